@@ -1,0 +1,58 @@
+//! Survives a peer that shrinks a file which we have mapped.
+//!
+//! Touching a mapped page past the end of its file raises SIGBUS. The handler puts a private
+//! page of zeroes there, so that the access can finish, and raises an alarm on which the owner
+//! of the mapping must give it up.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::OnceLock;
+
+use nix::errno::Errno;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+use rustix::event::{EventfdFlags, eventfd};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+
+/// The page sizes of the supported architectures, smallest first.
+const PAGE_SHIFTS: [u32; 8] = [12, 14, 16, 21, 25, 29, 30, 34];
+
+static ALARM: OnceLock<OwnedFd> = OnceLock::new();
+
+/// Installs the handler, and returns the eventfd that it signals.
+pub fn install() -> io::Result<BorrowedFd<'static>> {
+    let event = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
+    let alarm = ALARM.get_or_init(|| event);
+    let action =
+        SigAction::new(SigHandler::SigAction(on_fault), SaFlags::SA_ONSTACK, SigSet::empty());
+    // SAFETY: the handler makes only async-signal-safe calls, and restores `errno`.
+    unsafe { sigaction(Signal::SIGBUS, &action) }?;
+    Ok(alarm.as_fd())
+}
+
+extern "C" fn on_fault(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc::c_void) {
+    // SAFETY: the kernel passes a valid `siginfo_t`, which for a fault holds the address.
+    let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
+    let errno = Errno::last_raw();
+    match ALARM.get() {
+        Some(alarm) if code == libc::BUS_ADRERR && replace_page(address) => {
+            let _ = rustix::io::write(alarm, &1u64.to_ne_bytes());
+        }
+        _ => std::process::abort(),
+    }
+    Errno::set_raw(errno);
+}
+
+fn replace_page(address: *mut libc::c_void) -> bool {
+    for shift in PAGE_SHIFTS {
+        let size = 1usize << shift;
+        let page = address.map_addr(|address| address & !(size - 1));
+        let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
+        // SAFETY: the page has no contents to lose. The kernel refuses to split a page, so the
+        // first size that it accepts covers that page and no other.
+        match unsafe { mmap_anonymous(page, size, ProtFlags::READ | ProtFlags::WRITE, flags) } {
+            Err(rustix::io::Errno::INVAL) => {}
+            result => return result.is_ok(),
+        }
+    }
+    false
+}

@@ -1,0 +1,46 @@
+//! Monotonic time as a plain number, and bounded waiting.
+
+use std::io;
+use std::sync::LazyLock;
+use std::time::{Duration, Instant, SystemTime};
+
+/// Nanoseconds: a point on the clock of [`now`], or a span.
+pub type Nanos = u64;
+
+/// One millisecond.
+pub const MILLISECOND: Nanos = 1_000_000;
+/// One second.
+pub const SECOND: Nanos = 1_000 * MILLISECOND;
+
+/// The time since this function was first called.
+#[inline]
+pub fn now() -> Nanos {
+    static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+    EPOCH.elapsed().as_nanos() as Nanos
+}
+
+/// Seconds since 1970, for reports.
+pub fn unix_time() -> u64 {
+    SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
+}
+
+/// Repeats `attempt` until it gives `true`, for at most `patience`. Returns whether it did.
+pub fn retry(
+    patience: Duration,
+    mut attempt: impl FnMut() -> io::Result<bool>,
+) -> io::Result<bool> {
+    let start = Instant::now();
+    while !attempt()? {
+        let waited = start.elapsed();
+        if waited >= patience {
+            return Ok(false);
+        }
+        std::thread::sleep(backoff(waited));
+    }
+    Ok(true)
+}
+
+/// The pause before the next try: short at first, and cheap if the wait drags on.
+pub fn backoff(waited: Duration) -> Duration {
+    (waited / 8).clamp(Duration::from_micros(500), Duration::from_millis(100))
+}

@@ -1,0 +1,59 @@
+//! Small tools that every layer uses. Nothing here knows of disks or guests.
+
+pub mod bus_fault;
+pub mod clock;
+pub mod interrupt;
+pub mod log_limit;
+pub mod new_file;
+pub mod shared_memory;
+pub mod size;
+pub mod socket;
+pub mod text;
+
+use std::fmt::Display;
+use std::io;
+use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+/// Locks a mutex. Poisoning is ignored, because a panic ends the process.
+pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// Makes `call` again for as long as a signal interrupts it.
+pub fn retry_interrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match call() {
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
+/// The directory that holds `path`.
+pub fn directory_of(path: &Path) -> &Path {
+    path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
+}
+
+/// Says what was being done when an error happened.
+pub trait Context<T> {
+    /// Puts `what` before the error's own text, and keeps its kind.
+    fn context(self, what: impl Display) -> io::Result<T>;
+}
+
+impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
+    fn context(self, what: impl Display) -> io::Result<T> {
+        self.map_err(|error| {
+            let error: io::Error = error.into();
+            io::Error::new(error.kind(), format!("{what}: {error}"))
+        })
+    }
+}
+
+/// Returns from the function with an [`io::Error`] that holds a formatted message.
+macro_rules! fail {
+    ($($message:tt)+) => {
+        return Err(std::io::Error::other(format!($($message)+)))
+    };
+}
+pub(crate) use fail;

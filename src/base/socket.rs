@@ -1,0 +1,45 @@
+//! Unix sockets in the filesystem, and waiting on descriptors.
+
+use std::io;
+use std::os::unix::net::{UnixDatagram, UnixListener};
+use std::path::Path;
+use std::time::Duration;
+
+use rustix::event::{PollFd, Timespec};
+use rustix::fs::Mode;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+/// Listens at `path`, without blocking, on a socket that only its owner can ever have reached.
+pub fn listen_privately(path: &Path) -> io::Result<UnixListener> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
+    // Linux gives the file the mode that the socket had before it was bound.
+    rustix::fs::fchmod(&socket, Mode::RUSR | Mode::WUSR)?;
+    rustix::net::bind(&socket, &SocketAddrUnix::new(path)?)?;
+    rustix::net::listen(&socket, 64)?;
+    Ok(socket.into())
+}
+
+/// Whether a process has the socket at `path` open.
+///
+/// Connecting with the wrong type tells, and unlike a real connection does not disturb it.
+pub fn is_live(path: &Path) -> io::Result<bool> {
+    match UnixDatagram::unbound()?.connect(path) {
+        Err(error)
+            if matches!(
+                error.kind(),
+                io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound
+            ) =>
+        {
+            Ok(false)
+        }
+        Err(error) if error.raw_os_error() != Some(libc::EPROTOTYPE) => Err(error),
+        _ => Ok(true),
+    }
+}
+
+/// Waits until one of `fds` is ready or `timeout` passes. A signal starts the wait again.
+pub fn poll(fds: &mut [PollFd<'_>], timeout: Option<Duration>) -> io::Result<()> {
+    let timeout = timeout.and_then(|time| Timespec::try_from(time).ok());
+    super::retry_interrupted(|| Ok(rustix::event::poll(fds, timeout.as_ref())?)).map(drop)
+}

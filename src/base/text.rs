@@ -1,0 +1,22 @@
+//! Keeps names and paths from acting on a terminal or splitting a log line.
+
+/// `text` with its control and direction-changing characters written as escapes.
+pub fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for c in text.chars() {
+        if c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}') {
+            shown.extend(c.escape_default());
+        } else {
+            shown.push(c);
+        }
+    }
+    shown
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn only_dangerous_characters_are_escaped() {
+        assert_eq!(super::printable("é \"a\"\n\x1b[2J"), "é \"a\"\\n\\u{1b}[2J");
+    }
+}

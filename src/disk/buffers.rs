@@ -1,0 +1,250 @@
+//! I/O vectors over memory that someone else may change at any time.
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+/// The most segments that one system call takes.
+const IOV_MAX: usize = 1024;
+
+/// One contiguous piece of memory, laid out as the kernel's `iovec`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Segment {
+    /// The first byte.
+    pub start: *mut u8,
+    /// The length in bytes.
+    pub len: usize,
+}
+
+/// A scattered run of bytes with a cursor.
+///
+/// The memory is only ever copied or handed to the kernel, never borrowed as a slice. Moving the
+/// cursor may split and join segments, but they always cover the same bytes.
+#[derive(Debug, Default)]
+pub struct Buffers {
+    segments: Vec<Segment>,
+    /// The segment that starts at the cursor.
+    next: usize,
+    done: usize,
+    len: usize,
+}
+
+// SAFETY: `push` requires memory that any thread may use.
+unsafe impl Send for Buffers {}
+
+impl Buffers {
+    /// Appends a segment.
+    ///
+    /// # Safety
+    /// Until `self` is cleared or last used, any thread must be able to read the memory, and to
+    /// write it if `self` is filled. No Rust reference to it may be used in that time.
+    #[inline]
+    pub unsafe fn push(&mut self, segment: Segment) {
+        self.segments.push(segment);
+        self.len += segment.len;
+    }
+
+    /// Lends `bytes` to `body` as buffers.
+    pub fn lend<T>(bytes: &mut [u8], body: impl FnOnce(&mut Self) -> T) -> T {
+        let mut buffers = Self::default();
+        // SAFETY: `bytes` stays borrowed for as long as `buffers` lives.
+        unsafe { buffers.push(Segment { start: bytes.as_mut_ptr(), len: bytes.len() }) };
+        body(&mut buffers)
+    }
+
+    /// Forgets every segment, and keeps the allocation.
+    #[inline]
+    pub fn clear(&mut self) {
+        self.segments.clear();
+        self.len = 0;
+        self.rewind();
+    }
+
+    /// Moves the cursor back to the start.
+    #[inline]
+    pub fn rewind(&mut self) {
+        self.next = 0;
+        self.done = 0;
+    }
+
+    /// The bytes before the cursor.
+    #[inline]
+    pub fn done(&self) -> usize {
+        self.done
+    }
+
+    /// The bytes from the cursor on.
+    #[inline]
+    pub fn remaining(&self) -> usize {
+        self.len - self.done
+    }
+
+    /// Every segment, on both sides of the cursor.
+    #[inline]
+    pub fn segments(&self) -> &[Segment] {
+        &self.segments
+    }
+
+    /// The heap memory that the list of segments takes.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.segments.capacity() * size_of::<Segment>()
+    }
+
+    /// The segments of the next `len` bytes, or as many as one system call takes.
+    #[inline]
+    pub fn front(&mut self, len: usize) -> &[Segment] {
+        let end = self.split_after(len).min(self.next + IOV_MAX);
+        &self.segments[self.next..end]
+    }
+
+    /// Moves the cursor `len` bytes on.
+    #[inline]
+    pub fn advance(&mut self, len: usize) {
+        let passed = self.next;
+        self.next = self.split_after(len);
+        self.done += len;
+        if self.done < self.len && 0 < passed && passed < self.next {
+            self.join_with_previous(passed);
+        }
+    }
+
+    /// Makes a segment start `len` bytes after the cursor, and returns its index.
+    #[inline]
+    fn split_after(&mut self, mut len: usize) -> usize {
+        if len == self.remaining() {
+            return self.segments.len();
+        }
+        let mut index = self.next;
+        while len >= self.segments[index].len {
+            len -= self.segments[index].len;
+            index += 1;
+        }
+        if len == 0 {
+            return index;
+        }
+        let whole = self.segments[index];
+        self.segments[index].len = len;
+        // One at a time: doubling would waste most of a long list's memory.
+        self.segments.reserve_exact(1);
+        self.segments.insert(
+            index + 1,
+            Segment { start: whole.start.wrapping_add(len), len: whole.len - len },
+        );
+        index + 1
+    }
+
+    /// Undoes a split behind the cursor, so that many small steps do not grow the list.
+    fn join_with_previous(&mut self, index: usize) {
+        let (previous, segment) = (self.segments[index - 1], self.segments[index]);
+        if previous.start.wrapping_add(previous.len) == segment.start {
+            self.segments[index - 1].len += segment.len;
+            self.segments.remove(index);
+            self.next -= 1;
+        }
+    }
+
+    /// Passes each segment of the next `len` bytes to `visit`, with its offset in them.
+    fn consume(&mut self, len: usize, mut visit: impl FnMut(Segment, usize)) {
+        let end = self.split_after(len);
+        let mut offset = 0;
+        for &segment in &self.segments[self.next..end] {
+            visit(segment, offset);
+            offset += segment.len;
+        }
+        self.advance(len);
+    }
+
+    /// Copies the next bytes into `target`, and moves the cursor past them.
+    pub fn copy_out(&mut self, target: &mut [u8]) {
+        self.consume(target.len(), |segment, at| {
+            let target = &mut target[at..at + segment.len];
+            // SAFETY: the segment is readable (see `push`), and as long as `target`.
+            unsafe { segment.start.copy_to_nonoverlapping(target.as_mut_ptr(), segment.len) };
+        });
+    }
+
+    /// Fills the next bytes from `source`, and moves the cursor past them.
+    pub fn fill_from(&mut self, source: &[u8]) {
+        self.consume(source.len(), |segment, at| {
+            let source = &source[at..at + segment.len];
+            // SAFETY: the segment is writable (see `push`), and as long as `source`.
+            unsafe { segment.start.copy_from_nonoverlapping(source.as_ptr(), segment.len) };
+        });
+    }
+
+    /// Fills the next `len` bytes with zeroes, and moves the cursor past them.
+    pub fn fill_zeroes(&mut self, len: usize) {
+        // SAFETY: the segment is writable (see `push`).
+        self.consume(len, |segment, _| unsafe { segment.start.write_bytes(0, segment.len) });
+    }
+
+    /// Fills up to `len` bytes with one read of `fd`, and moves the cursor past what it got.
+    #[inline]
+    pub fn read_at(
+        &mut self,
+        fd: BorrowedFd<'_>,
+        offset: u64,
+        len: usize,
+        flags: i32,
+    ) -> io::Result<usize> {
+        let (fd, offset) = (fd.as_raw_fd(), offset.cast_signed());
+        // SAFETY: the segments are writable (see `push`), and laid out as `iovec`s.
+        let result = unsafe {
+            match self.front(len) {
+                [only] if flags == 0 => libc::pread(fd, only.start.cast(), only.len, offset),
+                many => libc::preadv2(fd, many.as_ptr().cast(), many.len() as i32, offset, flags),
+            }
+        };
+        self.advance_by_result(result)
+    }
+
+    /// Stores up to `len` bytes with one write to `fd`, and moves the cursor past what it took.
+    #[inline]
+    pub fn write_at(&mut self, fd: BorrowedFd<'_>, offset: u64, len: usize) -> io::Result<usize> {
+        let (fd, offset) = (fd.as_raw_fd(), offset.cast_signed());
+        // SAFETY: the segments are readable (see `push`), and laid out as `iovec`s.
+        let result = unsafe {
+            match self.front(len) {
+                [only] => libc::pwrite(fd, only.start.cast(), only.len, offset),
+                many => libc::pwritev(fd, many.as_ptr().cast(), many.len() as i32, offset),
+            }
+        };
+        self.advance_by_result(result)
+    }
+
+    #[inline]
+    fn advance_by_result(&mut self, result: isize) -> io::Result<usize> {
+        let moved = usize::try_from(result).map_err(|_| io::Error::last_os_error())?;
+        self.advance(moved);
+        Ok(moved)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn small_steps_cover_every_byte_without_growing_the_list() {
+        let mut memory = vec![0u8; 3000];
+        let base = memory.as_mut_ptr();
+        let mut buffers = Buffers::default();
+        for (at, len) in [(2000, 1000), (0, 1), (500, 999)] {
+            // SAFETY: `memory` outlives the last use of `buffers`.
+            unsafe { buffers.push(Segment { start: base.wrapping_add(at), len }) };
+        }
+        let data: Vec<u8> = (0..2000).map(|i| (i % 251) as u8 + 1).collect();
+        for piece in data.chunks(7) {
+            buffers.front(buffers.remaining().min(20));
+            buffers.fill_from(piece);
+            assert!(buffers.segments().len() <= 9, "{buffers:?}");
+        }
+        let mut copy = vec![0; 2000];
+        buffers.rewind();
+        buffers.copy_out(&mut copy);
+        assert_eq!(copy, data);
+        assert_eq!(memory[2000..], data[..1000]);
+        assert_eq!(memory.iter().filter(|byte| **byte != 0).count(), 2000);
+    }
+}

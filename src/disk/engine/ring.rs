@@ -1,0 +1,164 @@
+//! One thread's io_uring, and the transfers that the kernel is doing for it.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+use std::time::Duration;
+
+use io_uring::types::{Fixed, SubmitArgs, Timespec};
+use io_uring::{IoUring, opcode, squeue};
+
+use super::RingSource;
+use super::doorbells::Doorbells;
+use crate::disk::gate::Pass;
+use crate::disk::{Action, Disk, Operation};
+
+/// The `user_data` of the poll on the doorbells. A transfer's is its slot.
+const DOORBELL_POLL: u64 = u64::MAX;
+
+/// A part of an operation that is with the kernel.
+pub struct Flight<'d> {
+    pub operation: Box<Operation>,
+    pub len: usize,
+    pub _passes: [Option<Pass<'d>>; 2],
+}
+
+pub struct Ring<'d> {
+    uring: IoUring,
+    /// Indexed by the operation's slot.
+    flights: Vec<Option<Flight<'d>>>,
+    in_flight: usize,
+    doorbells: Fixed,
+    polls_doorbells: bool,
+}
+
+impl<'d> Ring<'d> {
+    /// Makes a ring that only the calling thread may use.
+    pub fn new(source: &dyn RingSource, disk: &Disk, doorbells: &Doorbells) -> io::Result<Self> {
+        let uring = source.make()?;
+        let files = disk.files().iter().map(|file| file.as_fd().as_raw_fd());
+        uring
+            .submitter()
+            .register_files(&files.chain([doorbells.as_raw_fd()]).collect::<Vec<_>>())?;
+        uring.submitter().register_enable_rings()?;
+        let doorbells = Fixed(disk.files().len() as u32);
+        Ok(Self { uring, flights: Vec::new(), in_flight: 0, doorbells, polls_doorbells: false })
+    }
+
+    /// Queues a transfer at `offset` in the disk's file number `file`.
+    #[inline]
+    pub fn start(&mut self, mut flight: Flight<'d>, file: usize, offset: u64) {
+        let (file, slot) = (Fixed(file as u32), usize::from(flight.operation.slot));
+        let write = flight.operation.action == Action::Write;
+        let segments = flight.operation.buffers.front(flight.len);
+        let (list, count) = (segments.as_ptr().cast(), segments.len() as u32);
+        let entry = match (segments, write) {
+            ([only], false) => {
+                opcode::Read::new(file, only.start, only.len as u32).offset(offset).build()
+            }
+            ([only], true) => {
+                opcode::Write::new(file, only.start, only.len as u32).offset(offset).build()
+            }
+            (_, false) => opcode::Readv::new(file, list, count).offset(offset).build(),
+            (_, true) => opcode::Writev::new(file, list, count).offset(offset).build(),
+        };
+        if self.flights.len() <= slot {
+            self.flights.resize_with(slot + 1, || None);
+        }
+        assert!(self.flights[slot].replace(flight).is_none(), "two operations share a slot");
+        self.in_flight += 1;
+        // SAFETY: the flight, with its list of segments and the right to use their memory, stays
+        // untouched in `flights` until the entry completes, which `DiskQueue`'s drop waits for.
+        unsafe { self.push(&entry.user_data(slot as u64)) };
+    }
+
+    /// # Safety
+    /// Whatever `entry` points to must stay valid until it completes.
+    #[inline]
+    unsafe fn push(&mut self, entry: &squeue::Entry) {
+        // SAFETY: the caller vouches for the entry.
+        while unsafe { self.uring.submission().push(entry) }.is_err() {
+            check_enter(self.uring.submit());
+        }
+    }
+
+    /// Enters the kernel if there is anything to submit, or it has completions to post.
+    #[inline]
+    pub fn submit(&mut self) {
+        if self.needs_enter() {
+            check_enter(self.uring.submit());
+        }
+    }
+
+    #[inline]
+    fn needs_enter(&mut self) -> bool {
+        let submission = self.uring.submission();
+        !submission.is_empty() || submission.taskrun()
+    }
+
+    /// The next transfer that has ended: its operation, the bytes wanted and the bytes moved.
+    #[inline]
+    pub fn reap(&mut self) -> Option<(Box<Operation>, usize, io::Result<usize>)> {
+        loop {
+            let entry = self.uring.completion().next()?;
+            let Some(flight) =
+                self.flights.get_mut(entry.user_data() as usize).and_then(Option::take)
+            else {
+                self.polls_doorbells = false;
+                continue;
+            };
+            self.in_flight -= 1;
+            let moved = usize::try_from(entry.result())
+                .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
+            return Some((flight.operation, flight.len, moved));
+        }
+    }
+
+    #[inline]
+    pub fn has_news(&mut self) -> bool {
+        self.needs_enter() || !self.uring.completion().is_empty()
+    }
+
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.in_flight > 0
+    }
+
+    /// Sleeps until a transfer ends, a doorbell rings or `timeout` passes.
+    pub fn sleep(&mut self, doorbells: &Doorbells, timeout: Option<Duration>) {
+        if !self.polls_doorbells {
+            // A signal that stays unreported would end every poll at once.
+            if doorbells.wait(Some(Duration::ZERO)) {
+                return;
+            }
+            let poll = opcode::PollAdd::new(self.doorbells, libc::POLLIN as u32).build();
+            // SAFETY: a poll points to no memory.
+            unsafe { self.push(&poll.user_data(DOORBELL_POLL)) };
+            self.polls_doorbells = true;
+        }
+        check_enter(match timeout.map(Timespec::from) {
+            Some(time) => {
+                self.uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&time))
+            }
+            None => self.uring.submit_and_wait(1),
+        });
+    }
+}
+
+/// Entries that the kernel did not take stay queued, so after a passing failure the next call
+/// goes on. After any other, nobody can tell what memory the kernel still uses.
+#[inline]
+fn check_enter(result: io::Result<usize>) {
+    let Err(error) = result else { return };
+    match error.raw_os_error() {
+        Some(libc::EINTR | libc::ETIME) => {}
+        Some(libc::EAGAIN | libc::EBUSY | libc::ENOMEM) => {
+            std::thread::sleep(Duration::from_millis(1))
+        }
+        _ => {
+            log::error!(
+                "io_uring has failed beyond repair: {error}; restart with --engine threads"
+            );
+            std::process::abort();
+        }
+    }
+}

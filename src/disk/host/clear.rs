@@ -1,0 +1,141 @@
+//! Discards, zeroes and erases ranges with the best means that the storage has.
+
+use std::io;
+use std::ops::Range;
+
+use imago::io_buffers::IoBuffer;
+use rustix::fs::FallocateFlags;
+
+use super::transfer::BOUNCE_BYTES;
+use super::{HostFile, ioctl};
+use crate::base::retry_interrupted;
+use crate::disk::{Buffers, gate, whole_units};
+
+impl HostFile {
+    /// Gives back the space of the whole blocks in `range`, where the storage can.
+    pub fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        let blocks = whole_units(&self.clip(range)?, self.clear_alignment());
+        self.in_pieces(blocks, |piece| {
+            if self.properties.is_block_device {
+                supported(ioctl::discard(&self.file, piece))
+            } else {
+                self.fallocate(FallocateFlags::PUNCH_HOLE, piece)
+            }
+        })?;
+        Ok(())
+    }
+
+    /// Makes `range` read as zeroes. Its space stays allocated unless `unmap` is set.
+    pub fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+        self.clear_with(range, |piece| {
+            Ok(unmap && self.fallocate(FallocateFlags::PUNCH_HOLE, piece)?
+                || self.fallocate(FallocateFlags::ZERO_RANGE, piece)?)
+        })
+    }
+
+    /// Destroys the contents of `range`: by secure discard, or else by writing zeroes in place.
+    pub fn erase(&self, range: Range<u64>) -> io::Result<()> {
+        self.clear_with(range, |piece| {
+            if self.properties.has_secure_discard {
+                ioctl::secure_discard(&self.file, piece)?;
+            }
+            Ok(self.properties.has_secure_discard)
+        })
+    }
+
+    /// Clears the whole blocks of `range` with `method`, and overwrites whatever that leaves.
+    fn clear_with(
+        &self,
+        range: Range<u64>,
+        method: impl Fn(&Range<u64>) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let range = self.clip(range)?;
+        let blocks = whole_units(&range, self.clear_alignment());
+        if blocks.is_empty() || !self.in_pieces(blocks.clone(), method)? {
+            return self.overwrite(range);
+        }
+        self.overwrite(range.start..blocks.start)?;
+        self.overwrite(blocks.end..range.end)
+    }
+
+    /// Writes zeroes over `range`.
+    pub fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
+        if range.is_empty() {
+            return Ok(());
+        }
+        let chunk = (range.end - range.start).min(BOUNCE_BYTES as u64) as usize;
+        let mut zeroes = IoBuffer::new(chunk, self.properties.memory_alignment)?;
+        zeroes.as_mut().into_slice().fill(0);
+        for offset in range.clone().step_by(chunk) {
+            let len = (range.end - offset).min(chunk as u64) as usize;
+            Buffers::lend(zeroes.as_mut().into_slice(), |buffers| {
+                self.write(buffers, offset, len)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Whether the filesystem says that `range` holds no data.
+    pub fn is_hole(&self, range: Range<u64>) -> bool {
+        match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
+            Ok(data) => data >= range.end,
+            Err(error) => error == rustix::io::Errno::NXIO,
+        }
+    }
+
+    /// The part of `range` inside the file. The rest reads as zeroes already.
+    fn clip(&self, range: Range<u64>) -> io::Result<Range<u64>> {
+        self.notice_truncation();
+        self.check_intact(range.end)?;
+        Ok(range.start.min(self.length())..range.end.min(self.length()))
+    }
+
+    fn clear_alignment(&self) -> u64 {
+        let device_block = if self.properties.is_block_device {
+            self.properties.topology.logical_block
+        } else {
+            1
+        };
+        self.properties.offset_alignment.max(device_block.into())
+    }
+
+    /// Applies `method` to `range`, keeping clear of read-modify-writes, which would bring old
+    /// data back. Stops with `false` if the method is not supported.
+    fn in_pieces(
+        &self,
+        mut range: Range<u64>,
+        method: impl Fn(&Range<u64>) -> io::Result<bool>,
+    ) -> io::Result<bool> {
+        while !range.is_empty() {
+            let mut piece = range.clone();
+            let _pass = self.rmw_gate.as_ref().map(|gate| {
+                piece.end = piece.end.min(piece.start + gate::left_in_stripe(piece.start) as u64);
+                gate.share(piece.start)
+            });
+            if !self.slow_call(|| retry_interrupted(|| method(&piece)))? {
+                return Ok(false);
+            }
+            range.start = piece.end;
+        }
+        Ok(true)
+    }
+
+    fn fallocate(&self, mode: FallocateFlags, range: &Range<u64>) -> io::Result<bool> {
+        let mode = mode | FallocateFlags::KEEP_SIZE;
+        supported(
+            rustix::fs::fallocate(&self.file, mode, range.start, range.end - range.start)
+                .map_err(Into::into),
+        )
+    }
+}
+
+/// Turns "this storage cannot do that" into `false`.
+fn supported(result: io::Result<()>) -> io::Result<bool> {
+    match result {
+        Ok(()) => Ok(true),
+        Err(error) => match error.raw_os_error() {
+            Some(libc::EOPNOTSUPP | libc::ENOSYS | libc::ENODEV | libc::EINVAL) => Ok(false),
+            _ => Err(error),
+        },
+    }
+}

@@ -1,0 +1,220 @@
+//! A file or block device on the host, with blocking I/O at any offset and alignment.
+
+mod clear;
+mod ioctl;
+mod lock;
+mod probe;
+mod transfer;
+mod wear;
+
+use std::fs::File;
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+
+use rustix::fs::{Advice, AtFlags, StatxFlags};
+
+pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
+pub use lock::{Access, LOCK_PATIENCE};
+pub use probe::{Cache, Properties, Topology};
+pub use wear::{Reserve, Wear, WearSource};
+
+use super::gate::Gate;
+use crate::base::log_limit::log_limited;
+use crate::base::{Context, fail, lock};
+
+/// The smallest unit that a disk's user transfers.
+pub const SECTOR: u64 = 512;
+
+/// An open file or block device.
+#[derive(Debug)]
+pub struct HostFile {
+    file: File,
+    path: PathBuf,
+    /// What probing found.
+    pub properties: Properties,
+    /// How long we know the file to be. Bytes past this read as zeroes.
+    length: AtomicU64,
+    /// Where someone else truncated the file. Bytes from here on are lost for good.
+    cut_at: AtomicU64,
+    /// Held by whoever may change the file's length.
+    growth: Mutex<()>,
+    /// Keeps writes away from a read-modify-write. Only needed if blocks hold several sectors.
+    rmw_gate: Option<Gate>,
+    /// The kernel reports a write-back error to one sync only, so they run one at a time.
+    syncing: Mutex<()>,
+    sync_failed: AtomicBool,
+    /// Syncs and discards under way, behind which a write could block.
+    slow_calls: AtomicU32,
+}
+
+impl HostFile {
+    /// Opens `path`, which must be a regular file or a block device.
+    pub fn open(path: &Path, access: Access, direct: bool) -> io::Result<Self> {
+        Self::from_file(probe::open(path, access)?, path, access, direct)
+    }
+
+    /// Takes over a file that is already open.
+    pub fn from_file(file: File, path: &Path, access: Access, direct: bool) -> io::Result<Self> {
+        let properties = probe::prepare(&file, access, direct)?;
+        let host = Self {
+            file,
+            path: path.to_owned(),
+            length: AtomicU64::new(0),
+            cut_at: AtomicU64::new(u64::MAX),
+            growth: Mutex::default(),
+            rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
+            syncing: Mutex::default(),
+            sync_failed: AtomicBool::new(false),
+            slow_calls: AtomicU32::new(0),
+            properties,
+        };
+        host.refresh_length()?;
+        Ok(host)
+    }
+
+    /// The path that it was opened by.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The length in bytes, as last seen or made.
+    #[inline]
+    pub fn length(&self) -> u64 {
+        self.length.load(Ordering::Acquire)
+    }
+
+    /// The length in bytes now. With `cached`, a network filesystem does not ask its server.
+    fn measure(&self, cached: bool) -> io::Result<u64> {
+        if self.properties.is_block_device {
+            return Ok(rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?);
+        }
+        let freshness = if cached { AtFlags::STATX_DONT_SYNC } else { AtFlags::STATX_FORCE_SYNC };
+        Ok(rustix::fs::statx(&self.file, c"", AtFlags::EMPTY_PATH | freshness, StatxFlags::SIZE)?
+            .stx_size)
+    }
+
+    /// Picks up growth from outside, and returns the length that the file has now.
+    pub fn refresh_length(&self) -> io::Result<u64> {
+        let _growth = lock(&self.growth);
+        let actual = self.measure(false)?;
+        self.note_if_cut(actual, self.length.fetch_max(actual, Ordering::AcqRel));
+        Ok(actual)
+    }
+
+    /// Takes the file as another user has left it: its length, and none of our cached pages.
+    pub fn forget_cached_state(&self) -> io::Result<()> {
+        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?;
+        let _growth = lock(&self.growth);
+        self.length.store(self.measure(false)?, Ordering::Release);
+        Ok(())
+    }
+
+    /// Makes the file at least `length` bytes long, sparsely.
+    pub fn grow(&self, length: u64) -> io::Result<()> {
+        if length <= self.length() {
+            return Ok(());
+        }
+        if self.properties.is_block_device {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.notice_truncation();
+        self.check_intact(length)?;
+        let _growth = lock(&self.growth);
+        if self.measure(false)? < length {
+            self.file.set_len(length)?;
+        }
+        self.length.fetch_max(length, Ordering::AcqRel);
+        Ok(())
+    }
+
+    /// Looks for truncation from outside. A write past the cut would make the file long again,
+    /// and the lost data would then read as zeroes, so this comes before writing.
+    pub fn notice_truncation(&self) {
+        // Loaded first: growth reaches the file before it reaches `length`.
+        let expected = self.length();
+        if let Ok(actual) = self.measure(true) {
+            self.note_if_cut(actual, expected);
+        }
+    }
+
+    fn note_if_cut(&self, actual: u64, expected: u64) {
+        if actual < expected && self.cut_at.fetch_min(actual, Ordering::AcqRel) > actual {
+            log_limited!(
+                Error,
+                "{self} was truncated from {expected} to {actual} bytes; restore it and restart"
+            );
+        }
+    }
+
+    /// Where the file was truncated from outside, if it was.
+    pub fn truncated_at(&self) -> Option<u64> {
+        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
+    }
+
+    fn check_intact(&self, end: u64) -> io::Result<()> {
+        match self.truncated_at() {
+            Some(cut) if end > cut => fail!("the file was truncated to {cut} bytes from outside"),
+            _ => Ok(()),
+        }
+    }
+
+    /// Makes every completed change stable. After one failure it always fails: the kernel may
+    /// have dropped the data and would report success the next time.
+    pub fn sync(&self) -> io::Result<()> {
+        let _one_at_a_time = lock(&self.syncing);
+        // The error's kind is dropped, since no retry can help, even after ENOSPC.
+        if let Err(error) = self.slow_call(|| self.file.sync_data()) {
+            self.mark_sync_failed();
+            fail!("sync failed, so written data may be lost: {error}");
+        }
+        if self.sync_failed() {
+            fail!("an earlier sync failed, so written data may be lost");
+        }
+        Ok(())
+    }
+
+    /// Whether a sync has ever failed.
+    pub fn sync_failed(&self) -> bool {
+        self.sync_failed.load(Ordering::Acquire)
+    }
+
+    /// Makes every later sync fail.
+    pub fn mark_sync_failed(&self) {
+        self.sync_failed.store(true, Ordering::Release);
+    }
+
+    fn slow_call<T>(&self, call: impl FnOnce() -> T) -> T {
+        self.slow_calls.fetch_add(1, Ordering::Relaxed);
+        let result = call();
+        self.slow_calls.fetch_sub(1, Ordering::Relaxed);
+        result
+    }
+
+    /// Whether a call is under way that a plain write might have to wait for.
+    #[inline]
+    pub fn is_in_slow_call(&self) -> bool {
+        self.slow_calls.load(Ordering::Relaxed) != 0
+    }
+
+    /// The device and inode, which tell two names of one file apart from two files.
+    pub fn identity(&self) -> io::Result<(u64, u64)> {
+        let stat = rustix::fs::fstat(&self.file).context(self)?;
+        Ok((stat.st_dev, stat.st_ino))
+    }
+}
+
+impl AsFd for HostFile {
+    #[inline]
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
+    }
+}
+
+impl std::fmt::Display for HostFile {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        self.path.display().fmt(f)
+    }
+}

@@ -1,0 +1,218 @@
+//! Opens storage and finds out what it is and can do.
+
+use std::fs::{self, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use rustix::fs::{AtFlags, OFlags, StatxFlags};
+
+use super::{Access, SECTOR, ioctl};
+use crate::base::{Context, fail};
+
+/// The alignment to assume for `O_DIRECT` where the kernel reports none.
+const SAFE_ALIGNMENT: u32 = 4096;
+
+/// The sizes, in bytes, that I/O on a disk does best to respect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Topology {
+    /// The unit of addressing.
+    pub logical_block: u32,
+    /// The smallest write that needs no read.
+    pub physical_block: u32,
+    /// Where the first physical block starts.
+    pub alignment_offset: u32,
+    /// The smallest transfer that is efficient.
+    pub minimum_io: u32,
+    /// The best size for long transfers, or zero.
+    pub optimal_io: u32,
+    /// The unit in which space is given back.
+    pub discard_granularity: u32,
+}
+
+/// How the page cache treats a file, which decides what may be done without a worker thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cache {
+    /// `O_DIRECT` bypasses it.
+    Bypassed,
+    /// The file lives in it (tmpfs), so no transfer waits for a device.
+    Resident,
+    /// Writes of whole pages seldom block, yet io_uring gives each to a worker thread.
+    LocalWriteBack,
+    /// io_uring handles it well (XFS, btrfs), or any call may block (NFS, FUSE).
+    Other,
+}
+
+/// What probing found out.
+#[derive(Clone, Debug)]
+pub struct Properties {
+    /// Whether this is a block device, not a regular file.
+    pub is_block_device: bool,
+    /// The sysfs directory of the whole device that holds the data, if there is one.
+    pub device_directory: Option<PathBuf>,
+    /// The storage's own sizes.
+    pub topology: Topology,
+    /// How the page cache treats it.
+    pub cache: Cache,
+    /// What offsets and segment lengths must be multiples of.
+    pub offset_alignment: u64,
+    /// What segment addresses must be multiples of.
+    pub memory_alignment: usize,
+    /// Whether zeroing can give space back.
+    pub zeroing_may_unmap: bool,
+    /// Whether the device has secure discard.
+    pub has_secure_discard: bool,
+}
+
+pub fn open(path: &Path, access: Access) -> io::Result<File> {
+    let kind = match fs::metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fail!("no such file; check the path, or pass --create SIZE to make an image")
+        }
+        metadata => metadata?.file_type(),
+    };
+    // Checked before opening, which on a FIFO or a terminal would block or have effects.
+    check_kind(kind)?;
+    let writable = access == Access::ReadWrite;
+    if writable && kind.is_block_device() {
+        // Only a test. Keeping the claim would shut out a migration's destination on this host.
+        let claim = OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path);
+        if claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy) {
+            fail!("the host is using this device; unmount or release it first");
+        }
+    }
+    match OpenOptions::new().read(true).write(writable).open(path) {
+        Err(error) if writable && File::open(path).is_ok() => {
+            fail!("cannot open it for writing: {error}; allow writing, or pass --read-only")
+        }
+        result => result.context("cannot open it"),
+    }
+}
+
+fn check_kind(kind: fs::FileType) -> io::Result<()> {
+    if kind.is_dir() {
+        fail!("it is a directory; name an image file or a block device");
+    }
+    if !kind.is_file() && !kind.is_block_device() {
+        fail!("it is neither a regular file nor a block device");
+    }
+    Ok(())
+}
+
+/// Probes `file`, and switches it to blocking I/O that is direct if asked.
+pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properties> {
+    let metadata = file.metadata()?;
+    check_kind(metadata.file_type())?;
+    let mut properties = if metadata.is_file() {
+        probe_file(file, &metadata)?
+    } else {
+        probe_device(file, &metadata, access)?
+    };
+    rustix::fs::fcntl_setfl(file, OFlags::empty())?;
+    if direct {
+        if let Err(error) = rustix::fs::fcntl_setfl(file, OFlags::DIRECT) {
+            fail!("its filesystem refuses direct I/O: {error}; leave out --direct");
+        }
+        let fallback = if properties.is_block_device {
+            properties.topology.logical_block
+        } else {
+            SAFE_ALIGNMENT
+        };
+        let (offset, memory) = reported_alignment(file).unwrap_or((fallback, fallback));
+        properties.cache = Cache::Bypassed;
+        properties.offset_alignment = offset.into();
+        properties.memory_alignment = memory as usize;
+    }
+    Ok(properties)
+}
+
+fn reported_alignment(file: &File) -> Option<(u32, u32)> {
+    let stat = rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, StatxFlags::DIOALIGN).ok()?;
+    let (offset, memory) = (stat.stx_dio_offset_align, stat.stx_dio_mem_align);
+    let is_reported = stat.stx_mask & StatxFlags::DIOALIGN.bits() != 0;
+    (is_reported && offset.is_power_of_two() && memory.is_power_of_two())
+        .then_some((offset, memory))
+}
+
+fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
+    // Network filesystems report their transfer size here, which is no block size.
+    let block = metadata.blksize().clamp(SECTOR, 1 << 20).next_power_of_two() as u32;
+    let physical_block = block.min(4096);
+    Ok(Properties {
+        is_block_device: false,
+        device_directory: sysfs_directory(metadata.dev()).map(whole_device),
+        topology: Topology {
+            logical_block: SECTOR as u32,
+            physical_block,
+            alignment_offset: 0,
+            minimum_io: physical_block,
+            optimal_io: if block > physical_block { block } else { 0 },
+            discard_granularity: physical_block,
+        },
+        cache: match rustix::fs::fstatfs(file)?.f_type {
+            libc::TMPFS_MAGIC => Cache::Resident,
+            libc::EXT4_SUPER_MAGIC => Cache::LocalWriteBack,
+            _ => Cache::Other,
+        },
+        offset_alignment: 1,
+        memory_alignment: 1,
+        zeroing_may_unmap: true,
+        has_secure_discard: false,
+    })
+}
+
+fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::Result<Properties> {
+    if access == Access::ReadWrite && ioctl::is_read_only(device)? {
+        fail!("the device is write-protected; pass --read-only");
+    }
+    let own_directory = sysfs_directory(metadata.rdev());
+    let device_directory = own_directory.clone().map(whole_device);
+    let number = |directory: &Option<PathBuf>, name: &str| -> Option<u64> {
+        fs::read_to_string(directory.as_ref()?.join(name)).ok()?.trim().parse().ok()
+    };
+    let limit = |name: &str| {
+        number(&device_directory, name).map_or(0, |bytes| bytes.try_into().unwrap_or(u32::MAX))
+    };
+    let physical_block = rustix::fs::ioctl_blkpbszget(device)?;
+    Ok(Properties {
+        is_block_device: true,
+        topology: Topology {
+            logical_block: rustix::fs::ioctl_blksszget(device)?,
+            physical_block,
+            alignment_offset: number(&own_directory, "alignment_offset").unwrap_or(0) as u32,
+            minimum_io: limit("queue/minimum_io_size").max(physical_block),
+            optimal_io: limit("queue/optimal_io_size"),
+            discard_granularity: limit("queue/discard_granularity"),
+        },
+        cache: Cache::LocalWriteBack,
+        offset_alignment: 1,
+        memory_alignment: 1,
+        zeroing_may_unmap: limit("queue/write_zeroes_max_bytes") > 0
+            && limit("queue/discard_max_bytes") > 0,
+        has_secure_discard: has_secure_discard(device),
+        device_directory,
+    })
+}
+
+/// Nothing in sysfs tells. Since 5.19 the kernel checks for support before it checks the range,
+/// so a range that is always invalid asks without erasing anything.
+fn has_secure_discard(device: &File) -> bool {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let version: Vec<u32> =
+        release.split(['.', '-']).map_while(|part| part.parse().ok()).take(2).collect();
+    version[..] >= [5, 19][..]
+        && ioctl::secure_discard(device, &(1..2))
+            .is_err_and(|error| error.raw_os_error() == Some(libc::EINVAL))
+}
+
+fn sysfs_directory(device: u64) -> Option<PathBuf> {
+    fs::canonicalize(format!("/sys/dev/block/{}:{}", libc::major(device), libc::minor(device))).ok()
+}
+
+fn whole_device(mut directory: PathBuf) -> PathBuf {
+    if directory.join("partition").exists() {
+        directory.pop();
+    }
+    directory
+}

@@ -1,0 +1,229 @@
+//! Reads and writes, bounced through aligned memory where `O_DIRECT` needs it.
+
+use std::io;
+use std::os::fd::AsFd;
+use std::sync::atomic::Ordering;
+
+use imago::io_buffers::IoBuffer;
+
+use super::HostFile;
+use crate::base::{fail, lock, retry_interrupted};
+use crate::disk::Buffers;
+use crate::disk::gate::{self, Pass};
+
+/// The most that one thread bounces at a time.
+pub(super) const BOUNCE_BYTES: usize = 128 << 10;
+
+/// A part of a transfer that the kernel takes as it is.
+#[derive(Debug)]
+pub struct Admission<'f> {
+    /// How many bytes to transfer.
+    pub len: usize,
+    /// To be held until the kernel has finished.
+    pub pass: Option<Pass<'f>>,
+}
+
+impl HostFile {
+    /// Decides, without blocking, whether the next `len` bytes of `buffers` can go straight to
+    /// the kernel. If not, [`Self::read`] or [`Self::write`] must do the work.
+    #[inline]
+    pub fn admit(
+        &self,
+        buffers: &mut Buffers,
+        offset: u64,
+        len: usize,
+        write: bool,
+    ) -> Option<Admission<'_>> {
+        let end = offset + len as u64;
+        if end > self.length() || end > self.cut_at.load(Ordering::Acquire) {
+            return None;
+        }
+        let (len, pass) = match &self.rmw_gate {
+            Some(gate) if write => {
+                (len.min(gate::left_in_stripe(offset)), Some(gate.try_share(offset)?))
+            }
+            _ => (len, None),
+        };
+        self.is_aligned(buffers, offset, len).then_some(Admission { len, pass })
+    }
+
+    #[inline]
+    fn is_aligned(&self, buffers: &mut Buffers, offset: u64, len: usize) -> bool {
+        let block = self.properties.offset_alignment - 1;
+        let memory = self.properties.memory_alignment - 1;
+        block == 0
+            || offset & block == 0
+                && buffers
+                    .front(len)
+                    .iter()
+                    .all(|s| s.start.addr() & memory == 0 && s.len as u64 & block == 0)
+    }
+
+    /// Fills the next `len` bytes of `buffers` from `offset`. Bytes past the end read as zeroes.
+    pub fn read(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+        let end = offset + len as u64;
+        self.check_intact(end)?;
+        while offset < end {
+            let len = (end - offset) as usize;
+            let moved = if self.is_aligned(buffers, offset, len) {
+                self.read_once(buffers, offset, len)?
+            } else {
+                self.read_bounced(buffers, offset, len)?
+            };
+            offset += moved as u64;
+        }
+        Ok(())
+    }
+
+    /// Makes some progress on an aligned read.
+    fn read_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
+        let expected = self.length();
+        let moved = retry_interrupted(|| buffers.read_at(self.as_fd(), offset, len, 0))?;
+        let reached = offset + moved as u64;
+        // `O_DIRECT` cannot go on from the middle of a block, and stops there only at the end.
+        let at_end = moved == 0 || !reached.is_multiple_of(self.properties.offset_alignment);
+        if !at_end {
+            return Ok(moved);
+        }
+        if reached < expected {
+            self.notice_truncation();
+            fail!("the file ends at or before byte {reached}, but held {expected} bytes");
+        }
+        buffers.fill_zeroes(len - moved);
+        Ok(len)
+    }
+
+    fn read_bounced(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
+        let mut bounce = self.bounce(offset, len)?;
+        self.read_blocks(bounce.memory.as_mut().into_slice(), bounce.start)?;
+        buffers.fill_from(bounce.payload());
+        Ok(bounce.len)
+    }
+
+    fn read_blocks(&self, blocks: &mut [u8], offset: u64) -> io::Result<()> {
+        Buffers::lend(blocks, |buffers| {
+            while buffers.remaining() > 0 {
+                self.read_once(buffers, offset + buffers.done() as u64, buffers.remaining())?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Stores the next `len` bytes of `buffers` at `offset`, extending the file if need be.
+    pub fn write(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+        let end = offset + len as u64;
+        let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
+            .then(|| lock(&self.growth));
+        self.notice_truncation();
+        self.check_intact(end)?;
+        while offset < end {
+            let mut len = (end - offset) as usize;
+            if self.rmw_gate.is_some() {
+                len = len.min(gate::left_in_stripe(offset));
+            }
+            let moved = if self.is_aligned(buffers, offset, len) {
+                let _pass = self.rmw_gate.as_ref().map(|gate| gate.share(offset));
+                self.write_once(buffers, offset, len)?
+            } else {
+                self.write_bounced(buffers, offset, len)?
+            };
+            offset += moved as u64;
+            self.length.fetch_max(offset, Ordering::AcqRel);
+        }
+        Ok(())
+    }
+
+    fn write_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
+        match retry_interrupted(|| buffers.write_at(self.as_fd(), offset, len))? {
+            0 => Err(io::ErrorKind::WriteZero.into()),
+            moved => Ok(moved),
+        }
+    }
+
+    fn write_bounced(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
+        let mut bounce = self.bounce(offset, len)?;
+        let (start, total) = (bounce.start, bounce.memory.len());
+        let is_partial = bounce.len < total;
+        let _pass = self
+            .rmw_gate
+            .as_ref()
+            .map(|gate| if is_partial { gate.exclude(offset) } else { gate.share(offset) });
+
+        let block = self.properties.offset_alignment as usize;
+        let (ragged_head, ragged_tail) = (bounce.skip > 0, bounce.skip + bounce.len < total);
+        let blocks = bounce.memory.as_mut().into_slice();
+        if ragged_head {
+            self.read_blocks(&mut blocks[..block], start)?;
+        }
+        if ragged_tail && !(ragged_head && total == block) {
+            self.read_blocks(&mut blocks[total - block..], start + (total - block) as u64)?;
+        }
+        buffers.copy_out(bounce.payload());
+
+        // Padding must not make the file longer: the disk would have grown at the next start.
+        let padded_end = start + total as u64;
+        let wanted_length = if padded_end > self.length() {
+            self.measure(false)?.max(offset + bounce.len as u64)
+        } else {
+            padded_end
+        };
+        Buffers::lend(bounce.memory.as_mut().into_slice(), |blocks| {
+            while blocks.remaining() > 0 {
+                self.write_once(blocks, start + blocks.done() as u64, blocks.remaining())?;
+            }
+            io::Result::Ok(())
+        })?;
+        if wanted_length < padded_end {
+            self.file.set_len(wanted_length)?;
+        }
+        Ok(bounce.len)
+    }
+
+    /// Aligned memory for the whole blocks around the first part of a transfer.
+    fn bounce(&self, offset: u64, len: usize) -> io::Result<Bounce> {
+        let block = self.properties.offset_alignment as usize;
+        let skip = (offset % block as u64) as usize;
+        let len = len.min(BOUNCE_BYTES.max(block) - skip);
+        let memory =
+            IoBuffer::new((skip + len).next_multiple_of(block), self.properties.memory_alignment)?;
+        Ok(Bounce { memory, start: offset - skip as u64, skip, len })
+    }
+
+    /// The `len` bytes at `offset`.
+    pub fn read_bytes(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.read_into(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// Fills `bytes` from `offset`.
+    pub fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        Buffers::lend(bytes, |buffers| self.read(buffers, offset, buffers.remaining()))
+    }
+
+    /// Stores `bytes` at `offset`.
+    pub fn write_bytes(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut buffers = Buffers::default();
+        // SAFETY: `bytes` outlives `buffers`, which is only read from.
+        unsafe {
+            buffers
+                .push(crate::disk::Segment { start: bytes.as_ptr().cast_mut(), len: bytes.len() })
+        };
+        self.write(&mut buffers, offset, bytes.len())
+    }
+}
+
+struct Bounce {
+    memory: IoBuffer,
+    /// The file offset of `memory`.
+    start: u64,
+    /// Where the caller's bytes lie in `memory`.
+    skip: usize,
+    len: usize,
+}
+
+impl Bounce {
+    fn payload(&mut self) -> &mut [u8] {
+        self.memory.as_mut_range(self.skip..self.skip + self.len).into_slice()
+    }
+}

@@ -1,0 +1,199 @@
+//! Wear data of eMMC, UFS and NVMe devices, in the terms of JESD84-B50.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use super::ioctl;
+use crate::base::clock;
+
+/// The estimate that means "past its rated life".
+const LIFE_EXCEEDED: u8 = 11;
+
+/// How much of a device's reserved blocks is used up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reserve {
+    /// The device does not say.
+    Undefined,
+    /// Less than 80%.
+    Normal,
+    /// 80% or more.
+    Warning,
+    /// 90% or more.
+    Urgent,
+}
+
+/// One reading.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Wear {
+    /// The state of the reserved blocks.
+    pub reserve: Reserve,
+    /// Life used by SLC and MLC cells: 0 is unknown, 1 to 10 are steps of 10%, 11 is exceeded.
+    pub life_used: [u8; 2],
+    /// When it was read, in seconds since 1970.
+    pub read_at: u64,
+}
+
+/// Where wear data comes from.
+#[derive(Debug)]
+pub enum WearSource {
+    /// Attributes in sysfs, kept open so that they can be read inside a sandbox.
+    Sysfs {
+        /// "eMMC" or "UFS".
+        technology: &'static str,
+        /// Together they hold three numbers: the reserve, then the two estimates.
+        attributes: Vec<File>,
+    },
+    /// The NVMe health log as it was at start-up: reading it takes `CAP_SYS_ADMIN`.
+    Nvme(Wear),
+}
+
+impl WearSource {
+    /// Finds wear data for the block device with this sysfs directory.
+    pub fn find(device: &Path) -> Option<Self> {
+        const EMMC: &[&str] = &["device/pre_eol_info", "device/life_time"];
+        const UFS: &[&str] = &[
+            "health_descriptor/eol_info",
+            "health_descriptor/life_time_estimation_a",
+            "health_descriptor/life_time_estimation_b",
+        ];
+        let source = Self::sysfs("eMMC", device, EMMC)
+            .or_else(|| {
+                device.ancestors().find_map(|controller| Self::sysfs("UFS", controller, UFS))
+            })
+            .or_else(|| Self::nvme(device))?;
+        let wear = source.read().ok()?;
+        (wear.reserve != Reserve::Undefined || wear.life_used != [0, 0]).then_some(source)
+    }
+
+    fn sysfs(technology: &'static str, directory: &Path, names: &[&str]) -> Option<Self> {
+        let attributes = names
+            .iter()
+            .map(|name| File::open(directory.join(name)).ok())
+            .collect::<Option<_>>()?;
+        Some(Self::Sysfs { technology, attributes })
+    }
+
+    fn nvme(device: &Path) -> Option<Self> {
+        let name = device.file_name()?.to_str().filter(|name| name.starts_with("nvme"))?;
+        let log = ioctl::nvme_health_log(&File::open(Path::new("/dev").join(name)).ok()?).ok()?;
+        Some(Self::Nvme(from_nvme_log(&log)))
+    }
+
+    /// The kind of device.
+    pub fn technology(&self) -> &'static str {
+        match self {
+            Self::Sysfs { technology, .. } => technology,
+            Self::Nvme(_) => "NVMe",
+        }
+    }
+
+    /// The latest reading that can be had. This may block.
+    pub fn read(&self) -> io::Result<Wear> {
+        match self {
+            Self::Nvme(wear) => Ok(*wear),
+            Self::Sysfs { attributes, .. } => {
+                let mut text = String::new();
+                for attribute in attributes {
+                    let mut bytes = [0; 64];
+                    let len = attribute.read_at(&mut bytes, 0)?;
+                    text += &String::from_utf8_lossy(&bytes[..len]);
+                    text.push(' ');
+                }
+                from_sysfs_text(&text)
+                    .ok_or_else(|| io::Error::other(format!("malformed wear data {text:?}")))
+            }
+        }
+    }
+}
+
+fn from_sysfs_text(text: &str) -> Option<Wear> {
+    let mut numbers = text
+        .split_whitespace()
+        .map(|word| u8::from_str_radix(word.trim_start_matches("0x"), 16).ok());
+    let reserve = match numbers.next()?? {
+        1 => Reserve::Normal,
+        2 => Reserve::Warning,
+        3 => Reserve::Urgent,
+        _ => Reserve::Undefined,
+    };
+    let life_used = [numbers.next()??, numbers.next()??]
+        .map(|step| if step > LIFE_EXCEEDED { 0 } else { step });
+    Some(Wear { reserve, life_used, read_at: clock::unix_time() })
+}
+
+fn from_nvme_log(log: &[u8; 512]) -> Wear {
+    let (warnings, spare_percent, used_percent) = (log[0], log[3], log[5]);
+    let spare_is_below_threshold = warnings & 1 != 0;
+    let reserve = match spare_percent {
+        _ if spare_is_below_threshold => Reserve::Urgent,
+        // A controller with no spare left would warn, so this one does not count its spare.
+        0 => Reserve::Undefined,
+        1..=10 => Reserve::Urgent,
+        11..=20 => Reserve::Warning,
+        _ => Reserve::Normal,
+    };
+    let step = (used_percent / 10 + 1).min(LIFE_EXCEEDED);
+    Wear { reserve, life_used: [step; 2], read_at: clock::unix_time() }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+
+    fn tree(files: &[(&str, &str)]) -> tempfile::TempDir {
+        let root = tempfile::tempdir().unwrap();
+        for (name, text) in files {
+            let path = root.path().join(name);
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, text).unwrap();
+        }
+        root
+    }
+
+    #[test]
+    fn emmc_is_read_afresh_and_reserved_values_become_undefined() {
+        let root = tree(&[("device/pre_eol_info", "0x02\n"), ("device/life_time", "0x01 0x0b\n")]);
+        let source = WearSource::find(root.path()).unwrap();
+        let wear = source.read().unwrap();
+        assert_eq!((wear.reserve, wear.life_used), (Reserve::Warning, [1, 11]));
+        fs::write(root.path().join("device/pre_eol_info"), "0x04\n").unwrap();
+        fs::write(root.path().join("device/life_time"), "0x0c 0x03\n").unwrap();
+        let wear = source.read().unwrap();
+        assert_eq!((wear.reserve, wear.life_used), (Reserve::Undefined, [0, 3]));
+    }
+
+    #[test]
+    fn ufs_is_found_on_the_controller_above_the_disk() {
+        let root = tree(&[
+            ("health_descriptor/eol_info", "0x01\n"),
+            ("health_descriptor/life_time_estimation_a", "0x02\n"),
+            ("health_descriptor/life_time_estimation_b", "0x0A\n"),
+        ]);
+        let source = WearSource::find(&root.path().join("host0/target0/block/sda")).unwrap();
+        assert_eq!((source.technology(), source.read().unwrap().life_used), ("UFS", [2, 10]));
+    }
+
+    #[test]
+    fn a_device_that_reports_nothing_is_no_source() {
+        let root = tree(&[("device/pre_eol_info", "0x00\n"), ("device/life_time", "0x00 0x00\n")]);
+        assert!(WearSource::find(root.path()).is_none());
+    }
+
+    #[test]
+    fn nvme_percentages_become_steps() {
+        for (spare, used, reserve, step) in [
+            (100, 0, Reserve::Normal, 1),
+            (20, 99, Reserve::Warning, 10),
+            (10, 255, Reserve::Urgent, 11),
+        ] {
+            let mut log = [0; 512];
+            (log[3], log[5]) = (spare, used);
+            let wear = from_nvme_log(&log);
+            assert_eq!((wear.reserve, wear.life_used), (reserve, [step; 2]));
+        }
+    }
+}

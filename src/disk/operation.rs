@@ -1,0 +1,101 @@
+//! What can be asked of a disk.
+
+use std::io;
+use std::ops::Range;
+
+use super::{Buffers, Wear};
+
+/// The kind of an [`Operation`].
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Action {
+    /// Fill the buffers from the offset.
+    #[default]
+    Read,
+    /// Store the buffers at the offset.
+    Write,
+    /// Make stable every change that has completed.
+    Flush,
+    /// Give back the spans' space, leaving their contents undefined.
+    Discard,
+    /// Make the spans read as zeroes.
+    Zero,
+    /// Destroy the spans' contents.
+    Erase,
+    /// Read the wear of the underlying device.
+    ReadWear,
+}
+
+/// A run of bytes on the disk to discard, zero or erase.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Span {
+    /// The first byte.
+    pub offset: u64,
+    /// The length in bytes.
+    pub len: u32,
+    /// Whether zeroing may give the space back.
+    pub unmap: bool,
+}
+
+impl Span {
+    /// The bytes as a range.
+    pub fn range(&self) -> Range<u64> {
+        self.offset..self.offset + u64::from(self.len)
+    }
+}
+
+/// One piece of work for a disk. The caller has checked it against the disk's size.
+///
+/// Operations are boxed and used again, so that serving one allocates nothing.
+#[derive(Debug, Default)]
+pub struct Operation {
+    /// What to do.
+    pub action: Action,
+    /// Where a read or write starts.
+    pub offset: u64,
+    /// The memory of a read or write.
+    pub buffers: Buffers,
+    /// The targets of a discard, zero or erase.
+    pub spans: Vec<Span>,
+    /// Whether the change must be on stable storage before it completes.
+    pub stable: bool,
+    /// The answer to [`Action::ReadWear`].
+    pub wear: Option<Wear>,
+    /// A small number, unique among a queue's operations in flight.
+    pub slot: u16,
+}
+
+impl Operation {
+    /// Where a read or write goes on.
+    #[inline]
+    pub fn position(&self) -> u64 {
+        self.offset + self.buffers.done() as u64
+    }
+
+    /// The heap memory that this operation's lists take.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.buffers.heap_bytes() + self.spans.capacity() * size_of::<Span>()
+    }
+}
+
+/// An operation that has ended. The kernel has finished with its buffers.
+#[derive(Debug)]
+pub struct Completion {
+    /// The operation, given back.
+    pub operation: Box<Operation>,
+    /// How it went.
+    pub result: io::Result<()>,
+}
+
+/// Whether `error` means that the host is out of space, so that a later try may work.
+pub fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// A copy of `error`, for several operations that fail together.
+pub(super) fn copy_error(error: &io::Error) -> io::Error {
+    match error.raw_os_error() {
+        Some(code) => io::Error::from_raw_os_error(code),
+        None => io::Error::new(error.kind(), error.to_string()),
+    }
+}
