@@ -1,0 +1,67 @@
+//! What all of a daemon's queues share, from one connection to the next.
+
+use std::sync::Arc;
+
+use super::Throttle;
+use super::faults::FaultLog;
+use super::stats::DeviceStats;
+use crate::base::clock::Nanos;
+use crate::disk::Disk;
+use crate::disk::engine::Engine;
+use crate::virtio_blk::Serial;
+
+/// What to do with a request that finds the host out of space.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum OnEnospc {
+    /// Fail it
+    #[default]
+    Error,
+    /// Hold it, and retry until space is freed
+    Wait,
+}
+
+/// The user's choices for the queues.
+#[derive(Clone, Debug, Default)]
+pub struct QueueOptions {
+    /// How many queues are advertised.
+    pub count: u16,
+    /// The answer to GET_ID.
+    pub serial: Serial,
+    /// The longest that a queue polls before it sleeps.
+    pub max_poll: Nanos,
+    /// The CPUs that queues are pinned to in turn. Empty leaves them free.
+    pub cpus: Vec<usize>,
+    /// What to do when the host is out of space.
+    pub on_enospc: OnEnospc,
+}
+
+/// The block device.
+#[derive(Debug)]
+pub struct Device {
+    /// The storage.
+    pub disk: Arc<Disk>,
+    /// What does its reads and writes.
+    pub engine: Engine,
+    /// The user's choices.
+    pub options: QueueOptions,
+    /// The rate limits.
+    pub throttle: Throttle,
+    /// Counters since the daemon started.
+    pub stats: DeviceStats,
+    /// The latest errors of the storage.
+    pub faults: FaultLog,
+}
+
+impl Device {
+    /// A device with no rate limits.
+    pub fn new(disk: Disk, engine: Engine, options: QueueOptions) -> Self {
+        Self {
+            disk: Arc::new(disk),
+            engine,
+            throttle: Throttle::default(),
+            stats: DeviceStats::new(options.count),
+            faults: FaultLog::default(),
+            options,
+        }
+    }
+}

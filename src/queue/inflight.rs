@@ -1,0 +1,266 @@
+//! The inflight region: memory that the frontend keeps for us, so that a successor can finish
+//! what we had started. `docs/formats.md` gives the layout.
+//!
+//! Only a later process reads it, so what matters is the order of our stores: each is Release.
+//! The frontend can write it too, so nothing read from it is trusted.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{
+    AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Acquire, Ordering::Release,
+};
+
+use vm_memory::MmapRegion;
+
+use crate::base::{fail, shared_memory};
+use crate::virtio_blk::CacheMode;
+
+const QUEUE_VERSION: u16 = 1;
+const QUEUE_ALIGNMENT: usize = 64;
+const TAIL_MAGIC: u64 = u64::from_le_bytes(*b"vblkdinf");
+const TAIL_VERSION: u32 = 1;
+
+/// The specification's `QueueRegionSplit`.
+#[repr(C)]
+struct QueueHeader {
+    features: AtomicU64,
+    version: AtomicU16,
+    entry_count: AtomicU16,
+    last_batch_head: AtomicU16,
+    used_index: AtomicU16,
+}
+
+/// The specification's `DescStateSplit`.
+#[repr(C)]
+struct Entry {
+    in_flight: AtomicU8,
+    padding: [AtomicU8; 5],
+    next: AtomicU16,
+    counter: AtomicU64,
+}
+
+/// Our own state, after the last queue.
+#[repr(C)]
+struct Tail {
+    magic: AtomicU64,
+    version: AtomicU32,
+    cache_mode: AtomicU8,
+    sync_failed: AtomicU8,
+    padding: AtomicU16,
+    fence: AtomicU64,
+    reserved: [AtomicU64; 5],
+}
+
+/// The whole region.
+#[derive(Debug)]
+pub struct InflightRegion {
+    mapping: MmapRegion,
+    queues: u16,
+    entry_count: u16,
+}
+
+fn queue_len(entry_count: u16) -> usize {
+    (size_of::<QueueHeader>() + usize::from(entry_count) * size_of::<Entry>())
+        .next_multiple_of(QUEUE_ALIGNMENT)
+}
+
+impl InflightRegion {
+    /// The memory for a new region, and its length.
+    pub fn create(queues: u16, entry_count: u16) -> io::Result<(File, u64)> {
+        let len = (usize::from(queues) * queue_len(entry_count) + size_of::<Tail>()) as u64;
+        Ok((shared_memory::create("vblkd-inflight", len)?, len))
+    }
+
+    /// Maps and checks a region. One from another backend, with no room for our tail, will do.
+    pub fn open(
+        file: File,
+        offset: u64,
+        len: u64,
+        queues: u16,
+        entry_count: u16,
+    ) -> io::Result<Self> {
+        if len < (usize::from(queues) * queue_len(entry_count)) as u64 {
+            fail!(
+                "the inflight region of {len} bytes is too small for {queues} rings of {entry_count}"
+            );
+        }
+        let region = Self { mapping: shared_memory::map(file, offset, len)?, queues, entry_count };
+        if let Some(tail) = region.tail() {
+            match (tail.magic.load(Acquire), tail.version.load(Acquire)) {
+                (0, 0 | TAIL_VERSION) => {
+                    tail.version.store(TAIL_VERSION, Release);
+                    tail.magic.store(TAIL_MAGIC, Release);
+                }
+                (TAIL_MAGIC, TAIL_VERSION) => {}
+                (TAIL_MAGIC, version) => {
+                    fail!("the inflight region has version {version}; run the vblkd that wrote it")
+                }
+                _ => fail!("the inflight region is corrupt: its tail is not ours; reset the guest"),
+            }
+        }
+        Ok(region)
+    }
+
+    fn tail(&self) -> Option<&Tail> {
+        let offset = usize::from(self.queues) * queue_len(self.entry_count);
+        // SAFETY: the tail is within the mapping and aligned, and consists of atomics.
+        (offset + size_of::<Tail>() <= self.mapping.size())
+            .then(|| unsafe { &*self.mapping.as_ptr().add(offset).cast() })
+    }
+
+    /// The cache mode that was last recorded.
+    pub fn cache_mode(&self) -> Option<CacheMode> {
+        CacheMode::from_code(self.tail()?.cache_mode.load(Acquire))
+    }
+
+    /// Records the cache mode.
+    pub fn set_cache_mode(&self, mode: CacheMode) {
+        self.tail().inspect(|tail| tail.cache_mode.store(mode as u8, Release));
+    }
+
+    /// Whether a failed sync was recorded.
+    pub fn sync_failed(&self) -> bool {
+        self.tail().is_some_and(|tail| tail.sync_failed.load(Acquire) != 0)
+    }
+
+    /// Records a failed sync.
+    pub fn set_sync_failed(&self) {
+        self.tail().inspect(|tail| tail.sync_failed.store(1, Release));
+    }
+
+    /// The fence of the last process that used the region.
+    pub fn fence(&self) -> Option<u64> {
+        Some(self.tail()?.fence.load(Acquire)).filter(|fence| *fence != 0)
+    }
+
+    /// Records our fence.
+    pub fn set_fence(&self, fence: u64) {
+        self.tail().inspect(|tail| tail.fence.store(fence, Release));
+    }
+
+    /// The record of queue `index`, whose ring has `ring_size` entries.
+    pub fn queue(self: &Arc<Self>, index: u16, ring_size: u16) -> io::Result<QueueRecord> {
+        if index >= self.queues || ring_size > self.entry_count {
+            fail!(
+                "the inflight region has room for only {} rings of {}",
+                self.queues,
+                self.entry_count
+            );
+        }
+        let offset = usize::from(index) * queue_len(self.entry_count);
+        Ok(QueueRecord { region: Arc::clone(self), offset, ring_size, counter: 0 })
+    }
+}
+
+/// One queue's part of the region.
+#[derive(Debug)]
+pub struct QueueRecord {
+    region: Arc<InflightRegion>,
+    offset: usize,
+    ring_size: u16,
+    /// Orders the requests in flight.
+    counter: u64,
+}
+
+impl QueueRecord {
+    #[inline]
+    fn parts(&self) -> (&QueueHeader, &[Entry]) {
+        // SAFETY: `open` and `queue` checked that the header and its entries are within the
+        // mapping. They are aligned, and consist of atomics.
+        unsafe {
+            let header = self.region.mapping.as_ptr().add(self.offset).cast::<QueueHeader>();
+            (
+                &*header,
+                std::slice::from_raw_parts(header.add(1).cast(), self.region.entry_count.into()),
+            )
+        }
+    }
+
+    pub(super) fn region(&self) -> &InflightRegion {
+        &self.region
+    }
+
+    /// Finishes any bookkeeping that was cut short, and returns the heads in flight, oldest
+    /// first. `used_index` is the ring's. This too may be cut short at any point.
+    pub(super) fn recover(&mut self, used_index: u16) -> io::Result<Vec<u16>> {
+        let (header, entries) = self.parts();
+        let corrupt = |what: &str| {
+            io::Error::other(format!("the inflight region is corrupt: {what}; reset the guest"))
+        };
+        let in_flight =
+            || (0..).zip(entries).filter(|(_, entry)| entry.in_flight.load(Acquire) != 0);
+        match (header.version.load(Acquire), usize::from(header.entry_count.load(Acquire))) {
+            (0, _) if in_flight().next().is_none() => {
+                step(|| header.entry_count.store(self.region.entry_count, Release));
+                step(|| header.version.store(QUEUE_VERSION, Release));
+            }
+            (QUEUE_VERSION, count) if count == entries.len() => {}
+            _ => return Err(corrupt("a queue has the wrong version or size")),
+        }
+        // With nothing in flight there is no batch to finish, whatever the indices say.
+        if in_flight().next().is_some() {
+            let batch_len = used_index.wrapping_sub(header.used_index.load(Acquire));
+            if batch_len > self.ring_size {
+                return Err(corrupt("its used index is far from the ring's"));
+            }
+            let mut head = header.last_batch_head.load(Acquire);
+            for _ in 0..batch_len {
+                let entry = entries
+                    .get(usize::from(head))
+                    .ok_or_else(|| corrupt("its last batch is out of range"))?;
+                step(|| entry.in_flight.store(0, Release));
+                head = entry.next.load(Acquire);
+            }
+        }
+        step(|| header.used_index.store(used_index, Release));
+
+        let mut heads: Vec<(u64, u32)> =
+            in_flight().map(|(head, entry)| (entry.counter.load(Acquire), head)).collect();
+        if heads.iter().any(|(_, head)| *head >= self.ring_size.into()) {
+            return Err(corrupt("a request is outside the ring"));
+        }
+        heads.sort_unstable();
+        self.counter = heads.last().map_or(0, |(counter, _)| counter.wrapping_add(1));
+        Ok(heads.into_iter().map(|(_, head)| head as u16).collect())
+    }
+
+    /// Records that the request at `head` was taken from the available ring.
+    #[inline]
+    pub(super) fn begin(&mut self, head: u16) {
+        let entry = &self.parts().1[usize::from(head)];
+        step(|| entry.counter.store(self.counter, Release));
+        step(|| entry.in_flight.store(1, Release));
+        self.counter = self.counter.wrapping_add(1);
+    }
+
+    /// Adds `head` to the batch that is about to be published.
+    #[inline]
+    pub(super) fn add_to_batch(&self, head: u16) {
+        let (header, entries) = self.parts();
+        step(|| {
+            entries[usize::from(head)].next.store(header.last_batch_head.load(Acquire), Release)
+        });
+        step(|| header.last_batch_head.store(head, Release));
+    }
+
+    /// Records that `head` is no longer in flight.
+    #[inline]
+    pub(super) fn end(&self, head: u16) {
+        step(|| self.parts().1[usize::from(head)].in_flight.store(0, Release));
+    }
+
+    /// Records that every request of the published batch has ended.
+    #[inline]
+    pub(super) fn end_batch(&self, used_index: u16) {
+        step(|| self.parts().0.used_index.store(used_index, Release));
+    }
+}
+
+/// Makes one store of the bookkeeping. The tests stop here, before each one in turn.
+#[inline]
+pub(super) fn step(store: impl FnOnce()) {
+    #[cfg(test)]
+    super::ledger::tests::crash_point();
+    store();
+}

@@ -1,0 +1,179 @@
+//! The socket: waits for whole messages and passes them to the handler.
+//!
+//! The `vhost` crate blocks for as long as a frontend stalls, so it is called only when the whole
+//! message has arrived and the reply will fit. A shutdown of the socket ends every wait here.
+
+use std::io::{self, IoSliceMut, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use rustix::event::{PollFd, PollFlags};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SocketType, sockopt};
+use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE, VhostUserHeaderFlag};
+use vhost::vhost_user::{BackendReqHandler, Error};
+use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+
+use super::Link;
+use super::session::Session;
+use crate::base::log_limit::log_limited;
+use crate::base::{Context, fail, socket};
+use crate::queue::Device;
+
+const HEADER_LEN: usize = 12;
+/// A frontend may be silent between messages for ever, but not within one.
+const MESSAGE_PATIENCE: Duration = Duration::from_secs(10);
+
+/// Serves one frontend until it leaves or errs. Every ring has stopped when this returns.
+///
+/// To end it early, set `closing` and shut the socket down for reading.
+pub fn serve(
+    stream: UnixStream,
+    device: Arc<Device>,
+    link: Arc<Link>,
+    closing: Arc<AtomicBool>,
+) -> io::Result<()> {
+    stream.set_nonblocking(false)?;
+    let socket = Socket::new(stream)?;
+    let session = Arc::new(Mutex::new(Session::new(device, Arc::clone(&link), closing)));
+    let mut handler = BackendReqHandler::from_stream(socket.stream.try_clone()?, session);
+    while let Some(header) = socket.next_header()? {
+        log::trace!("message {:?}", header.request);
+        let result = match header.request {
+            // The crate would keep this socket to itself, and cannot announce a new size on it.
+            FrontendReq::SET_BACKEND_REQ_FD => {
+                socket.take_channel(&header).map(|channel| link.state().channel = Some(channel))
+            }
+            request => match handler.handle_request() {
+                Err(Error::Disconnected | Error::SocketBroken(_)) => break,
+                // The guest can cause this one, and it has changed nothing.
+                Err(Error::ReqHandlerError(error)) if request == FrontendReq::SET_CONFIG => {
+                    log_limited!(Warn, "refused a write to the configuration space: {error}");
+                    Ok(())
+                }
+                result => result.map_err(describe),
+            },
+        };
+        result.context(format_args!("{:?}", header.request))?;
+    }
+    Ok(())
+}
+
+fn describe(error: Error) -> io::Error {
+    match error {
+        Error::ReqHandlerError(error) => error,
+        Error::InvalidMessage => io::Error::other(
+            "the message is unsupported, or has the wrong size, values or descriptors",
+        ),
+        Error::InactiveFeature(_) | Error::InactiveOperation(_) => {
+            io::Error::other("its feature has not been negotiated")
+        }
+        other => io::Error::other(other),
+    }
+}
+
+struct Header {
+    request: FrontendReq,
+    flags: u32,
+    body_len: usize,
+}
+
+struct Socket {
+    stream: UnixStream,
+    /// Edge-triggered, so that it can wait for more bytes while some are unread.
+    arrivals: Epoll,
+}
+
+impl Socket {
+    fn new(stream: UnixStream) -> io::Result<Self> {
+        let arrivals = Epoll::new()?;
+        let events = EventSet::IN | EventSet::READ_HANG_UP | EventSet::EDGE_TRIGGERED;
+        arrivals.ctl(ControlOperation::Add, stream.as_raw_fd(), EpollEvent::new(events, 0))?;
+        Ok(Self { stream, arrivals })
+    }
+
+    /// Waits for a whole message, and returns its header unread. `None` means that no more come.
+    fn next_header(&self) -> io::Result<Option<Header>> {
+        if self.poll(PollFlags::IN, None)?.contains(PollFlags::RDHUP) && self.unread()? == 0 {
+            return Ok(None);
+        }
+        let deadline = Instant::now() + MESSAGE_PATIENCE;
+        self.wait_for_bytes(HEADER_LEN, deadline)?;
+        let mut words = [[0; 4]; 3];
+        if rustix::net::recv(&self.stream, words.as_flattened_mut(), RecvFlags::PEEK)?.0
+            != HEADER_LEN
+        {
+            fail!("a message has descriptors in the middle of its header");
+        }
+        let [request, flags, body_len] = words.map(u32::from_ne_bytes);
+        let Ok(request) = FrontendReq::try_from(request) else {
+            fail!("the message type {request} is unknown")
+        };
+        let header = Header { request, flags, body_len: body_len as usize };
+        if header.body_len > MAX_MSG_SIZE {
+            fail!("{request:?}: the message of {body_len} bytes is oversized");
+        }
+        self.wait_for_bytes(HEADER_LEN + header.body_len, deadline)
+            .context(format_args!("{request:?}"))?;
+        Ok(self.poll(PollFlags::OUT, None)?.contains(PollFlags::OUT).then_some(header))
+    }
+
+    fn unread(&self) -> io::Result<usize> {
+        Ok(rustix::io::ioctl_fionread(&self.stream)? as usize)
+    }
+
+    fn wait_for_bytes(&self, len: usize, deadline: Instant) -> io::Result<()> {
+        while self.unread()? < len {
+            let has_ended =
+                self.poll(PollFlags::empty(), Some(Duration::ZERO))?.contains(PollFlags::RDHUP);
+            let left = deadline.saturating_duration_since(Instant::now());
+            if (has_ended || left.is_zero()) && self.unread()? < len {
+                fail!("the message is truncated");
+            }
+            let _ = self.arrivals.wait(left.as_millis() as i32 + 1, &mut [EpollEvent::default()]);
+        }
+        Ok(())
+    }
+
+    /// Waits for `events`, or for the end of the frontend's messages.
+    fn poll(&self, events: PollFlags, timeout: Option<Duration>) -> io::Result<PollFlags> {
+        let mut fds = [PollFd::new(&self.stream, events | PollFlags::RDHUP)];
+        socket::poll(&mut fds, timeout)?;
+        Ok(fds[0].revents())
+    }
+
+    /// Reads and answers `SET_BACKEND_REQ_FD`.
+    fn take_channel(&self, header: &Header) -> io::Result<OwnedFd> {
+        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+        let mut ancillary = RecvAncillaryBuffer::new(&mut space);
+        let mut bytes = [0; HEADER_LEN];
+        rustix::net::recvmsg(
+            &self.stream,
+            &mut [IoSliceMut::new(&mut bytes)],
+            &mut ancillary,
+            RecvFlags::CMSG_CLOEXEC,
+        )?;
+        let mut fds = Vec::new();
+        for message in ancillary.drain() {
+            if let RecvAncillaryMessage::ScmRights(rights) = message {
+                fds.extend(rights);
+            }
+        }
+        let is_stream = |fd: &OwnedFd| sockopt::socket_type(fd) == Ok(SocketType::STREAM);
+        let Some(channel) =
+            fds.pop().filter(|fd| fds.is_empty() && header.body_len == 0 && is_stream(fd))
+        else {
+            fail!("the message must carry one stream socket and nothing else");
+        };
+        if header.flags & VhostUserHeaderFlag::NEED_REPLY.bits() != 0 {
+            let reply_flags = header.flags & VhostUserHeaderFlag::VERSION.bits()
+                | VhostUserHeaderFlag::REPLY.bits();
+            let success = [header.request.into(), reply_flags, 8, 0, 0].map(u32::to_ne_bytes);
+            (&self.stream).write_all(success.as_flattened())?;
+        }
+        Ok(channel)
+    }
+}

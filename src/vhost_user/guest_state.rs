@@ -1,0 +1,148 @@
+//! The state that a running guest carries from one daemon to the next: the cache mode that it
+//! chose, and whether a sync has failed. It travels in the inflight region across a restart, and
+//! as device state across a migration. `docs/formats.md` gives both layouts.
+
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::sync::Arc;
+
+use crate::base::fail;
+use crate::disk::Disk;
+use crate::queue::InflightRegion;
+use crate::virtio_blk::{CacheMode, Features, WriteCache};
+
+const STATE_MAGIC: [u8; 8] = *b"vblkdsta";
+const STATE_VERSION: u32 = 1;
+const STATE_LEN: usize = 16;
+
+/// Tracks what the guest believes its cache mode to be.
+///
+/// Frontends keep their own copy of `writeback` and never send it again, so on a new connection
+/// the mode is unknown until something shows it.
+pub struct GuestState {
+    pub cache: Arc<WriteCache>,
+    disk: Arc<Disk>,
+    /// Whether a ring has run on this connection.
+    has_run: bool,
+    /// Whether the mode came from the guest or its stored state since the rings last stopped.
+    is_vouched_for: bool,
+}
+
+impl GuestState {
+    pub fn new(disk: &Arc<Disk>) -> Self {
+        Self {
+            cache: Arc::new(WriteCache::new(CacheMode::Unknown)),
+            disk: Arc::clone(disk),
+            has_run: false,
+            is_vouched_for: false,
+        }
+    }
+
+    /// The value of `writeback`, for a frontend that will take it as the truth from now on.
+    pub fn report_writeback(&mut self, negotiated: Features) -> bool {
+        if !self.is_vouched_for {
+            if negotiated.has(Features::CONFIG_WCE) && !negotiated.has(Features::FLUSH) {
+                // 5.2.5.2 demands this initial value.
+                self.cache.set_mode(CacheMode::WriteThrough);
+            } else if !self.has_run {
+                self.cache.replace_mode(CacheMode::Unknown, CacheMode::WriteBack);
+            }
+        }
+        // An unknown mode is reported as a cache, which makes a guest that asks flush.
+        self.cache.mode() != CacheMode::WriteThrough
+    }
+
+    pub fn set_mode(&mut self, mode: CacheMode) {
+        self.cache.set_mode(mode);
+        self.is_vouched_for = true;
+    }
+
+    /// Notes that a ring starts. One that `was_used_elsewhere` shows that the guest is older
+    /// than this connection, so what we reported may not be what it believes.
+    pub fn ring_starts(&mut self, was_used_elsewhere: bool) {
+        if was_used_elsewhere && !self.is_vouched_for {
+            self.cache.replace_mode(CacheMode::WriteBack, CacheMode::Unknown);
+        }
+        self.has_run = true;
+    }
+
+    pub fn has_run(&self) -> bool {
+        self.has_run
+    }
+
+    pub fn rings_have_stopped(&mut self) {
+        self.is_vouched_for = false;
+    }
+
+    /// Takes over what a predecessor recorded, unless this connection knows better.
+    pub fn restore_from(&mut self, region: &InflightRegion) {
+        if let Some(mode) = region.cache_mode().filter(|_| !self.has_run && !self.is_vouched_for) {
+            self.set_mode(mode);
+        }
+        if region.sync_failed() {
+            self.adopt_failed_sync();
+        }
+    }
+
+    pub fn record_in(&self, region: &InflightRegion) {
+        region.set_cache_mode(self.cache.mode());
+        self.record_failed_sync_in(region);
+    }
+
+    pub fn record_failed_sync_in(&self, region: &InflightRegion) {
+        if self.disk.file().sync_failed() {
+            region.set_sync_failed();
+        }
+    }
+
+    fn adopt_failed_sync(&self) {
+        if !self.disk.file().sync_failed() {
+            log::error!(
+                "a sync of {} failed before this daemon took over, so flushes still fail",
+                self.disk.file()
+            );
+            self.disk.file().mark_sync_failed();
+        }
+    }
+
+    /// Writes the device state. It fits any pipe, so this need not wait for a reader.
+    pub fn save(&self, channel: &File) -> io::Result<()> {
+        let flags = [self.cache.mode() as u8, self.disk.file().sync_failed().into(), 0, 0];
+        nonblocking(channel)?
+            .write_all(&[&STATE_MAGIC[..], &STATE_VERSION.to_le_bytes(), &flags].concat())
+    }
+
+    /// Reads the device state, which the frontend must have finished writing.
+    pub fn load(&mut self, channel: &File) -> io::Result<()> {
+        let mut state = Vec::new();
+        match nonblocking(channel)?.take(STATE_LEN as u64 + 1).read_to_end(&mut state) {
+            Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
+            _ => {}
+        }
+        let Some((version, fields)) =
+            state.strip_prefix(&STATE_MAGIC).and_then(<[u8]>::split_first_chunk)
+        else {
+            fail!("the device state was not written by vblkd");
+        };
+        match (u32::from_le_bytes(*version), fields) {
+            (STATE_VERSION, &[mode, sync_failed @ (0 | 1), 0, 0])
+                if let Some(mode) = CacheMode::from_code(mode) =>
+            {
+                self.set_mode(mode);
+                if sync_failed == 1 {
+                    self.adopt_failed_sync();
+                }
+                Ok(())
+            }
+            (STATE_VERSION, _) => fail!("the device state is corrupt"),
+            (version, _) => {
+                fail!("the device state has version {version}; upgrade vblkd on this host")
+            }
+        }
+    }
+}
+
+fn nonblocking(channel: &File) -> io::Result<&File> {
+    rustix::io::ioctl_fionbio(channel, true)?;
+    Ok(channel)
+}

@@ -1,0 +1,82 @@
+//! What the rest of the daemon may know of the frontend, and tell it.
+
+use std::os::fd::OwnedFd;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use rustix::net::{SendFlags, send};
+use vhost::vhost_user::message::BackendReq;
+
+use crate::base::lock;
+use crate::virtio_blk::{CacheMode, Features, WriteCache};
+
+/// The state of the connection, if there is one.
+#[derive(Debug, Default)]
+pub struct Link(Mutex<LinkState>);
+
+#[derive(Debug, Default)]
+pub(super) struct LinkState {
+    /// Present while a frontend is connected.
+    pub cache: Option<Arc<WriteCache>>,
+    pub features: Features,
+    pub running_queues: u16,
+    /// The socket for our requests to the frontend.
+    pub channel: Option<OwnedFd>,
+    /// The size of the disk when the frontend last read it over this connection.
+    pub known_size: Option<u64>,
+}
+
+/// A view of the connection, for reports.
+#[derive(Clone, Copy, Debug)]
+pub struct LinkStatus {
+    /// Whether a frontend is connected.
+    pub is_connected: bool,
+    /// How many rings are being served.
+    pub running_queues: u16,
+    /// The cache mode in effect.
+    pub cache_mode: CacheMode,
+}
+
+impl Link {
+    pub(super) fn state(&self) -> MutexGuard<'_, LinkState> {
+        lock(&self.0)
+    }
+
+    /// The state now.
+    pub fn status(&self) -> LinkStatus {
+        let state = self.state();
+        let cache_mode = match &state.cache {
+            Some(cache) if state.running_queues > 0 && !cache.writes_through(state.features) => {
+                CacheMode::WriteBack
+            }
+            Some(_) if state.running_queues > 0 && !state.features.has(Features::FLUSH) => {
+                CacheMode::WriteThrough
+            }
+            Some(cache) if state.running_queues > 0 || cache.mode() == CacheMode::WriteThrough => {
+                cache.mode()
+            }
+            _ => CacheMode::WriteBack,
+        };
+        LinkStatus {
+            is_connected: state.cache.is_some(),
+            running_queues: state.running_queues,
+            cache_mode,
+        }
+    }
+
+    /// Asks the frontend to read the configuration again, unless it knows this `size`. Returns
+    /// whether it knows or has been asked. A stopped device must stay silent, so it asks when it
+    /// next starts.
+    pub fn announce_size(&self, size: u64) -> bool {
+        const VERSION: u32 = 1;
+        let state = self.state();
+        if state.known_size == Some(size) {
+            return true;
+        }
+        let Some(channel) = state.channel.as_ref().filter(|_| state.running_queues > 0) else {
+            return false;
+        };
+        // No reply is asked for: QEMU reads the configuration before it would send one.
+        let header = [BackendReq::CONFIG_CHANGE_MSG.into(), VERSION, 0].map(u32::to_ne_bytes);
+        send(channel, header.as_flattened(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL).is_ok()
+    }
+}

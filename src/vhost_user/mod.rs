@@ -1,0 +1,12 @@
+//! One vhost-user connection: its messages, its memory table, and starting and stopping queues.
+
+mod connection;
+mod guest_state;
+mod handler;
+mod link;
+mod memory_table;
+mod session;
+mod vring;
+
+pub use connection::serve;
+pub use link::{Link, LinkStatus};

@@ -1,0 +1,254 @@
+//! The device as one frontend has set it up, and the starting and stopping of its rings.
+
+use std::fs::File;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use vhost_user_backend::VringT;
+
+use super::guest_state::GuestState;
+use super::link::{Link, LinkState};
+use super::memory_table::MemoryTable;
+use super::vring::Vring;
+use crate::base::log_limit::log_limited;
+use crate::base::{Context, clock, fail};
+use crate::disk::engine::Pool;
+use crate::queue::{
+    Device, DirtyLog, InflightRegion, Ledger, Negotiated, Ring, Settings, Stop, Worker,
+};
+use crate::virtio_blk::Features;
+
+/// How long to wait for a predecessor's I/O, after which the frontend has to connect again.
+const FENCE_PATIENCE: Duration = Duration::from_secs(30);
+
+/// A transfer of device state, which the frontend will ask the outcome of.
+pub enum Transfer {
+    Saved(io::Result<()>),
+    Loading(File),
+}
+
+pub struct Session {
+    pub device: Arc<Device>,
+    pub link: Arc<Link>,
+    /// Set when the daemon wants this connection to end.
+    closing: Arc<AtomicBool>,
+    pool: Arc<Pool>,
+    pub features: Features,
+    pub is_logging: bool,
+    pub log: Option<Arc<DirtyLog>>,
+    pub table: MemoryTable,
+    pub vrings: Vec<Vring>,
+    pub guest: GuestState,
+    pub inflight: Option<Arc<InflightRegion>>,
+    /// Stands on the image for as long as this session's I/O may be going on.
+    fence: Option<u64>,
+    pub transfer: Option<Transfer>,
+}
+
+impl Session {
+    pub fn new(device: Arc<Device>, link: Arc<Link>, closing: Arc<AtomicBool>) -> Self {
+        let guest = GuestState::new(&device.disk);
+        link.state().cache = Some(Arc::clone(&guest.cache));
+        Self {
+            pool: Arc::new(Pool::new(Arc::clone(&device.disk))),
+            vrings: (0..device.options.count).map(|_| Vring::new()).collect(),
+            features: Features::default(),
+            is_logging: false,
+            log: None,
+            table: MemoryTable::default(),
+            inflight: None,
+            fence: None,
+            transfer: None,
+            device,
+            link,
+            closing,
+            guest,
+        }
+    }
+
+    /// Checks the index of a ring.
+    pub fn index(&self, index: impl Into<u32>) -> io::Result<usize> {
+        let (index, count) = (index.into() as usize, self.vrings.len());
+        if index >= count {
+            fail!("there is no queue {index} among {count}; raise --num-queues");
+        }
+        Ok(index)
+    }
+
+    fn settings(&self, vring: &Vring) -> io::Result<Settings> {
+        let log = self.log.clone().filter(|_| self.is_logging);
+        if let Some(log) = &log {
+            log.check_covers(self.table.memory.end())?;
+        }
+        Ok(Settings {
+            memory: Arc::clone(&self.table.memory),
+            used_log_address: vring.used_log_address,
+            call: vring.call.clone(),
+            error: vring.error.clone(),
+            log,
+        })
+    }
+
+    /// Passes the present settings to those of `vrings` that run, and waits until they apply.
+    pub fn update(&self, vrings: &[Vring]) -> io::Result<()> {
+        let running = vrings.iter().filter_map(|vring| Some((vring.worker.as_ref()?, vring)));
+        let updates = running
+            .map(|(worker, vring)| Ok((worker, self.settings(vring)?)))
+            .collect::<io::Result<Vec<_>>>()?;
+        Worker::update_all(updates.into_iter());
+        Ok(())
+    }
+
+    /// Makes a change that a running ring cannot follow, and then runs the ring if it can.
+    pub fn reconfigure(
+        &mut self,
+        index: usize,
+        change: impl FnOnce(&mut Vring) -> io::Result<()>,
+    ) -> io::Result<()> {
+        let was_running = self.vrings[index].worker.is_some();
+        self.vrings[index].begin_stop(Stop::Requested);
+        self.vrings[index].finish_stop();
+        let result = change(&mut self.vrings[index]).and_then(|()| self.start(index));
+        self.note_running_rings(was_running);
+        result.context(format_args!("queue {index}"))
+    }
+
+    /// Makes a change that no running ring can follow, and then runs those that can.
+    pub fn reconfigure_all(&mut self, change: impl FnOnce(&mut Self)) -> io::Result<()> {
+        let was_running = self.stop_all(Stop::Requested);
+        change(self);
+        let result = (0..self.vrings.len())
+            .try_for_each(|index| self.start(index).context(format_args!("queue {index}")));
+        self.note_running_rings(was_running);
+        result
+    }
+
+    /// Returns whether any ring was running.
+    fn stop_all(&mut self, reason: Stop) -> bool {
+        let was_running = self.running_rings() > 0;
+        self.vrings.iter().for_each(|vring| vring.begin_stop(reason));
+        self.vrings.iter_mut().for_each(Vring::finish_stop);
+        was_running
+    }
+
+    pub fn running_rings(&self) -> usize {
+        self.vrings.iter().filter(|vring| vring.worker.is_some()).count()
+    }
+
+    fn start(&mut self, index: usize) -> io::Result<()> {
+        let vring = &self.vrings[index];
+        if !vring.should_start() {
+            return Ok(());
+        }
+        let settings = self.settings(vring)?;
+        vring.state.set_queue_event_idx(self.features.has(Features::EVENT_IDX));
+        let (ring, kick) = {
+            let state = vring.state.get_ref();
+            let kick = state.get_kick().as_ref().ok_or(io::ErrorKind::NotFound)?.try_clone()?;
+            (Ring::new(state.get_queue(), &settings.memory)?, kick)
+        };
+        let record = self
+            .inflight
+            .as_ref()
+            .map(|region| region.queue(index as u16, ring.size()))
+            .transpose()?;
+        let used_index = ring.used_index();
+        let ledger = Ledger::resume(ring, record, vring.state.queue_next_avail())?;
+
+        let has_history = used_index != 0 || !self.device.disk.holds_lock();
+        self.guest.ring_starts(has_history && vring.stopped_at != Some(ledger.next_available()));
+        self.record_guest_state();
+        let negotiated = Negotiated {
+            index: index as u16,
+            features: self.features,
+            cache: Arc::clone(&self.guest.cache),
+        };
+        self.vrings[index].worker =
+            Some(Worker::start(&self.device, &self.pool, ledger, kick, negotiated, settings)?);
+        Ok(())
+    }
+
+    pub fn record_guest_state(&self) {
+        self.inflight.as_ref().inspect(|region| self.guest.record_in(region));
+    }
+
+    /// Acts on the first ring to start and the last to stop. `one_stopped` says if any has.
+    fn note_running_rings(&mut self, one_stopped: bool) {
+        let running = self.running_rings() as u16;
+        let mut link = self.link.state();
+        let was_idle = std::mem::replace(&mut link.running_queues, running) == 0;
+        link.features = self.features;
+        drop(link);
+        if was_idle && running > 0 {
+            self.link.announce_size(self.device.disk.size());
+        }
+        if one_stopped && running == 0 {
+            self.guest.rings_have_stopped();
+            // The destination could not know of a failed flush, so the image then stays ours.
+            if self.is_logging && self.settle() {
+                self.let_go();
+            }
+        }
+    }
+
+    /// Flushes the disk, and returns whether all is stable.
+    pub fn settle(&self) -> bool {
+        let result = self.device.disk.settle();
+        if let Err(error) = &result {
+            log_limited!(Error, "cannot flush {}: {error}", self.device.disk.file());
+            self.inflight.as_ref().inspect(|region| self.guest.record_failed_sync_in(region));
+        }
+        result.is_ok()
+    }
+
+    /// Leaves the image to a migration's destination. The next ring to start takes it back.
+    pub fn let_go(&self) {
+        let disk = &self.device.disk;
+        if disk.holds_lock() {
+            match disk.let_go() {
+                Ok(()) => {
+                    log_limited!(Info, "released {} for a migration or snapshot", disk.file())
+                }
+                Err(error) => log_limited!(Error, "cannot unlock {}: {error}", disk.file()),
+            }
+        }
+    }
+
+    /// Takes over an inflight region, once the I/O of the last process to use it has ended.
+    pub fn adopt_inflight(&mut self, region: InflightRegion) -> io::Result<()> {
+        let file = self.device.disk.file();
+        if let Some(fence) = region.fence() {
+            let is_over = || match self.closing.load(Ordering::Relaxed) {
+                true => Err(io::ErrorKind::Interrupted.into()),
+                false => Ok(!file.fence_stands(fence)?),
+            };
+            if !clock::retry(FENCE_PATIENCE, is_over)? {
+                fail!(
+                    "the last backend of this guest still has I/O in flight on {file}; stop it, or mend the storage"
+                );
+            }
+        }
+        let fence = match self.fence {
+            Some(fence) => fence,
+            None => *self.fence.insert(file.raise_fence()?),
+        };
+        region.set_fence(fence);
+        self.guest.restore_from(&region);
+        self.reconfigure_all(|session| session.inflight = Some(Arc::new(region)))
+    }
+}
+
+impl Drop for Session {
+    fn drop(&mut self) {
+        self.stop_all(Stop::Disconnected);
+        if self.guest.has_run() {
+            self.settle();
+        }
+        if let Some(fence) = self.fence {
+            let _ = self.device.disk.file().lower_fence(fence);
+        }
+        *self.link.state() = LinkState::default();
+    }
+}

@@ -1,0 +1,85 @@
+//! The cache mode, and with it which writes must be stable when they complete (5.2.6.2).
+
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
+
+use super::Features;
+
+/// What the driver believes `writeback` to be. The numbers are stored, and must not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CacheMode {
+    /// The driver chose before we were there. Writes are stable until its first flush shows
+    /// that it expects a cache.
+    Unknown = 1,
+    /// `writeback` is 0.
+    WriteThrough = 2,
+    /// `writeback` is 1.
+    WriteBack = 3,
+}
+
+impl CacheMode {
+    /// The mode with this stored number.
+    pub fn from_code(code: u8) -> Option<Self> {
+        [Self::Unknown, Self::WriteThrough, Self::WriteBack]
+            .into_iter()
+            .find(|mode| *mode as u8 == code)
+    }
+}
+
+/// The cache mode of a device, shared by its queues.
+#[derive(Debug)]
+pub struct WriteCache(AtomicU8);
+
+impl WriteCache {
+    /// A cache in `mode`.
+    pub fn new(mode: CacheMode) -> Self {
+        Self(AtomicU8::new(mode as u8))
+    }
+
+    /// The mode now.
+    pub fn mode(&self) -> CacheMode {
+        CacheMode::from_code(self.0.load(SeqCst)).unwrap_or(CacheMode::Unknown)
+    }
+
+    /// Changes the mode, for every request that is taken from now on.
+    pub fn set_mode(&self, mode: CacheMode) {
+        self.0.store(mode as u8, SeqCst);
+    }
+
+    /// Moves from one mode to another, and does nothing in any other mode.
+    pub fn replace_mode(&self, from: CacheMode, to: CacheMode) {
+        if self.mode() == from {
+            let _ = self.0.compare_exchange(from as u8, to as u8, SeqCst, SeqCst);
+        }
+    }
+
+    /// Whether a change must be stable before it completes: the first two stability rules. A
+    /// driver that cannot flush gets this whatever `writeback` says.
+    #[inline]
+    pub fn writes_through(&self, negotiated: Features) -> bool {
+        !negotiated.has(Features::FLUSH)
+            || negotiated.has(Features::CONFIG_WCE)
+                && self.0.load(SeqCst) != CacheMode::WriteBack as u8
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_driver_that_will_flush_gets_a_volatile_cache() {
+        let (flush, wce) = (1 << Features::FLUSH, 1 << Features::CONFIG_WCE);
+        for (bits, expected) in [
+            (0, [true; 3]),
+            (wce, [true; 3]),
+            (flush, [false; 3]),
+            (flush | wce, [true, true, false]),
+        ] {
+            let modes = [CacheMode::Unknown, CacheMode::WriteThrough, CacheMode::WriteBack];
+            assert_eq!(
+                modes.map(|mode| WriteCache::new(mode).writes_through(Features(bits))),
+                expected
+            );
+        }
+    }
+}
