@@ -1,0 +1,108 @@
+//! Asks daemons things, without letting one that is dead or hung hold up the rest.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
+use serde::de::DeserializeOwned;
+
+use super::protocol::{Command, MAX_REPLY_BYTES, Outcome, Reply, Request, VERSION};
+use super::registry::Entry;
+
+/// How long a survey of all daemons waits for each.
+const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
+
+/// Why a daemon gave no result.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    /// Nothing listens on its socket.
+    #[error("the daemon is dead; start it again")]
+    Dead,
+    /// It did not answer in time.
+    #[error("the daemon is hung: it does not answer")]
+    Hung,
+    /// It answered with an error.
+    #[error("{0}")]
+    Refused(String),
+    /// Talking to it failed in some other way.
+    #[error("cannot talk to the daemon: {0}")]
+    Unreachable(io::Error),
+}
+
+impl Failure {
+    /// The word that stands for the daemon's state.
+    pub fn state(&self) -> &'static str {
+        match self {
+            Self::Dead => "dead",
+            Self::Hung => "hung",
+            Self::Refused(_) | Self::Unreachable(_) => "unreachable",
+        }
+    }
+}
+
+impl From<io::Error> for Failure {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::ConnectionRefused | io::ErrorKind::NotFound => Self::Dead,
+            io::ErrorKind::WouldBlock | io::ErrorKind::TimedOut => Self::Hung,
+            _ => Self::Unreachable(error),
+        }
+    }
+}
+
+/// Sends one command, and waits up to `patience` for its result.
+pub fn ask<T: DeserializeOwned>(
+    daemon: &Entry,
+    command: Command,
+    patience: Duration,
+) -> Result<T, Failure> {
+    match exchange(daemon, command, patience)?.outcome {
+        Outcome::Result(result) => Ok(result),
+        Outcome::Error(message) => Err(Failure::Refused(message)),
+    }
+}
+
+fn exchange<T: DeserializeOwned>(
+    daemon: &Entry,
+    command: Command,
+    patience: Duration,
+) -> io::Result<Reply<T>> {
+    let socket = rustix::net::socket_with(
+        AddressFamily::UNIX,
+        SocketType::STREAM,
+        SocketFlags::CLOEXEC,
+        None,
+    )?;
+    // The send timeout also bounds `connect`, which blocks once a hung daemon's backlog is full.
+    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Send, Some(patience))?;
+    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(patience))?;
+    rustix::net::connect(&socket, &SocketAddrUnix::new(&daemon.socket)?)?;
+    let mut stream = UnixStream::from(socket);
+    let mut line = serde_json::to_vec(&Request { version: VERSION, command })?;
+    line.push(b'\n');
+    stream.write_all(&line)?;
+    line.clear();
+    BufReader::new(stream.take(MAX_REPLY_BYTES as u64)).read_until(b'\n', &mut line)?;
+    Ok(serde_json::from_slice(&line)?)
+}
+
+/// A daemon, and what came of asking it.
+pub type Answer<T> = (Entry, Result<T, Failure>);
+
+/// Sends `command` to all `daemons` at once.
+pub fn survey<T: DeserializeOwned + Send>(
+    daemons: Vec<Entry>,
+    command: &Command,
+) -> Vec<Answer<T>> {
+    std::thread::scope(|scope| {
+        let start = |daemon: Entry| {
+            scope.spawn(move || {
+                let answer = ask(&daemon, command.clone(), SURVEY_PATIENCE);
+                (daemon, answer)
+            })
+        };
+        let threads: Vec<_> = daemons.into_iter().map(start).collect();
+        threads.into_iter().filter_map(|thread| thread.join().ok()).collect()
+    })
+}

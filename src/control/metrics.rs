@@ -1,0 +1,142 @@
+//! Statistics in Prometheus's text format.
+
+use std::fmt::{Display, Write};
+
+use super::client::Answer;
+use super::protocol::{RequestStats, Stats, Status};
+
+/// The histogram's limits: from 4 µs to 17 s, each four times the last.
+const LATENCY_LIMIT_BITS: [u32; 12] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34];
+
+type Gauge = (&'static str, &'static str, fn(&Status) -> u64);
+const GAUGES: [Gauge; 5] = [
+    ("size_bytes", "The size of the disk.", |status| status.size),
+    ("queues", "The queues being served.", |status| status.queues.into()),
+    ("sync_failed", "Whether a sync has failed, so that flushes fail.", |status| {
+        status.sync_failed.into()
+    }),
+    ("limit_requests_per_second", "The limit on requests, or 0.", |status| {
+        status.limits.iops.unwrap_or(0)
+    }),
+    ("limit_bytes_per_second", "The limit on bandwidth, or 0.", |status| {
+        status.limits.bandwidth.unwrap_or(0)
+    }),
+];
+
+type RequestMetric = (&'static str, &'static str, &'static str, fn(&RequestStats) -> f64);
+const REQUEST_METRICS: [RequestMetric; 5] = [
+    ("requests_total", "counter", "Completed requests.", |stats| stats.count as f64),
+    ("request_bytes_total", "counter", "Bytes that successful requests covered.", |stats| {
+        stats.bytes as f64
+    }),
+    ("request_errors_total", "counter", "Requests that completed with an error.", |stats| {
+        stats.errors as f64
+    }),
+    ("requests_in_flight", "gauge", "Requests taken and not completed.", |stats| {
+        stats.in_flight as f64
+    }),
+    (
+        "busy_seconds_total",
+        "counter",
+        "Time with a request in flight, summed over queues.",
+        |stats| seconds(stats.busy_ns),
+    ),
+];
+
+fn seconds(nanoseconds: u64) -> f64 {
+    nanoseconds as f64 / 1e9
+}
+
+fn label(name: &str, value: &str) -> String {
+    let mut escaped = String::new();
+    for c in value.chars() {
+        match c {
+            '\\' | '"' => escaped.extend(['\\', c]),
+            '\n' => escaped += "\\n",
+            // The format has no escape for these, and the text may be read on a terminal.
+            _ if c.is_control() => escaped.push(char::REPLACEMENT_CHARACTER),
+            _ => escaped.push(c),
+        }
+    }
+    format!("{name}=\"{escaped}\"")
+}
+
+struct Text(String);
+
+impl Text {
+    fn family(&mut self, name: &str, kind: &str, help: &str) {
+        let _ = writeln!(self.0, "# HELP vblkd_{name} {help}\n# TYPE vblkd_{name} {kind}");
+    }
+
+    fn sample(&mut self, name: &str, labels: impl Display, value: impl Display) {
+        let _ = writeln!(self.0, "vblkd_{name}{{{labels}}} {value}");
+    }
+}
+
+/// The metrics of all daemons.
+pub fn render(daemons: &[Answer<Stats>]) -> String {
+    let mut text = Text(String::new());
+    let mut live: Vec<(String, &Stats)> = Vec::new();
+    text.family("up", "gauge", "Whether the daemon answers.");
+    for (entry, answer) in daemons {
+        // A pid would start new series at every upgrade, so it only tells namesakes apart.
+        let mut labels = label("name", &entry.record.name);
+        if daemons.iter().filter(|(other, _)| other.record.name == entry.record.name).count() > 1 {
+            labels += &format!(",pid=\"{}\"", entry.record.pid);
+        }
+        text.sample("up", &labels, u8::from(answer.is_ok()));
+        live.extend(answer.as_ref().map(|stats| (labels, stats)));
+    }
+
+    text.family("info", "gauge", "What the daemon serves, and how.");
+    for (labels, Stats { status, .. }) in &live {
+        let details = [
+            label("image", &status.image),
+            label("format", &status.format),
+            label("state", &status.state),
+            label("cache_mode", &status.cache_mode),
+            label("engine", &status.engine),
+            label("version", &status.daemon_version),
+        ];
+        text.sample("info", format_args!("{labels},{}", details.join(",")), 1);
+    }
+    for (name, help, value) in GAUGES {
+        text.family(name, "gauge", help);
+        live.iter().for_each(|(labels, stats)| text.sample(name, labels, value(&stats.status)));
+    }
+
+    let by_type: Vec<(String, &RequestStats)> = live
+        .iter()
+        .flat_map(|(labels, stats)| {
+            stats
+                .requests
+                .iter()
+                .map(move |(kind, stats)| (format!("{labels},{}", label("type", kind)), stats))
+        })
+        .collect();
+    for (name, kind, help, value) in REQUEST_METRICS {
+        text.family(name, kind, help);
+        by_type.iter().for_each(|(labels, stats)| text.sample(name, labels, value(stats)));
+    }
+    text.family(
+        "request_duration_seconds",
+        "histogram",
+        "The time from taking a request to completing it.",
+    );
+    for (labels, stats) in by_type.iter().filter(|(_, stats)| stats.count > 0) {
+        let mut bucket = |limit: &dyn Display, count: u64| {
+            text.sample(
+                "request_duration_seconds_bucket",
+                format_args!("{labels},le=\"{limit}\""),
+                count,
+            );
+        };
+        LATENCY_LIMIT_BITS
+            .iter()
+            .for_each(|bits| bucket(&seconds(1 << bits), stats.histogram.count_below(1 << bits)));
+        bucket(&"+Inf", stats.count);
+        text.sample("request_duration_seconds_sum", labels, seconds(stats.total_latency_ns));
+        text.sample("request_duration_seconds_count", labels, stats.count);
+    }
+    text.0
+}

@@ -1,0 +1,105 @@
+//! The control socket's thread. It never waits for a client, and no queue ever waits for it.
+
+use std::collections::VecDeque;
+use std::io::{self, Read, Write};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags};
+
+use super::Service;
+use super::protocol::MAX_REQUEST_BYTES;
+use super::service::reply_line;
+use crate::base::socket;
+
+/// A further client displaces the one that has been quiet for longest.
+const MAX_CLIENTS: usize = 16;
+
+struct Client {
+    stream: UnixStream,
+    input: Vec<u8>,
+    /// At most one reply: the next request is read only when it has gone out.
+    output: VecDeque<u8>,
+    has_finished: bool,
+}
+
+/// Answers clients for as long as the process lives. `listener` must not block.
+pub fn serve(listener: &UnixListener, service: &Service) -> io::Result<()> {
+    let mut clients: Vec<Client> = Vec::new();
+    loop {
+        let mut fds: Vec<PollFd<'_>> = clients.iter().map(Client::interest).collect();
+        fds.push(PollFd::new(listener, PollFlags::IN));
+        socket::poll(&mut fds, None)?;
+        let mut is_ready =
+            fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
+
+        let mut ready: Vec<Client> =
+            clients.extract_if(.., |_| is_ready.next() == Some(true)).collect();
+        ready.retain_mut(|client| {
+            client
+                .advance(service)
+                .unwrap_or_else(|error| error.kind() == io::ErrorKind::WouldBlock)
+        });
+        clients.append(&mut ready);
+
+        if is_ready.next() == Some(true) {
+            match listener.accept().and_then(|(stream, _)| Client::new(stream)) {
+                Ok(client) => clients.push(client),
+                // Out of descriptors, most likely, and the listener stays ready.
+                Err(_) => std::thread::sleep(Duration::from_millis(10)),
+            }
+            clients.drain(..clients.len().saturating_sub(MAX_CLIENTS));
+        }
+    }
+}
+
+impl Client {
+    fn new(stream: UnixStream) -> io::Result<Self> {
+        stream.set_nonblocking(true)?;
+        Ok(Self { stream, input: Vec::new(), output: VecDeque::new(), has_finished: false })
+    }
+
+    fn has_request(&self) -> bool {
+        self.input.contains(&b'\n')
+    }
+
+    fn interest(&self) -> PollFd<'_> {
+        let has_output = !self.output.is_empty() || self.has_request();
+        PollFd::new(&self.stream, if has_output { PollFlags::OUT } else { PollFlags::IN })
+    }
+
+    /// Serves at most one request, and returns whether the client stays.
+    fn advance(&mut self, service: &Service) -> io::Result<bool> {
+        if self.output.is_empty() {
+            if !self.has_request() {
+                self.receive()?;
+            }
+            if let Some(end) = self.input.iter().position(|byte| *byte == b'\n') {
+                self.output = service.answer(self.input.drain(..=end).as_slice()).into();
+            } else if self.input.len() >= MAX_REQUEST_BYTES {
+                let error = io::Error::other(format!(
+                    "the request is longer than {MAX_REQUEST_BYTES} bytes"
+                ));
+                self.output = reply_line(Err::<(), _>(error)).into();
+                self.has_finished = true;
+            }
+        }
+        while !self.output.is_empty() {
+            let sent = self.stream.write(self.output.as_slices().0)?;
+            self.output.drain(..sent);
+        }
+        self.output.shrink_to_fit();
+        Ok(!self.has_finished)
+    }
+
+    fn receive(&mut self) -> io::Result<()> {
+        let mut bytes = [0; MAX_REQUEST_BYTES];
+        let len = self.stream.read(&mut bytes[self.input.len()..])?;
+        self.input.extend_from_slice(&bytes[..len]);
+        self.has_finished = len == 0;
+        if self.has_finished && !self.input.is_empty() {
+            self.input.push(b'\n');
+        }
+        Ok(())
+    }
+}

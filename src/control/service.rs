@@ -1,0 +1,244 @@
+//! What each control command does.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::sync::Arc;
+use std::time::Instant;
+
+use serde::Serialize;
+
+use super::protocol::{
+    self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
+};
+use super::registry::Record;
+use crate::base::{Context, clock, fail, size};
+use crate::disk::Reserve;
+use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
+use crate::queue::{Device, Rate, RateLimits};
+use crate::vhost_user::Link;
+use crate::virtio_blk::{CacheMode, RequestKind};
+
+/// One daemon, as its operator sees it.
+pub struct Service {
+    /// Who it is.
+    pub record: Record,
+    /// The path of its vhost-user socket, if that has one.
+    pub socket: Option<String>,
+    /// The device.
+    pub device: Arc<Device>,
+    /// The connection to the frontend.
+    pub link: Arc<Link>,
+    /// When it started.
+    pub started: Instant,
+}
+
+/// The line that carries `outcome`.
+pub(super) fn reply_line(outcome: io::Result<impl Serialize>) -> Vec<u8> {
+    let outcome = outcome.map_or_else(|error| Outcome::Error(error.to_string()), Outcome::Result);
+    let mut line = serde_json::to_vec(&Reply { version: VERSION, outcome })
+        .expect("replies have only string keys");
+    line.push(b'\n');
+    line
+}
+
+fn parse(line: &[u8]) -> io::Result<Command> {
+    // The version comes first: another one may have commands that this one cannot read.
+    let request: serde_json::Value =
+        serde_json::from_slice(line).context("the request is not JSON")?;
+    if request["version"] != VERSION {
+        fail!(
+            "the request has version {}, and this daemon speaks version {VERSION}",
+            request["version"]
+        );
+    }
+    Ok(serde_json::from_value::<Request>(request).context("bad request")?.command)
+}
+
+impl Service {
+    /// The reply line for a request line.
+    pub fn answer(&self, line: &[u8]) -> Vec<u8> {
+        match parse(line) {
+            Ok(Command::Status) => reply_line(Ok(self.status())),
+            Ok(Command::Stats) => reply_line(Ok(self.stats())),
+            Ok(Command::Health) => reply_line(Ok(self.health())),
+            Ok(Command::Resize { size }) => reply_line(self.resize(size)),
+            Ok(Command::Limit(change)) => reply_line(self.limit(change)),
+            Err(error) => reply_line(Err::<(), _>(error)),
+        }
+    }
+
+    fn waiting_for_space(&self) -> u64 {
+        self.device.stats.used_queues().map(|(_, queue)| queue.waiting_for_space.get()).sum()
+    }
+
+    fn status(&self) -> protocol::Status {
+        let (disk, link) = (&self.device.disk, self.link.status());
+        let state = match () {
+            () if !disk.holds_lock() => "migrating",
+            () if self.waiting_for_space() > 0 => "no-space",
+            () if link.running_queues > 0 => "serving",
+            () if link.is_connected => "connected",
+            () => "listening",
+        };
+        let cache_mode = match link.cache_mode {
+            CacheMode::WriteBack => "writeback",
+            CacheMode::WriteThrough => "writethrough",
+            CacheMode::Unknown => "writethrough-until-flush",
+        };
+        protocol::Status {
+            name: self.record.name.clone(),
+            pid: self.record.pid,
+            image: self.record.image.clone(),
+            state: state.to_owned(),
+            daemon_version: env!("CARGO_PKG_VERSION").to_owned(),
+            socket: self.socket.clone(),
+            format: disk.format().name().to_owned(),
+            size: disk.size(),
+            read_only: disk.is_read_only(),
+            direct: disk.is_direct(),
+            engine: self.device.engine.name().to_owned(),
+            queues: link.running_queues,
+            max_queues: self.device.options.count,
+            cache_mode: cache_mode.to_owned(),
+            sync_failed: disk.file().sync_failed(),
+            uptime_ns: self.started.elapsed().as_nanos() as u64,
+            limits: self.limits(),
+        }
+    }
+
+    fn stats(&self) -> protocol::Stats {
+        let queues: Vec<(u16, &QueueStats)> = self.device.stats.used_queues().collect();
+        let totals = RequestKind::ALL.map(|kind| {
+            (kind.name().to_owned(), sum(queues.iter().map(|(_, queue)| queue.of(kind))))
+        });
+        let of_queue = |stats: &QueueStats| -> BTreeMap<String, RequestStats> {
+            let kinds =
+                RequestKind::ALL.into_iter().map(|kind| (kind, sum([stats.of(kind)].into_iter())));
+            kinds
+                .filter(|(_, stats)| stats.count + stats.in_flight > 0)
+                .map(|(kind, stats)| {
+                    (
+                        kind.name().to_owned(),
+                        RequestStats { histogram: Histogram::default(), ..stats },
+                    )
+                })
+                .collect()
+        };
+        protocol::Stats {
+            status: self.status(),
+            requests: totals.into(),
+            per_queue: queues
+                .iter()
+                .map(|&(queue, stats)| protocol::QueueStats { queue, requests: of_queue(stats) })
+                .collect(),
+        }
+    }
+
+    fn health(&self) -> protocol::Health {
+        let disk = &self.device.disk;
+        let wear = disk.wear().map(|source| {
+            source.read().map(|wear| protocol::Wear {
+                source: source.technology().to_owned(),
+                reserve: match wear.reserve {
+                    Reserve::Undefined => "unknown",
+                    Reserve::Normal => "normal",
+                    Reserve::Warning => "warning",
+                    Reserve::Urgent => "urgent",
+                }
+                .to_owned(),
+                life_used_a: wear.life_used[0],
+                life_used_b: wear.life_used[1],
+                read_at: wear.read_at,
+            })
+        });
+        let errors = self.device.faults.latest().into_iter().map(|fault| protocol::IoError {
+            time: fault.time,
+            queue: fault.queue,
+            request: fault.kind.name().to_owned(),
+            offset: fault.offset,
+            bytes: fault.bytes,
+            error: fault.cause,
+        });
+        protocol::Health {
+            status: self.status(),
+            truncated_at: disk.file().truncated_at(),
+            waiting_for_space: self.waiting_for_space(),
+            wear_error: wear.as_ref().and_then(|wear| Some(wear.as_ref().err()?.to_string())),
+            wear: wear.and_then(Result::ok),
+            errors: errors.collect(),
+        }
+    }
+
+    fn resize(&self, wanted: Option<u64>) -> io::Result<protocol::Resized> {
+        let disk = &self.device.disk;
+        let old_size = disk.size();
+        disk.resize(wanted).context(format_args!("cannot resize {}", disk.file()))?;
+        if disk.size() != old_size {
+            log::info!(
+                "{} grew from {} to {}",
+                disk.file(),
+                size::display(old_size),
+                size::display(disk.size())
+            );
+        }
+        Ok(protocol::Resized {
+            old_size,
+            size: disk.size(),
+            frontend_notified: self.link.announce_size(disk.size()),
+        })
+    }
+
+    fn limits(&self) -> Limits {
+        let RateLimits { requests, bytes } = self.device.throttle.limits();
+        Limits {
+            iops: requests.map(|rate| rate.per_second.get()),
+            iops_burst: requests.map(|rate| rate.burst),
+            bandwidth: bytes.map(|rate| rate.per_second.get()),
+            bandwidth_burst: bytes.map(|rate| rate.burst),
+        }
+    }
+
+    fn limit(&self, change: Limits) -> io::Result<Limits> {
+        if change != Limits::default() {
+            self.device.throttle.set_limits(change.applied_to(self.device.throttle.limits())?);
+        }
+        Ok(self.limits())
+    }
+}
+
+impl Limits {
+    /// The limits that result from making this change to `old`.
+    pub fn applied_to(self, old: RateLimits) -> io::Result<RateLimits> {
+        let change = |name: &str, old: Option<Rate>, rate: Option<u64>, burst: Option<u64>| match (
+            rate, burst, old,
+        ) {
+            (Some(rate), ..) => Ok(Rate::new(rate, burst)),
+            (None, Some(burst), Some(old)) => Ok(Some(Rate { burst, ..old })),
+            (None, Some(_), None) => fail!("--{name}-burst needs a limit; pass --{name} too"),
+            (None, None, _) => Ok(old),
+        };
+        Ok(RateLimits {
+            requests: change("iops", old.requests, self.iops, self.iops_burst)?,
+            bytes: change("bandwidth", old.bytes, self.bandwidth, self.bandwidth_burst)?,
+        })
+    }
+}
+
+fn sum<'s>(parts: impl Iterator<Item = &'s KindStats> + Clone) -> RequestStats {
+    let now = clock::now();
+    let total =
+        |field: &dyn Fn(&KindStats) -> u64| parts.clone().map(field).fold(0, u64::wrapping_add);
+    let buckets = parts.clone().flat_map(|part| part.histogram.iter().enumerate());
+    let histogram: Histogram =
+        buckets.map(|(bucket, count)| (bucket_limit(bucket), count.get())).collect();
+    RequestStats {
+        count: histogram.count_below(u64::MAX),
+        bytes: total(&|part| part.bytes.get()),
+        errors: total(&|part| part.errors.get()),
+        in_flight: total(&|part| part.in_flight.get()),
+        busy_ns: total(&|part| part.busy_time(now)),
+        total_latency_ns: total(&|part| part.total_latency.get()),
+        latency_ns: histogram.percentiles(),
+        histogram,
+    }
+}

@@ -1,0 +1,72 @@
+//! Serves the metrics over HTTP, as far as Prometheus needs it.
+
+use std::io::{self, Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use super::all_stats;
+use crate::base::Context;
+use crate::control::metrics;
+
+/// So many stalled clients can be waited out at once.
+const THREADS: usize = 16;
+const PATIENCE: Duration = Duration::from_secs(3);
+const MAX_REQUEST_BYTES: usize = 8192;
+
+pub fn serve(address: &str, directory: &Path) -> io::Result<()> {
+    // Prometheus's own tools write all interfaces as ":PORT".
+    let address =
+        if address.starts_with(':') { format!("0.0.0.0{address}") } else { address.to_owned() };
+    let listener =
+        TcpListener::bind(&address).context(format_args!("cannot listen on {address}"))?;
+    writeln!(
+        io::stderr(),
+        "vblkctl: serving metrics on http://{}/metrics",
+        listener.local_addr()?
+    )?;
+    std::thread::scope(|scope| {
+        for _ in 0..THREADS {
+            // A client's failure is its own affair.
+            scope.spawn(|| {
+                listener.incoming().flatten().for_each(|client| drop(answer(client, directory)))
+            });
+        }
+    });
+    Ok(())
+}
+
+fn answer(mut client: TcpStream, directory: &Path) -> io::Result<()> {
+    let request = read_request(&mut client)?;
+    let mut words = request.split([' ', '?']);
+    let (status, body) = match (words.next(), words.next()) {
+        (Some("GET"), Some("/metrics" | "/")) => match all_stats(directory) {
+            Ok(daemons) => ("200 OK", metrics::render(&daemons)),
+            Err(error) => ("500 Internal Server Error", format!("{error}\n")),
+        },
+        (Some("GET"), _) => ("404 Not Found", "The metrics are at /metrics.\n".to_owned()),
+        _ => ("405 Method Not Allowed", "Use GET.\n".to_owned()),
+    };
+    let headers = format!(
+        "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}",
+        body.len()
+    );
+    client.set_write_timeout(Some(PATIENCE))?;
+    client.write_all(
+        format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}").as_bytes(),
+    )
+}
+
+fn read_request(client: &mut TcpStream) -> io::Result<String> {
+    let deadline = Instant::now() + PATIENCE;
+    let (mut bytes, mut len) = ([0; MAX_REQUEST_BYTES], 0);
+    while !bytes[..len].windows(3).any(|end| end == b"\n\r\n" || end.ends_with(b"\n\n")) {
+        // A timeout of zero is an error, which ends a client that has run out of time.
+        client.set_read_timeout(Some(deadline.saturating_duration_since(Instant::now())))?;
+        match client.read(&mut bytes[len..])? {
+            0 => return Err(io::ErrorKind::UnexpectedEof.into()),
+            more => len += more,
+        }
+    }
+    Ok(String::from_utf8_lossy(&bytes[..len]).into_owned())
+}

@@ -1,0 +1,101 @@
+//! The command line of `vblkctl`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueHint};
+
+use crate::base::size;
+
+const EXAMPLE: &str = "\
+Example:
+  vblkctl list
+  vblkctl resize db 200G
+  vblkctl limit db --iops 5000 --bandwidth 100M
+  vblkctl stats db --json";
+
+/// See, tune and resize the disks that vblkd serves on this host
+#[derive(Debug, Parser)]
+#[command(name = "vblkctl", version, after_help = EXAMPLE)]
+pub struct Options {
+    /// Print JSON
+    #[arg(long, global = true)]
+    pub(super) json: bool,
+    /// Where the control sockets are [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd]
+    #[arg(long, global = true, value_name = "DIR", env = "VBLKD_RUNTIME_DIR", value_hint = ValueHint::DirPath)]
+    pub(super) runtime_dir: Option<PathBuf>,
+    #[command(subcommand)]
+    pub(super) action: Action,
+}
+
+#[derive(Debug, Args)]
+pub(super) struct Target {
+    /// The disk's name, or its daemon's pid
+    pub name: String,
+    /// Which daemon, if several share the name
+    #[arg(long)]
+    pub pid: Option<u32>,
+}
+
+#[derive(Debug, Subcommand)]
+pub(super) enum Action {
+    /// Show every disk on the host
+    List {
+        /// Forget the daemons that are dead
+        #[arg(long)]
+        prune: bool,
+    },
+    /// Show counts and latencies for each request type and queue
+    Stats(Target),
+    /// Watch all disks live
+    Top {
+        /// The seconds between updates
+        #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = interval)]
+        interval: Duration,
+        /// Stop after so many updates
+        #[arg(long, value_name = "N")]
+        count: Option<u64>,
+    },
+    /// Show the device's wear, failed syncs and the latest I/O errors
+    Health(Target),
+    /// Grow a disk while it is in use
+    Resize {
+        #[command(flatten)]
+        target: Target,
+        /// The new size; leave it out to pick up a change made from outside
+        #[arg(value_parser = size::parse)]
+        size: Option<u64>,
+    },
+    /// Show or change a disk's rate limits
+    Limit {
+        #[command(flatten)]
+        target: Target,
+        /// The most requests a second; 0 or off lifts the limit
+        #[arg(long, value_name = "N", value_parser = |text: &str| or_off(text, str::parse::<u64>))]
+        iops: Option<u64>,
+        /// How many requests may pass at once after a pause [default: 50 ms worth]
+        #[arg(long, value_name = "N")]
+        iops_burst: Option<u64>,
+        /// The most bytes read and written a second; 0 or off lifts the limit
+        #[arg(long, value_name = "SIZE", value_parser = |text: &str| or_off(text, size::parse_rate))]
+        bandwidth: Option<u64>,
+        /// How many bytes may pass at once after a pause [default: 50 ms worth]
+        #[arg(long, value_name = "SIZE", value_parser = size::parse)]
+        bandwidth_burst: Option<u64>,
+    },
+    /// Print Prometheus metrics for all disks
+    Metrics {
+        /// Serve them over HTTP instead, such as on 127.0.0.1:9586
+        #[arg(long, value_name = "ADDR")]
+        listen: Option<String>,
+    },
+}
+
+fn or_off<E>(text: &str, parse: fn(&str) -> Result<u64, E>) -> Result<u64, E> {
+    if matches!(text, "off" | "none" | "unlimited") { Ok(0) } else { parse(text) }
+}
+
+fn interval(text: &str) -> Result<Duration, &'static str> {
+    let seconds = text.parse().ok().filter(|seconds| (0.05..=3600.0).contains(seconds));
+    seconds.map(Duration::from_secs_f64).ok_or("expected from 0.05 to 3600 seconds")
+}

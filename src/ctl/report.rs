@@ -1,0 +1,182 @@
+//! Replies, as text for people.
+
+use super::table::{self, duration};
+use crate::base::{clock, size, text};
+use crate::control::client::Answer;
+use crate::control::protocol::{Health, Limits, RequestStats, Resized, Stats, Status, Wear};
+
+pub fn list(daemons: &[Answer<Status>]) -> String {
+    let rows = daemons.iter().map(|(entry, answer)| {
+        let [state, size, queues, cache] = match answer {
+            Ok(status) => {
+                let cache = if status.read_only { "read-only" } else { &status.cache_mode };
+                let warning = if status.sync_failed { ",sync-failed" } else { "" };
+                [
+                    status.state.clone() + warning,
+                    size::display(status.size),
+                    status.queues.to_string(),
+                    cache.to_owned(),
+                ]
+            }
+            Err(failure) => [failure.state(), "-", "-", "-"].map(str::to_owned),
+        };
+        let record = &entry.record;
+        [
+            record.name.clone(),
+            record.pid.to_string(),
+            state,
+            size,
+            queues,
+            cache,
+            record.image.clone(),
+        ]
+    });
+    table::render(["NAME", ">PID", "STATE", ">SIZE", ">QUEUES", "CACHE", "IMAGE"], rows)
+}
+
+fn headline(status: &Status) -> String {
+    let Status { name, image, format, state, .. } = status;
+    let line = format!(
+        "{name}: {image} ({format}, {}), {state}, up {}",
+        size::display(status.size),
+        age(status.uptime_ns / clock::SECOND)
+    );
+    text::printable(&line) + "\n"
+}
+
+fn age(seconds: u64) -> String {
+    match seconds {
+        0..120 => format!("{seconds} s"),
+        120..7200 => format!("{} min", seconds / 60),
+        7200..172_800 => format!("{} h", seconds / 3600),
+        _ => format!("{} days", seconds / 86_400),
+    }
+}
+
+fn ago(unix_time: u64) -> String {
+    age(clock::unix_time().saturating_sub(unix_time)) + " ago"
+}
+
+pub fn stats(stats: &Stats) -> String {
+    let row = |queue: String, (kind, stats): (&String, &RequestStats)| {
+        let [count, errors, in_flight] =
+            [stats.count, stats.errors, stats.in_flight].map(|number| number.to_string());
+        let latency = stats.latency_ns;
+        let [busy, p50, p90, p99, p999] =
+            [stats.busy_ns, latency.p50, latency.p90, latency.p99, latency.p999].map(duration);
+        [
+            queue,
+            kind.clone(),
+            count,
+            size::display(stats.bytes),
+            errors,
+            in_flight,
+            busy,
+            p50,
+            p90,
+            p99,
+            p999,
+        ]
+    };
+    let is_notable = |(kind, stats): &(&String, &RequestStats)| {
+        stats.count + stats.in_flight > 0 || matches!(kind.as_str(), "read" | "write" | "flush")
+    };
+    let totals = stats.requests.iter().filter(is_notable).map(|entry| row("all".to_owned(), entry));
+    let queues = stats
+        .per_queue
+        .iter()
+        .flat_map(|queue| queue.requests.iter().map(|entry| row(queue.queue.to_string(), entry)));
+    let header = [
+        "QUEUE",
+        "TYPE",
+        ">COUNT",
+        ">BYTES",
+        ">ERRORS",
+        ">IN FLIGHT",
+        ">BUSY",
+        ">P50",
+        ">P90",
+        ">P99",
+        ">P99.9",
+    ];
+    headline(&stats.status) + "\n" + &table::render(header, totals.chain(queues))
+}
+
+pub fn health(health: &Health) -> String {
+    let mut lines = vec![match health.status.sync_failed {
+        true => {
+            "sync:    FAILED: written data may be lost, and flushes fail (see docs/durability.md)"
+                .to_owned()
+        }
+        false => "sync:    ok".to_owned(),
+    }];
+    lines.push(match (&health.wear, &health.wear_error) {
+        (Some(wear), _) => format!("wear:    {}", describe_wear(wear)),
+        (None, Some(error)) => format!("wear:    unreadable: {}", text::printable(error)),
+        (None, None) => "wear:    the storage reports none".to_owned(),
+    });
+    lines.extend(
+        health.truncated_at.map(|cut| format!("image:   TRUNCATED from outside, to {cut} bytes")),
+    );
+    if health.waiting_for_space > 0 {
+        lines.push(format!(
+            "space:   FULL: {} requests wait for the host to free some",
+            health.waiting_for_space
+        ));
+    }
+    lines.push(match health.errors.len() {
+        0 => "errors:  none\n".to_owned(),
+        count => {
+            let rows = health.errors.iter().map(|error| {
+                let [queue, offset, bytes] = [error.queue.into(), error.offset, error.bytes]
+                    .map(|number: u64| number.to_string());
+                [ago(error.time), queue, error.request.clone(), offset, bytes, error.error.clone()]
+            });
+            format!(
+                "errors:  the last {count}\n\n{}",
+                table::render([">WHEN", ">QUEUE", "TYPE", ">OFFSET", ">BYTES", "ERROR"], rows)
+            )
+        }
+    });
+    headline(&health.status) + &lines.join("\n")
+}
+
+fn describe_wear(wear: &Wear) -> String {
+    let life = match u32::from(wear.life_used_a.max(wear.life_used_b)) {
+        0 => "life used unknown".to_owned(),
+        step @ 1..=10 => format!("{}-{}% of life used", (step - 1) * 10, step * 10),
+        _ => "past its rated life".to_owned(),
+    };
+    format!(
+        "{life}, reserved blocks {} ({}, read {})",
+        wear.reserve,
+        wear.source,
+        ago(wear.read_at)
+    )
+}
+
+pub fn resized(resized: &Resized) -> String {
+    let (old, new) = (size::display(resized.old_size), size::display(resized.size));
+    match (resized.size == resized.old_size, resized.frontend_notified) {
+        (true, _) => format!("the size stays {new}\n"),
+        (false, true) => format!("grew from {old} to {new}, and told the frontend\n"),
+        (false, false) => {
+            format!("grew from {old} to {new}; no running frontend could be told yet\n")
+        }
+    }
+}
+
+pub fn limits(limits: &Limits) -> String {
+    let describe =
+        |rate: Option<u64>, burst: Option<u64>, show: fn(u64) -> String| match rate.zip(burst) {
+            Some((rate, burst)) => {
+                format!("{} a second, in bursts of up to {}", show(rate), show(burst))
+            }
+            None => "unlimited".to_owned(),
+        };
+    format!(
+        "iops:       {}\nbandwidth:  {}\n",
+        describe(limits.iops, limits.iops_burst, |count| count.to_string()),
+        describe(limits.bandwidth, limits.bandwidth_burst, size::display)
+    )
+}

@@ -1,0 +1,165 @@
+//! The vhost-user socket: inherited, or made at a path.
+
+use std::fs::{self, File, Permissions};
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use nix::unistd::{Gid, Group};
+use rustix::net::{AddressFamily, SocketType, sockopt};
+
+use super::Options;
+use crate::base::new_file::NewFile;
+use crate::base::{Context, clock, directory_of, fail, socket};
+use crate::disk::LOCK_PATIENCE;
+
+pub enum Endpoint {
+    /// Frontends come and go.
+    Listening(UnixListener),
+    /// There is one frontend, and the daemon ends with it.
+    Connected(UnixStream),
+}
+
+impl Endpoint {
+    /// The socket named by `--fd`, or else passed by socket activation.
+    pub fn inherited(fd: Option<RawFd>) -> io::Result<Option<Self>> {
+        match fd {
+            Some(fd) => Self::from_fd(fd).context(format_args!("cannot use --fd {fd}")).map(Some),
+            None => {
+                let activated = listenfd::ListenFd::from_env().take_raw_fd(0)?;
+                activated
+                    .map(Self::from_fd)
+                    .transpose()
+                    .context("cannot use the socket from LISTEN_FDS")
+            }
+        }
+    }
+
+    fn from_fd(fd: RawFd) -> io::Result<Self> {
+        // SAFETY: the call takes no pointer, and fails cleanly if `fd` is not open.
+        if unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } == -1 {
+            fail!("it is not open");
+        }
+        // SAFETY: `fd` is open, and was passed for us to own. Nothing has been opened yet.
+        let socket = std::mem::ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(fd) });
+        // Until it is known to be a socket it must stay open: it might be standard error.
+        if (sockopt::socket_domain(&*socket), sockopt::socket_type(&*socket))
+            != (Ok(AddressFamily::UNIX), Ok(SocketType::STREAM))
+        {
+            fail!("it is not a Unix stream socket");
+        }
+        let socket = std::mem::ManuallyDrop::into_inner(socket);
+        if sockopt::socket_acceptconn(&socket)? {
+            rustix::io::ioctl_fionbio(&socket, true)?;
+            return Ok(Self::Listening(socket.into()));
+        }
+        let stream = UnixStream::from(socket);
+        stream.peer_addr().context("it is neither listening nor connected")?;
+        Ok(Self::Connected(stream))
+    }
+
+    pub fn path(&self) -> Option<PathBuf> {
+        let address = match self {
+            Self::Listening(listener) => listener.local_addr(),
+            Self::Connected(stream) => stream.local_addr(),
+        };
+        Some(address.ok()?.as_pathname()?.to_owned())
+    }
+}
+
+impl fmt::Display for Endpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.path() {
+            Some(path) => path.display().fmt(f),
+            None => f.write_str("an inherited socket"),
+        }
+    }
+}
+
+/// Where the socket will be. It is checked early and made late, so that a mistake in between
+/// changes nothing.
+pub enum Place {
+    Inherited(Endpoint),
+    Path { path: PathBuf, mode: u32, group: Option<Gid> },
+}
+
+impl Place {
+    pub fn check(options: &Options, inherited: Option<Endpoint>) -> io::Result<Self> {
+        let path = match (inherited, &options.socket_path) {
+            (Some(endpoint), _) => return Ok(Self::Inherited(endpoint)),
+            (None, Some(path)) => path.clone(),
+            (None, None) => fail!("there is no socket to serve on; pass --socket-path or --fd"),
+        };
+        let group = options.socket_group.as_deref().map(find_group).transpose()?;
+        check_vacant(&path).context(format_args!("cannot listen on {}", path.display()))?;
+        Ok(Self::Path {
+            path,
+            group,
+            mode: options.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { 0o600 }),
+        })
+    }
+
+    pub fn listen(self, new_files: &mut Vec<NewFile>) -> io::Result<Endpoint> {
+        let (path, mode, group) = match self {
+            Self::Inherited(endpoint) => return Ok(endpoint),
+            Self::Path { path, mode, group } => (path, mode, group),
+        };
+        let mut listen = || {
+            let listener = replace_dead_socket(&path)?;
+            new_files.push(NewFile::new(&path));
+            if let Some(group) = group {
+                std::os::unix::fs::lchown(&path, None, Some(group.as_raw()))
+                    .context("cannot apply --socket-group")?;
+            }
+            fs::set_permissions(&path, Permissions::from_mode(mode))?;
+            io::Result::Ok(Endpoint::Listening(listener))
+        };
+        listen().context(format_args!("cannot listen on {}", path.display()))
+    }
+}
+
+fn find_group(name: &str) -> io::Result<Gid> {
+    match (Group::from_name(name).ok().flatten(), name.parse()) {
+        (Some(group), _) => Ok(group.gid),
+        (None, Ok(number)) => Ok(Gid::from_raw(number)),
+        (None, Err(_)) => fail!("--socket-group: there is no group {name:?}"),
+    }
+}
+
+/// Checks that nothing is at `path` but, at most, a dead socket. Returns whether one is.
+fn check_vacant(path: &Path) -> io::Result<bool> {
+    if path.as_os_str().len() > 107 {
+        fail!("the path is too long for a socket, which takes 107 bytes; choose a shorter one");
+    }
+    match fs::symlink_metadata(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound && directory_of(path).is_dir() => {
+            return Ok(false);
+        }
+        Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            fail!("its directory does not exist; create it")
+        }
+        Err(error) => return Err(error),
+        Ok(metadata) if metadata.file_type().is_socket() => {}
+        Ok(_) => fail!("it exists and is not a socket; remove it, or choose another path"),
+    }
+    if !clock::retry(LOCK_PATIENCE, || Ok(!socket::is_live(path)?))? {
+        fail!("it is in use by another process; stop that, or choose another path");
+    }
+    Ok(true)
+}
+
+fn replace_dead_socket(path: &Path) -> io::Result<UnixListener> {
+    // Of two daemons that both find it dead, the second must not remove the first one's.
+    let turn = File::open(directory_of(path));
+    if let Ok(directory) = &turn {
+        clock::retry(LOCK_PATIENCE, || {
+            Ok(!matches!(directory.try_lock(), Err(fs::TryLockError::WouldBlock)))
+        })?;
+    }
+    if check_vacant(path)? {
+        fs::remove_file(path)?;
+    }
+    socket::listen_privately(path)
+}

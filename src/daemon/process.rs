@@ -1,0 +1,61 @@
+//! The process's signals and resource limits, and its word to the service manager.
+
+use std::io;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+
+/// Returns a descriptor on which SIGTERM and SIGINT arrive. Threads started later inherit that.
+pub fn prepare() -> io::Result<SignalFd> {
+    // Each queue and each memory region takes descriptors, and each io_uring locked memory.
+    for resource in [Resource::Nofile, Resource::Memlock] {
+        let maximum = getrlimit(resource).maximum;
+        let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
+    }
+    // glibc would give each thread an arena, and the queues hardly allocate.
+    #[cfg(target_env = "gnu")]
+    // SAFETY: `mallopt` takes no pointer, and there is no other thread yet.
+    unsafe {
+        libc::mallopt(libc::M_ARENA_MAX, 2);
+    }
+    // Blocked, so that a write past the file size limit fails instead of killing us.
+    SigSet::from(Signal::SIGXFSZ).thread_block()?;
+    let stop = Signal::SIGTERM | Signal::SIGINT;
+    stop.thread_block()?;
+    Ok(SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
+}
+
+/// The way to systemd's notification socket. It is opened before the sandbox closes and used
+/// after, which the `sd-notify` crate cannot do.
+pub struct Readiness(Option<UnixDatagram>);
+
+impl Readiness {
+    pub fn connect() -> Self {
+        let Some(name) = std::env::var_os("NOTIFY_SOCKET") else { return Self(None) };
+        let connect = || {
+            let address = match name.as_encoded_bytes().strip_prefix(b"@") {
+                Some(abstract_name) => SocketAddr::from_abstract_name(abstract_name)?,
+                None => SocketAddr::from_pathname(&name)?,
+            };
+            let socket = UnixDatagram::unbound()?;
+            socket.connect_addr(&address).map(|()| socket)
+        };
+        Self(
+            connect()
+                .inspect_err(|error| {
+                    log::warn!("cannot reach NOTIFY_SOCKET {}: {error}", name.display())
+                })
+                .ok(),
+        )
+    }
+
+    /// Closes the socket too, since a datagram socket could send to any address.
+    pub fn notify(self) {
+        if let Some(Err(error)) = self.0.map(|socket| socket.send(b"READY=1\n")) {
+            log::warn!("cannot tell the service manager that we are ready: {error}");
+        }
+    }
+}

@@ -1,0 +1,63 @@
+//! Users and capabilities.
+
+use std::io;
+
+use nix::unistd::{Gid, Uid, User, setgroups, setresgid, setresuid};
+use rustix::thread::{CapabilitySet, CapabilitySets};
+
+use crate::base::fail;
+
+/// A user to run as.
+#[derive(Debug)]
+pub struct Account {
+    uid: Uid,
+    gid: Gid,
+}
+
+impl Account {
+    /// Finds a user by name or number. A number with no account is its own group.
+    pub fn find(name: &str) -> io::Result<Self> {
+        let number: Option<u32> = name.parse().ok().filter(|number| *number != u32::MAX);
+        let by_number = || User::from_uid(number?.into()).ok()?;
+        let account = match (User::from_name(name).ok().flatten().or_else(by_number), number) {
+            (Some(user), _) => Self { uid: user.uid, gid: user.gid },
+            (None, Some(number)) => Self { uid: number.into(), gid: number.into() },
+            (None, None) => fail!("--user: there is no user {name:?}"),
+        };
+        let needed = CapabilitySet::SETUID | CapabilitySet::SETGID;
+        if account.uid != Uid::effective()
+            && !rustix::thread::capabilities(None)?.effective.contains(needed)
+        {
+            fail!("--user {name} needs root; start as root, or leave it out");
+        }
+        Ok(account)
+    }
+
+    pub fn assume(&self) -> io::Result<()> {
+        if self.uid != Uid::effective() {
+            setgroups(&[])?;
+            setresgid(self.gid, self.gid, self.gid)?;
+            setresuid(self.uid, self.uid, self.uid)?;
+        }
+        Ok(())
+    }
+}
+
+/// An ordinary user may not, and need not: with `no_new_privs` the set grants nothing.
+pub fn empty_bounding_set() {
+    for bit in 0..u64::BITS {
+        let _ = rustix::thread::remove_capability_from_bounding_set(
+            CapabilitySet::from_bits_retain(1 << bit),
+        );
+    }
+}
+
+/// Gives up every capability, and every way to gain one.
+pub fn drop_all() -> io::Result<()> {
+    let none = CapabilitySet::empty();
+    rustix::thread::set_capabilities(
+        None,
+        CapabilitySets { effective: none, permitted: none, inheritable: none },
+    )?;
+    Ok(rustix::thread::set_no_new_privs(true)?)
+}

@@ -1,0 +1,177 @@
+//! The system calls that each process may make. Any other fails with `EPERM`.
+
+use std::collections::BTreeMap;
+
+use seccompiler::{
+    BackendError, BpfProgram, SeccompAction, SeccompCmpArgLen, SeccompCmpOp, SeccompCondition,
+    SeccompFilter, SeccompRule,
+};
+
+use super::Profile;
+use crate::disk::{BLKDISCARD, BLKSECDISCARD};
+
+/// `IORING_REGISTER_FILES`, `IORING_REGISTER_RESTRICTIONS` and `IORING_REGISTER_ENABLE_RINGS`.
+const RING_REGISTRATIONS: [u64; 3] = [2, 11, 12];
+
+/// What any Rust program needs.
+const RUNTIME: &[libc::c_long] = &[
+    libc::SYS_brk,
+    libc::SYS_close,
+    libc::SYS_exit_group,
+    libc::SYS_munmap,
+    libc::SYS_ppoll,
+    libc::SYS_read,
+    libc::SYS_recvfrom,
+    libc::SYS_recvmsg,
+    libc::SYS_restart_syscall,
+    libc::SYS_sendmsg,
+    libc::SYS_sendto,
+    libc::SYS_write,
+];
+
+const THREADS_AND_TIME: &[libc::c_long] = &[
+    libc::SYS_clock_gettime,
+    libc::SYS_clock_nanosleep,
+    // Answered with ENOSYS by the filter below this one.
+    libc::SYS_clone3,
+    libc::SYS_exit,
+    libc::SYS_futex,
+    libc::SYS_getpid,
+    libc::SYS_getrandom,
+    libc::SYS_gettid,
+    libc::SYS_madvise,
+    libc::SYS_mremap,
+    libc::SYS_nanosleep,
+    libc::SYS_rseq,
+    libc::SYS_rt_sigaction,
+    libc::SYS_rt_sigprocmask,
+    libc::SYS_rt_sigreturn,
+    libc::SYS_sched_getaffinity,
+    libc::SYS_sched_yield,
+    libc::SYS_set_robust_list,
+    libc::SYS_sigaltstack,
+];
+
+const SOCKETS_AND_EVENTS: &[libc::c_long] = &[
+    libc::SYS_accept4,
+    libc::SYS_epoll_create1,
+    libc::SYS_epoll_ctl,
+    libc::SYS_epoll_pwait,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_epoll_wait,
+    libc::SYS_eventfd2,
+    libc::SYS_getsockname,
+    libc::SYS_getsockopt,
+    libc::SYS_memfd_create,
+    libc::SYS_pipe2,
+    libc::SYS_shutdown,
+];
+
+const OPEN_FILES: &[libc::c_long] = &[
+    libc::SYS_fadvise64,
+    libc::SYS_fallocate,
+    libc::SYS_fdatasync,
+    libc::SYS_fstat,
+    libc::SYS_fstatfs,
+    libc::SYS_ftruncate,
+    libc::SYS_lseek,
+    libc::SYS_pread64,
+    libc::SYS_preadv,
+    libc::SYS_preadv2,
+    libc::SYS_pwrite64,
+    libc::SYS_pwritev,
+    libc::SYS_statx,
+];
+
+type Rules = BTreeMap<libc::c_long, Vec<SeccompRule>>;
+
+fn rule(argument: u8, test: SeccompCmpOp, value: u64) -> Result<SeccompRule, BackendError> {
+    SeccompRule::new(vec![SeccompCondition::new(argument, SeccompCmpArgLen::Dword, test, value)?])
+}
+
+fn one_of(argument: u8, values: &[u64]) -> Result<Vec<SeccompRule>, BackendError> {
+    values.iter().map(|value| rule(argument, SeccompCmpOp::Eq, *value)).collect()
+}
+
+fn with_bits(argument: u8, mask: i32, value: i32) -> Result<Vec<SeccompRule>, BackendError> {
+    Ok(vec![rule(argument, SeccompCmpOp::MaskedEq(mask as u64), value as u64)?])
+}
+
+#[allow(
+    clippy::unnecessary_cast,
+    reason = "the type of an ioctl number differs between C libraries"
+)]
+fn allowlist(profile: Profile) -> Result<Rules, BackendError> {
+    let never_executable = || with_bits(2, libc::PROT_EXEC, 0);
+    let mut rules = Rules::from([
+        (libc::SYS_mmap, never_executable()?),
+        (libc::SYS_mprotect, never_executable()?),
+    ]);
+    let unconditional = match profile {
+        Profile::RingMaker => {
+            let ioctls = [
+                libc::SECCOMP_IOCTL_NOTIF_RECV,
+                libc::SECCOMP_IOCTL_NOTIF_SEND,
+                libc::SECCOMP_IOCTL_NOTIF_ADDFD,
+            ];
+            rules.insert(libc::SYS_ioctl, one_of(1, &ioctls.map(|request| request as u64))?);
+            // A debug build checks that a descriptor is open before it closes it.
+            rules.insert(libc::SYS_fcntl, one_of(1, &[libc::F_GETFD as u64])?);
+            RUNTIME.to_vec()
+        }
+        Profile::Daemon { .. } => {
+            let fcntls = [
+                libc::F_GETFD,
+                libc::F_DUPFD_CLOEXEC,
+                libc::F_ADD_SEALS,
+                libc::F_OFD_GETLK,
+                libc::F_OFD_SETLK,
+            ];
+            let ioctls = [libc::FIONBIO, libc::FIONREAD, BLKDISCARD, BLKSECDISCARD];
+            rules.extend([
+                (
+                    libc::SYS_clone,
+                    with_bits(
+                        0,
+                        libc::CLONE_THREAD | libc::CLONE_NEWNET | libc::CLONE_NEWNS,
+                        libc::CLONE_THREAD,
+                    )?,
+                ),
+                (libc::SYS_fcntl, one_of(1, &fcntls.map(|command| command as u64))?),
+                (libc::SYS_ioctl, one_of(1, &ioctls.map(|request| request as u64))?),
+                (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME as u64])?),
+                (libc::SYS_sched_setaffinity, one_of(0, &[0])?),
+                (libc::SYS_tgkill, one_of(0, &[std::process::id().into()])?),
+            ]);
+            [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES].concat()
+        }
+    };
+    if profile != (Profile::Daemon { uses_io_uring: false }) {
+        // The daemon's `io_uring_setup` is diverted to the ring maker by another filter.
+        rules.extend(
+            [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter].map(|call| (call, Vec::new())),
+        );
+        rules.insert(libc::SYS_io_uring_register, one_of(1, &RING_REGISTRATIONS)?);
+    }
+    rules.extend(unconditional.into_iter().map(|call| (call, Vec::new())));
+    Ok(rules)
+}
+
+fn apply(
+    rules: Rules,
+    on_match: SeccompAction,
+    otherwise: SeccompAction,
+) -> Result<(), seccompiler::Error> {
+    let filter =
+        SeccompFilter::new(rules, otherwise, on_match, std::env::consts::ARCH.try_into()?)?;
+    seccompiler::apply_filter(&BpfProgram::try_from(filter)?)
+}
+
+pub fn install(profile: Profile) -> Result<(), seccompiler::Error> {
+    if profile != Profile::RingMaker {
+        // A filter cannot read the flags of `clone3`. On ENOSYS, glibc falls back to `clone`.
+        let clone3 = Rules::from([(libc::SYS_clone3, Vec::new())]);
+        apply(clone3, SeccompAction::Errno(libc::ENOSYS as u32), SeccompAction::Allow)?;
+    }
+    apply(allowlist(profile)?, SeccompAction::Allow, SeccompAction::Errno(libc::EPERM as u32))
+}

@@ -1,0 +1,74 @@
+//! Parsers for the values of flags.
+
+use std::str::FromStr;
+
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
+use crate::base::size;
+use crate::disk::{CreateSize, SECTOR};
+
+/// What `--create` means with no size.
+pub const SIZE_OF_BACKING_FILE: &str = "backing";
+
+pub fn create_size(text: &str) -> Result<CreateSize, String> {
+    if text == SIZE_OF_BACKING_FILE {
+        return Ok(CreateSize::OfBackingFile);
+    }
+    match size::parse(text)? {
+        0 => Err("a disk cannot be empty".to_owned()),
+        bytes => Ok(CreateSize::Bytes(bytes)),
+    }
+}
+
+pub fn block_size(text: &str) -> Result<u32, String> {
+    match size::parse(text)? {
+        bytes @ SECTOR..=65536 if bytes.is_power_of_two() => Ok(bytes as u32),
+        _ => Err("expected a power of two from 512 to 65536".to_owned()),
+    }
+}
+
+pub fn mode(text: &str) -> Result<u32, String> {
+    let mode =
+        u32::from_str_radix(text.trim_start_matches("0o"), 8).ok().filter(|mode| *mode <= 0o777);
+    mode.ok_or_else(|| "expected octal permissions, such as 660".to_owned())
+}
+
+pub fn log_level(text: &str) -> Result<log::LevelFilter, String> {
+    let name = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
+    name.parse().map_err(|_| "expected off, error, warn, info, debug or trace".to_owned())
+}
+
+/// CPUs that this process may use, such as `2,4-7`.
+#[derive(Clone, Debug)]
+pub struct CpuList(pub Vec<usize>);
+
+impl FromStr for CpuList {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let number =
+            |word: &str| word.trim().parse::<usize>().ok().filter(|cpu| *cpu < CpuSet::MAX_CPU);
+        let mut cpus: Vec<usize> = Vec::new();
+        for part in text.split(',') {
+            let (first, last) = part.split_once('-').unwrap_or((part, part));
+            let range = number(first).zip(number(last)).filter(|(first, last)| first <= last);
+            let (first, last) = range.ok_or("expected CPU numbers and ranges, such as 2,4-7")?;
+            cpus.extend(first..=last);
+        }
+        match first_unusable(&cpus).map_err(|error| error.to_string())? {
+            Some(cpu) => Err(format!("CPU {cpu} is offline, or not allowed to this process")),
+            None => Ok(Self(cpus)),
+        }
+    }
+}
+
+/// Only a trial tells: an isolated CPU is outside our affinity, and usable all the same.
+fn first_unusable(cpus: &[usize]) -> rustix::io::Result<Option<usize>> {
+    let original = sched_getaffinity(None)?;
+    let mut wanted = original;
+    cpus.iter().for_each(|cpu| wanted.set(*cpu));
+    sched_setaffinity(None, &wanted)?;
+    let granted = sched_getaffinity(None)?;
+    sched_setaffinity(None, &original)?;
+    Ok(cpus.iter().copied().find(|cpu| !granted.is_set(*cpu)))
+}
