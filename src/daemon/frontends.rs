@@ -50,9 +50,11 @@ impl Connection {
     }
 
     /// Only our side is shut, so the frontend sees the end once the rings have drained.
-    fn close(&self) {
-        self.closing.store(true, Ordering::Relaxed);
+    /// Returns whether this is the first time.
+    fn close(&self) -> bool {
+        let was_open = !self.closing.swap(true, Ordering::Relaxed);
         let _ = self.stream.shutdown(Shutdown::Read);
+        was_open
     }
 
     /// Whether the frontend has gone, and its rings are only draining.
@@ -117,11 +119,13 @@ pub fn serve(
             log::info!("stopping");
             listener = None;
             waiting.clear();
-            current.as_ref().inspect(|connection| connection.close());
+            current.as_ref().map(Connection::close);
         }
-        if faulted && rustix::io::read(bus_fault, &mut [0; 8]).is_ok() {
+        if faulted
+            && rustix::io::read(bus_fault, &mut [0; 8]).is_ok()
+            && current.as_ref().is_some_and(Connection::close)
+        {
             report(Err(io::Error::other("it shrank or lost memory that it had shared with us")));
-            current.as_ref().inspect(|connection| connection.close());
         }
         if let Some(connection) = current.take_if(|_| has_finished) {
             match connection.join() {

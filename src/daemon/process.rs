@@ -15,11 +15,13 @@ pub fn prepare() -> io::Result<SignalFd> {
         let maximum = getrlimit(resource).maximum;
         let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
     }
-    // glibc would give each thread an arena, and the queues hardly allocate.
+    // glibc would give each thread an arena, and would learn to keep large freed blocks.
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes no pointer, and there is no other thread yet.
     unsafe {
         libc::mallopt(libc::M_ARENA_MAX, 2);
+        libc::mallopt(libc::M_MMAP_THRESHOLD, 256 << 10);
+        libc::mallopt(libc::M_TRIM_THRESHOLD, 1 << 20);
     }
     // Blocked, so that a write past the file size limit fails instead of killing us.
     SigSet::from(Signal::SIGXFSZ).thread_block()?;

@@ -104,8 +104,8 @@ impl Buffers {
         let passed = self.next;
         self.next = self.split_after(len);
         self.done += len;
-        if self.done < self.len && 0 < passed && passed < self.next {
-            self.join_with_previous(passed);
+        if self.done < self.len && passed < self.next {
+            self.join_passed(passed.saturating_sub(1));
         }
     }
 
@@ -134,14 +134,20 @@ impl Buffers {
         index + 1
     }
 
-    /// Undoes a split behind the cursor, so that many small steps do not grow the list.
-    fn join_with_previous(&mut self, index: usize) {
-        let (previous, segment) = (self.segments[index - 1], self.segments[index]);
-        if previous.start.wrapping_add(previous.len) == segment.start {
-            self.segments[index - 1].len += segment.len;
-            self.segments.remove(index);
-            self.next -= 1;
+    /// Undoes the splits from `first` to the cursor, so that small steps do not grow the list.
+    fn join_passed(&mut self, first: usize) {
+        let mut kept = first;
+        for index in first + 1..self.next {
+            let (last, segment) = (self.segments[kept], self.segments[index]);
+            if last.start.wrapping_add(last.len) == segment.start {
+                self.segments[kept].len += segment.len;
+            } else {
+                kept += 1;
+                self.segments[kept] = segment;
+            }
         }
+        self.segments.drain(kept + 1..self.next);
+        self.next = kept + 1;
     }
 
     /// Passes each segment of the next `len` bytes to `visit`, with its offset in them.

@@ -11,8 +11,8 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::lock;
 
-/// A quantum is what the rate gives in this time.
-const TURN: Nanos = MILLISECOND;
+/// A quantum is what the rate gives in this time, which is longer than a queue may oversleep.
+const TURN: Nanos = 2 * MILLISECOND;
 /// The default burst is what the rate gives in this time.
 const DEFAULT_BURST: Nanos = 50 * MILLISECOND;
 /// A waiting queue looks this often for a change of the limits.
@@ -143,7 +143,8 @@ impl Allowance {
                 credit.tokens = u64::MAX;
                 break;
             };
-            let quantum = (bucket.rate.per_second.get() / (SECOND / TURN)).max(MIN_QUANTA[which]);
+            let quantum =
+                bucket.rate.per_second.get().div_ceil(SECOND / TURN).max(MIN_QUANTA[which]);
             credit.ready_at = bucket.reserve(quantum, now);
             credit.tokens += quantum;
         }

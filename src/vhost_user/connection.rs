@@ -12,8 +12,12 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
-use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SocketType, sockopt};
-use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE, VhostUserHeaderFlag};
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SocketType, sockopt,
+};
+use vhost::vhost_user::message::{
+    FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE, VhostUserHeaderFlag,
+};
 use vhost::vhost_user::{BackendReqHandler, Error};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 
@@ -102,13 +106,7 @@ impl Socket {
         }
         let deadline = Instant::now() + MESSAGE_PATIENCE;
         self.wait_for_bytes(HEADER_LEN, deadline)?;
-        let mut words = [[0; 4]; 3];
-        if rustix::net::recv(&self.stream, words.as_flattened_mut(), RecvFlags::PEEK)?.0
-            != HEADER_LEN
-        {
-            fail!("a message has descriptors in the middle of its header");
-        }
-        let [request, flags, body_len] = words.map(u32::from_ne_bytes);
+        let ([request, flags, body_len], _) = self.receive_header(RecvFlags::PEEK)?;
         let Ok(request) = FrontendReq::try_from(request) else {
             fail!("the message type {request} is unknown")
         };
@@ -145,16 +143,18 @@ impl Socket {
         Ok(fds[0].revents())
     }
 
-    /// Reads and answers `SET_BACKEND_REQ_FD`.
-    fn take_channel(&self, header: &Header) -> io::Result<OwnedFd> {
-        let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(2))];
+    /// Receives a header that has arrived, and the descriptors that came with it.
+    fn receive_header(&self, flags: RecvFlags) -> io::Result<([u32; 3], Vec<OwnedFd>)> {
+        let mut space =
+            [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES + 1))];
         let mut ancillary = RecvAncillaryBuffer::new(&mut space);
-        let mut bytes = [0; HEADER_LEN];
-        rustix::net::recvmsg(
+        let mut words = [[0; 4]; 3];
+        let buffers = &mut [IoSliceMut::new(words.as_flattened_mut())];
+        let received = rustix::net::recvmsg(
             &self.stream,
-            &mut [IoSliceMut::new(&mut bytes)],
+            buffers,
             &mut ancillary,
-            RecvFlags::CMSG_CLOEXEC,
+            flags | RecvFlags::CMSG_CLOEXEC,
         )?;
         let mut fds = Vec::new();
         for message in ancillary.drain() {
@@ -162,6 +162,19 @@ impl Socket {
                 fds.extend(rights);
             }
         }
+        // The crate would drop such a header, and wait for ever for another.
+        if fds.len() > MAX_ATTACHED_FD_ENTRIES || received.flags.contains(ReturnFlags::CTRUNC) {
+            fail!("a message has more descriptors than the protocol or the open-file limit allows");
+        }
+        if received.bytes != HEADER_LEN {
+            fail!("a message has descriptors in the middle of its header");
+        }
+        Ok((words.map(u32::from_ne_bytes), fds))
+    }
+
+    /// Reads and answers `SET_BACKEND_REQ_FD`.
+    fn take_channel(&self, header: &Header) -> io::Result<OwnedFd> {
+        let (_, mut fds) = self.receive_header(RecvFlags::empty())?;
         let is_stream = |fd: &OwnedFd| sockopt::socket_type(fd) == Ok(SocketType::STREAM);
         let Some(channel) =
             fds.pop().filter(|fd| fds.is_empty() && header.body_len == 0 && is_stream(fd))

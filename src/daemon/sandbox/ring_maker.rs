@@ -11,6 +11,7 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 
 use io_uring::{IoUring, Parameters};
+use nix::sys::signal::{SigSet, SigmaskHow};
 use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
@@ -31,14 +32,17 @@ struct DivertedRings {
 
 impl RingSource for DivertedRings {
     fn make(&self) -> io::Result<IoUring> {
+        // A signal between the maker's two steps would leave a ring open that nobody knows of.
+        let signals = SigSet::all().thread_swap_mask(SigmaskHow::SIG_BLOCK)?;
         // SAFETY: the call never reaches the kernel's io_uring, and would fail if it did.
         let ring =
-            retry_interrupted(|| check(unsafe { libc::syscall(libc::SYS_io_uring_setup, 0, 0) }))?;
+            retry_interrupted(|| check(unsafe { libc::syscall(libc::SYS_io_uring_setup, 0, 0) }));
+        signals.thread_set_mask()?;
         // SAFETY: the ring is new, and the maker, which is this same program, sent the bytes of
         // the parameters of one made in the same way.
         unsafe {
             IoUring::from_fd(
-                ring,
+                ring?,
                 std::mem::transmute::<ParameterBytes, Parameters>(self.parameters),
             )
         }
@@ -179,11 +183,11 @@ fn answer(listener: &File) -> io::Result<()> {
         request: libc::Ioctl,
         argument: &mut T,
     ) -> io::Result<RawFd> {
+        let argument = std::ptr::from_mut(argument);
         // SAFETY: the caller vouches for the argument.
-        check(
-            unsafe { libc::ioctl(listener.as_raw_fd(), request, std::ptr::from_mut(argument)) }
-                .into(),
-        )
+        retry_interrupted(|| {
+            check(unsafe { libc::ioctl(listener.as_raw_fd(), request, argument) }.into())
+        })
     }
 
     // SAFETY: the structure holds only integers, and is the one that the request fills.
@@ -191,12 +195,13 @@ fn answer(listener: &File) -> io::Result<()> {
         let mut call: libc::seccomp_notif = std::mem::zeroed();
         ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_RECV, &mut call).map(|_| call.id)?
     };
+    // Two steps, not SECCOMP_ADDFD_FLAG_SEND: if that is interrupted, as each ring's teardown
+    // does to this process, the caller gets descriptor 0 for an answer.
     let delivered = LocalRings.make().and_then(|ring| {
-        let (srcfd, flags) =
-            (ring.as_raw_fd().cast_unsigned(), libc::SECCOMP_ADDFD_FLAG_SEND as u32);
+        let srcfd = ring.as_raw_fd().cast_unsigned();
         let mut gift = libc::seccomp_notif_addfd {
             id,
-            flags,
+            flags: 0,
             srcfd,
             newfd: 0,
             newfd_flags: libc::O_CLOEXEC as u32,
@@ -204,11 +209,8 @@ fn answer(listener: &File) -> io::Result<()> {
         // SAFETY: the structure is the one that the request reads.
         unsafe { ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut gift) }
     });
-    if let Err(error) = delivered {
-        let mut refusal =
-            libc::seccomp_notif_resp { id, val: 0, error: -errno_of(&error), flags: 0 };
-        // SAFETY: the structure is the one that the request reads.
-        unsafe { ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_SEND, &mut refusal) }?;
-    }
-    Ok(())
+    let (val, error) = delivered.map_or_else(|error| (0, -errno_of(&error)), |fd| (fd.into(), 0));
+    let mut reply = libc::seccomp_notif_resp { id, val, error, flags: 0 };
+    // SAFETY: the structure is the one that the request reads.
+    unsafe { ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_SEND, &mut reply) }.map(drop)
 }

@@ -27,6 +27,8 @@ pub struct Ring<'d> {
     /// Indexed by the operation's slot.
     flights: Vec<Option<Flight<'d>>>,
     in_flight: usize,
+    /// What every transfer is flagged with.
+    flags: squeue::Flags,
     doorbells: Fixed,
     polls_doorbells: bool,
 }
@@ -41,7 +43,16 @@ impl<'d> Ring<'d> {
             .register_files(&files.chain([doorbells.as_raw_fd()]).collect::<Vec<_>>())?;
         uring.submitter().register_enable_rings()?;
         let doorbells = Fixed(disk.files().len() as u32);
-        Ok(Self { uring, flights: Vec::new(), in_flight: 0, doorbells, polls_doorbells: false })
+        let needs_worker = disk.files().iter().any(|file| file.properties.blocks_io_uring);
+        let flags = if needs_worker { squeue::Flags::ASYNC } else { squeue::Flags::empty() };
+        Ok(Self {
+            uring,
+            flags,
+            flights: Vec::new(),
+            in_flight: 0,
+            doorbells,
+            polls_doorbells: false,
+        })
     }
 
     /// Queues a transfer at `offset` in the disk's file number `file`.
@@ -68,7 +79,7 @@ impl<'d> Ring<'d> {
         self.in_flight += 1;
         // SAFETY: the flight, with its list of segments and the right to use their memory, stays
         // untouched in `flights` until the entry completes, which `DiskQueue`'s drop waits for.
-        unsafe { self.push(&entry.user_data(slot as u64)) };
+        unsafe { self.push(&entry.flags(self.flags).user_data(slot as u64)) };
     }
 
     /// # Safety

@@ -43,6 +43,7 @@ impl RingSource for LocalRings {
             Restriction::sqe_op(opcode::Write::CODE),
             Restriction::sqe_op(opcode::Writev::CODE),
             Restriction::sqe_op(opcode::PollAdd::CODE),
+            Restriction::sqe_flags_allowed(squeue::Flags::ASYNC.bits()),
             Restriction::sqe_flags_required(squeue::Flags::FIXED_FILE.bits()),
         ])?;
         Ok(ring)

@@ -54,6 +54,8 @@ pub struct Properties {
     pub topology: Topology,
     /// How the page cache treats it.
     pub cache: Cache,
+    /// Whether io_uring would block its caller: it trusts FUSE not to, since FUSE can be polled.
+    pub blocks_io_uring: bool,
     /// What offsets and segment lengths must be multiples of.
     pub offset_alignment: u64,
     /// What segment addresses must be multiples of.
@@ -138,6 +140,7 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
     // Network filesystems report their transfer size here, which is no block size.
     let block = metadata.blksize().clamp(SECTOR, 1 << 20).next_power_of_two() as u32;
     let physical_block = block.min(4096);
+    let filesystem = rustix::fs::fstatfs(file)?.f_type;
     Ok(Properties {
         is_block_device: false,
         device_directory: sysfs_directory(metadata.dev()).map(whole_device),
@@ -149,7 +152,8 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
             optimal_io: if block > physical_block { block } else { 0 },
             discard_granularity: physical_block,
         },
-        cache: match rustix::fs::fstatfs(file)?.f_type {
+        blocks_io_uring: filesystem == libc::FUSE_SUPER_MAGIC,
+        cache: match filesystem {
             libc::TMPFS_MAGIC => Cache::Resident,
             libc::EXT4_SUPER_MAGIC => Cache::LocalWriteBack,
             _ => Cache::Other,
@@ -185,6 +189,7 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
             discard_granularity: limit("queue/discard_granularity"),
         },
         cache: Cache::LocalWriteBack,
+        blocks_io_uring: false,
         offset_alignment: 1,
         memory_alignment: 1,
         zeroing_may_unmap: limit("queue/write_zeroes_max_bytes") > 0

@@ -83,7 +83,8 @@ impl Image {
 
     /// Whether the image should be loaded afresh to free its cached tables.
     pub fn is_over_budget(&self) -> bool {
-        self.may_outgrow_budget && self.loaded.load(Ordering::Relaxed) > TABLE_BUDGET
+        let made = || self.transaction().map_or(0, |transaction| transaction.new_table_bytes);
+        self.may_outgrow_budget && self.loaded.load(Ordering::Relaxed) + made() > TABLE_BUDGET
     }
 
     fn transaction(&self) -> io::Result<MutexGuard<'_, Transaction>> {

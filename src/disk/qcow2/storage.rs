@@ -7,6 +7,7 @@ use std::sync::{Arc, Mutex};
 
 use imago::Storage;
 use imago::io_buffers::{IoVector, IoVectorMut};
+use imago::storage::PreallocateMode;
 use imago::storage::drivers::CommonStorageHelper;
 
 use super::transaction::Transaction;
@@ -78,6 +79,11 @@ impl Storage for View {
     unsafe fn pure_write_zeroes(&self, offset: u64, len: u64) -> io::Result<()> {
         self.file.zero(offset..offset + len, true)?;
         self.file.grow(offset + len)
+    }
+
+    /// imago takes the data view for an external data file, which would grow with the disk.
+    fn resize(&self, _: u64, _: PreallocateMode) -> io::Result<()> {
+        Ok(())
     }
 
     /// imago calls this just before it frees clusters.

@@ -48,6 +48,8 @@ pub struct Transaction {
     blank_frontier: Option<u64>,
     /// The bytes of all such allocations so far, by which a runway is sized.
     blank_bytes: u64,
+    /// The bytes of the L2 tables made so far, which imago caches without having loaded them.
+    pub new_table_bytes: u64,
     /// Whether clusters were freed. The file still uses them, so none may be allocated yet.
     pub has_freed: bool,
     /// Set while imago is in a call that allocates after it has freed.
@@ -64,12 +66,16 @@ impl Transaction {
             needs_sync: false,
             blank_frontier: None,
             blank_bytes: 0,
+            new_table_bytes: 0,
             has_freed: false,
             is_allocating: false,
         })
     }
 
     pub fn stage(&mut self, offset: u64, bytes: &[u8]) {
+        if self.layout.kind(offset) == Kind::L1Table {
+            self.new_table_bytes += self.layout.header.cluster_size();
+        }
         self.staged.retain(|write| (write.offset, write.bytes.len()) != (offset, bytes.len()));
         self.staged.push(Write { offset, bytes: bytes.to_vec() });
     }
