@@ -1,0 +1,302 @@
+//! Booted Linux guests, and their firmware.
+
+use std::path::Path;
+
+use serde_json::json;
+
+use crate::support::guest::{self, Guest, Qemu};
+use crate::support::*;
+
+macro_rules! require_guest {
+    () => {
+        require!(guest::can_boot(), "QEMU, fio and a guest kernel (see scripts/test)")
+    };
+}
+
+/// Writes and verifies, from both CPUs, until `/tmp/stop` appears.
+const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
+    fio --name=load --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=16 --numjobs=2 --cpus_allowed=0,1 \
+        --cpus_allowed_policy=split --rw=randwrite --bsrange=512-64k --size=16M --offset_increment=16M --loops=2 --fsync=200 \
+        --verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --randrepeat=0 >/tmp/fio.log 2>&1 \
+        || { touch /tmp/failed; break; }; done; touch /tmp/done) >/dev/null 2>&1 &";
+const FINISH_FIO: &str = "touch /tmp/stop; until [ -e /tmp/done ]; do sleep 0.2; done; cat /tmp/fio.log; \
+    [ ! -e /tmp/failed ] && ! dmesg | grep -iE 'I/O error|is not a head'";
+
+/// Waits until the daemon called `name` has completed some more writes.
+fn wait_for_progress(site: &Site, name: &str) {
+    let writes =
+        || site.ask(&format!("stats {name}"))["requests"]["write"]["count"].as_u64().unwrap();
+    let before = writes();
+    wait_until("the guest makes progress", || writes() >= before + 100);
+}
+
+fn use_a_filesystem(site: &Site, flags: &str) {
+    let daemon = site.start(&format!("--create 256M --serial abc123 {flags}"));
+    let mut guest = Guest::boot(site, &guest::disk("disk.sock"));
+    assert_eq!(
+        guest.run("cd /sys/block/vda; echo $(cat serial) $(cat size cache_type) $(ls mq)"),
+        "abc123 524288 write back 0 1"
+    );
+    guest.run("mkfs.ext4 -q -F /dev/vda && mount /dev/vda /mnt");
+    guest.run(
+        "fio --name=files --directory=/mnt --size=12M --numjobs=2 --cpus_allowed=0,1 --cpus_allowed_policy=split --direct=1 \
+         --ioengine=libaio --iodepth=16 --rw=randwrite --bsrange=4k-128k --verify=crc32c --verify_state_save=0 --end_fsync=1",
+    );
+    assert_eq!(
+        site.ask("stats disk")["per_queue"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter(|queue| queue["requests"]["write"].is_object())
+            .count(),
+        2
+    );
+
+    for (cache_type, mode) in
+        [("write back", "writeback"), ("write through", "writethrough")].repeat(2)
+    {
+        guest.run(&format!("echo '{cache_type}' >/sys/block/vda/cache_type"));
+        assert_eq!(site.ask("list")[0]["cache_mode"], mode);
+    }
+    let sum = guest.run("sha256sum /mnt/files.0.0");
+    let before = host::allocated_bytes(&site.path("disk.img"));
+    guest.run("rm /mnt/files.1.0 && sync && fstrim /mnt");
+    assert!(host::allocated_bytes(&site.path("disk.img")) < before - 8 * MIB);
+
+    site.ask("resize disk 512M");
+    guest.run(
+        "until [ $(cat /sys/block/vda/size) = 1048576 ]; do sleep 0.1; done; resize2fs /dev/vda",
+    );
+    assert!(guest.run("df -m /mnt | awk 'END { print $2 }'").parse::<u32>().unwrap() > 450);
+
+    guest.run("umount /mnt");
+    guest.qmp("system_reset", json!({}));
+    guest.wait_for_shell();
+    assert_eq!(guest.run("cat /sys/block/vda/cache_type"), "write through", "QEMU remembers it");
+    assert_eq!(site.ask("list")[0]["cache_mode"], "writethrough");
+    assert_eq!(guest.run("e2fsck -fn /dev/vda >/dev/null 2>&1 && mount -o ro /dev/vda /mnt && sha256sum /mnt/files.0.0"), sum);
+    drop(guest);
+    assert!(!daemon.log().contains("warn") && !daemon.log().contains("error"));
+    daemon.stop();
+}
+
+#[test]
+fn ext4_lives_its_whole_life_on_a_raw_image() {
+    require_guest!();
+    let site = Site::with_engine("io-uring");
+    use_a_filesystem(&site, "");
+    site.run("PATH=$PATH:/sbin e2fsck -fn disk.img");
+}
+
+#[test]
+fn ext4_lives_its_whole_life_on_qcow2_with_threads_and_direct_io() {
+    require_guest!();
+    let site = Site::with_engine("threads");
+    use_a_filesystem(&site, "--format qcow2 --direct");
+    crate::qcow2::check(&site, "disk.img", false);
+}
+
+#[test]
+fn a_read_only_disk_with_large_blocks_serves_many_queues() {
+    require_guest!();
+    let site = Site::new();
+    site.write("disk.img", noise(1, 4 * MIB));
+    let _daemon = site.start("--read-only --logical-block-size 4096");
+    let mut guest =
+        Guest::boot(&site, &format!("{},num-queues=128,queue-size=1024", guest::disk("disk.sock")));
+    assert_eq!(guest.run("cd /sys/block/vda; echo $(cat ro queue/logical_block_size)"), "1 4096");
+    assert_eq!(guest.run("sha256sum </dev/vda"), site.run("sha256sum <disk.img").trim());
+    assert!(!guest.attempt("echo x >/dev/vda").0);
+}
+
+/// A running fio must not notice restarts, pauses, new memory or migrations.
+fn survive_everything(site: &Site, flags: &str) {
+    let flags = format!("--create 64M {flags}");
+    let mut daemon = site.start(&flags);
+    let mut guest = Guest::boot(site, &guest::disk("disk.sock"));
+    guest.run(START_FIO);
+    for round in 0..12 {
+        wait_for_progress(site, "disk");
+        if round % 4 == 3 {
+            daemon.stop()
+        } else {
+            daemon.kill()
+        }
+        daemon = site.start(&flags);
+    }
+    for _ in 0..3 {
+        wait_for_progress(site, "disk");
+        guest.qmp("stop", json!({}));
+        assert_eq!(site.ask("list")[0]["queues"], 0);
+        guest.qmp("cont", json!({}));
+    }
+    guest.qmp(
+        "object-add",
+        json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 * MIB, "share": true}),
+    );
+    guest.qmp("device_add", json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"}));
+    guest.run(
+        "until [ $(awk '/MemTotal/ { print $2 }' /proc/meminfo) -gt 530000 ]; do sleep 0.2; done",
+    );
+    wait_for_progress(site, "disk");
+
+    let flags = flags.replace("--create 64M", "");
+    let other = site.start(&format!("{flags} --incoming --socket-path other.sock"));
+    let destination = |name: &str, socket: &str| {
+        let memory = "-object memory-backend-memfd,id=more,size=128M,share=on -device pc-dimm,id=dimm,memdev=more";
+        let mut guest = Guest::launch(
+            site,
+            name,
+            512,
+            &format!("{} {memory} -incoming defer", guest::disk(socket)),
+        );
+        guest.qmp("migrate-incoming", json!({"uri": format!("unix:{name}.migration")}));
+        guest
+    };
+    let migrate = |guest: &mut Guest, name: &str, pause: bool, status: &str| {
+        let capability = json!({"capability": "pause-before-switchover", "state": pause});
+        guest.qmp("migrate-set-capabilities", json!({"capabilities": [capability]}));
+        guest.qmp(
+            "migrate-set-parameters",
+            json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1000}),
+        );
+        guest.qmp("migrate", json!({"uri": format!("unix:{name}.migration")}));
+        wait_until(status, || guest.qmp("query-migrate", json!({}))["status"] == status);
+    };
+
+    // Cancelled at the last moment, when the source has let go of the image.
+    let abandoned = destination("abandoned", "other.sock");
+    migrate(&mut guest, "abandoned", true, "pre-switchover");
+    assert_eq!(site.ask("stats disk")["state"], "migrating");
+    guest.qmp("migrate_cancel", json!({}));
+    drop(abandoned);
+    wait_for_progress(site, "disk");
+
+    for (name, daemon_name) in [("there", "other"), ("back", "disk")] {
+        let next = destination(name, &format!("{daemon_name}.sock"));
+        migrate(&mut guest, name, false, "completed");
+        guest = next;
+        wait_for_progress(site, daemon_name);
+    }
+    guest.run(FINISH_FIO);
+    drop(guest);
+    other.stop();
+    daemon.stop();
+}
+
+#[test]
+fn fio_survives_kills_pauses_hot_plug_and_migration_on_a_raw_image() {
+    require_guest!();
+    survive_everything(&Site::with_engine("io-uring"), "--format raw --direct");
+}
+
+#[test]
+fn fio_survives_kills_pauses_hot_plug_and_migration_on_qcow2() {
+    require_guest!();
+    let site = Site::with_engine("threads");
+    survive_everything(&site, "--format qcow2");
+    crate::qcow2::check(&site, "disk.img", true);
+}
+
+#[test]
+fn seabios_boots_from_the_disk() {
+    require_program!("qemu-system-x86_64");
+    let site = Site::new();
+    // mov dx, 0x3f8; then for each letter mov al, letter; out dx, al; and at last jmp $.
+    let mut image: Vec<u8> = [0xba, 0xf8, 0x03]
+        .into_iter()
+        .chain("booted".bytes().flat_map(|c| [0xb0, c, 0xee]))
+        .chain([0xeb, 0xfe])
+        .collect();
+    image.resize(MIB as usize, 0);
+    image[510..512].copy_from_slice(&[0x55, 0xaa]);
+    site.write("disk.img", image);
+    let _daemon = site.start("--direct");
+    let qemu = Qemu::start(&site, "bios", 128, &guest::disk("disk.sock"));
+    wait_until("the boot sector runs", || qemu.console().contains("booted"));
+}
+
+#[test]
+fn ovmf_reads_a_script_from_the_disk() {
+    let firmware = Path::new("/usr/share/ovmf/OVMF.fd");
+    require!(firmware.exists(), "OVMF");
+    require_program!("qemu-system-x86_64");
+    let site = Site::new();
+    site.run("mkdir files && echo '@echo -off\necho read-by-firmware' >files/startup.nsh && qemu-img convert fat:files disk.img");
+    let _daemon = site.start("");
+    let qemu = Qemu::start(
+        &site,
+        "uefi",
+        256,
+        &format!("-bios {} {}", firmware.display(), guest::disk("disk.sock")),
+    );
+    wait_until("the UEFI shell runs the script", || qemu.console().contains("read-by-firmware"));
+}
+
+fn our_programs() -> [(&'static str, &'static Path); 2] {
+    [
+        ("vblkd", Path::new(env!("CARGO_BIN_EXE_vblkd"))),
+        ("vblkctl", Path::new(env!("CARGO_BIN_EXE_vblkctl"))),
+    ]
+}
+
+#[test]
+fn lifetime_comes_from_an_nvme_health_log() {
+    // Only a guest has an NVMe device to spare, so this test runs itself inside one.
+    if let Ok(device) = std::env::var("NVME_UNDER_TEST") {
+        return crate::storage::check_nvme_lifetime(&device);
+    }
+    require_guest!();
+    let site = Site::new();
+    site.set_len("nvme.img", 16 * MIB);
+    let tests = std::env::current_exe().unwrap();
+    let initrd = guest::with_programs(&site, &[&our_programs()[..], &[("tests", &tests)]].concat());
+    let nvme = "-drive file=nvme.img,format=raw,if=none,id=flash -device nvme,serial=1,drive=flash,smart_critical_warning=1";
+    let mut guest = Guest::launch(&site, "guest", 1024, &format!("{initrd} {nvme}"));
+    guest.wait_for_shell();
+    let output = guest.run("until [ -b /dev/nvme0n1 ]; do sleep 0.1; done; INSTALLED_PROGRAMS=/bin NVME_UNDER_TEST=/dev/nvme0n1 tests lifetime_comes_from");
+    assert_mentions(&output, &["1 passed"]);
+}
+
+/// cloud-hypervisor needs KVM, so it runs inside an emulated guest, with the daemon beside it.
+#[test]
+fn fio_survives_kills_under_cloud_hypervisor() {
+    let Some(program) = std::env::var_os("CLOUD_HYPERVISOR") else {
+        return report_skipped("CLOUD_HYPERVISOR to name a binary");
+    };
+    require_guest!();
+    let site = Site::new();
+    let [kernel, initrd] = ["vmlinuz", "initrd"].map(|name| guest::files().join(name));
+    let extras =
+        [("cloud-hypervisor", Path::new(&program)), ("vmlinuz", &kernel), ("initrd", &initrd)];
+    let mut host = Guest::launch(
+        &site,
+        "host",
+        2048,
+        &guest::with_programs(&site, &[&our_programs()[..], &extras].concat()),
+    );
+    host.wait_for_shell();
+    let start_daemon = "vblkd --socket-path /tmp/disk.sock --blk-file /tmp/disk --format raw --create 64M 2>>/tmp/log & echo $! >/tmp/pid";
+    let wait_for_writes = "until vblkctl metrics | grep -q 'requests_total.*write\"} [0-9][0-9][0-9]'; do sleep 0.5; done";
+    let tell = |line: &str| format!("echo '{}' >/tmp/input", line.replace('\'', "'\\''"));
+    let wait_for_replies =
+        |count: u32| format!("until [ $(grep -c @@ /tmp/output) = {count} ]; do sleep 0.5; done");
+
+    host.run(start_daemon);
+    host.run(&format!(
+        "modprobe kvm-amd && mkfifo /tmp/input && touch /tmp/output || exit; cloud-hypervisor --kernel /bin/vmlinuz --initramfs /bin/initrd \
+         --cmdline '{} port=hvc0 lpj=1000000 tsc=reliable' --cpus boot=2 --memory size=512M,shared=on --serial file=/tmp/console --console tty \
+         --disk vhost_user=on,socket=/tmp/disk.sock,num_queues=2 <>/tmp/input >/tmp/output 2>/tmp/errors &",
+        guest::KERNEL_ARGUMENTS
+    ));
+    host.run(&wait_for_replies(1));
+    host.run(&tell(START_FIO));
+    for _ in 0..5 {
+        host.run(wait_for_writes);
+        host.run(&format!("kill -9 $(cat /tmp/pid); {start_daemon}"));
+    }
+    host.run(wait_for_writes);
+    host.run(&tell(FINISH_FIO));
+    host.run(&wait_for_replies(3));
+    host.run("tr @ = </tmp/output; tail -n 1 /tmp/output | grep -q @@0 && ! grep -E 'warn|error' /tmp/log");
+}

@@ -1,0 +1,23 @@
+//! Tests of the built programs, against real sockets, files, devices and guests.
+
+#[macro_use]
+mod support;
+
+mod control;
+mod crash;
+mod faults;
+mod guests;
+mod hostile_frontend;
+mod hostile_guest;
+mod libblkio;
+mod lifecycle;
+mod migration;
+mod model;
+mod power_cut;
+mod qcow2;
+mod qcow2_refusals;
+mod requests;
+mod rings;
+mod sandbox;
+mod startup;
+mod storage;

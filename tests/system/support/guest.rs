@@ -1,0 +1,193 @@
+//! A Linux guest under QEMU, with a shell on a serial port and a monitor.
+
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use serde_json::{Value, json};
+
+use super::{Site, succeed, wait_until};
+
+/// Emulation is slow, and other tests share the CPUs.
+const GUEST_PATIENCE: Duration = Duration::from_secs(400);
+
+pub const KERNEL_ARGUMENTS: &str =
+    "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off memhp_default_state=online";
+
+/// Where the kernel and initrd are built.
+pub fn files() -> PathBuf {
+    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest")
+}
+
+pub fn can_boot() -> bool {
+    let can_run = |program: &str| Command::new(program).arg("--version").output().is_ok();
+    can_run("qemu-system-x86_64")
+        && can_run("fio")
+        && builder().status().is_ok_and(|status| status.success())
+}
+
+fn builder() -> Command {
+    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-guest"));
+    command.arg(files());
+    command
+}
+
+/// Builds an initrd that also has each file as `/bin/NAME`, and returns the flags that boot it.
+pub fn with_programs(site: &Site, programs: &[(&str, &Path)]) -> String {
+    succeed(
+        builder()
+            .arg(site.path("initrd"))
+            .args(programs.iter().map(|(name, file)| format!("{name}={}", file.display()))),
+    );
+    "-initrd initrd".to_owned()
+}
+
+/// The flags for a disk on `socket`, to which QEMU reconnects.
+pub fn disk(socket: &str) -> String {
+    let help = succeed(Command::new("qemu-system-x86_64").arg("-help"));
+    let reconnect = if help.contains("reconnect-ms") { "reconnect-ms=50" } else { "reconnect=1" };
+    format!(
+        "-chardev socket,id=disk,path={socket},{reconnect} -device vhost-user-blk-pci,chardev=disk,id=vda"
+    )
+}
+
+struct Channel(BufReader<UnixStream>);
+
+impl Channel {
+    fn connect(path: &Path) -> Self {
+        let mut stream = None;
+        wait_until("QEMU listens", || {
+            stream = UnixStream::connect(path).ok();
+            stream.is_some()
+        });
+        let stream = stream.unwrap();
+        stream.set_read_timeout(Some(GUEST_PATIENCE)).unwrap();
+        Self(BufReader::new(stream))
+    }
+
+    fn send(&mut self, line: impl std::fmt::Display) {
+        self.0.get_mut().write_all(format!("{line}\n").as_bytes()).unwrap();
+    }
+
+    #[track_caller]
+    fn receive(&mut self) -> String {
+        let mut line = Vec::new();
+        assert_ne!(
+            self.0.read_until(b'\n', &mut line).expect("the guest does not answer"),
+            0,
+            "QEMU has exited"
+        );
+        String::from_utf8_lossy(&line).into_owned()
+    }
+}
+
+/// A QEMU process, killed on drop.
+pub struct Qemu {
+    child: Child,
+    console: PathBuf,
+}
+
+impl Qemu {
+    /// Starts QEMU with `megabytes` of shared memory. Its console goes to `NAME.console`.
+    pub fn start(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
+        let line = format!(
+            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M q35,memory-backend=ram \
+             -m {megabytes}M,slots=4,maxmem=8G -object memory-backend-memfd,id=ram,size={megabytes}M,share=on \
+             -serial file:{name}.console {flags} 2>{name}.errors"
+        );
+        Self {
+            child: site.shell(&line).spawn().unwrap(),
+            console: site.path(&format!("{name}.console")),
+        }
+    }
+
+    pub fn console(&self) -> String {
+        String::from_utf8_lossy(&std::fs::read(&self.console).unwrap_or_default()).into_owned()
+    }
+}
+
+impl Drop for Qemu {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if std::thread::panicking() {
+            let errors =
+                std::fs::read_to_string(self.console.with_extension("errors")).unwrap_or_default();
+            println!("{}:\n{}{errors}", self.console.display(), self.console());
+        }
+    }
+}
+
+pub struct Guest {
+    shell: Channel,
+    monitor: Channel,
+    _qemu: Qemu,
+}
+
+impl Guest {
+    /// Boots with two CPUs, and waits for the shell.
+    pub fn boot(site: &Site, flags: &str) -> Self {
+        let mut guest = Self::launch(site, "guest", 512, flags);
+        guest.wait_for_shell();
+        guest
+    }
+
+    pub fn launch(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
+        let flags = format!(
+            "-smp 2 -kernel '{files}/vmlinuz' -initrd '{files}/initrd' -append '{KERNEL_ARGUMENTS} port=ttyS1' \
+             -serial unix:{name}.shell,server=on,wait=on -qmp unix:{name}.qmp,server=on,wait=off {flags}",
+            files = files().display()
+        );
+        let qemu = Qemu::start(site, name, megabytes, &flags);
+        let [shell, monitor] =
+            ["shell", "qmp"].map(|kind| Channel::connect(&site.path(&format!("{name}.{kind}"))));
+        let mut guest = Self { shell, monitor, _qemu: qemu };
+        guest.qmp("qmp_capabilities", json!({}));
+        guest
+    }
+
+    #[track_caller]
+    pub fn wait_for_shell(&mut self) {
+        self.outcome();
+    }
+
+    #[track_caller]
+    fn outcome(&mut self) -> (bool, String) {
+        let mut output = String::new();
+        loop {
+            let line = self.shell.receive();
+            match line.trim().rsplit_once("@@") {
+                Some((_, status)) => return (status == "0", output.trim().to_owned()),
+                None => output += &line,
+            }
+        }
+    }
+
+    /// Runs a line in the guest's shell, and returns whether it succeeded and what it printed.
+    #[track_caller]
+    pub fn attempt(&mut self, line: &str) -> (bool, String) {
+        self.shell.send(line);
+        self.outcome()
+    }
+
+    #[track_caller]
+    pub fn run(&mut self, line: &str) -> String {
+        let (succeeded, output) = self.attempt(line);
+        assert!(succeeded, "in the guest, {line:?} failed:\n{output}");
+        output
+    }
+
+    #[track_caller]
+    pub fn qmp(&mut self, command: &str, arguments: Value) -> Value {
+        self.monitor.send(json!({"execute": command, "arguments": arguments}));
+        loop {
+            let mut reply: Value = serde_json::from_str(&self.monitor.receive()).unwrap();
+            assert!(reply.get("error").is_none(), "{command}: {reply}");
+            if let Some(result) = reply.get_mut("return") {
+                return result.take();
+            }
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What the tests share.
+
+pub mod daemon;
+pub mod driver;
+pub mod fuse;
+pub mod guest;
+pub mod host;
+pub mod memory;
+pub mod request;
+pub mod virtqueue;
+pub mod workload;
+
+use std::io::Write;
+use std::process::{Command, Output};
+use std::time::{Duration, Instant};
+
+pub use daemon::{Daemon, Site};
+pub use driver::{Driver, Setup, feature};
+pub use request::{IOERR, Layout, OK, Req, UNSUPP, kind};
+pub use workload::Workload;
+
+pub const KIB: u64 = 1 << 10;
+pub const MIB: u64 = 1 << 20;
+
+/// How long anything may take before a test calls it a hang.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Leaves a test that cannot run here. That is said loudly, and in CI it is a failure.
+macro_rules! require {
+    ($condition:expr, $what:expr) => {
+        if !$condition {
+            assert!(std::env::var_os("CI").is_none(), "this test needs {}", $what);
+            return $crate::support::report_skipped($what);
+        }
+    };
+}
+
+macro_rules! require_root {
+    () => {
+        require!(rustix::process::geteuid().is_root(), "root")
+    };
+}
+
+macro_rules! require_program {
+    ($name:expr) => {
+        require!(std::process::Command::new($name).arg("--version").output().is_ok(), $name)
+    };
+}
+
+/// Bypasses the harness, which hides the output of a test that passes.
+pub fn report_skipped(what: &str) {
+    let test = std::thread::current();
+    let _ =
+        writeln!(std::io::stderr(), "SKIPPED {}: it needs {what}", test.name().unwrap_or("a test"));
+}
+
+#[track_caller]
+pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !condition() {
+        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        std::thread::sleep(
+            (start.elapsed() / 4).clamp(Duration::from_micros(200), Duration::from_millis(100)),
+        );
+    }
+}
+
+/// Runs a command that must succeed, and returns what it printed.
+#[track_caller]
+pub fn succeed(command: &mut Command) -> String {
+    let Output { status, stdout, stderr } = command.output().unwrap();
+    let stdout = String::from_utf8_lossy(&stdout).into_owned();
+    assert!(
+        status.success(),
+        "{command:?}: {status}\n{stdout}{}",
+        String::from_utf8_lossy(&stderr)
+    );
+    stdout
+}
+
+/// Runs a command that must fail, and returns its complaint.
+#[track_caller]
+pub fn complaint(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.code().is_some_and(|code| code != 0), "{command:?}: {}", output.status);
+    String::from_utf8_lossy(&output.stderr).into_owned()
+}
+
+#[track_caller]
+pub fn assert_mentions(text: &str, words: &[&str]) {
+    for word in words {
+        assert!(text.contains(word), "{word:?} is missing from:\n{text}");
+    }
+}
+
+/// Bytes that no other seed gives.
+pub fn noise(seed: u64, len: u64) -> Vec<u8> {
+    let mut bytes = vec![0; len as usize];
+    fastrand::Rng::with_seed(seed).fill(&mut bytes);
+    bytes
+}
