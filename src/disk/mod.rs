@@ -21,8 +21,8 @@ use std::sync::{Arc, Mutex};
 pub use buffers::{Buffers, Segment};
 pub use format::Format;
 pub use host::{
-    Access, BLKDISCARD, BLKSECDISCARD, HostFile, LOCK_PATIENCE, Reserve, SECTOR, Topology, Wear,
-    WearSource,
+    Access, BLKDISCARD, BLKSECDISCARD, HostFile, LOCK_PATIENCE, Reserve, SECTOR, SyncWitness,
+    Topology, Wear, WearSource,
 };
 pub use open::{BackingOptions, CreateSize, DiskOptions, SecureErase, create_if_missing};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
@@ -173,22 +173,22 @@ impl Disk {
                 size::display(cut)
             );
         }
-        if let Some(wanted) = wanted.map(|bytes| self.in_whole_blocks(bytes)) {
-            if wanted < self.size() {
-                fail!(
-                    "the disk has {} bytes, more than {wanted}, and a disk never shrinks",
-                    self.size()
-                );
+        let wanted = wanted.map_or(self.size(), |bytes| self.in_whole_blocks(bytes));
+        if wanted < self.size() {
+            fail!(
+                "the disk has {} bytes, more than {wanted}, and a disk never shrinks",
+                self.size()
+            );
+        }
+        let must_grow = wanted > self.in_whole_blocks(self.image_size());
+        match &self.qcow2 {
+            _ if must_grow && self.is_read_only() => fail!("the disk is read-only"),
+            Some(qcow2) if !self.is_read_only() => qcow2.grow(self.size(), wanted)?,
+            None if must_grow && self.file.properties.is_block_device => {
+                fail!("{} has only {}; grow the device first", self.file, size::display(length))
             }
-            match &self.qcow2 {
-                _ if wanted <= self.in_whole_blocks(self.image_size()) => {}
-                _ if self.is_read_only() => fail!("the disk is read-only"),
-                Some(qcow2) => qcow2.grow(wanted)?,
-                None if self.file.properties.is_block_device => {
-                    fail!("{} has only {}; grow the device first", self.file, size::display(length))
-                }
-                None => self.file.grow(wanted)?,
-            }
+            None if must_grow => self.file.grow(wanted)?,
+            _ => {}
         }
         self.flush()?;
         self.adopt_image_size();
@@ -240,6 +240,7 @@ impl Disk {
                 operation.wear = self.wear.as_ref().map(WearSource::read).transpose()?
             }
             (Action::Discard | Action::Zero | Action::Erase, _) => {
+                operation.trim_overlaps();
                 operation.spans.iter().try_for_each(|span| self.clear(operation.action, span))?;
             }
         }

@@ -71,6 +71,29 @@ impl Operation {
         self.offset + self.buffers.done() as u64
     }
 
+    /// How long this may keep the storage busy, as a number of bytes to transfer. Zeroing is
+    /// usually far cheaper than writing, and discarding never writes.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        match self.action {
+            Action::Zero | Action::Erase => {
+                self.spans.iter().map(|span| span.len as usize / 8).sum()
+            }
+            _ => self.buffers.remaining(),
+        }
+    }
+
+    /// Makes the spans disjoint, so that repeating one cannot multiply the work.
+    pub(super) fn trim_overlaps(&mut self) {
+        self.spans.sort_unstable_by_key(|span| span.offset);
+        let mut covered = 0;
+        for span in &mut self.spans {
+            let start = span.offset.max(covered);
+            covered = span.range().end.max(covered);
+            (span.offset, span.len) = (start, (covered - start) as u32);
+        }
+    }
+
     /// The heap memory that this operation's lists take.
     #[inline]
     pub fn heap_bytes(&self) -> usize {
@@ -97,5 +120,23 @@ pub(super) fn copy_error(error: &io::Error) -> io::Error {
     match error.raw_os_error() {
         Some(code) => io::Error::from_raw_os_error(code),
         None => io::Error::new(error.kind(), error.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn trimmed_spans_cover_the_same_bytes_once() {
+        let spans = [(50, 10), (0, 20), (5, 5), (0, 20), (10, 20)].map(|(offset, len)| Span {
+            offset,
+            len,
+            unmap: false,
+        });
+        let mut operation = Operation { spans: spans.into(), ..Operation::default() };
+        operation.trim_overlaps();
+        let bytes: Vec<u64> = operation.spans.iter().flat_map(Span::range).collect();
+        assert_eq!(bytes, (0..30).chain(50..60).collect::<Vec<_>>());
     }
 }

@@ -14,6 +14,7 @@ use std::sync::atomic::{
 use vm_memory::MmapRegion;
 
 use crate::base::{fail, shared_memory};
+use crate::disk::SyncWitness;
 use crate::virtio_blk::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
@@ -124,11 +125,6 @@ impl InflightRegion {
         self.tail().is_some_and(|tail| tail.sync_failed.load(Acquire) != 0)
     }
 
-    /// Records a failed sync.
-    pub fn set_sync_failed(&self) {
-        self.tail().inspect(|tail| tail.sync_failed.store(1, Release));
-    }
-
     /// The fence of the last process that used the region.
     pub fn fence(&self) -> Option<u64> {
         Some(self.tail()?.fence.load(Acquire)).filter(|fence| *fence != 0)
@@ -150,6 +146,12 @@ impl InflightRegion {
         }
         let offset = usize::from(index) * queue_len(self.entry_count);
         Ok(QueueRecord { region: Arc::clone(self), offset, ring_size, counter: 0 })
+    }
+}
+
+impl SyncWitness for InflightRegion {
+    fn record_failed_sync(&self) {
+        self.tail().inspect(|tail| tail.sync_failed.store(1, Release));
     }
 }
 
@@ -175,10 +177,6 @@ impl QueueRecord {
                 std::slice::from_raw_parts(header.add(1).cast(), self.region.entry_count.into()),
             )
         }
-    }
-
-    pub(super) fn region(&self) -> &InflightRegion {
-        &self.region
     }
 
     /// Finishes any bookkeeping that was cut short, and returns the heads in flight, oldest

@@ -6,7 +6,7 @@ use crate::disk::engine::MAX_IN_FLIGHT;
 
 /// Once the operations' lists take this much memory, new requests wait for old ones to finish.
 const HEAP_BUDGET: usize = 48 << 10;
-/// Likewise once this many bytes are being read and written, which bounds how long a stop takes.
+/// Likewise once their weights add up to this, which bounds how long a stop takes.
 const TRANSFER_BUDGET: usize = 32 << 20;
 
 struct Slot<T> {
@@ -57,7 +57,7 @@ impl<T> Slots<T> {
     pub fn attach(&mut self, operation: &Operation, request: T) {
         let slot = &mut self.slots[usize::from(operation.slot)];
         slot.request = Some(request);
-        slot.transfer_bytes = operation.buffers.remaining();
+        slot.transfer_bytes = operation.weight();
         self.transfer_bytes += slot.transfer_bytes;
         self.count_heap(operation);
     }

@@ -81,7 +81,7 @@ impl Worker {
     pub fn update_all<'w>(updates: impl Iterator<Item = (&'w Self, Settings)>) {
         let told: Vec<&Self> =
             updates.map(|(worker, settings)| worker.send(Command::Update(settings))).collect();
-        told.into_iter().for_each(Self::wait_for_answer);
+        told.into_iter().for_each(|worker| worker.wait_for_answer(&[]));
     }
 
     /// Begins to stop, so that several rings can drain at once.
@@ -90,8 +90,10 @@ impl Worker {
     }
 
     /// Waits for the stop, and returns the position of the first request that was not taken.
-    pub fn join(self) -> u16 {
-        self.wait_for_answer();
+    ///
+    /// The `siblings` are kept moving too: this ring's requests may be waiting for theirs.
+    pub fn join(self, siblings: &[&Self]) -> u16 {
+        self.wait_for_answer(siblings);
         self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
 
@@ -102,9 +104,9 @@ impl Worker {
         self
     }
 
-    fn wait_for_answer(&self) {
+    fn wait_for_answer(&self, siblings: &[&Self]) {
         while self.answers.recv_timeout(ANSWER_PATIENCE) == Err(RecvTimeoutError::Timeout) {
-            interrupt(&self.thread);
+            siblings.iter().chain([&self]).for_each(|worker| interrupt(&worker.thread));
         }
     }
 }

@@ -84,17 +84,6 @@ impl GuestState {
         }
     }
 
-    pub fn record_in(&self, region: &InflightRegion) {
-        region.set_cache_mode(self.cache.mode());
-        self.record_failed_sync_in(region);
-    }
-
-    pub fn record_failed_sync_in(&self, region: &InflightRegion) {
-        if self.disk.file().sync_failed() {
-            region.set_sync_failed();
-        }
-    }
-
     fn adopt_failed_sync(&self) {
         if !self.disk.file().sync_failed() {
             log::error!(

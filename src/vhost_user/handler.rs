@@ -158,7 +158,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         let writeback =
             range.contains(&WRITEBACK_OFFSET) && self.guest.report_writeback(self.features);
         if self.running_rings() > 0 {
-            self.record_guest_state();
+            self.record_cache_mode();
         }
         let (disk, size) = (&self.device.disk, self.device.disk.size());
         if range.start == 0 {
@@ -183,7 +183,7 @@ impl VhostUserBackendReqHandlerMut for Session {
                 Some(_) => self.guest.set_mode(CacheMode::WriteBack),
                 None => fail!("only the writeback field can be written"),
             }
-            self.record_guest_state();
+            self.record_cache_mode();
             Ok(())
         })
     }

@@ -109,7 +109,7 @@ impl Session {
     ) -> io::Result<()> {
         let was_running = self.vrings[index].worker.is_some();
         self.vrings[index].begin_stop(Stop::Requested);
-        self.vrings[index].finish_stop();
+        self.finish_stop(index);
         let result = change(&mut self.vrings[index]).and_then(|()| self.start(index));
         self.note_running_rings(was_running);
         result.context(format_args!("queue {index}"))
@@ -129,12 +129,24 @@ impl Session {
     fn stop_all(&mut self, reason: Stop) -> bool {
         let was_running = self.running_rings() > 0;
         self.vrings.iter().for_each(|vring| vring.begin_stop(reason));
-        self.vrings.iter_mut().for_each(Vring::finish_stop);
+        (0..self.vrings.len()).for_each(|index| self.finish_stop(index));
         was_running
     }
 
+    /// Waits until the stop that has begun is complete.
+    fn finish_stop(&mut self, index: usize) {
+        let Some(worker) = self.vrings[index].worker.take() else { return };
+        let base = worker.join(&self.workers().collect::<Vec<&Worker>>());
+        self.vrings[index].state.set_queue_next_avail(base);
+        self.vrings[index].stopped_at = Some(base);
+    }
+
+    fn workers(&self) -> impl Iterator<Item = &Worker> {
+        self.vrings.iter().filter_map(|vring| vring.worker.as_ref())
+    }
+
     pub fn running_rings(&self) -> usize {
-        self.vrings.iter().filter(|vring| vring.worker.is_some()).count()
+        self.workers().count()
     }
 
     fn start(&mut self, index: usize) -> io::Result<()> {
@@ -159,7 +171,7 @@ impl Session {
 
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
         self.guest.ring_starts(has_history && vring.stopped_at != Some(ledger.next_available()));
-        self.record_guest_state();
+        self.record_cache_mode();
         let negotiated = Negotiated {
             index: index as u16,
             features: self.features,
@@ -170,8 +182,8 @@ impl Session {
         Ok(())
     }
 
-    pub fn record_guest_state(&self) {
-        self.inflight.as_ref().inspect(|region| self.guest.record_in(region));
+    pub fn record_cache_mode(&self) {
+        self.inflight.as_ref().inspect(|region| region.set_cache_mode(self.guest.cache.mode()));
     }
 
     /// Acts on the first ring to start and the last to stop. `one_stopped` says if any has.
@@ -198,7 +210,6 @@ impl Session {
         let result = self.device.disk.settle();
         if let Err(error) = &result {
             log_limited!(Error, "cannot flush {}: {error}", self.device.disk.file());
-            self.inflight.as_ref().inspect(|region| self.guest.record_failed_sync_in(region));
         }
         result.is_ok()
     }
@@ -236,7 +247,9 @@ impl Session {
         };
         region.set_fence(fence);
         self.guest.restore_from(&region);
-        self.reconfigure_all(|session| session.inflight = Some(Arc::new(region)))
+        let region = Arc::new(region);
+        file.set_sync_witness(region.clone());
+        self.reconfigure_all(|session| session.inflight = Some(region))
     }
 }
 

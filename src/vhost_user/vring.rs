@@ -70,14 +70,6 @@ impl Vring {
         self.worker.as_ref().inspect(|worker| worker.begin_stop(reason));
     }
 
-    /// Waits until the stop that has begun is complete.
-    pub fn finish_stop(&mut self) {
-        if let Some(base) = self.worker.take().map(Worker::join) {
-            self.state.set_queue_next_avail(base);
-            self.stopped_at = Some(base);
-        }
-    }
-
     /// Forgets all but the call and error descriptors, which QEMU does not send again.
     pub fn reset(&mut self) {
         *self = Self { call: self.call.take(), error: self.error.take(), ..Self::new() };

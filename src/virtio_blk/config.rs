@@ -36,16 +36,12 @@ impl ConfigSpace<'_> {
         let cylinders =
             (sectors / u64::from(HEADS) / u64::from(TRACK_SECTORS)).clamp(1, MAX_CYLINDERS) as u16;
         let granularity = topology.discard_granularity / SECTOR as u32;
-        let range_limits = |offered: bool, limits: [u32; 3]| {
-            limits.map(|limit| if offered { limit } else { 0 }.to_le_bytes())
+        let range_limits = |offered: bool, max_sectors: u32| {
+            [max_sectors, limits::MAX_RANGES, granularity]
+                .map(|limit| if offered { limit } else { 0 }.to_le_bytes())
         };
         let writable = !self.disk.is_read_only();
-        let clear =
-            range_limits(writable, [limits::MAX_RANGE_SECTORS, limits::MAX_RANGES, granularity]);
-        let erase = range_limits(
-            self.disk.can_erase(),
-            [limits::MAX_ERASE_SECTORS, limits::MAX_RANGES, granularity],
-        );
+
         [
             &sectors.to_le_bytes()[..],
             &limits::ADVERTISED_SEGMENT_BYTES.to_le_bytes(),
@@ -63,12 +59,11 @@ impl ConfigSpace<'_> {
             &blocks(topology.optimal_io).to_le_bytes(),
             &[self.writeback.into(), 0],
             &self.queues.to_le_bytes(),
-            // discard
-            clear.as_flattened(),
-            // write zeroes
-            clear[..2].as_flattened(),
+            range_limits(writable, limits::MAX_DISCARD_SECTORS).as_flattened(),
+            // Write-zeroes has no alignment, and `write_zeroes_may_unmap` in its place.
+            range_limits(writable, limits::MAX_ZERO_SECTORS)[..2].as_flattened(),
             &[(writable && self.disk.zeroing_may_unmap()).into(), 0, 0, 0],
-            erase.as_flattened(),
+            range_limits(self.disk.can_erase(), limits::MAX_ZERO_SECTORS).as_flattened(),
         ]
         .concat()
     }

@@ -12,7 +12,7 @@ pub const MAX_TRANSFER_BYTES: u64 = 256 << 20;
 
 /// The most ranges in one discard, write-zeroes or secure-erase request.
 pub const MAX_RANGES: u32 = 256;
-/// The most sectors in one range of a discard or write-zeroes request: 1 GiB.
-pub const MAX_RANGE_SECTORS: u32 = 1 << 21;
-/// The most sectors in one range of a secure erase, which may have to write them all: 128 MiB.
-pub const MAX_ERASE_SECTORS: u32 = 1 << 18;
+/// The most sectors in one range of a discard: 1 GiB.
+pub const MAX_DISCARD_SECTORS: u32 = 1 << 21;
+/// The most sectors in one range to zero or erase, which may mean writing them all: 64 MiB.
+pub const MAX_ZERO_SECTORS: u32 = 1 << 17;

@@ -230,10 +230,10 @@ fn read_ranges(
     ensure(count <= limits::MAX_RANGES.into(), RequestError::TooLarge)?;
     let (allowed_flags, max_sectors) = match frame.kind() {
         RequestKind::WriteZeroes => {
-            (blk::VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP, limits::MAX_RANGE_SECTORS)
+            (blk::VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP, limits::MAX_ZERO_SECTORS)
         }
-        RequestKind::SecureErase => (0, limits::MAX_ERASE_SECTORS),
-        _ => (0, limits::MAX_RANGE_SECTORS),
+        RequestKind::SecureErase => (0, limits::MAX_ZERO_SECTORS),
+        _ => (0, limits::MAX_DISCARD_SECTORS),
     };
     // A bad flag must give UNSUPP, so the first other error waits until all have been seen.
     let mut verdict = Ok(());

@@ -238,7 +238,8 @@ fn a_failed_sync_survives_a_crash() {
     let storage = FuseDisk::mount(&site, vec![0; MIB as usize]);
     let (daemon, mut driver) = site.serve(FuseDisk::FLAGS);
     storage.state().failing = Some((Call::Sync, libc::EIO));
-    assert_eq!(driver.status(&Req::flush()), IOERR);
+    // No request of the guest's sees this sync, and the kernel reports its failure only once.
+    assert_mentions(&complaint(&mut site.vblkctl("resize disk")), &["sync failed"]);
     storage.state().failing = None;
     daemon.kill();
     let _daemon = site.start(FuseDisk::FLAGS);

@@ -13,10 +13,10 @@ macro_rules! require_guest {
     };
 }
 
-/// Writes and verifies, from both CPUs, until `/tmp/stop` appears.
+/// Writes and verifies, from every CPU, until `/tmp/stop` appears.
 const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
-    fio --name=load --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=16 --numjobs=2 --cpus_allowed=0,1 \
-        --cpus_allowed_policy=split --rw=randwrite --bsrange=512-64k --size=16M --offset_increment=16M --loops=2 --fsync=200 \
+    fio --name=load --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=16 --numjobs=$(nproc) \
+        --cpus_allowed=0-$(($(nproc) - 1)) --cpus_allowed_policy=split --rw=randwrite --bsrange=512-64k --size=16M --offset_increment=16M --loops=2 --fsync=200 \
         --verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --randrepeat=0 >/tmp/fio.log 2>&1 \
         || { touch /tmp/failed; break; }; done; touch /tmp/done) >/dev/null 2>&1 &";
 const FINISH_FIO: &str = "touch /tmp/stop; until [ -e /tmp/done ]; do sleep 0.2; done; cat /tmp/fio.log; \
@@ -259,6 +259,7 @@ fn lifetime_comes_from_an_nvme_health_log() {
 }
 
 /// cloud-hypervisor needs KVM, so it runs inside an emulated guest, with the daemon beside it.
+/// Its own guest has one CPU, since more do not boot there.
 #[test]
 fn fio_survives_kills_under_cloud_hypervisor() {
     let Some(program) = std::env::var_os("CLOUD_HYPERVISOR") else {
@@ -285,8 +286,8 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     host.run(start_daemon);
     host.run(&format!(
         "modprobe kvm-amd && mkfifo /tmp/input && touch /tmp/output || exit; cloud-hypervisor --kernel /bin/vmlinuz --initramfs /bin/initrd \
-         --cmdline '{} port=hvc0 lpj=1000000 tsc=reliable' --cpus boot=2 --memory size=512M,shared=on --serial file=/tmp/console --console tty \
-         --disk vhost_user=on,socket=/tmp/disk.sock,num_queues=2 <>/tmp/input >/tmp/output 2>/tmp/errors &",
+         --cmdline '{} port=hvc0' --cpus boot=1 --memory size=512M,shared=on --serial file=/tmp/console --console tty \
+         --disk vhost_user=on,socket=/tmp/disk.sock <>/tmp/input >/tmp/output 2>/tmp/errors &",
         guest::KERNEL_ARGUMENTS
     ));
     host.run(&wait_for_replies(1));

@@ -14,6 +14,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use crate::migration::{send_log, start_logging};
 use crate::support::driver::Resume;
+use crate::support::fuse::{Call, FuseDisk};
 use crate::support::memory::memfd;
 use crate::support::*;
 
@@ -183,6 +184,34 @@ fn silence_between_messages_is_allowed_for_longer_than_silence_within_one() {
     stalled.write_all(&[1, 0]).unwrap();
     impatient.wait_for_log("truncated");
     Driver::start_on(silent, Setup::default()).ok(&Req::flush());
+}
+
+#[test]
+fn a_ring_stuck_on_its_call_descriptor_cannot_hold_up_the_stop_of_another() {
+    require_root!();
+    let site = Site::with_engine("io-uring");
+    site.run("qemu-img create -f qcow2 start 4M && qemu-io -c 'write 0 64K' start");
+    let storage = FuseDisk::mount(&site, site.read("start"));
+    let _daemon = site.start(&format!("{} --format qcow2 --direct", FuseDisk::FLAGS));
+    let mut driver = site.connect(Setup { queues: 2, ..Setup::default() });
+    driver.call_on(1, &Req::read(0, 4096));
+    driver.frontend.set_vring_err(1, &driver.queues[1].error).unwrap();
+    driver::wait_for_any(&[&driver.queues[1].call], std::time::Duration::ZERO);
+    driver.queues[1].call.write(u64::MAX - 1).unwrap();
+
+    // Ring 1 blocks on the interrupt for the ID, while its read holds the cluster.
+    storage.state().stalling = Some(Call::Read);
+    driver.queues[1].set_used_event(&driver.memory, 1);
+    let heads = [Req::read(0, 4096), Req::new(kind::GET_ID, vec![], 20)]
+        .map(|request| driver.prepare(1, &request).1);
+    driver.post(1, &heads);
+    wait_until("the ID is there", || driver.queues[1].used_index(&driver.memory) == 2);
+    storage.release();
+    driver.submit(0, &Req::ranges(kind::DISCARD, &[(0, 64 * KIB, 0)]));
+    wait_until("the discard has begun", || {
+        site.ask("stats disk")["requests"]["discard"]["in_flight"] == 1
+    });
+    assert_eq!(driver.frontend.get_vring_base(0).unwrap(), 1);
 }
 
 #[test]

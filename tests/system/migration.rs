@@ -253,6 +253,10 @@ fn with_no_device_state_a_destination_writes_through_until_the_first_flush() {
     let storage = FuseDisk::mount(&site, vec![0; MIB as usize]);
     let _daemon = site.start(FuseDisk::FLAGS);
     let mut driver = site.connect(Setup { start: 1234, ..Setup::default() });
+    // Firmware that cannot read the mode flushes first, which proves nothing.
+    driver.frontend.set_features(driver.features & !feature::CONFIG_WCE).unwrap();
+    driver.ok(&Req::flush());
+    driver.frontend.set_features(driver.features).unwrap();
     assert!(writes_through(&storage, &mut driver));
     driver.ok(&Req::flush());
     assert!(!writes_through(&storage, &mut driver));

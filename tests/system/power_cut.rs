@@ -14,8 +14,7 @@ pub enum Rule {
     FlushAfterCompletion,
 }
 
-pub const RULES: [Rule; 3] =
-    [Rule::NoFlushFeature, Rule::WritebackZero, Rule::FlushAfterCompletion];
+const RULES: [Rule; 3] = [Rule::NoFlushFeature, Rule::WritebackZero, Rule::FlushAfterCompletion];
 
 /// One change of one sector. Times count the storage's events.
 struct Version {
@@ -87,6 +86,13 @@ impl History {
         assert!(sectors.iter().flatten().any(|version| (1..usize::MAX).contains(&version.stable)));
         let events = storage.state().events.clone();
         Self { start: file, events, sectors }
+    }
+
+    /// The times at which the first bytes of the file were written.
+    pub fn header_writes(&self) -> Vec<usize> {
+        (0..self.len())
+            .filter(|time| matches!(self.events[*time], Event::Write(0..512, _)))
+            .collect()
     }
 
     pub fn len(&self) -> usize {

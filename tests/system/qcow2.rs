@@ -1,6 +1,6 @@
 //! qcow2 images, against QEMU's tools in both directions.
 
-use crate::power_cut::{History, RULES};
+use crate::power_cut::{History, Rule};
 use crate::support::host::allocated_bytes;
 use crate::support::workload::Content;
 use crate::support::*;
@@ -221,33 +221,52 @@ fn a_completed_write_survives_sigkill_without_a_flush() {
     }
 }
 
+/// Cuts the power under an image that `make` has made from `base.raw`, a disk of `len` bytes.
+fn cut_power(seed: u64, make: &str, len: u64, rule: Rule, flags: &str) -> History {
+    let site = Site::with_engine(["io-uring", "threads"][seed as usize % 2]);
+    let mut rng = fastrand::Rng::with_seed(seed);
+    let mut workload = Workload::on_used_disk(seed, len);
+    workload.max_sectors = 64;
+    site.write("base.raw", workload.image());
+    site.run(&format!("fallocate --dig-holes base.raw && {make}"));
+    let history =
+        History::record(&site, &format!("{FLAGS} {flags}"), rule, site.read("start"), workload, 70);
+    // Each cut costs two runs of qemu-img, so a long history is sampled unless asked otherwise.
+    let step =
+        if std::env::var_os("EVERY_CUT").is_some() { 1 } else { history.len().div_ceil(120) };
+    let around_headers =
+        history.header_writes().into_iter().flat_map(|time| time.saturating_sub(12)..time + 12);
+    println!("{} events", history.len());
+    for time in (0..=history.len()).step_by(step).chain(around_headers) {
+        let time = time.min(history.len());
+        site.write("cut", history.file_at(time, Some(&mut rng)));
+        check(&site, "cut", true);
+        history.check(time, &read_with_qemu(&site, "cut"));
+    }
+    history
+}
+
 #[test]
 fn a_power_cut_may_leak_clusters_and_never_corrupts() {
     require_root!();
-    let images = [
-        // Small clusters with wide counts make every table grow.
-        "qemu-img create -f qcow2 -o cluster_size=512,refcount_bits=64 -b $PWD/base.raw -F raw start",
-        "qemu-img convert -O qcow2 -o cluster_size=4K base.raw start",
-        "qemu-img convert -c -O qcow2 -o cluster_size=4K base.raw start && qemu-img snapshot -c before start",
-    ];
-    let mut rng = fastrand::Rng::with_seed(40);
-    for (index, (make, rule)) in images.into_iter().zip(RULES.into_iter().rev()).enumerate() {
-        let site = Site::with_engine(["io-uring", "threads"][index % 2]);
-        let mut workload = Workload::on_used_disk(rng.u64(..), MIB);
-        workload.max_sectors = 64;
-        site.write("base.raw", workload.image());
-        site.run(&format!("fallocate --dig-holes base.raw && {make}"));
-        let flags = format!("{FLAGS} {}", ["", "--direct"][index / 2]);
-        let history = History::record(&site, &flags, rule, site.read("start"), workload, 70);
-        // Each cut costs two runs of qemu-img, so a long history is sampled unless asked otherwise.
-        let step =
-            if std::env::var_os("EVERY_CUT").is_some() { 1 } else { history.len().div_ceil(200) };
-        println!("{} events", history.len());
-        for time in (0..=history.len()).step_by(step) {
-            site.write("cut", history.file_at(time, Some(&mut rng)));
-            check(&site, "cut", true);
-            history.check(time, &read_with_qemu(&site, "cut"));
-        }
+    let overlay = "qemu-img create -f qcow2 -o cluster_size=512 -b $PWD/base.raw -F raw start";
+    let plain = "qemu-img convert -O qcow2 -o cluster_size=4K base.raw start";
+    let shared = "qemu-img convert -c -O qcow2 -o cluster_size=4K base.raw start && qemu-img snapshot -c before start";
+    cut_power(40, overlay, MIB, Rule::FlushAfterCompletion, "");
+    cut_power(41, plain, MIB, Rule::WritebackZero, "");
+    cut_power(42, shared, MIB, Rule::NoFlushFeature, "--direct");
+}
+
+#[test]
+fn a_power_cut_while_the_refcount_table_moves_never_corrupts() {
+    require_root!();
+    // The table of such an image covers 2 MiB, and this much data nearly fills that.
+    let make =
+        "qemu-img convert -S 512 -O qcow2 -o cluster_size=512,refcount_bits=64 base.raw start";
+    for (seed, make) in [(44, make), (45, &format!("{make} && qemu-img snapshot -c before start"))]
+    {
+        let history = cut_power(seed, make, 2960 * KIB, Rule::FlushAfterCompletion, "");
+        assert!(!history.header_writes().is_empty(), "the table has not moved");
     }
 }
 

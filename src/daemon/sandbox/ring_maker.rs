@@ -184,8 +184,8 @@ fn answer(listener: &File) -> io::Result<()> {
         argument: &mut T,
     ) -> io::Result<RawFd> {
         let argument = std::ptr::from_mut(argument);
-        // SAFETY: the caller vouches for the argument.
         retry_interrupted(|| {
+            // SAFETY: the caller vouches for the argument.
             check(unsafe { libc::ioctl(listener.as_raw_fd(), request, argument) }.into())
         })
     }

@@ -11,8 +11,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
 
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 
@@ -27,6 +27,12 @@ use crate::base::{Context, fail, lock};
 
 /// The smallest unit that a disk's user transfers.
 pub const SECTOR: u64 = 512;
+
+/// Keeps a failed sync from being forgotten if this process dies.
+pub trait SyncWitness: Send + Sync {
+    /// Called before anyone else learns of the failure.
+    fn record_failed_sync(&self);
+}
 
 /// An open file or block device.
 #[derive(Debug)]
@@ -46,6 +52,7 @@ pub struct HostFile {
     /// The kernel reports a write-back error to one sync only, so they run one at a time.
     syncing: Mutex<()>,
     sync_failed: AtomicBool,
+    sync_witness: Mutex<Option<Weak<dyn SyncWitness>>>,
     /// Syncs and discards under way, behind which a write could block.
     slow_calls: AtomicU32,
 }
@@ -68,6 +75,7 @@ impl HostFile {
             rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
             syncing: Mutex::default(),
             sync_failed: AtomicBool::new(false),
+            sync_witness: Mutex::default(),
             slow_calls: AtomicU32::new(0),
             properties,
         };
@@ -183,7 +191,17 @@ impl HostFile {
 
     /// Makes every later sync fail.
     pub fn mark_sync_failed(&self) {
+        let witness = lock(&self.sync_witness);
+        witness.as_ref().and_then(Weak::upgrade).inspect(|witness| witness.record_failed_sync());
         self.sync_failed.store(true, Ordering::Release);
+    }
+
+    /// Tells `witness` of a failed sync, past or future, for as long as it lives.
+    pub fn set_sync_witness(&self, witness: Arc<dyn SyncWitness>) {
+        *lock(&self.sync_witness) = Some(Arc::downgrade(&witness));
+        if self.sync_failed() {
+            witness.record_failed_sync();
+        }
     }
 
     fn slow_call<T>(&self, call: impl FnOnce() -> T) -> T {

@@ -87,11 +87,14 @@ impl Qcow2 {
         self.edit(|edit| edit.clear(range, HostFile::overwrite))
     }
 
-    pub fn grow(&self, size: u64) -> io::Result<()> {
+    /// Grows to at least `size`. Everything past the `used` bytes is zeroed, also after a try
+    /// that failed half way, because a backing file may be longer than the image was.
+    pub fn grow(&self, used: u64, size: u64) -> io::Result<()> {
         let old_size = self.size();
-        self.edit(|edit| edit.grow(size))?;
-        // A backing file may be longer than the image was.
-        self.zero(old_size..size, true)
+        if size > old_size {
+            self.edit(|edit| edit.grow(size))?;
+        }
+        self.zero(used.min(old_size)..self.size(), true)
     }
 
     /// The whole clusters of `range`, cut where one L2 table ends and the next begins.

@@ -17,6 +17,8 @@ use crate::disk::format::QCOW2_MAGIC;
 pub const FIXED_LEN: usize = 104;
 /// Where the header points to the refcount table.
 pub const REFTABLE_POINTER: u64 = 48;
+/// The length of that pointer: an offset, and a number of clusters.
+pub const REFTABLE_POINTER_LEN: usize = 12;
 
 const V2_LEN: usize = 72;
 const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;

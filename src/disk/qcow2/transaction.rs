@@ -11,7 +11,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::header::REFTABLE_POINTER;
+use super::header::{self, REFTABLE_POINTER, REFTABLE_POINTER_LEN};
 use super::layout::{Kind, Layout};
 use crate::base::fail;
 use crate::disk::HostFile;
@@ -78,6 +78,16 @@ impl Transaction {
         }
         self.staged.retain(|write| (write.offset, write.bytes.len()) != (offset, bytes.len()));
         self.staged.push(Write { offset, bytes: bytes.to_vec() });
+        // imago rewrites the whole header, but a new refcount table must be in use before any
+        // mapping that it counts, and the rest of the header only after them.
+        if offset == 0
+            && let Some(pointer) = bytes
+                .get(REFTABLE_POINTER as usize..)
+                .and_then(|rest| rest.get(..REFTABLE_POINTER_LEN))
+            && header::number(pointer, 0, 8) != self.layout.header.reftable.start
+        {
+            self.stage(REFTABLE_POINTER, pointer);
+        }
     }
 
     /// Brings `bytes`, just read from `offset` in the file, up to date.
@@ -200,8 +210,11 @@ impl Transaction {
                 .iter()
                 .try_for_each(|(_, write, _)| self.file.write_bytes(write.offset, &write.bytes))?;
         }
-        if self.has_freed {
+        // A header change is synced too: a cleared auto-clear bit must precede any write in place.
+        if self.has_freed || pointers.last().is_some_and(|(kind, ..)| *kind == Kind::Header) {
             self.file.sync()?;
+        }
+        if self.has_freed {
             refblocks
                 .iter()
                 .try_for_each(|(_, write, _)| self.file.write_bytes(write.offset, &write.bytes))?;

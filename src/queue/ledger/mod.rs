@@ -6,7 +6,7 @@ pub(super) mod tests;
 use std::collections::VecDeque;
 use std::io;
 
-use super::inflight::{InflightRegion, step};
+use super::inflight::step;
 use super::{QueueRecord, Ring};
 
 /// Why a ring is past saving. Skipping an entry would put the two indices out of step for good.
@@ -72,8 +72,9 @@ impl Ledger {
         &mut self.ring
     }
 
-    pub(super) fn region(&self) -> Option<&InflightRegion> {
-        self.record.as_ref().map(QueueRecord::region)
+    /// Whether a successor could find the requests in flight.
+    pub(super) fn is_recorded(&self) -> bool {
+        self.record.is_some()
     }
 
     /// The position of the next request to take from the available ring.

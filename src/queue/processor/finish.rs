@@ -77,10 +77,7 @@ impl Processor<'_> {
     #[cold]
     fn fail(&mut self, operation: Box<Operation>, error: &io::Error, now: Nanos) {
         let disk = &self.device.disk;
-        // Before the guest can learn of it, so that no successor reports a later flush as good.
-        if let Some(region) = self.ledger.region().filter(|_| disk.file().sync_failed()) {
-            region.set_sync_failed();
-        }
+
         if let Some(&Pending { kind, bytes, .. }) = self.slots.request(&operation) {
             let offset = operation.spans.first().map_or(operation.offset, |span| span.offset);
             log_limited!(

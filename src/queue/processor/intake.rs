@@ -7,7 +7,9 @@ use crate::base::clock::{self, Nanos};
 use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Operation};
 use crate::queue::chain::{self, Chain, ChainError};
-use crate::virtio_blk::{CacheMode, Frame, Request, RequestError, RequestKind, Rules, Status};
+use crate::virtio_blk::{
+    CacheMode, Features, Frame, Request, RequestError, RequestKind, Rules, Status,
+};
 
 /// Completions are published between batches, so that the guest works while we do.
 const BATCH_REQUESTS: usize = 8;
@@ -133,8 +135,10 @@ impl Processor<'_> {
             RequestKind::SecureErase => Action::Erase,
             RequestKind::GetLifetime => Action::ReadWear,
             RequestKind::Flush => {
-                // A replayed flush may be older than the driver's last choice of mode.
-                if pending.position.is_some() {
+                // A replayed flush may be older than the driver's last choice of mode, and one from
+                // a driver with no choice says nothing of what the next driver will be told.
+                if pending.position.is_some() && self.negotiated.features.has(Features::CONFIG_WCE)
+                {
                     cache.replace_mode(CacheMode::Unknown, CacheMode::WriteBack);
                 }
                 Action::Flush

@@ -232,7 +232,7 @@ impl<'d> Processor<'d> {
     /// Requests that wait for space go back to the ring if they were the last ones taken. The
     /// others fail, unless a `successor` may come and find them in the inflight record.
     pub fn stop(mut self, successor: bool) -> u16 {
-        self.settle_held(successor && self.ledger.region().is_some());
+        self.settle_held(successor && self.ledger.is_recorded());
         self.publish();
         if self.ring_is_mapped {
             self.ledger.ring().ask_for_kicks(self.ledger.next_available());
