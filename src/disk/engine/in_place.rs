@@ -5,6 +5,7 @@
 //! and one that stalls sends the queue back to io_uring for a while.
 
 use std::io;
+use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
 
 use super::is_transient;
@@ -18,18 +19,21 @@ const MAX_LEN: usize = 256 << 10;
 const PAGE: u64 = 4096;
 /// A call that takes this long has blocked.
 const STALL: Nanos = MILLISECOND;
-/// The rest after a stall, as a multiple of it, which bounds the share of time lost to stalls.
-const REST_FACTOR: u64 = 20;
+/// The rest after a stall, as a multiple of it. A lone stall may only be a preemption, so the
+/// factor starts low, and doubles with each stall that comes soon after a rest.
+const REST_FACTORS: RangeInclusive<u64> = 2..=64;
+const SOON: Nanos = 20 * MILLISECOND;
 const MAX_REST: Nanos = 30 * SECOND;
 
 pub struct InPlace {
     has_ring: bool,
     resting_until: Nanos,
+rest_factor: u64,
 }
 
 impl InPlace {
     pub fn new(has_ring: bool) -> Self {
-        Self { has_ring, resting_until: 0 }
+        Self { has_ring, resting_until: 0, rest_factor: 0 }
     }
 
     /// Tries to move some of the next `len` bytes, and returns whether it did.
@@ -87,7 +91,9 @@ impl InPlace {
     #[inline]
     fn note_call(&mut self, start: Nanos, end: Nanos) {
         if end - start > STALL {
-            self.resting_until = end + ((end - start) * REST_FACTOR).min(MAX_REST);
+            let factor = if start < self.resting_until + SOON { 2 * self.rest_factor } else { 0 };
+self.rest_factor = factor.clamp(*REST_FACTORS.start(), *REST_FACTORS.end());
+self.resting_until = end + ((end - start) * self.rest_factor).min(MAX_REST);
         }
     }
 }

@@ -38,7 +38,13 @@ impl View {
         Self { layer, file: Arc::clone(file), role, helper: CommonStorageHelper::default() }
     }
 
-    fn transaction(&self) -> Option<&Mutex<Transaction>> {
+    /// Makes bytes of the file read as zeroes, sparsely.
+fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+    if !self.file.is_hole(offset..offset + len) { self.file.zero(offset..offset + len, true)?; }
+    self.file.grow(offset + len)
+}
+
+fn transaction(&self) -> Option<&Mutex<Transaction>> {
         match &self.role {
             Role::Metadata { transaction, .. } => transaction.as_deref(),
             Role::Data => None,
@@ -56,7 +62,8 @@ impl Storage for View {
             loaded.fetch_add(vector.len(), Ordering::Relaxed);
         }
         for mut piece in vector.into_inner() {
-            self.file.read_into(offset, &mut piece)?;
+            // Reading a hole to copy it would only fill the page cache with zeroes.
+if matches!(self.role, Role::Data) && self.file.is_hole(offset..offset + piece.len() as u64) { piece.fill(0); } else { self.file.read_into(offset, &mut piece)?; }
             if let Some(transaction) = self.transaction() {
                 lock(transaction).overlay(offset, &mut piece);
             }
@@ -69,7 +76,8 @@ impl Storage for View {
         for piece in vector.into_inner() {
             match self.transaction() {
                 Some(transaction) => lock(transaction).stage(offset, &piece),
-                None => self.file.write_bytes(offset, &piece)?,
+                None if piece.iter().all(|byte| *byte == 0) => self.zero(offset, piece.len() as u64)?,
+None => self.file.write_bytes(offset, &piece)?,
             }
             offset += piece.len() as u64;
         }
@@ -77,8 +85,7 @@ impl Storage for View {
     }
 
     unsafe fn pure_write_zeroes(&self, offset: u64, len: u64) -> io::Result<()> {
-        self.file.zero(offset..offset + len, true)?;
-        self.file.grow(offset + len)
+        self.zero(offset, len)
     }
 
     /// imago takes the data view for an external data file, which would grow with the disk.
