@@ -122,7 +122,7 @@ pub struct Options {
     #[arg(long, help_heading = SPEED, default_value = "auto")]
     pub(super) engine: EngineChoice,
     /// The most microseconds that a busy queue polls before it sleeps; 0 never polls
-    #[arg(long, value_name = "N", help_heading = SPEED, default_value_t = 100)]
+    #[arg(long, value_name = "N", help_heading = SPEED, default_value_t = 200)]
     #[arg(value_parser = value_parser!(u64).range(..=1_000_000))]
     poll_us: u64,
     /// Pin the queues' threads to these CPUs in turn, such as 2,4-7

@@ -7,7 +7,7 @@
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 
 use super::Ring;
-use super::memory::Translator;
+use super::memory::{self, Translator};
 use crate::disk::{Buffers, Segment};
 use crate::virtio_blk::limits::MAX_SEGMENTS;
 use crate::virtio_blk::{Frame, HEADER_LEN};
@@ -85,6 +85,17 @@ pub unsafe fn read(ring: &Ring, head: u16, memory: &Translator, data: &mut Buffe
         Ok(()) => streams.finish(),
         Err(error) => Chain { frame: Err(error), status: None },
     }
+}
+
+/// Starts to fetch what the next two chains begin with. The guest has just written them on
+/// another CPU, and waiting for them is most of what reading a chain costs.
+#[inline]
+pub fn prefetch(ring: &Ring, memory: &Translator, [next, after_next]: [Option<u16>; 2]) {
+    after_next.inspect(|head| ring.prefetch_descriptors(*head));
+    let first = next.and_then(|head| ring.descriptor(head)).map(Descriptor::decode);
+    first
+        .and_then(|first| memory.first_segment(first.address, 1))
+        .inspect(|header| memory::prefetch(header.start));
 }
 
 /// Calls `visit` with each buffer of the chain, in at most as many steps as its tables have.

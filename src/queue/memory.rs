@@ -176,3 +176,14 @@ pub unsafe fn read_16_once(source: *const u8) -> [u8; 16] {
     let Unaligned(value) = unsafe { source.cast::<Unaligned>().read_volatile() };
     value.to_ne_bytes()
 }
+
+/// Starts to bring the byte at `address`, which may be any at all, into this CPU's cache.
+#[inline]
+#[cfg_attr(not(target_arch = "x86_64"), expect(unused_variables))]
+pub fn prefetch(address: *const u8) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults, and every x86-64 CPU has it.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T0 }>(address.cast());
+    }
+}

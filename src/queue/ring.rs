@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicU16, AtomicU32, Ordering, fence};
 use virtio_bindings::virtio_ring::{VRING_AVAIL_F_NO_INTERRUPT, VRING_USED_F_NO_NOTIFY};
 use virtio_queue::{Queue, QueueT};
 
-use super::memory::read_16_once;
+use super::memory::{prefetch, read_16_once};
 use super::{DirtyLog, GuestMemory};
 use crate::base::fail;
 
@@ -147,6 +147,14 @@ impl Ring {
         // SAFETY: the index is within the table, which is mapped.
         (index < self.size)
             .then(|| unsafe { read_16_once(self.descriptors.add(16 * usize::from(index))) })
+    }
+
+    /// Starts to fetch a descriptor and those after it, which its chain is likely to use.
+    #[inline]
+    pub(super) fn prefetch_descriptors(&self, index: u16) {
+        [0, 2].into_iter().for_each(|later| {
+            prefetch(self.descriptors.wrapping_add(16 * (usize::from(index) + later)))
+        });
     }
 
     /// How many requests the driver has made, modulo 65536.

@@ -130,6 +130,7 @@ fn create_makes_images_and_overlays_that_qemu_accepts() {
     driver.ok(&Req::write(MIB, &[1; 512]));
     daemon.stop();
     check(&site, "base", false);
+    assert_eq!(site.read("base").len(), 6 << 16, "the header, four tables and one cluster of data");
 
     let overlay = "--format qcow2 --create --backing-file base";
     assert_mentions(&site.refusal(overlay), &["looks like a qcow2", "--backing-format"]);

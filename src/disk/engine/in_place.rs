@@ -27,13 +27,23 @@ const MAX_REST: Nanos = 30 * SECOND;
 
 pub struct InPlace {
     has_ring: bool,
+    /// The attempts in this batch, and in the last one that had any.
+    attempts: usize,
+    last_attempts: usize,
     resting_until: Nanos,
-rest_factor: u64,
+    rest_factor: u64,
 }
 
 impl InPlace {
     pub fn new(has_ring: bool) -> Self {
-        Self { has_ring, resting_until: 0, rest_factor: 0 }
+        Self { has_ring, attempts: 0, last_attempts: 0, resting_until: 0, rest_factor: 0 }
+    }
+
+    #[inline]
+    pub fn end_batch(&mut self) {
+        if self.attempts > 0 {
+            self.last_attempts = std::mem::take(&mut self.attempts);
+        }
     }
 
     /// Tries to move some of the next `len` bytes, and returns whether it did.
@@ -46,6 +56,9 @@ impl InPlace {
         len: usize,
     ) -> io::Result<bool> {
         let buffers = &mut operation.buffers;
+        self.attempts += 1;
+        // io_uring is cheaper for a batch, and a system call for requests that come one by one.
+        let is_alone = self.attempts == 1 && self.last_attempts == 1;
         let result = match (operation.action, file.properties.cache) {
             (_, Cache::Bypassed) => return Ok(false),
             _ if len > MAX_LEN => return Ok(false),
@@ -53,7 +66,7 @@ impl InPlace {
                 self.timed(file, || buffers.read_at(file.as_fd(), offset, len, 0))
             }
             // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
-            (Action::Read, _) if !self.has_ring => {
+            (Action::Read, _) if is_alone || !self.has_ring => {
                 buffers.read_at(file.as_fd(), offset, len, libc::RWF_NOWAIT).or(Ok(0))
             }
             (Action::Write, Cache::Resident) => {
@@ -92,8 +105,8 @@ impl InPlace {
     fn note_call(&mut self, start: Nanos, end: Nanos) {
         if end - start > STALL {
             let factor = if start < self.resting_until + SOON { 2 * self.rest_factor } else { 0 };
-self.rest_factor = factor.clamp(*REST_FACTORS.start(), *REST_FACTORS.end());
-self.resting_until = end + ((end - start) * self.rest_factor).min(MAX_REST);
+            self.rest_factor = factor.clamp(*REST_FACTORS.start(), *REST_FACTORS.end());
+            self.resting_until = end + ((end - start) * self.rest_factor).min(MAX_REST);
         }
     }
 }

@@ -158,6 +158,7 @@ impl<'d> DiskQueue<'d> {
     #[inline]
     pub fn poll(&mut self) {
         self.length_checked = false;
+        self.in_place.end_batch();
         if let Some(ring) = &mut self.ring {
             ring.submit();
         }

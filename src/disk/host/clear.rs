@@ -76,11 +76,13 @@ impl HostFile {
     }
 
     /// Whether the filesystem says that `range` holds no data, and it has not been cut off.
-pub fn is_hole(&self, range: Range<u64>) -> bool {
+    pub fn is_hole(&self, range: Range<u64>) -> bool {
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
             Ok(data) => data >= range.end && self.check_intact(range.end).is_ok(),
-// There is no data from here to the end, wherever that is now.
-Err(rustix::io::Errno::NXIO) => self.clip(range).is_ok(), Err(_) => false, }
+            // There is no data from here to the end, wherever that is now.
+            Err(rustix::io::Errno::NXIO) => self.clip(range).is_ok(),
+            Err(_) => false,
+        }
     }
 
     /// The part of `range` inside the file. The rest reads as zeroes already.

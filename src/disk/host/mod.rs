@@ -138,13 +138,20 @@ impl HostFile {
         Ok(())
     }
 
+    /// Cuts off the end of the file, which nothing may be using.
+    pub fn shrink(&self, length: u64) -> io::Result<()> {
+        let _growth = lock(&self.growth);
+        self.length.store(length, Ordering::Release);
+        self.file.set_len(length)
+    }
+
     /// Looks for truncation from outside. A write past the cut would make the file long again,
     /// and the lost data would then read as zeroes, so this comes before writing.
     pub fn notice_truncation(&self) {
-        // Loaded first: growth reaches the file before it reaches `length`.
-        let expected = self.length();
+        // Our own growth reaches the file before it reaches `length`, and our own shrinking after.
+        let before = self.length();
         if let Ok(actual) = self.measure(true) {
-            self.note_if_cut(actual, expected);
+            self.note_if_cut(actual, before.min(self.length()));
         }
     }
 

@@ -178,6 +178,6 @@ impl Image {
 
     /// Gives back the clusters that were claimed ahead.
     pub fn tidy(&self) -> io::Result<()> {
-        self.transaction().map_or(Ok(()), |mut transaction| transaction.leave_runway())
+        self.transaction().map_or(Ok(()), |mut transaction| transaction.tidy())
     }
 }

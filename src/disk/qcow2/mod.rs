@@ -237,3 +237,8 @@ fn place(source: Source, len: usize, write: bool, pass: Pass<'_>) -> Place<'_> {
         Source::Compressed { .. } => Place::Unknown,
     }
 }
+
+fn is_zero(bytes: &[u8]) -> bool {
+    // With no early exit inside a chunk, this compiles to vector instructions.
+    bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
+}

@@ -10,6 +10,7 @@ use imago::io_buffers::{IoVector, IoVectorMut};
 use imago::storage::PreallocateMode;
 use imago::storage::drivers::CommonStorageHelper;
 
+use super::is_zero;
 use super::transaction::Transaction;
 use crate::base::lock;
 use crate::disk::HostFile;
@@ -39,12 +40,14 @@ impl View {
     }
 
     /// Makes bytes of the file read as zeroes, sparsely.
-fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
-    if !self.file.is_hole(offset..offset + len) { self.file.zero(offset..offset + len, true)?; }
-    self.file.grow(offset + len)
-}
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        if !self.file.is_hole(offset..offset + len) {
+            self.file.zero(offset..offset + len, true)?;
+        }
+        self.file.grow(offset + len)
+    }
 
-fn transaction(&self) -> Option<&Mutex<Transaction>> {
+    fn transaction(&self) -> Option<&Mutex<Transaction>> {
         match &self.role {
             Role::Metadata { transaction, .. } => transaction.as_deref(),
             Role::Data => None,
@@ -63,7 +66,13 @@ impl Storage for View {
         }
         for mut piece in vector.into_inner() {
             // Reading a hole to copy it would only fill the page cache with zeroes.
-if matches!(self.role, Role::Data) && self.file.is_hole(offset..offset + piece.len() as u64) { piece.fill(0); } else { self.file.read_into(offset, &mut piece)?; }
+            if matches!(self.role, Role::Data)
+                && self.file.is_hole(offset..offset + piece.len() as u64)
+            {
+                piece.fill(0);
+            } else {
+                self.file.read_into(offset, &mut piece)?;
+            }
             if let Some(transaction) = self.transaction() {
                 lock(transaction).overlay(offset, &mut piece);
             }
@@ -76,8 +85,8 @@ if matches!(self.role, Role::Data) && self.file.is_hole(offset..offset + piece.l
         for piece in vector.into_inner() {
             match self.transaction() {
                 Some(transaction) => lock(transaction).stage(offset, &piece),
-                None if piece.iter().all(|byte| *byte == 0) => self.zero(offset, piece.len() as u64)?,
-None => self.file.write_bytes(offset, &piece)?,
+                None if is_zero(&piece) => self.zero(offset, piece.len() as u64)?,
+                None => self.file.write_bytes(offset, &piece)?,
             }
             offset += piece.len() as u64;
         }

@@ -12,12 +12,15 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::header::{self, REFTABLE_POINTER, REFTABLE_POINTER_LEN};
+use super::is_zero;
 use super::layout::{Kind, Layout};
 use crate::base::fail;
 use crate::disk::HostFile;
 
-/// The most that is claimed ahead, and so the most that a crash leaks of it.
-const MAX_RUNWAY: u64 = 64 << 20;
+/// A runway is this many times what has been allocated so far, up to a limit. It is a hole in the
+/// file, so even when a crash leaks it, it takes no space.
+const RUNWAY_FACTOR: u64 = 8;
+const MAX_RUNWAY: u64 = 1 << 30;
 
 #[derive(Debug)]
 struct Write {
@@ -31,6 +34,8 @@ struct Write {
 #[derive(Debug)]
 struct Runway {
     clusters: Range<u64>,
+    /// The end of those that have been allocated.
+    used_end: u64,
     /// The true counts, which imago sees and the file gets when the runway is given up.
     refblock: Write,
 }
@@ -118,6 +123,10 @@ impl Transaction {
             runway.clusters.start <= host.start && host.end <= runway.clusters.end
         };
         self.needs_sync |= !(was_blank && self.runway.as_ref().is_some_and(on_runway));
+        if let Some(runway) = &mut self.runway {
+            runway.used_end =
+                runway.used_end.max(host.end.next_multiple_of(self.layout.header.cluster_size()));
+        }
         if was_blank || self.blank_frontier.is_some() {
             self.blank_frontier = Some(host.end);
         }
@@ -136,8 +145,19 @@ impl Transaction {
         result
     }
 
-    /// Gives back the clusters that were claimed ahead.
-    pub fn leave_runway(&mut self) -> io::Result<()> {
+    /// Gives back the clusters that were claimed ahead, and the length that they added to the file.
+    pub fn tidy(&mut self) -> io::Result<()> {
+        let unused = self.runway.as_ref().map(|runway| runway.used_end..runway.clusters.end);
+        self.leave_runway()?;
+        match unused {
+            Some(unused) if unused.start < unused.end && unused.end == self.file.length() => {
+                self.file.shrink(unused.start)
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn leave_runway(&mut self) -> io::Result<()> {
         let Some(Runway { refblock, .. }) = self.runway.take() else { return Ok(()) };
         self.file.write_bytes(refblock.offset, &refblock.bytes)
     }
@@ -178,7 +198,7 @@ impl Transaction {
         for write in &self.staged {
             let old = self.file.read_bytes(write.offset, write.bytes.len())?;
             // Claim the space now, while running out of it leaks nothing.
-            if old.iter().all(|byte| *byte == 0) {
+            if is_zero(&old) {
                 self.file.write_bytes(write.offset, &old)?;
             }
             let kind = match self.layout.kind(write.offset) {
@@ -240,14 +260,18 @@ impl Transaction {
             refblock.offset,
             &mut claimed,
             from,
-            self.blank_bytes.min(MAX_RUNWAY),
+            (RUNWAY_FACTOR * self.blank_bytes).min(MAX_RUNWAY),
         );
         if clusters.is_empty() {
             return None;
         }
         self.file.zero(clusters.clone(), true).and_then(|()| self.file.grow(clusters.end)).ok()?;
         let bytes = std::mem::replace(counts, claimed);
-        Some(Runway { clusters, refblock: Write { offset: refblock.offset, bytes } })
+        Some(Runway {
+            used_end: clusters.start,
+            clusters,
+            refblock: Write { offset: refblock.offset, bytes },
+        })
     }
 
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {

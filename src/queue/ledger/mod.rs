@@ -125,6 +125,13 @@ impl Ledger {
         }
     }
 
+    /// The head that is known to come `ahead` requests after the next. It is unchecked, so a hint only.
+    #[inline]
+    pub(super) fn upcoming(&self, ahead: u16) -> Option<u16> {
+        let waiting = self.known_available.wrapping_sub(self.next_available);
+        (ahead < waiting).then(|| self.ring.available_head(self.next_available.wrapping_add(ahead)))
+    }
+
     /// Takes the `head` that was just peeked. Returns its position, which a replay has lost.
     #[inline]
     pub fn take(&mut self, head: u16) -> Option<u16> {

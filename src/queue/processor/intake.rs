@@ -12,7 +12,7 @@ use crate::virtio_blk::{
 };
 
 /// Completions are published between batches, so that the guest works while we do.
-const BATCH_REQUESTS: usize = 8;
+const BATCH_REQUESTS: usize = 16;
 const BATCH_BYTES: u64 = 128 << 10;
 
 /// Why a request is not carried out.
@@ -43,6 +43,11 @@ impl Processor<'_> {
             if self.intake_paused_until.is_some_and(|until| now < until) {
                 break;
             }
+            chain::prefetch(
+                self.ledger.ring(),
+                &self.memory,
+                [1, 2].map(|ahead| self.ledger.upcoming(ahead)),
+            );
             match self.take(head, now) {
                 Ok(size) => {
                     (taken, bytes, self.intake_paused_until) = (taken + 1, bytes + size, None)
