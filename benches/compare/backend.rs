@@ -1,0 +1,165 @@
+//! The programs that are measured.
+
+use std::borrow::Cow;
+use std::io;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command};
+use std::time::Duration;
+
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{CpuSet, sched_setaffinity};
+
+use crate::workloads::{Images, Storage, Workload};
+use crate::{BACKEND_CPU, Result};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Backend {
+    /// With these flags on top of the defaults.
+    Vblkd(Cow<'static, str>),
+    /// qemu-storage-daemon, with this `aio` setting.
+    Qsd(&'static str),
+    /// No backend: the client's own io_uring on the file.
+    Bare,
+    /// One that the user has started.
+    External { name: String, socket: PathBuf },
+}
+
+/// What a client connects to. A process of ours ends on drop.
+pub struct Server {
+    /// The libblkio driver, and its path.
+    pub driver: &'static str,
+    pub path: PathBuf,
+    pub direct: bool,
+    child: Option<Child>,
+}
+
+pub fn pin_to(cpu: usize) -> io::Result<()> {
+    let mut set = CpuSet::new();
+    set.set(cpu);
+    Ok(sched_setaffinity(None, &set)?)
+}
+
+impl Backend {
+    pub const DEFAULT: Self = Self::Vblkd(Cow::Borrowed(""));
+
+    pub fn parse_external(text: &str) -> std::result::Result<Self, &'static str> {
+        let (name, socket) = text.split_once('=').ok_or("expected NAME=SOCKET")?;
+        Ok(Self::External { name: name.to_owned(), socket: socket.into() })
+    }
+
+    pub fn suited_to(workload: &Workload) -> Vec<Self> {
+        let mut all = vec![
+            Self::DEFAULT,
+            Self::Vblkd("--engine threads".into()),
+            Self::Qsd("threads"),
+            Self::Qsd("io_uring"),
+        ];
+        all.extend((workload.storage == Storage::Direct).then_some(Self::Qsd("native")));
+        all.extend((workload.storage.format() == "raw").then_some(Self::Bare));
+        all
+    }
+
+    pub fn name(&self) -> String {
+        match self {
+            Self::Vblkd(flags) => format!("vblkd {flags}").trim_end().to_owned(),
+            Self::Qsd(aio) => format!("QSD aio={aio}"),
+            Self::Bare => "bare file".to_owned(),
+            Self::External { name, .. } => name.clone(),
+        }
+    }
+
+    pub fn start(&self, images: &Images, image: &Path, workload: &Workload) -> Result<Server> {
+        let (direct, format, socket) = (
+            workload.storage == Storage::Direct,
+            workload.storage.format(),
+            images.path("disk.sock"),
+        );
+        let mut server =
+            Server { driver: "virtio-blk-vhost-user", path: socket.clone(), direct, child: None };
+        let mut command = match self {
+            Self::Bare => {
+                (server.driver, server.path) = ("io_uring", image.to_owned());
+                return Ok(server);
+            }
+            Self::External { socket, .. } => {
+                server.path = socket.clone();
+                return Ok(server);
+            }
+            Self::Vblkd(flags) => {
+                let mut command = vblkd(images, image, &socket);
+                command
+                    .args(["--format", format])
+                    .args(direct.then_some("--direct"))
+                    .args(flags.split_whitespace());
+                command
+            }
+            Self::Qsd(aio) => qsd(image, &socket, format, direct, aio),
+        };
+        let _ = std::fs::remove_file(&socket);
+        // SAFETY: setting the affinity is one system call.
+        unsafe { command.pre_exec(|| pin_to(BACKEND_CPU)) };
+        server.child = Some(
+            command.spawn().map_err(|error| format!("cannot start {}: {error}", self.name()))?,
+        );
+        let listens = || vblkd::base::socket::is_live(&socket);
+        if vblkd::base::clock::retry(Duration::from_secs(10), listens)? {
+            Ok(server)
+        } else {
+            Err(format!("{} did not start", self.name()).into())
+        }
+    }
+}
+
+pub fn vblkd(images: &Images, image: &Path, socket: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_vblkd"));
+    command
+        .arg("--blk-file")
+        .arg(image)
+        .arg("--socket-path")
+        .arg(socket)
+        .args(["--log-level", "warn"]);
+    command.env("VBLKD_RUNTIME_DIR", images.path("run")).env("VBLKD_BACKING_DIR", images.path(""));
+    command
+}
+
+fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Command {
+    let (image, socket, direct) =
+        (image.display(), socket.display(), if direct { "on" } else { "off" });
+    let mut command = Command::new("qemu-storage-daemon");
+    command.args(["--object", "iothread,id=io", "--blockdev"]);
+    command
+        .arg(format!("driver=file,node-name=raw,filename={image},cache.direct={direct},aio={aio}"));
+    if format == "qcow2" {
+        command.args(["--blockdev", "driver=qcow2,node-name=qcow2,file=raw"]);
+    }
+    command.arg("--export").arg(format!(
+        "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough=off,iothread=io"
+    ));
+    command
+}
+
+impl Server {
+    /// The CPU time that the backend's threads have used, the kernel's workers included.
+    pub fn cpu_time(&self) -> Option<Duration> {
+        let pid = self.child.as_ref()?.id().cast_signed();
+        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+        // SAFETY: each call fills the one variable that it is given.
+        let has_time = unsafe {
+            libc::clock_getcpuclockid(pid, &raw mut clock) == 0
+                && libc::clock_gettime(clock, &raw mut time) == 0
+        };
+        has_time.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+    }
+}
+
+pub fn terminate(child: &mut Child) {
+    let _ = kill_process(Pid::from_child(child), Signal::TERM);
+    let _ = child.wait();
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.child.iter_mut().for_each(terminate);
+    }
+}

@@ -1,0 +1,173 @@
+//! The load, through libblkio. It waits as a KVM guest does: with interrupts enabled, spinning
+//! for a while and then asleep.
+
+use std::mem::MaybeUninit;
+use std::time::{Duration, Instant};
+
+use blkio::{Blkio, Blkioq, Completion, ReqFlags};
+
+use crate::Result;
+use crate::backend::Server;
+use crate::workloads::{CLUSTER_BYTES, IMAGE_BYTES, Pattern, Workload};
+
+const SPIN: Duration = Duration::from_micros(200);
+const WARM_UP: Duration = Duration::from_millis(200);
+const SLOT_BYTES: usize = 128 << 10;
+const MAX_DEPTH: usize = 32;
+/// Added to a slot's number to mark the flush that follows its write.
+const FLUSH: usize = 1 << 16;
+
+/// One measurement.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub per_second: f64,
+    pub p99_us: f64,
+    /// The backend's CPU time for each request, where it can be told.
+    pub cpu_us: Option<f64>,
+}
+
+/// How the client sets the device up.
+#[derive(Clone, Copy)]
+pub struct Shape {
+    pub queues: i32,
+    pub ring_size: i32,
+    /// Each request's buffer is in one of so many memory regions, at random.
+    pub regions: usize,
+    /// Where on the disk the measured gibibyte starts.
+    pub base: u64,
+}
+
+impl Default for Shape {
+    fn default() -> Self {
+        Self { queues: 1, ring_size: 256, regions: 1, base: 0 }
+    }
+}
+
+pub struct Client<'s> {
+    /// The load goes to the last. The others are started and idle.
+    queues: Vec<Blkioq>,
+    regions: Vec<usize>,
+    base: u64,
+    rng: fastrand::Rng,
+    /// The offsets still to come, for the patterns that have an order.
+    offsets: Box<dyn Iterator<Item = u64>>,
+    server: &'s Server,
+    _blkio: Blkio,
+}
+
+impl<'s> Client<'s> {
+    pub fn connect(server: &'s Server, shape: Shape) -> Result<Self> {
+        let mut blkio = Blkio::new(server.driver)?;
+        blkio.set_str("path", server.path.to_str().ok_or("the path is not UTF-8")?)?;
+        if server.driver == "io_uring" {
+            blkio.set_bool("direct", server.direct)?;
+            blkio.connect()?;
+        } else {
+            blkio.connect()?;
+            blkio.set_i32("queue-size", shape.ring_size)?;
+        }
+        blkio.set_i32("num-queues", shape.queues)?;
+        let mut queues = blkio.start()?.queues;
+        queues.iter_mut().for_each(|queue| queue.set_completion_fd_enabled(true));
+        let mut regions = Vec::new();
+        for _ in 0..shape.regions {
+            let region = blkio.alloc_mem_region(MAX_DEPTH * SLOT_BYTES)?;
+            blkio.map_mem_region(&region)?;
+            regions.push(region.addr);
+        }
+        let (rng, offsets) = (fastrand::Rng::with_seed(2), Box::new(std::iter::empty()));
+        Ok(Self { queues, regions, base: shape.base, rng, offsets, server, _blkio: blkio })
+    }
+
+    fn queue(&mut self) -> &mut Blkioq {
+        self.queues.last_mut().expect("there is a queue")
+    }
+
+    /// Starts the next request in `slot`, and returns whether there was one.
+    pub fn issue(&mut self, workload: &Workload, slot: usize) -> bool {
+        let block = workload.block as u64;
+        let offset = match workload.pattern {
+            Pattern::SequentialRead | Pattern::FirstWrite => self.offsets.next(),
+            _ => Some(self.rng.u64(..IMAGE_BYTES / block) * block),
+        };
+        let Some(offset) = offset.map(|offset| self.base + offset) else { return false };
+        // With many regions a slot keeps to a few, so that the buffers still fit the CPU's cache.
+        let region = self.regions[(slot * 8 + self.rng.usize(..8)) % self.regions.len()];
+        let buffer = (region + slot * workload.block) as *mut u8;
+        match workload.pattern {
+            Pattern::RandomRead | Pattern::SequentialRead => {
+                self.queue().read(offset, buffer, workload.block, slot, ReqFlags::empty())
+            }
+            _ => self.queue().write(offset, buffer, workload.block, slot, ReqFlags::empty()),
+        }
+        true
+    }
+
+    /// Submits, waits for at least one completion, and passes on each one's slot.
+    pub fn wait(&mut self, slots: &mut Vec<usize>) -> Result<()> {
+        let mut completions = [const { MaybeUninit::<Completion>::uninit() }; MAX_DEPTH];
+        let start = Instant::now();
+        let mut count = 0;
+        while count == 0 {
+            count = self.queue().do_io(
+                &mut completions,
+                usize::from(start.elapsed() > SPIN),
+                None,
+                None,
+            )?;
+        }
+        for completion in &completions[..count] {
+            // SAFETY: `do_io` has filled `count` completions.
+            let Completion { ret, user_data, .. } = *unsafe { completion.assume_init_ref() };
+            if ret != 0 {
+                return Err(format!("a request has failed with {ret}").into());
+            }
+            slots.push(user_data);
+        }
+        Ok(())
+    }
+
+    pub fn run(&mut self, workload: &Workload, duration: Duration) -> Result<Sample> {
+        if workload.pattern == Pattern::FirstWrite {
+            let mut offsets: Vec<u64> = (0..IMAGE_BYTES)
+                .step_by(CLUSTER_BYTES as usize)
+                .map(|cluster| cluster + 4096 * self.rng.u64(..16))
+                .collect();
+            self.rng.shuffle(&mut offsets);
+            self.offsets = Box::new(offsets.into_iter());
+        } else {
+            self.offsets = Box::new((0..IMAGE_BYTES).step_by(workload.block).cycle());
+            self.measure(workload, WARM_UP)?;
+        }
+        self.measure(workload, duration)
+    }
+
+    fn measure(&mut self, workload: &Workload, duration: Duration) -> Result<Sample> {
+        let (mut latencies, mut slots) = (Vec::with_capacity(4 << 20), Vec::new());
+        let (cpu_before, start) = (self.server.cpu_time(), Instant::now());
+        let mut issued_at = [start; MAX_DEPTH];
+        let mut in_flight = (0..workload.depth).filter(|slot| self.issue(workload, *slot)).count();
+        while in_flight > 0 {
+            self.wait(&mut slots)?;
+            let now = Instant::now();
+            for tag in slots.drain(..) {
+                if workload.pattern == Pattern::WriteAndFlush && tag < FLUSH {
+                    self.queue().flush(FLUSH + tag, ReqFlags::empty());
+                    continue;
+                }
+                let slot = tag % FLUSH;
+                latencies
+                    .push((now - std::mem::replace(&mut issued_at[slot], now)).as_nanos() as u32);
+                in_flight -= usize::from(now - start >= duration || !self.issue(workload, slot));
+            }
+        }
+        let (count, seconds) = (latencies.len() as f64, start.elapsed().as_secs_f64());
+        let cpu = self.server.cpu_time().zip(cpu_before).map(|(after, before)| after - before);
+        let p99 = *latencies.select_nth_unstable((count * 0.99) as usize).1;
+        Ok(Sample {
+            per_second: count / seconds,
+            p99_us: f64::from(p99) / 1e3,
+            cpu_us: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / count),
+        })
+    }
+}

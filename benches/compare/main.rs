@@ -1,0 +1,110 @@
+//! Puts vblkd, qemu-storage-daemon and the bare file side by side. See `docs/performance.md`.
+
+mod backend;
+mod chart;
+mod client;
+mod costs;
+mod report;
+mod workloads;
+
+use std::error::Error;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::Parser;
+
+use backend::Backend;
+use client::{Client, Sample};
+use report::Row;
+use workloads::{Images, WORKLOADS, Workload};
+
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
+
+/// The client and the backend each get a CPU of their own.
+const CLIENT_CPU: usize = 0;
+const BACKEND_CPU: usize = 1;
+
+/// Measures vblkd against other vhost-user-blk backends
+#[derive(Parser)]
+struct Options {
+    /// Run only the workloads whose name contains one of these; "costs" is the second table
+    only: Vec<String>,
+    /// How many times each measurement is taken
+    #[arg(long, default_value_t = 5)]
+    rounds: usize,
+    /// How long each measurement lasts
+    #[arg(long, default_value_t = 1.0)]
+    seconds: f64,
+    /// Also measure a running backend, as NAME=SOCKET. ITS DISK IS OVERWRITTEN
+    #[arg(long, value_parser = Backend::parse_external)]
+    backend: Vec<Backend>,
+    /// Also measure vblkd with these flags, such as "--poll-us 0"
+    #[arg(long, allow_hyphen_values = true)]
+    flags: Vec<String>,
+    /// Leave out the backends whose name contains this
+    #[arg(long)]
+    without: Vec<String>,
+    /// Where the images go
+    #[arg(long, default_value = "/var/tmp")]
+    directory: PathBuf,
+    /// Where to draw the chart
+    #[arg(long, default_value = concat!(env!("CARGO_TARGET_TMPDIR"), "/performance.svg"))]
+    chart: PathBuf,
+    /// Passed by cargo
+    #[arg(long, hide = true)]
+    bench: bool,
+}
+
+impl Options {
+    fn wants(&self, name: &str) -> bool {
+        self.only.is_empty() || self.only.iter().any(|part| name.contains(part))
+    }
+
+    fn duration(&self) -> Duration {
+        Duration::from_secs_f64(self.seconds)
+    }
+}
+
+fn main() -> Result<()> {
+    let options = Options::parse();
+    // `cargo test --all-targets` runs this too, without that flag.
+    if !options.bench {
+        return Ok(());
+    }
+    backend::pin_to(CLIENT_CPU)?;
+    let images = Images::new(&options.directory)?;
+    let mut rows: Vec<Row> = Vec::new();
+    for workload in WORKLOADS.iter().filter(|workload| options.wants(workload.name)) {
+        rows.push(measure(&options, &images, workload)?);
+    }
+    if !rows.is_empty() {
+        print!("{}", report::render(&rows));
+        std::fs::write(&options.chart, chart::draw(&rows))?;
+        println!("\nThe chart is in {}.\n", options.chart.display());
+    }
+    if options.wants("costs") {
+        costs::report(&options, &images)?;
+    }
+    Ok(())
+}
+
+/// Takes the backends in turn, round after round, so that a noisy spell hits them all.
+fn measure(options: &Options, images: &Images, workload: &'static Workload) -> Result<Row> {
+    eprintln!("measuring {}", workload.name);
+    let mut backends = Backend::suited_to(workload);
+    backends.extend(options.flags.iter().map(|flags| Backend::Vblkd(flags.clone().into())));
+    backends.extend(options.backend.iter().cloned());
+    backends.retain(|backend| !options.without.iter().any(|part| backend.name().contains(part)));
+    let mut results: Vec<(Backend, Vec<Sample>)> =
+        backends.into_iter().map(|backend| (backend, Vec::new())).collect();
+    for _ in 0..options.rounds {
+        for (backend, samples) in &mut results {
+            let server = backend.start(images, &images.prepare(workload)?, workload)?;
+            samples.push(
+                Client::connect(&server, client::Shape::default())?
+                    .run(workload, options.duration())?,
+            );
+        }
+    }
+    Ok(Row { workload, results })
+}

@@ -1,0 +1,173 @@
+//! What is measured, and the images that it is measured on.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use rustix::fs::{Advice, fadvise};
+use tempfile::TempDir;
+
+use crate::Result;
+
+pub const IMAGE_BYTES: u64 = 1 << 30;
+pub const CLUSTER_BYTES: u64 = 64 << 10;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pattern {
+    RandomRead,
+    RandomWrite,
+    SequentialRead,
+    /// Each write is followed by a flush, and the two count as one.
+    WriteAndFlush,
+    /// One write to each cluster, in random order, until none is left.
+    FirstWrite,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Storage {
+    Cached,
+    Direct,
+    Tmpfs,
+    /// A qcow2 image with every cluster allocated.
+    Qcow2,
+    /// A new qcow2 overlay on a base that is full of data.
+    Overlay,
+    /// A new qcow2 overlay on the free space of its base.
+    BlankOverlay,
+}
+
+impl Storage {
+    pub fn format(self) -> &'static str {
+        if matches!(self, Self::Cached | Self::Direct | Self::Tmpfs) { "raw" } else { "qcow2" }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Workload {
+    pub name: &'static str,
+    pub storage: Storage,
+    pub pattern: Pattern,
+    pub block: usize,
+    pub depth: usize,
+}
+
+const fn workload(
+    name: &'static str,
+    storage: Storage,
+    pattern: Pattern,
+    kibibytes: usize,
+    depth: usize,
+) -> Workload {
+    Workload { name, storage, pattern, block: kibibytes << 10, depth }
+}
+
+#[rustfmt::skip]
+pub const WORKLOADS: [Workload; 12] = {
+    use {Pattern::*, Storage::*};
+    [
+        workload("cached 4 KiB random read, depth 1", Cached, RandomRead, 4, 1),
+        workload("cached 4 KiB random read, depth 32", Cached, RandomRead, 4, 32),
+        workload("cached 4 KiB random write, depth 32", Cached, RandomWrite, 4, 32),
+        workload("cached 128 KiB sequential read, depth 8", Cached, SequentialRead, 128, 8),
+        workload("direct 4 KiB random read, depth 1", Direct, RandomRead, 4, 1),
+        workload("direct 4 KiB random read, depth 32", Direct, RandomRead, 4, 32),
+        workload("direct 4 KiB random write, depth 32", Direct, RandomWrite, 4, 32),
+        workload("direct 4 KiB write + flush, depth 16", Direct, WriteAndFlush, 4, 16),
+        workload("tmpfs 4 KiB random read, depth 32", Tmpfs, RandomRead, 4, 32),
+        workload("qcow2 cached 4 KiB random read, depth 32", Qcow2, RandomRead, 4, 32),
+        workload("qcow2 first 4 KiB write over data, depth 32", Overlay, FirstWrite, 4, 32),
+        workload("qcow2 first 4 KiB write over free space, depth 32", BlankOverlay, FirstWrite, 4, 32),
+    ]
+};
+
+pub struct Images {
+    directory: TempDir,
+    tmpfs: TempDir,
+}
+
+impl Images {
+    pub fn new(parent: &Path) -> Result<Self> {
+        let images = Self {
+            directory: tempfile::tempdir_in(parent)?,
+            tmpfs: tempfile::tempdir_in("/dev/shm")?,
+        };
+        let mut file = File::create(images.path("disk.raw"))?;
+        let mut chunk = vec![0; 1 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut chunk);
+        (0..IMAGE_BYTES >> 20).try_for_each(|_| file.write_all(&chunk))?;
+        File::create(images.path("blank.raw"))?.set_len(IMAGE_BYTES)?;
+        forget(&images.path("disk.raw"))?;
+        Ok(images)
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.directory.path().join(name)
+    }
+
+    /// Returns the image for one measurement, in the same state each time.
+    pub fn prepare(&self, workload: &Workload) -> Result<PathBuf> {
+        let raw = self.path("disk.raw");
+        match workload.storage {
+            Storage::Cached => warm(raw),
+            Storage::Direct => forget(&raw).map(|()| raw),
+            Storage::Tmpfs => {
+                let copy = self.tmpfs.path().join("disk.raw");
+                if !copy.exists() {
+                    fs::copy(raw, &copy)?;
+                }
+                Ok(copy)
+            }
+            Storage::Qcow2 => {
+                if !self.path("disk.qcow2").exists() {
+                    self.qemu_img("convert -f raw -O qcow2 disk.raw disk.qcow2")?;
+                    forget(&self.path("disk.qcow2"))?;
+                }
+                warm(self.path("disk.qcow2"))
+            }
+            Storage::Overlay | Storage::BlankOverlay => {
+                let base =
+                    if workload.storage == Storage::Overlay { "disk.raw" } else { "blank.raw" };
+                warm(raw)?;
+                let _ = fs::remove_file(self.path("overlay.qcow2"));
+                self.qemu_img(&format!("create -f qcow2 -b {base} -F raw overlay.qcow2"))?;
+                rustix::fs::syncfs(File::open(self.path(""))?)?;
+                Ok(self.path("overlay.qcow2"))
+            }
+        }
+    }
+
+    fn qemu_img(&self, arguments: &str) -> Result<()> {
+        let status = Command::new("qemu-img")
+            .args(arguments.split(' '))
+            .current_dir(self.path(""))
+            .stdout(Stdio::null())
+            .status()?;
+        if status.success() {
+            Ok(())
+        } else {
+            Err(format!("qemu-img {arguments} has failed").into())
+        }
+    }
+}
+
+/// Writes a file back and drops it from the page cache.
+fn forget(path: &Path) -> Result<()> {
+    let file = File::open(path)?;
+    file.sync_all()?;
+    Ok(fadvise(&file, 0, None, Advice::DontNeed)?)
+}
+
+/// Leaves the first [`IMAGE_BYTES`] and a little of a file clean in the page cache. Read-ahead
+/// is off, since it makes huge folios, on which small writes are slow for every program.
+pub fn warm(path: PathBuf) -> Result<PathBuf> {
+    let file = File::open(&path)?;
+    file.sync_all()?;
+    fadvise(&file, 0, None, Advice::Random)?;
+    let mut chunk = vec![0; 1 << 20];
+    for offset in (0..IMAGE_BYTES + (2 << 20)).step_by(chunk.len()) {
+        file.read_at(&mut chunk, offset)?;
+    }
+    Ok(path)
+}
