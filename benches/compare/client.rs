@@ -24,6 +24,15 @@ pub struct Sample {
     pub p99_us: f64,
     /// The backend's CPU time for each request, where it can be told.
     pub cpu_us: Option<f64>,
+    /// The share of the time for which a hypervisor kept one of our CPUs waiting.
+    pub stolen: f64,
+}
+
+fn stolen_seconds() -> Result<f64> {
+    const TICKS_PER_SECOND: f64 = 100.0;
+    let ticks: f64 =
+        std::fs::read_to_string("/proc/stat")?.split_whitespace().nth(8).unwrap_or("0").parse()?;
+    Ok(ticks / TICKS_PER_SECOND)
 }
 
 /// How the client sets the device up.
@@ -144,7 +153,8 @@ impl<'s> Client<'s> {
 
     fn measure(&mut self, workload: &Workload, duration: Duration) -> Result<Sample> {
         let (mut latencies, mut slots) = (Vec::with_capacity(4 << 20), Vec::new());
-        let (cpu_before, start) = (self.server.cpu_time(), Instant::now());
+        let (cpu_before, stolen_before, start) =
+            (self.server.cpu_time(), stolen_seconds()?, Instant::now());
         let mut issued_at = [start; MAX_DEPTH];
         let mut in_flight = (0..workload.depth).filter(|slot| self.issue(workload, *slot)).count();
         while in_flight > 0 {
@@ -166,6 +176,7 @@ impl<'s> Client<'s> {
         let p99 = *latencies.select_nth_unstable((count * 0.99) as usize).1;
         Ok(Sample {
             per_second: count / seconds,
+            stolen: (stolen_seconds()? - stolen_before) / seconds,
             p99_us: f64::from(p99) / 1e3,
             cpu_us: cpu.map(|cpu| cpu.as_secs_f64() * 1e6 / count),
         })

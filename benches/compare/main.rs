@@ -88,6 +88,19 @@ fn main() -> Result<()> {
     Ok(())
 }
 
+/// Measures again, a few times at most, while the hypervisor takes the CPUs away.
+fn undisturbed(mut measure: impl FnMut() -> Result<Sample>) -> Result<Sample> {
+    const TOLERATED: f64 = 0.1;
+    const RETRIES: usize = 2;
+    let mut best = measure()?;
+    for _ in 0..RETRIES {
+        if best.stolen > TOLERATED {
+            best = std::cmp::min_by(best, measure()?, |a, b| a.stolen.total_cmp(&b.stolen));
+        }
+    }
+    Ok(best)
+}
+
 /// Takes the backends in turn, round after round, so that a noisy spell hits them all.
 fn measure(options: &Options, images: &Images, workload: &'static Workload) -> Result<Row> {
     eprintln!("measuring {}", workload.name);
@@ -99,11 +112,11 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
         backends.into_iter().map(|backend| (backend, Vec::new())).collect();
     for _ in 0..options.rounds {
         for (backend, samples) in &mut results {
-            let server = backend.start(images, &images.prepare(workload)?, workload)?;
-            samples.push(
+            samples.push(undisturbed(|| {
+                let server = backend.start(images, &images.prepare(workload)?, workload)?;
                 Client::connect(&server, client::Shape::default())?
-                    .run(workload, options.duration())?,
-            );
+                    .run(workload, options.duration())
+            })?);
         }
     }
     Ok(Row { workload, results })

@@ -155,8 +155,7 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn get_config(&mut self, offset: u32, len: u32, _: VhostUserConfigFlags) -> Result<Vec<u8>> {
         let range = config_offset(offset)..config_offset(offset) + len as usize;
-        let writeback =
-            range.contains(&WRITEBACK_OFFSET) && self.guest.report_writeback(self.features);
+        let writeback = self.guest.report_writeback(self.features);
         if self.running_rings() > 0 {
             self.record_cache_mode();
         }

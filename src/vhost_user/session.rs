@@ -172,6 +172,8 @@ impl Session {
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
         self.guest.ring_starts(has_history && vring.stopped_at != Some(ledger.next_available()));
         self.record_cache_mode();
+        // If the lock is free, the disk's size is right from the start. If not, the worker waits.
+        let _ = self.device.disk.try_take_over();
         let negotiated = Negotiated {
             index: index as u16,
             features: self.features,

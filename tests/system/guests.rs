@@ -278,10 +278,14 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     );
     host.wait_for_shell();
     let start_daemon = "vblkd --socket-path /tmp/disk.sock --blk-file /tmp/disk --format raw --create 64M 2>>/tmp/log & echo $! >/tmp/pid";
-    let wait_for_writes = "until vblkctl metrics | grep -q 'requests_total.*write\"} [0-9][0-9][0-9]'; do sleep 0.5; done";
+    let until = |condition: &str| {
+        format!(
+            "for _ in $(seq 200); do {condition} && exit; sleep 1; done; tail /tmp/log /tmp/errors /tmp/console /tmp/output | tr @ =; false"
+        )
+    };
+    let wait_for_writes = until("vblkctl metrics | grep -q 'requests_total.*write\"} [0-9][0-9]'");
     let tell = |line: &str| format!("echo '{}' >/tmp/input", line.replace('\'', "'\\''"));
-    let wait_for_replies =
-        |count: u32| format!("until [ $(grep -c @@ /tmp/output) = {count} ]; do sleep 0.5; done");
+    let wait_for_replies = |count: u32| until(&format!("[ $(grep -c @@ /tmp/output) = {count} ]"));
 
     host.run(start_daemon);
     host.run(&format!(
@@ -293,10 +297,10 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     host.run(&wait_for_replies(1));
     host.run(&tell(START_FIO));
     for _ in 0..5 {
-        host.run(wait_for_writes);
+        host.run(&wait_for_writes);
         host.run(&format!("kill -9 $(cat /tmp/pid); {start_daemon}"));
     }
-    host.run(wait_for_writes);
+    host.run(&wait_for_writes);
     host.run(&tell(FINISH_FIO));
     host.run(&wait_for_replies(3));
     host.run("tr @ = </tmp/output; tail -n 1 /tmp/output | grep -q @@0 && ! grep -E 'warn|error' /tmp/log");
