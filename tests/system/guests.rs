@@ -280,20 +280,23 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     let start_daemon = "vblkd --socket-path /tmp/disk.sock --blk-file /tmp/disk --format raw --create 64M 2>>/tmp/log & echo $! >/tmp/pid";
     let until = |condition: &str| {
         format!(
-            "for _ in $(seq 200); do {condition} && exit; sleep 1; done; tail /tmp/log /tmp/errors /tmp/console /tmp/output | tr @ =; false"
+            "for _ in $(seq 120); do {condition} && exit; sleep 1; done; tail /tmp/log /tmp/errors /tmp/console /tmp/output | tr @ =; false"
         )
     };
     let wait_for_writes = until("vblkctl metrics | grep -q 'requests_total.*write\"} [0-9][0-9]'");
-    let tell = |line: &str| format!("echo '{}' >/tmp/input", line.replace('\'', "'\\''"));
+    let tell = |line: &str| format!("echo '{}' >/dev/pts/0", line.replace('\'', "'\\''"));
     let wait_for_replies = |count: u32| until(&format!("[ $(grep -c @@ /tmp/output) = {count} ]"));
 
     host.run(start_daemon);
     host.run(&format!(
-        "modprobe kvm-amd && mkfifo /tmp/input && touch /tmp/output || exit; cloud-hypervisor --kernel /bin/vmlinuz --initramfs /bin/initrd \
-         --cmdline '{} port=hvc0' --cpus boot=1 --memory size=512M,shared=on --serial file=/tmp/console --console tty \
-         --disk vhost_user=on,socket=/tmp/disk.sock <>/tmp/input >/tmp/output 2>/tmp/errors &",
+        "modprobe kvm-amd && mkdir /dev/pts && mount -t devpts pts /dev/pts || exit; \
+         cloud-hypervisor --kernel /bin/vmlinuz --initramfs /bin/initrd \
+         --cmdline '{} port=hvc0' --cpus boot=1 --memory size=512M,shared=on --serial file=/tmp/console --console pty \
+         --disk vhost_user=on,socket=/tmp/disk.sock >/tmp/errors 2>&1 &",
         guest::KERNEL_ARGUMENTS
     ));
+    host.run(&until("[ -c /dev/pts/0 ]"));
+    host.run("stty -F /dev/pts/0 raw -echo; touch /tmp/output; cat /dev/pts/0 >/tmp/output 2>&1 &");
     host.run(&wait_for_replies(1));
     host.run(&tell(START_FIO));
     for _ in 0..5 {

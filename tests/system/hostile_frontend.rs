@@ -211,7 +211,10 @@ fn a_ring_stuck_on_its_call_descriptor_cannot_hold_up_the_stop_of_another() {
     wait_until("the discard has begun", || {
         site.ask("stats disk")["requests"]["discard"]["in_flight"] == 1
     });
-    assert_eq!(driver.frontend.get_vring_base(0).unwrap(), 1);
+    let frontend = driver.frontend.clone();
+    let stopper = std::thread::spawn(move || frontend.get_vring_base(0).unwrap());
+    wait_until("ring 0 has stopped", || stopper.is_finished());
+    assert_eq!(stopper.join().unwrap(), 1);
 }
 
 #[test]

@@ -261,12 +261,20 @@ fn a_power_cut_may_leak_clusters_and_never_corrupts() {
 #[test]
 fn a_power_cut_while_the_refcount_table_moves_never_corrupts() {
     require_root!();
-    // The table of such an image covers 2 MiB, and this much data nearly fills that.
+    // The table of such an image covers 2 MiB. Zeroes, written as data, fill the file to exactly
+    // that, so that the very first allocation moves the table.
+    let fill = "for n in $(seq 1000 1099); do [ $(stat -c %s start) -gt 2096640 ] || \
+                qemu-io -c \"write -P 0 $((n * 512)) 512\" start; done";
     let make =
         "qemu-img convert -S 512 -O qcow2 -o cluster_size=512,refcount_bits=64 base.raw start";
-    for (seed, make) in [(44, make), (45, &format!("{make} && qemu-img snapshot -c before start"))]
-    {
-        let history = cut_power(seed, make, 2960 * KIB, Rule::FlushAfterCompletion, "");
+    for (seed, prepare) in [(44, "true"), (45, "qemu-img snapshot -c before start")] {
+        let history = cut_power(
+            seed,
+            &format!("{make} && {prepare} && {fill}"),
+            2960 * KIB,
+            Rule::FlushAfterCompletion,
+            "",
+        );
         assert!(!history.header_writes().is_empty(), "the table has not moved");
     }
 }
