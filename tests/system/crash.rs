@@ -1,6 +1,8 @@
 //! Killing and upgrading the daemon under a running guest.
 
+use std::io::Read;
 use std::os::unix::fs::FileExt;
+use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use rustix::process::Signal;
@@ -124,6 +126,22 @@ fn an_upgrade_loses_nothing() {
             driver.reconnect(&site.path("disk.sock"), Resume::AvailableIndex);
         }
         workload.finish(&mut driver);
+    }
+}
+
+#[test]
+fn a_frontend_that_redials_at_once_never_reaches_the_dying_listener() {
+    let site = Site::new();
+    for _ in 0..20 {
+        let (daemon, mut driver) = site.serve("--create 1M");
+        driver.stream.set_nonblocking(true).unwrap();
+        daemon.signal(Signal::KILL);
+        let start = std::time::Instant::now();
+        // Spinning, to be as quick as the quickest frontend.
+        while driver.stream.read(&mut [0]).is_err() {
+            assert!(start.elapsed() < PATIENCE);
+        }
+        assert!(UnixStream::connect(site.path("disk.sock")).is_err());
     }
 }
 
