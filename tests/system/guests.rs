@@ -56,7 +56,7 @@ fn use_a_filesystem(site: &Site, flags: &str) {
         [("write back", "writeback"), ("write through", "writethrough")].repeat(2)
     {
         guest.run(&format!("echo '{cache_type}' >/sys/block/vda/cache_type"));
-        assert_eq!(site.ask("list")[0]["cache_mode"], mode);
+        assert_eq!(site.ask("stats disk")["cache_mode"], mode);
     }
     let sum = guest.run("sha256sum /mnt/files.0.0");
     let before = host::allocated_bytes(&site.path("disk.img"));
@@ -73,7 +73,7 @@ fn use_a_filesystem(site: &Site, flags: &str) {
     guest.qmp("system_reset", json!({}));
     guest.wait_for_shell();
     assert_eq!(guest.run("cat /sys/block/vda/cache_type"), "write through", "QEMU remembers it");
-    assert_eq!(site.ask("list")[0]["cache_mode"], "writethrough");
+    assert_eq!(site.ask("stats disk")["cache_mode"], "writethrough");
     assert_eq!(guest.run("e2fsck -fn /dev/vda >/dev/null 2>&1 && mount -o ro /dev/vda /mnt && sha256sum /mnt/files.0.0"), sum);
     drop(guest);
     assert!(!daemon.log().contains("warn") && !daemon.log().contains("error"));
@@ -127,7 +127,7 @@ fn survive_everything(site: &Site, flags: &str) {
     for _ in 0..3 {
         wait_for_progress(site, "disk");
         guest.qmp("stop", json!({}));
-        assert_eq!(site.ask("list")[0]["queues"], 0);
+        assert_eq!(site.ask("stats disk")["queues"], 0);
         guest.qmp("cont", json!({}));
     }
     guest.qmp(

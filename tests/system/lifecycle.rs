@@ -111,7 +111,7 @@ fn a_frontend_that_stalls_cannot_hold_up_sigterm() {
         let daemon = site.start("--create 1M");
         let mut stream = UnixStream::connect(site.path("disk.sock")).unwrap();
         stream.write_all(&bytes).unwrap();
-        wait_until("it is being served", || site.ask("list")[0]["state"] == "connected");
+        wait_until("it is being served", || site.ask("stats disk")["state"] == "connected");
         daemon.stop();
     }
 }

@@ -186,12 +186,12 @@ fn a_pause_keeps_the_lock_and_a_cancelled_migration_takes_it_back() {
     // cloud-hypervisor only disables its rings.
     driver.frontend.set_vring_enable(0, false).unwrap();
     assert!(!is_locked(&site, "disk.img"));
-    assert_eq!(site.ask("list")[0]["state"], "migrating");
+    assert_eq!(site.ask("stats disk")["state"], "migrating");
     driver.frontend.set_features(driver.features).unwrap();
     driver.frontend.set_vring_enable(0, true).unwrap();
     driver.ok(&Req::write(0, &[1; 512]));
     assert!(is_locked(&site, "disk.img"));
-    assert_eq!(site.ask("list")[0]["cache_mode"], "writeback");
+    assert_eq!(site.ask("stats disk")["cache_mode"], "writeback");
 }
 
 #[test]

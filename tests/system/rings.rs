@@ -126,7 +126,7 @@ fn a_reset_keeps_the_memory_table_and_the_cache_mode() {
     driver.frontend.set_features(driver.features).unwrap();
     driver.start_rings(Resume::UsedIndex).unwrap();
     driver.expect(0, &[1; 512]);
-    assert_eq!(site.ask("list")[0]["cache_mode"], "writethrough");
+    assert_eq!(site.ask("stats disk")["cache_mode"], "writethrough");
 }
 
 #[test]

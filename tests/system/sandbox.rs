@@ -51,7 +51,7 @@ fn every_thread_is_confined_as_root_and_after_dropping_to_a_user() {
             let daemon = site.start(&format!("--blk-file {} --direct {flags}", device.0));
             check_confined(&site, &daemon, uid);
             assert_eq!(field(&daemon.proc_file("status"), "CapBnd").parse(), Ok(0));
-            assert_eq!(site.ask("list")[0]["size"], 8 * MIB);
+            assert_eq!(site.ask("stats disk")["size"], 8 * MIB);
             daemon.stop();
         }
     }

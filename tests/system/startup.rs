@@ -1,9 +1,11 @@
 //! Flags, sockets, locks and the mistakes that people make with them.
 
 use std::fs;
+use std::io::Read;
 use std::os::fd::OwnedFd;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::process::Stdio;
 
 use rustix::process::Signal;
 
@@ -170,12 +172,10 @@ fn qemus_lock_is_respected_and_waited_for_briefly() {
     require_program!("qemu-io");
     let site = Site::new();
     site.set_len("disk.img", MIB);
-    let mut command = site.shell("exec qemu-io -f raw disk.img >/dev/null");
-    let mut holder = command.stdin(std::process::Stdio::piped()).spawn().unwrap();
-    let inode = format!(":{} ", fs::metadata(site.path("disk.img")).unwrap().ino());
-    wait_until("qemu-io has the lock", || {
-        fs::read_to_string("/proc/locks").unwrap().contains(&inode)
-    });
+    let mut command = site.shell("exec qemu-io -f raw disk.img");
+    let mut holder = command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+    // It prompts once it has the lock.
+    holder.stdout.as_mut().unwrap().read_exact(&mut [0]).unwrap();
     assert_mentions(&site.refusal(""), &["locked"]);
 
     let daemon = site.spawn(site.vblkd(""));
@@ -238,7 +238,7 @@ fn every_flag_is_a_variable_and_the_flag_wins() {
         ("VBLKD_SERIAL", ""),
     ]);
     let _daemon = site.spawn(command).ready();
-    let disk = &site.ask("list")[0];
+    let disk = site.ask("stats disk");
     let settings = ["size", "read_only", "direct", "max_queues"].map(|name| disk[name].to_string());
     assert_eq!(
         (settings.join(" ").as_str(), disk["limits"]["bandwidth"].as_u64()),
@@ -254,5 +254,5 @@ fn cloud_hypervisors_syntax_is_accepted() {
     let _daemon = site.spawn(site.bare_vblkd(flags)).ready();
     let mut driver = site.connect(Setup::default());
     assert_eq!((driver.config_field(34, 2), driver.features & feature::RO), (2, feature::RO));
-    assert_eq!(site.ask("list")[0]["direct"], true);
+    assert_eq!(site.ask("stats disk")["direct"], true);
 }

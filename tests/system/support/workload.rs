@@ -118,8 +118,10 @@ impl Workload {
     }
 
     fn invent(&mut self, features: u64) -> (Req, Effect) {
-        match self.rng.u32(..100) {
-            0..4 if features & feature::FLUSH != 0 => (Req::flush(), Effect::Flush),
+        // Flushes come by count, so that even a short run has some.
+        let is_flush_due = (self.completed + self.pending.len() as u64) % 25 == 24;
+        match self.rng.u32(4..100) {
+            _ if is_flush_due && features & feature::FLUSH != 0 => (Req::flush(), Effect::Flush),
             4..7 if features & feature::DISCARD != 0 => self.clearing(kind::DISCARD),
             7..12 if features & feature::WRITE_ZEROES != 0 => self.clearing(kind::WRITE_ZEROES),
             12..14 if features & feature::SECURE_ERASE != 0 => self.clearing(kind::SECURE_ERASE),
