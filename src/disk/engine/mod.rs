@@ -198,13 +198,7 @@ impl<'d> DiskQueue<'d> {
     /// Whether any operation is with the kernel or the pool.
     #[inline]
     pub fn is_busy(&self) -> bool {
-        self.uses_threads() || self.ring.as_ref().is_some_and(Ring::is_busy)
-    }
-
-    /// Whether any operation is with the pool, whose threads may need this CPU.
-    #[inline]
-    pub fn uses_threads(&self) -> bool {
-        self.in_pool > 0
+        self.in_pool > 0 || self.ring.as_ref().is_some_and(Ring::is_busy)
     }
 
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.
