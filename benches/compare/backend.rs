@@ -10,8 +10,10 @@ use std::time::Duration;
 use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
-use crate::workloads::{Images, Storage, Workload};
+use crate::workloads::{Images, Pattern, Storage, Workload};
 use crate::{BACKEND_CPU, Result};
+
+const SATURATING_DEPTH: usize = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Backend {
@@ -21,6 +23,8 @@ pub enum Backend {
     Qsd(&'static str),
     /// No backend: the client's own io_uring on the file.
     Bare,
+    /// The same with [`SATURATING_DEPTH`] requests in flight, which finds the limit of the disk.
+    Saturated,
     /// One that the user has started.
     External { name: String, socket: PathBuf },
 }
@@ -57,7 +61,15 @@ impl Backend {
         ];
         all.extend((workload.storage == Storage::Direct).then_some(Self::Qsd("native")));
         all.extend((workload.storage.format() == "raw").then_some(Self::Bare));
+        let is_deep = workload.depth > 1 && workload.pattern != Pattern::WriteAndFlush;
+        all.extend((workload.storage == Storage::Direct && is_deep).then_some(Self::Saturated));
         all
+    }
+
+    /// What is run on this backend in the row of `workload`.
+    pub fn load(&self, workload: &Workload) -> Workload {
+        let depth = if *self == Self::Saturated { SATURATING_DEPTH } else { workload.depth };
+        Workload { depth, ..*workload }
     }
 
     pub fn name(&self) -> String {
@@ -65,6 +77,7 @@ impl Backend {
             Self::Vblkd(flags) => format!("vblkd {flags}").trim_end().to_owned(),
             Self::Qsd(aio) => format!("QSD aio={aio}"),
             Self::Bare => "bare file".to_owned(),
+            Self::Saturated => format!("bare file, depth {SATURATING_DEPTH}"),
             Self::External { name, .. } => name.clone(),
         }
     }
@@ -78,7 +91,7 @@ impl Backend {
         let mut server =
             Server { driver: "virtio-blk-vhost-user", path: socket.clone(), direct, child: None };
         let mut command = match self {
-            Self::Bare => {
+            Self::Bare | Self::Saturated => {
                 (server.driver, server.path) = ("io_uring", image.to_owned());
                 return Ok(server);
             }

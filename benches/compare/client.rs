@@ -8,12 +8,14 @@ use blkio::{Blkio, Blkioq, Completion, ReqFlags};
 
 use crate::Result;
 use crate::backend::Server;
+use crate::relay::Relay;
 use crate::workloads::{CLUSTER_BYTES, IMAGE_BYTES, Pattern, Workload};
 
 const SPIN: Duration = Duration::from_micros(200);
-const WARM_UP: Duration = Duration::from_millis(200);
-const SLOT_BYTES: usize = 128 << 10;
-const MAX_DEPTH: usize = 32;
+const WARM_UP: Duration = Duration::from_millis(50);
+const REGION_BYTES: usize = 1 << 20;
+/// The most completions that are collected from a queue at a time.
+const MAX_COMPLETIONS: usize = 128;
 /// Added to a slot's number to mark the flush that follows its write.
 const FLUSH: usize = 1 << 16;
 
@@ -38,8 +40,9 @@ fn stolen_seconds() -> Result<f64> {
 /// How the client sets the device up.
 #[derive(Clone, Copy)]
 pub struct Shape {
-    pub queues: i32,
-    pub ring_size: i32,
+    /// Each has the workload's depth.
+    pub queues: u16,
+    pub ring_size: u16,
     /// Each request's buffer is in one of so many memory regions, at random.
     pub regions: usize,
     /// Where on the disk the measured gibibyte starts.
@@ -53,7 +56,6 @@ impl Default for Shape {
 }
 
 pub struct Client<'s> {
-    /// The load goes to the last. The others are started and idle.
     queues: Vec<Blkioq>,
     regions: Vec<usize>,
     base: u64,
@@ -62,34 +64,50 @@ pub struct Client<'s> {
     offsets: Box<dyn Iterator<Item = u64>>,
     server: &'s Server,
     _blkio: Blkio,
+    _relay: Option<Relay>,
 }
 
 impl<'s> Client<'s> {
     pub fn connect(server: &'s Server, shape: Shape) -> Result<Self> {
         let mut blkio = Blkio::new(server.driver)?;
-        blkio.set_str("path", server.path.to_str().ok_or("the path is not UTF-8")?)?;
-        if server.driver == "io_uring" {
+        let is_bare = server.driver == "io_uring";
+        let relay = (!is_bare)
+            .then(|| Relay::start(&server.path, shape.queues, shape.ring_size))
+            .transpose()?;
+        let path = relay.as_ref().map_or(&server.path, |relay| &relay.path);
+        blkio.set_str("path", path.to_str().ok_or("the path is not UTF-8")?)?;
+        if is_bare {
             blkio.set_bool("direct", server.direct)?;
             blkio.connect()?;
         } else {
             blkio.connect()?;
-            blkio.set_i32("queue-size", shape.ring_size)?;
+            blkio.set_i32("queue-size", shape.ring_size.into())?;
         }
-        blkio.set_i32("num-queues", shape.queues)?;
+        blkio.set_i32("num-queues", shape.queues.into())?;
         let mut queues = blkio.start()?.queues;
         queues.iter_mut().for_each(|queue| queue.set_completion_fd_enabled(true));
         let mut regions = Vec::new();
         for _ in 0..shape.regions {
-            let region = blkio.alloc_mem_region(MAX_DEPTH * SLOT_BYTES)?;
+            let region = blkio.alloc_mem_region(REGION_BYTES)?;
             blkio.map_mem_region(&region)?;
             regions.push(region.addr);
         }
         let (rng, offsets) = (fastrand::Rng::with_seed(2), Box::new(std::iter::empty()));
-        Ok(Self { queues, regions, base: shape.base, rng, offsets, server, _blkio: blkio })
+        Ok(Self {
+            queues,
+            regions,
+            base: shape.base,
+            rng,
+            offsets,
+            server,
+            _blkio: blkio,
+            _relay: relay,
+        })
     }
 
-    fn queue(&mut self) -> &mut Blkioq {
-        self.queues.last_mut().expect("there is a queue")
+    fn queue(&mut self, slot: usize) -> &mut Blkioq {
+        let count = self.queues.len();
+        &mut self.queues[slot % count]
     }
 
     /// Starts the next request in `slot`, and returns whether there was one.
@@ -100,38 +118,39 @@ impl<'s> Client<'s> {
             _ => Some(self.rng.u64(..IMAGE_BYTES / block) * block),
         };
         let Some(offset) = offset.map(|offset| self.base + offset) else { return false };
-        // With many regions a slot keeps to a few, so that the buffers still fit the CPU's cache.
-        let region = self.regions[(slot * 8 + self.rng.usize(..8)) % self.regions.len()];
-        let buffer = (region + slot * workload.block) as *mut u8;
+        // The queues share their buffers, and each buffer keeps to a few regions, so that they
+        // still fit the CPU's cache.
+        let index = slot / self.queues.len();
+        let region = self.regions[(index * 8 + self.rng.usize(..8)) % self.regions.len()];
+        assert!((index + 1) * workload.block <= REGION_BYTES);
+        let buffer = (region + index * workload.block) as *mut u8;
         match workload.pattern {
             Pattern::RandomRead | Pattern::SequentialRead => {
-                self.queue().read(offset, buffer, workload.block, slot, ReqFlags::empty())
+                self.queue(slot).read(offset, buffer, workload.block, slot, ReqFlags::empty())
             }
-            _ => self.queue().write(offset, buffer, workload.block, slot, ReqFlags::empty()),
+            _ => self.queue(slot).write(offset, buffer, workload.block, slot, ReqFlags::empty()),
         }
         true
     }
 
     /// Submits, waits for at least one completion, and passes on each one's slot.
     pub fn wait(&mut self, slots: &mut Vec<usize>) -> Result<()> {
-        let mut completions = [const { MaybeUninit::<Completion>::uninit() }; MAX_DEPTH];
-        let start = Instant::now();
-        let mut count = 0;
-        while count == 0 {
-            count = self.queue().do_io(
-                &mut completions,
-                usize::from(start.elapsed() > SPIN),
-                None,
-                None,
-            )?;
-        }
-        for completion in &completions[..count] {
-            // SAFETY: `do_io` has filled `count` completions.
-            let Completion { ret, user_data, .. } = *unsafe { completion.assume_init_ref() };
-            if ret != 0 {
-                return Err(format!("a request has failed with {ret}").into());
+        let mut completions = [const { MaybeUninit::<Completion>::uninit() }; MAX_COMPLETIONS];
+        let (start, has_one_queue) = (Instant::now(), self.queues.len() == 1);
+        while slots.is_empty() {
+            let sleeps = has_one_queue && start.elapsed() > SPIN;
+            for queue in &mut self.queues {
+                let count = queue.do_io(&mut completions, sleeps.into(), None, None)?;
+                for completion in &completions[..count] {
+                    // SAFETY: `do_io` has filled `count` completions.
+                    let Completion { ret, user_data, .. } =
+                        *unsafe { completion.assume_init_ref() };
+                    if ret != 0 {
+                        return Err(format!("a request has failed with {ret}").into());
+                    }
+                    slots.push(user_data);
+                }
             }
-            slots.push(user_data);
         }
         Ok(())
     }
@@ -152,17 +171,17 @@ impl<'s> Client<'s> {
     }
 
     fn measure(&mut self, workload: &Workload, duration: Duration) -> Result<Sample> {
-        let (mut latencies, mut slots) = (Vec::with_capacity(4 << 20), Vec::new());
+        let (mut latencies, mut slots) = (Vec::with_capacity(1 << 20), Vec::new());
         let (cpu_before, stolen_before, start) =
             (self.server.cpu_time(), stolen_seconds()?, Instant::now());
-        let mut issued_at = [start; MAX_DEPTH];
-        let mut in_flight = (0..workload.depth).filter(|slot| self.issue(workload, *slot)).count();
+        let mut issued_at = vec![start; workload.depth * self.queues.len()];
+        let mut in_flight = (0..issued_at.len()).filter(|slot| self.issue(workload, *slot)).count();
         while in_flight > 0 {
             self.wait(&mut slots)?;
             let now = Instant::now();
             for tag in slots.drain(..) {
                 if workload.pattern == Pattern::WriteAndFlush && tag < FLUSH {
-                    self.queue().flush(FLUSH + tag, ReqFlags::empty());
+                    self.queue(tag).flush(FLUSH + tag, ReqFlags::empty());
                     continue;
                 }
                 let slot = tag % FLUSH;

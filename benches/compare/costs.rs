@@ -84,22 +84,24 @@ fn scale(options: &Options, images: &Images) -> Result<()> {
     }
     let usual = Shape::default();
     let cases = [
-        ("the usual set-up", &small, usual),
-        ("16 queues, one of them busy", &small, Shape { queues: 16, ..usual }),
-        ("a ring of 1,024", &small, Shape { ring_size: 1024, ..usual }),
-        ("256 memory regions", &small, Shape { regions: 256, ..usual }),
-        ("a 10 TiB sparse image", &vast, Shape { base, ..usual }),
+        ("the usual set-up", &small, usual, 32),
+        ("16 queues at depth 32, on one CPU", &small, Shape { queues: 16, ..usual }, 32),
+        ("16 queues at depth 2, on one CPU", &small, Shape { queues: 16, ..usual }, 2),
+        ("a ring of 1,024", &small, Shape { ring_size: 1024, ..usual }, 32),
+        ("256 memory regions", &small, Shape { regions: 256, ..usual }, 32),
+        ("a 10 TiB sparse image", &vast, Shape { base, ..usual }, 32),
     ];
     let mut samples = cases.map(|_| Vec::new());
     for _ in 0..options.rounds {
-        for ((_, image, shape), samples) in cases.iter().zip(&mut samples) {
+        for ((_, image, shape, depth), samples) in cases.into_iter().zip(&mut samples) {
+            let workload = Workload { depth, ..*DEEP_READS };
             let server = Backend::DEFAULT.start(images, image, DEEP_READS)?;
-            samples.push(Client::connect(&server, *shape)?.run(DEEP_READS, options.duration())?);
+            samples.push(Client::connect(&server, shape)?.run(&workload, options.duration())?);
         }
     }
     for ((name, ..), case) in cases.iter().zip(&samples).skip(1) {
         println!(
-            "| cached reads at depth 32 with {name} | {:.2} of the usual rate |",
+            "| cached reads with {name} | {:.2} of the rate of one queue at depth 32 |",
             rate(case) / rate(&samples[0])
         );
     }

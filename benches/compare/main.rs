@@ -4,6 +4,7 @@ mod backend;
 mod chart;
 mod client;
 mod costs;
+mod relay;
 mod report;
 mod workloads;
 
@@ -14,7 +15,7 @@ use std::time::Duration;
 use clap::Parser;
 
 use backend::Backend;
-use client::{Client, Sample};
+use client::{Client, Sample, Shape};
 use report::Row;
 use workloads::{Images, WORKLOADS, Workload};
 
@@ -30,10 +31,10 @@ struct Options {
     /// Run only the workloads whose name contains one of these; "costs" is the second table
     only: Vec<String>,
     /// How many times each measurement is taken
-    #[arg(long, default_value_t = 5)]
+    #[arg(long, default_value_t = 15)]
     rounds: usize,
     /// How long each measurement lasts
-    #[arg(long, default_value_t = 1.0)]
+    #[arg(long, default_value_t = 0.25)]
     seconds: f64,
     /// Also measure a running backend, as NAME=SOCKET. ITS DISK IS OVERWRITTEN
     #[arg(long, value_parser = Backend::parse_external)]
@@ -114,8 +115,8 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
         for (backend, samples) in &mut results {
             samples.push(undisturbed(|| {
                 let server = backend.start(images, &images.prepare(workload)?, workload)?;
-                Client::connect(&server, client::Shape::default())?
-                    .run(workload, options.duration())
+                Client::connect(&server, Shape::default())?
+                    .run(&backend.load(workload), options.duration())
             })?);
         }
     }
