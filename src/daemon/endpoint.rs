@@ -60,6 +60,20 @@ impl Endpoint {
         Ok(Self::Connected(stream))
     }
 
+    /// Moves a listener to a descriptor above any connection's, because the kernel releases a killed
+    /// process's files from the highest down. cloud-hypervisor reconnects the moment its connection
+    /// ends, and gives up for good if it gets through to a listener that then goes away.
+    ///
+    /// Call it before any thread starts: growing a shared table of descriptors takes 10 ms or more.
+    pub fn closing_first(self) -> Self {
+        let Self::Listening(listener) = self else { return self };
+        // The second is for a process that may not open more than the usual 1,024.
+        let moved = [4095, 1023]
+            .into_iter()
+            .find_map(|number| rustix::io::fcntl_dupfd_cloexec(&listener, number).ok());
+        Self::Listening(moved.map_or(listener, UnixListener::from))
+    }
+
     pub fn path(&self) -> Option<PathBuf> {
         let address = match self {
             Self::Listening(listener) => listener.local_addr(),

@@ -92,7 +92,7 @@ pub fn serve(
     bus_fault: BorrowedFd<'_>,
 ) -> io::Result<()> {
     let (mut listener, mut current) = match endpoint {
-        Endpoint::Listening(listener) => (Some(closing_first(listener)), None),
+        Endpoint::Listening(listener) => (Some(listener), None),
         Endpoint::Connected(stream) => (None, Some(Connection::start(stream, device, link)?)),
     };
     let mut waiting: VecDeque<(UnixStream, Instant)> = VecDeque::new();
@@ -143,17 +143,6 @@ pub fn serve(
         }
     }
     Ok(())
-}
-
-/// Moves the listener to a descriptor above any connection's, because the kernel releases a killed
-/// process's files from the highest down. cloud-hypervisor reconnects the moment its connection
-/// ends, and gives up for good if it gets through to a listener that then goes away.
-fn closing_first(listener: UnixListener) -> UnixListener {
-    // The second is for a process that may not open more than the usual 1,024.
-    let moved = [4095, 1023]
-        .into_iter()
-        .find_map(|number| rustix::io::fcntl_dupfd_cloexec(&listener, number).ok());
-    moved.map_or(listener, UnixListener::from)
 }
 
 fn accept(listener: &UnixListener) -> Option<UnixStream> {

@@ -51,7 +51,7 @@ pub fn run(options: &Options) -> io::Result<()> {
     }
     let device = Arc::new(Device::new(Disk::open(&disk_options)?, engine, options.queues()));
     device.throttle.set_limits(limits);
-    let endpoint = place.listen(&mut new_files)?;
+    let endpoint = place.listen(&mut new_files)?.closing_first();
 
     let link = Arc::new(Link::default());
     let service = describe(options, &endpoint, &device, &link, started);
