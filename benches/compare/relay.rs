@@ -3,14 +3,16 @@
 //! The relay stands on the socket, which only sets the device up. No request passes through it.
 
 use std::fs::File;
-use std::io::Read;
+use std::io::{self, Read};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::thread;
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 use tempfile::TempDir;
+use vblkd::base::{clock, socket};
 use vhost::VhostBackend;
 use vhost::vhost_user::message::{FrontendReq, VhostUserInflight, VhostUserProtocolFeatures};
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
@@ -30,7 +32,7 @@ impl Relay {
     pub fn start(backend: &Path, queues: u16, ring_size: u16) -> Result<Self> {
         let directory = tempfile::tempdir()?;
         let path = directory.path().join("relay.sock");
-        let (listener, backend) = (UnixListener::bind(&path)?, UnixStream::connect(backend)?);
+        let (listener, backend) = (UnixListener::bind(&path)?, connect(backend)?);
         let shape = VhostUserInflight::new(0, 0, queues, ring_size);
         thread::spawn(move || {
             // The client then fails too, since its connection closes.
@@ -40,12 +42,24 @@ impl Relay {
     }
 }
 
+/// A socket exists a moment before it listens.
+fn connect(path: &Path) -> io::Result<UnixStream> {
+    let mut stream = UnixStream::connect(path);
+    clock::retry(Duration::from_secs(1), || {
+        if stream.is_err() {
+            stream = UnixStream::connect(path);
+        }
+        Ok(stream.is_ok())
+    })?;
+    stream
+}
+
 fn relay(listener: &UnixListener, backend: &UnixStream, shape: &VhostUserInflight) -> Result<()> {
     let client = listener.accept()?.0;
     let mut rings_are_new = true;
     loop {
         let mut sockets = [&client, backend].map(|socket| PollFd::new(socket, PollFlags::IN));
-        vblkd::base::socket::poll(&mut sockets, None)?;
+        socket::poll(&mut sockets, None)?;
         let is_reply = sockets[0].revents().is_empty();
         let (from, to) = if is_reply { (backend, &client) } else { (&client, backend) };
         let Some((message, file)) = receive(from)? else { return Ok(()) };
