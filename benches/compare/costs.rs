@@ -96,7 +96,8 @@ fn scale(options: &Options, images: &Images) -> Result<()> {
         for ((_, image, shape, depth), samples) in cases.into_iter().zip(&mut samples) {
             let workload = Workload { depth, ..*DEEP_READS };
             let server = Backend::DEFAULT.start(images, image, DEEP_READS)?;
-            samples.push(Client::connect(&server, shape)?.run(&workload, options.duration())?);
+            let mut client = Client::connect(&server, shape)?;
+            samples.push(options.undisturbed(|| client.run(&workload, options.duration()))?);
         }
     }
     for ((name, ..), case) in cases.iter().zip(&samples).skip(1) {

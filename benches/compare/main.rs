@@ -8,9 +8,10 @@ mod relay;
 mod report;
 mod workloads;
 
+use std::cell::Cell;
 use std::error::Error;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use clap::Parser;
 
@@ -24,6 +25,8 @@ type Result<T> = std::result::Result<T, Box<dyn Error>>;
 /// The client and the backend each get a CPU of their own.
 const CLIENT_CPU: usize = 0;
 const BACKEND_CPU: usize = 1;
+/// The share of a CPU's time.
+const TOLERATED_STEAL: f64 = 0.05;
 
 /// Measures vblkd against other vhost-user-blk backends
 #[derive(Parser)]
@@ -36,6 +39,11 @@ struct Options {
     /// How long each measurement lasts
     #[arg(long, default_value_t = 0.25)]
     seconds: f64,
+    /// How many seconds in all may go to retaking measurements that a hypervisor disturbed
+    #[arg(long, default_value_t = 300)]
+    patience: u64,
+    #[arg(skip)]
+    time_lost: Cell<Duration>,
     /// Also measure a running backend, as NAME=SOCKET. ITS DISK IS OVERWRITTEN
     #[arg(long, value_parser = Backend::parse_external)]
     backend: Vec<Backend>,
@@ -64,6 +72,17 @@ impl Options {
     fn duration(&self) -> Duration {
         Duration::from_secs_f64(self.seconds)
     }
+
+    /// Measures again while a hypervisor takes the CPUs away, until patience runs out.
+    fn undisturbed(&self, mut measure: impl FnMut() -> Result<Sample>) -> Result<Sample> {
+        loop {
+            let (start, sample) = (Instant::now(), measure()?);
+            if sample.stolen <= TOLERATED_STEAL || self.time_lost.get().as_secs() >= self.patience {
+                return Ok(sample);
+            }
+            self.time_lost.update(|time| time + start.elapsed());
+        }
+    }
 }
 
 fn main() -> Result<()> {
@@ -89,19 +108,6 @@ fn main() -> Result<()> {
     Ok(())
 }
 
-/// Measures again, a few times at most, while the hypervisor takes the CPUs away.
-fn undisturbed(mut measure: impl FnMut() -> Result<Sample>) -> Result<Sample> {
-    const TOLERATED: f64 = 0.1;
-    const RETRIES: usize = 2;
-    let mut best = measure()?;
-    for _ in 0..RETRIES {
-        if best.stolen > TOLERATED {
-            best = std::cmp::min_by(best, measure()?, |a, b| a.stolen.total_cmp(&b.stolen));
-        }
-    }
-    Ok(best)
-}
-
 /// Takes the backends in turn, round after round, so that a noisy spell hits them all.
 fn measure(options: &Options, images: &Images, workload: &'static Workload) -> Result<Row> {
     eprintln!("measuring {}", workload.name);
@@ -113,7 +119,7 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
         backends.into_iter().map(|backend| (backend, Vec::new())).collect();
     for _ in 0..options.rounds {
         for (backend, samples) in &mut results {
-            samples.push(undisturbed(|| {
+            samples.push(options.undisturbed(|| {
                 let server = backend.start(images, &images.prepare(workload)?, workload)?;
                 Client::connect(&server, Shape::default())?
                     .run(&backend.load(workload), options.duration())

@@ -64,7 +64,7 @@ const fn workload(
 }
 
 #[rustfmt::skip]
-pub const WORKLOADS: [Workload; 12] = {
+pub const WORKLOADS: [Workload; 13] = {
     use {Pattern::*, Storage::*};
     [
         workload("cached 4 KiB random read, depth 1", Cached, RandomRead, 4, 1),
@@ -75,6 +75,7 @@ pub const WORKLOADS: [Workload; 12] = {
         workload("direct 4 KiB random read, depth 32", Direct, RandomRead, 4, 32),
         workload("direct 4 KiB random write, depth 32", Direct, RandomWrite, 4, 32),
         workload("direct 4 KiB write + flush, depth 16", Direct, WriteAndFlush, 4, 16),
+        workload("direct 4 KiB sequential read, depth 32", Direct, SequentialRead, 4, 32),
         workload("tmpfs 4 KiB random read, depth 32", Tmpfs, RandomRead, 4, 32),
         workload("qcow2 cached 4 KiB random read, depth 32", Qcow2, RandomRead, 4, 32),
         workload("qcow2 first 4 KiB write over data, depth 32", Overlay, FirstWrite, 4, 32),
