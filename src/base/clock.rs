@@ -1,22 +1,25 @@
 //! Monotonic time as a plain number, and bounded waiting.
 
 use std::io;
-use std::sync::LazyLock;
 use std::time::{Duration, Instant, SystemTime};
+
+use rustix::time::{ClockId, clock_gettime};
 
 /// Nanoseconds: a point on the clock of [`now`], or a span.
 pub type Nanos = u64;
 
+/// One microsecond.
+pub const MICROSECOND: Nanos = 1_000;
 /// One millisecond.
-pub const MILLISECOND: Nanos = 1_000_000;
+pub const MILLISECOND: Nanos = 1_000 * MICROSECOND;
 /// One second.
 pub const SECOND: Nanos = 1_000 * MILLISECOND;
 
-/// The time since this function was first called.
+/// The time since some moment before this process started.
 #[inline]
 pub fn now() -> Nanos {
-    static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
-    EPOCH.elapsed().as_nanos() as Nanos
+    let time = clock_gettime(ClockId::Monotonic);
+    time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
 }
 
 /// Seconds since 1970, for reports.

@@ -5,6 +5,7 @@ pub mod clock;
 pub mod interrupt;
 pub mod log_limit;
 pub mod new_file;
+pub mod rest;
 pub mod shared_memory;
 pub mod size;
 pub mod socket;

@@ -1,36 +1,98 @@
-//! Learns whether polling pays.
+//! Polls for a queue's next event, for as long as that pays.
 //!
 //! Waking a thread costs more than a cached request does, so a busy queue polls for the next
 //! event. Polling that seldom finds one only burns CPU, so the habit must be earned and kept up.
 
-use crate::base::clock::Nanos;
+use std::{hint, thread};
 
+use crate::base::clock::{self, MICROSECOND, Nanos};
+use crate::base::rest::Rest;
+
+/// Whatever we wait for may need this very CPU: a kernel worker, the pool or the guest. Yielding
+/// all the time, though, delays the interrupt that ends the wait.
+const YIELD_INTERVAL: Nanos = 20 * MICROSECOND;
+/// A yield that takes this long has let another thread run.
+const SWITCH: Nanos = 2 * MICROSECOND;
 /// One short wait earns a point, up to this many.
 const MAX_SCORE: u8 = 16;
 /// One long wait costs this many.
 const PENALTY: u8 = 4;
 
+/// Waits for one kind of event.
+#[derive(Debug)]
+pub struct Poller {
+    habit: PollHabit,
+    /// Whether another thread took the CPU when it was last offered.
+    is_crowded: bool,
+    /// A thread that keeps the CPU makes a poller wait, whereas a sleeper that wakes preempts it.
+    rest: Rest,
+}
+
+impl Poller {
+    /// Polls for at most `limit` at a time.
+    pub fn new(limit: Nanos) -> Self {
+        Self { habit: PollHabit::new(limit), is_crowded: false, rest: Rest::default() }
+    }
+
+    /// Returns whether `is_ready` came true in time. If not, the wait that began at `start` goes
+    /// on asleep, and [`Self::note_sleep`] follows.
+    #[inline]
+    pub fn poll(&mut self, start: Nanos, mut is_ready: impl FnMut() -> bool) -> bool {
+        let window = if self.rest.lasts_at(start) { 0 } else { self.habit.window() };
+        let (mut now, mut yielded_at) = (start, start);
+        while now - start < window {
+            if is_ready() {
+                self.habit.note_wait(now - start, false);
+                return true;
+            }
+            if self.is_crowded || now - yielded_at >= YIELD_INTERVAL {
+                yielded_at = self.offer_cpu(now);
+            } else {
+                hint::spin_loop();
+            }
+            now = clock::now();
+        }
+        false
+    }
+
+    /// Learns from a wait that ended in sleep.
+    pub fn note_sleep(&mut self, waited: Nanos) {
+        self.habit.note_wait(waited, true);
+    }
+
+    /// Returns when the CPU came back.
+    fn offer_cpu(&mut self, start: Nanos) -> Nanos {
+        thread::yield_now();
+        let end = clock::now();
+        self.is_crowded = end - start > SWITCH;
+        if end - start > self.habit.limit {
+            self.rest.after_stall(start, end);
+        }
+        end
+    }
+}
+
 /// The record of one kind of wait.
 #[derive(Debug)]
-pub struct PollHabit {
+struct PollHabit {
     limit: Nanos,
     score: u8,
 }
 
 impl PollHabit {
-    pub fn new(limit: Nanos) -> Self {
+    fn new(limit: Nanos) -> Self {
         Self { limit, score: 0 }
     }
 
     /// For how long to poll before sleeping.
     #[inline]
-    pub fn window(&self) -> Nanos {
+    fn window(&self) -> Nanos {
         if self.score > PENALTY { self.limit } else { 0 }
     }
 
     /// Learns from a wait, polled or slept.
     #[inline]
-    pub fn note_wait(&mut self, waited: Nanos, slept: bool) {
+    fn note_wait(&mut self, waited: Nanos, slept: bool) {
         // A sleeper sees its event late, by about as long as polling would have saved.
         let was_short = waited <= if slept { 2 * self.limit } else { self.limit };
         let polled_in_vain = slept && self.window() > 0;

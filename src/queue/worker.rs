@@ -12,7 +12,7 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use vmm_sys_util::event::EventConsumer;
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::polling::PollHabit;
+use super::polling::Poller;
 use super::{Device, Ledger, Negotiated, Processor, Settings};
 use crate::base::clock;
 use crate::base::interrupt::interrupt;
@@ -200,7 +200,7 @@ fn pin(cpus: &[usize], queue: u16) {
 
 fn serve(processor: &mut Processor<'_>, inbox: &Inbox, max_poll: clock::Nanos) -> Stop {
     // The guest and the storage each have a pace of their own.
-    let mut habits = [PollHabit::new(max_poll), PollHabit::new(max_poll)];
+    let mut pollers = [Poller::new(max_poll), Poller::new(max_poll)];
     loop {
         if inbox.has_commands() && inbox.bell.is_ringing.swap(false, Ordering::Acquire) {
             let stop = inbox
@@ -212,28 +212,18 @@ fn serve(processor: &mut Processor<'_>, inbox: &Inbox, max_poll: clock::Nanos) -
             }
         }
         if !processor.turn() {
-            wait(processor, inbox, &mut habits[usize::from(processor.disk().is_busy())]);
+            wait(processor, inbox, &mut pollers[usize::from(processor.disk().is_busy())]);
         }
     }
 }
 
 /// Polls for as long as that has been paying, and then sleeps.
-fn wait(processor: &mut Processor<'_>, inbox: &Inbox, habit: &mut PollHabit) {
+fn wait(processor: &mut Processor<'_>, inbox: &Inbox, poller: &mut Poller) {
     let start = clock::now();
-    let window = if processor.deadline().is_some() { 0 } else { habit.window() };
-    let mut waited = 0;
-    while waited < window {
-        if processor.has_work() || inbox.has_commands() {
-            return habit.note_wait(waited, false);
-        }
-        if processor.disk().is_busy() {
-            // The kernel or the pool may need this very CPU to finish what we are waiting for.
-            thread::yield_now();
-        } else {
-            std::hint::spin_loop();
-        }
-        waited = clock::now() - start;
+    if processor.deadline().is_some()
+        || !poller.poll(start, || processor.has_work() || inbox.has_commands())
+    {
+        processor.sleep();
+        poller.note_sleep(clock::now() - start);
     }
-    processor.sleep();
-    habit.note_wait(clock::now() - start, true);
 }

@@ -38,6 +38,7 @@ const THREADS_AND_TIME: &[libc::c_long] = &[
     libc::SYS_futex,
     libc::SYS_getpid,
     libc::SYS_getrandom,
+    libc::SYS_getrusage,
     libc::SYS_gettid,
     libc::SYS_madvise,
     libc::SYS_mremap,

@@ -5,11 +5,13 @@
 //! and one that stalls sends the queue back to io_uring for a while.
 
 use std::io;
-use std::ops::RangeInclusive;
 use std::os::fd::AsFd;
 
+use nix::sys::resource::{UsageWho, getrusage};
+
 use super::is_transient;
-use crate::base::clock::{self, MILLISECOND, Nanos, SECOND};
+use crate::base::clock::{self, MILLISECOND, Nanos};
+use crate::base::rest::Rest;
 use crate::disk::host::Cache;
 use crate::disk::{Action, HostFile, Operation};
 
@@ -17,30 +19,36 @@ use crate::disk::{Action, HostFile, Operation};
 const MAX_LEN: usize = 256 << 10;
 /// A write of part of a page may have to read it first.
 const PAGE: u64 = 4096;
-/// A call that takes this long has blocked.
+/// A call that takes this long has stalled the queue.
 const STALL: Nanos = MILLISECOND;
-/// The rest after a stall, as a multiple of it. A lone stall may only be a preemption, so the
-/// factor starts low, and doubles with each stall that comes soon after a rest.
-const REST_FACTORS: RangeInclusive<u64> = 2..=64;
-const SOON: Nanos = 20 * MILLISECOND;
-const MAX_REST: Nanos = 30 * SECOND;
 
 pub struct InPlace {
     has_ring: bool,
     /// The attempts in this batch, and in the last one that had any.
     attempts: usize,
     last_attempts: usize,
-    resting_until: Nanos,
-    rest_factor: u64,
+    /// When this batch last read the clock. The end of one call serves as the start of the next.
+    batch_time: Option<Nanos>,
+    /// How often the thread had gone to sleep by the last stall.
+    sleeps: Option<i64>,
+    rest: Rest,
 }
 
 impl InPlace {
     pub fn new(has_ring: bool) -> Self {
-        Self { has_ring, attempts: 0, last_attempts: 0, resting_until: 0, rest_factor: 0 }
+        Self {
+            has_ring,
+            attempts: 0,
+            last_attempts: 0,
+            batch_time: None,
+            sleeps: None,
+            rest: Rest::default(),
+        }
     }
 
     #[inline]
     pub fn end_batch(&mut self) {
+        self.batch_time = None;
         if self.attempts > 0 {
             self.last_attempts = std::mem::take(&mut self.attempts);
         }
@@ -92,28 +100,38 @@ impl InPlace {
         file: &HostFile,
         call: impl FnOnce() -> io::Result<usize>,
     ) -> io::Result<usize> {
-        let start = clock::now();
-        if start < self.resting_until || file.is_in_slow_call() {
+        let start = *self.batch_time.get_or_insert_with(clock::now);
+        if self.rest.lasts_at(start) || file.is_in_slow_call() {
             return Ok(0);
         }
         let result = call();
-        self.note_call(start, clock::now());
+        let end = *self.batch_time.insert(clock::now());
+        if end - start > STALL {
+            self.note_stall(start, end, count_sleeps());
+        }
         result
     }
 
-    #[inline]
-    fn note_call(&mut self, start: Nanos, end: Nanos) {
-        if end - start > STALL {
-            let factor = if start < self.resting_until + SOON { 2 * self.rest_factor } else { 0 };
-            self.rest_factor = factor.clamp(*REST_FACTORS.start(), *REST_FACTORS.end());
-            self.resting_until = end + ((end - start) * self.rest_factor).min(MAX_REST);
+    /// A thread that has not slept since its last stall was not blocked, only preempted.
+    #[cold]
+    fn note_stall(&mut self, start: Nanos, end: Nanos, sleeps: Option<i64>) {
+        if sleeps.is_none() || std::mem::replace(&mut self.sleeps, sleeps) != sleeps {
+            self.rest.after_stall(start, end);
         }
     }
 }
 
+#[cold]
+fn count_sleeps() -> Option<i64> {
+    Some(getrusage(UsageWho::RUSAGE_THREAD).ok()?.voluntary_context_switches())
+}
+
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::*;
+    use crate::base::clock::SECOND;
     use crate::disk::Access;
 
     #[test]
@@ -121,9 +139,23 @@ mod tests {
         let image = tempfile::NamedTempFile::new().unwrap();
         let file = HostFile::open(image.path(), Access::ReadWrite, false).unwrap();
         let mut in_place = InPlace::new(true);
-        in_place.note_call(0, STALL);
-        assert_eq!(in_place.resting_until, 0);
-        in_place.note_call(clock::now(), clock::now() + 60 * SECOND);
-        assert_eq!(in_place.timed(&file, || Ok(4096)).unwrap(), 0);
+        for _ in 0..2 {
+            in_place.rest = Rest::default();
+            let block =
+                || Ok(4096).inspect(|_| std::thread::sleep(Duration::from_nanos(2 * STALL)));
+            assert_eq!(in_place.timed(&file, block).unwrap(), 4096);
+            assert_eq!(in_place.timed(&file, || Ok(4096)).unwrap(), 0);
+        }
+    }
+
+    #[test]
+    fn a_preemption_does_not() {
+        let mut in_place = InPlace::new(true);
+        let rests_after = |(time, sleeps): (Nanos, Option<i64>)| {
+            in_place.note_stall(time * SECOND, time * SECOND + 2 * STALL, sleeps);
+            in_place.rest.lasts_at(time * SECOND + 2 * STALL)
+        };
+        let stalls = [(1, Some(7)), (2, Some(7)), (3, Some(8)), (4, None), (5, None)];
+        assert_eq!(stalls.map(rests_after), [true, false, true, true, true]);
     }
 }
