@@ -27,6 +27,10 @@ pub struct Ring<'d> {
     /// Indexed by the operation's slot.
     flights: Vec<Option<Flight<'d>>>,
     in_flight: usize,
+    /// Whether every transfer goes to a device, which works while we submit more.
+    is_direct: bool,
+    /// The file and offset at which the last transfer that was queued ends.
+    last_end: (usize, u64),
     /// What every transfer is flagged with.
     flags: squeue::Flags,
     doorbells: Fixed,
@@ -47,6 +51,8 @@ impl<'d> Ring<'d> {
         let flags = if needs_worker { squeue::Flags::ASYNC } else { squeue::Flags::empty() };
         Ok(Self {
             uring,
+            is_direct: disk.is_direct(),
+            last_end: (0, 0),
             flags,
             flights: Vec::new(),
             in_flight: 0,
@@ -58,6 +64,9 @@ impl<'d> Ring<'d> {
     /// Queues a transfer at `offset` in the disk's file number `file`.
     #[inline]
     pub fn start(&mut self, mut flight: Flight<'d>, file: usize, offset: u64) {
+        if self.is_direct {
+            self.feed_device(file, offset, flight.len);
+        }
         let (file, slot) = (Fixed(file as u32), usize::from(flight.operation.slot));
         let write = flight.operation.action == Action::Write;
         let segments = flight.operation.buffers.front(flight.len);
@@ -80,6 +89,17 @@ impl<'d> Ring<'d> {
         // SAFETY: the flight, with its list of segments and the right to use their memory, stays
         // untouched in `flights` until the entry completes, which `DiskQueue`'s drop waits for.
         unsafe { self.push(&entry.flags(self.flags).user_data(slot as u64)) };
+    }
+
+    /// Submits early, so that the device does not wait for a whole batch: entries are held back
+    /// only while it has more to do than they amount to. Adjacent ones stay together, since the
+    /// kernel merges those that it gets in one call.
+    #[inline]
+    fn feed_device(&mut self, file: usize, offset: u64, len: usize) {
+        let last_end = std::mem::replace(&mut self.last_end, (file, offset + len as u64));
+        if last_end != (file, offset) && 2 * self.uring.submission().len() >= self.in_flight {
+            self.submit();
+        }
     }
 
     /// # Safety
