@@ -62,6 +62,8 @@ pub struct DiskQueue<'d> {
     mailbox: Arc<Mailbox>,
     doorbells: Doorbells,
     ready: VecDeque<Completion>,
+    /// For the pool, which gets a batch at once, so that its flushes share one sync.
+    outbox: Vec<(Lane, Box<Operation>)>,
     in_pool: usize,
     /// Whether this batch has looked for truncation yet.
     length_checked: bool,
@@ -89,6 +91,7 @@ impl<'d> DiskQueue<'d> {
             mailbox,
             doorbells,
             ready: VecDeque::new(),
+            outbox: Vec::new(),
             in_pool: 0,
             length_checked: false,
         })
@@ -151,14 +154,20 @@ impl<'d> DiskQueue<'d> {
 
     fn hand_to_pool(&mut self, lane: Lane, operation: Box<Operation>) {
         self.in_pool += 1;
-        self.pool.run(lane, operation, &self.mailbox);
+        self.outbox.push((lane, operation));
+    }
+
+    #[inline]
+    fn empty_outbox(&mut self) {
+        if !self.outbox.is_empty() {
+            self.pool.run(self.outbox.drain(..), &self.mailbox);
+        }
     }
 
     /// Submits what has been started, and gathers what has ended.
     #[inline]
     pub fn poll(&mut self) {
-        self.length_checked = false;
-        self.in_place.end_batch();
+        self.empty_outbox();
         if let Some(ring) = &mut self.ring {
             ring.submit();
         }
@@ -178,7 +187,10 @@ impl<'d> DiskQueue<'d> {
                 Err(error) => self.ready.push_back(Completion { operation, result: Err(error) }),
             }
         }
+        self.empty_outbox();
         self.in_pool -= self.mailbox.collect(&mut self.ready);
+        self.length_checked = false;
+        self.in_place.end_batch();
     }
 
     /// The next operation that [`Self::poll`] found to have ended.
@@ -191,6 +203,7 @@ impl<'d> DiskQueue<'d> {
     #[inline]
     pub fn has_news(&mut self) -> bool {
         !self.ready.is_empty()
+            || !self.outbox.is_empty()
             || self.mailbox.has_mail()
             || self.ring.as_mut().is_some_and(Ring::has_news)
     }

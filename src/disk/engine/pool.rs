@@ -31,6 +31,8 @@ pub enum Lane {
     Sync,
 }
 
+const LANES: usize = 4;
+
 impl Lane {
     fn max_threads(self) -> usize {
         match self {
@@ -137,7 +139,7 @@ struct LaneState {
 
 struct Shared {
     disk: Arc<Disk>,
-    lanes: [(Mutex<LaneState>, Condvar); 4],
+    lanes: [(Mutex<LaneState>, Condvar); LANES],
     /// A new thread would otherwise inherit the one CPU of the pinned queue that started it.
     cpus: Option<CpuSet>,
 }
@@ -159,8 +161,20 @@ impl Pool {
         &self.0.disk
     }
 
-    pub(super) fn run(&self, lane: Lane, operation: Box<Operation>, mailbox: &Arc<Mailbox>) {
-        self.0.enqueue(lane, Job { operation, mailbox: Arc::clone(mailbox) });
+    /// Wakes no thread until all the `work` is queued, lest it start on a part of a batch.
+    pub(super) fn run(
+        &self,
+        work: impl Iterator<Item = (Lane, Box<Operation>)>,
+        mailbox: &Arc<Mailbox>,
+    ) {
+        let mut wake_ups = [0; LANES];
+        for (lane, operation) in work {
+            let job = Job { operation, mailbox: Arc::clone(mailbox) };
+            wake_ups[lane as usize] += usize::from(self.0.enqueue(lane, job));
+        }
+        for ((_, wake), count) in self.0.lanes.iter().zip(wake_ups) {
+            (0..count).for_each(|_| wake.notify_one());
+        }
     }
 }
 
@@ -176,9 +190,15 @@ impl Drop for Pool {
 }
 
 impl Shared {
-    fn enqueue(self: &Arc<Self>, lane: Lane, job: Job) {
-        let (state, wake) = &self.lanes[lane as usize];
-        let mut state = lock(state);
+    fn move_to(self: &Arc<Self>, lane: Lane, job: Job) {
+        if self.enqueue(lane, job) {
+            self.lanes[lane as usize].1.notify_one();
+        }
+    }
+
+    /// Returns whether one of the lane's threads must be woken.
+    fn enqueue(self: &Arc<Self>, lane: Lane, job: Job) -> bool {
+        let mut state = lock(&self.lanes[lane as usize].0);
         if state.idle_threads <= state.jobs.len() && state.threads.len() < lane.max_threads() {
             let shared = Arc::clone(self);
             match thread::Builder::new()
@@ -189,17 +209,14 @@ impl Shared {
                 Err(error) if state.threads.is_empty() => {
                     let mut deliveries = Deliveries::default();
                     deliveries.add(job, Err(error));
-                    return deliveries.ring();
+                    deliveries.ring();
+                    return false;
                 }
                 Err(_) => {}
             }
         }
         state.jobs.push_back(job);
-        let needs_waking = state.idle_threads >= state.jobs.len();
-        drop(state);
-        if needs_waking {
-            wake.notify_one();
-        }
+        state.idle_threads >= state.jobs.len()
     }
 
     fn work(self: Arc<Self>, lane: Lane) {
@@ -212,7 +229,7 @@ impl Shared {
                 Lane::Transfer | Lane::Bulk => {
                     for mut job in batch.drain(..) {
                         match self.disk.execute(&mut job.operation) {
-                            Ok(Progress::NeedsAllocation) => self.enqueue(Lane::Allocate, job),
+                            Ok(Progress::NeedsAllocation) => self.move_to(Lane::Allocate, job),
                             result => self.pass_on(job, result.map(drop), &mut deliveries),
                         }
                     }
@@ -252,7 +269,7 @@ impl Shared {
 
     fn pass_on(self: &Arc<Self>, job: Job, result: io::Result<()>, deliveries: &mut Deliveries) {
         if result.is_ok() && job.operation.stable {
-            self.enqueue(Lane::Sync, job);
+            self.move_to(Lane::Sync, job);
         } else {
             deliveries.add(job, result);
         }
