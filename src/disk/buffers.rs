@@ -1,5 +1,6 @@
 //! I/O vectors over memory that someone else may change at any time.
 
+use std::ffi::c_long;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 
@@ -111,10 +112,12 @@ impl Buffers {
 
     /// Makes a segment start `len` bytes after the cursor, and returns its index.
     #[inline]
-    fn split_after(&mut self, mut len: usize) -> usize {
-        if len == self.remaining() {
-            return self.segments.len();
-        }
+    fn split_after(&mut self, len: usize) -> usize {
+        if len == self.remaining() { self.segments.len() } else { self.split_within(len) }
+    }
+
+    #[inline(never)]
+    fn split_within(&mut self, mut len: usize) -> usize {
         let mut index = self.next;
         while len >= self.segments[index].len {
             len -= self.segments[index].len;
@@ -194,33 +197,37 @@ impl Buffers {
         len: usize,
         flags: i32,
     ) -> io::Result<usize> {
-        let (fd, offset) = (fd.as_raw_fd(), offset.cast_signed());
-        // SAFETY: the segments are writable (see `push`), and laid out as `iovec`s.
-        let result = unsafe {
-            match self.front(len) {
-                [only] if flags == 0 => libc::pread(fd, only.start.cast(), only.len, offset),
-                many => libc::preadv2(fd, many.as_ptr().cast(), many.len() as i32, offset, flags),
-            }
-        };
-        self.advance_by_result(result)
+        let single = (flags == 0).then_some(libc::SYS_pread64);
+        self.transfer(single, libc::SYS_preadv2, fd, offset, len, flags)
     }
 
     /// Stores up to `len` bytes with one write to `fd`, and moves the cursor past what it took.
     #[inline]
     pub fn write_at(&mut self, fd: BorrowedFd<'_>, offset: u64, len: usize) -> io::Result<usize> {
-        let (fd, offset) = (fd.as_raw_fd(), offset.cast_signed());
-        // SAFETY: the segments are readable (see `push`), and laid out as `iovec`s.
-        let result = unsafe {
-            match self.front(len) {
-                [only] => libc::pwrite(fd, only.start.cast(), only.len, offset),
-                many => libc::pwritev(fd, many.as_ptr().cast(), many.len() as i32, offset),
-            }
-        };
-        self.advance_by_result(result)
+        self.transfer(Some(libc::SYS_pwrite64), libc::SYS_pwritev, fd, offset, len, 0)
     }
 
+    /// Makes the `single` call if there is one segment, and otherwise the `vectored` one. The C
+    /// library's wrappers would add two atomic operations, for thread cancellation.
     #[inline]
-    fn advance_by_result(&mut self, result: isize) -> io::Result<usize> {
+    fn transfer(
+        &mut self,
+        single: Option<c_long>,
+        vectored: c_long,
+        fd: BorrowedFd<'_>,
+        offset: u64,
+        len: usize,
+        flags: i32,
+    ) -> io::Result<usize> {
+        // On such a machine, the vectored calls take the whole offset in the first of two words.
+        const { assert!(usize::BITS == 64) };
+        let (call, memory, count) = match (self.front(len), single) {
+            ([only], Some(single)) => (single, only.start.cast_const(), only.len),
+            (many, _) => (vectored, many.as_ptr().cast(), many.len()),
+        };
+        let (fd, flags) = (c_long::from(fd.as_raw_fd()), c_long::from(flags));
+        // SAFETY: the segments can be read and written (see `push`), and are laid out as `iovec`s.
+        let result = unsafe { libc::syscall(call, fd, memory, count, offset, 0usize, flags) };
         let moved = usize::try_from(result).map_err(|_| io::Error::last_os_error())?;
         self.advance(moved);
         Ok(moved)

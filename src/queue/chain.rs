@@ -87,15 +87,14 @@ pub unsafe fn read(ring: &Ring, head: u16, memory: &Translator, data: &mut Buffe
     }
 }
 
-/// Starts to fetch what the next two chains begin with. The guest has just written them on
-/// another CPU, and waiting for them is most of what reading a chain costs.
+/// Starts to fetch what the chains at `heads` begin with. The guest has just written them on
+/// another CPU, and waiting for them one by one would be most of what reading them costs.
 #[inline]
-pub fn prefetch(ring: &Ring, memory: &Translator, [next, after_next]: [Option<u16>; 2]) {
-    after_next.inspect(|head| ring.prefetch_descriptors(*head));
-    let first = next.and_then(|head| ring.descriptor(head)).map(Descriptor::decode);
-    first
-        .and_then(|first| memory.first_segment(first.address, 1))
-        .inspect(|header| memory::prefetch(header.start));
+pub fn prefetch(ring: &Ring, memory: &Translator, heads: impl Iterator<Item = u16> + Clone) {
+    heads.clone().for_each(|head| ring.prefetch_descriptors(head));
+    for first in heads.filter_map(|head| ring.descriptor(head)).map(Descriptor::decode) {
+        memory.first_segment(first.address, 1).inspect(|header| memory::prefetch(header.start));
+    }
 }
 
 /// Calls `visit` with each buffer of the chain, in at most as many steps as its tables have.

@@ -110,9 +110,14 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
     } else {
         probe_device(file, &metadata, access)?
     };
-    rustix::fs::fcntl_setfl(file, OFlags::empty())?;
+    // Keeping up the access time would slow every read, but only a file's owner may leave it.
+    let set_flags = |flags: OFlags| {
+        rustix::fs::fcntl_setfl(file, flags | OFlags::NOATIME)
+            .or_else(|_| rustix::fs::fcntl_setfl(file, flags))
+    };
+    set_flags(OFlags::empty())?;
     if direct {
-        if let Err(error) = rustix::fs::fcntl_setfl(file, OFlags::DIRECT) {
+        if let Err(error) = set_flags(OFlags::DIRECT) {
             fail!("its filesystem refuses direct I/O: {error}; leave out --direct");
         }
         let fallback = if properties.is_block_device {

@@ -125,11 +125,12 @@ impl Ledger {
         }
     }
 
-    /// The head that is known to come `ahead` requests after the next. It is unchecked, so a hint only.
+    /// Up to `limit` heads that are known to be waiting. They are unchecked, so a hint only.
     #[inline]
-    pub(super) fn upcoming(&self, ahead: u16) -> Option<u16> {
+    pub(super) fn upcoming(&self, limit: u16) -> impl Iterator<Item = u16> + Clone {
         let waiting = self.known_available.wrapping_sub(self.next_available);
-        (ahead < waiting).then(|| self.ring.available_head(self.next_available.wrapping_add(ahead)))
+        (0..waiting.min(limit))
+            .map(|ahead| self.ring.available_head(self.next_available.wrapping_add(ahead)))
     }
 
     /// Takes the `head` that was just peeked. Returns its position, which a replay has lost.

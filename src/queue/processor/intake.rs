@@ -13,7 +13,7 @@ use crate::virtio_blk::{
 
 /// Completions are published between batches, so that the guest works while we do.
 const BATCH_REQUESTS: usize = 16;
-const BATCH_BYTES: u64 = 128 << 10;
+const BATCH_BYTES: u64 = 512 << 10;
 
 /// Why a request is not carried out.
 #[derive(Debug, thiserror::Error)]
@@ -43,11 +43,13 @@ impl Processor<'_> {
             if self.intake_paused_until.is_some_and(|until| now < until) {
                 break;
             }
-            chain::prefetch(
-                self.ledger.ring(),
-                &self.memory,
-                [1, 2].map(|ahead| self.ledger.upcoming(ahead)),
-            );
+            if taken == 0 {
+                chain::prefetch(
+                    self.ledger.ring(),
+                    &self.memory,
+                    self.ledger.upcoming(BATCH_REQUESTS as u16),
+                );
+            }
             match self.take(head, now) {
                 Ok(size) => {
                     (taken, bytes, self.intake_paused_until) = (taken + 1, bytes + size, None)
