@@ -112,10 +112,10 @@ impl<'d> DiskQueue<'d> {
     #[inline]
     fn transfer(&mut self, mut operation: Box<Operation>) {
         let write = operation.action == Action::Write;
-        if write && !std::mem::replace(&mut self.length_checked, true) {
-            self.disk.file().notice_truncation();
-        }
         while operation.buffers.remaining() > 0 {
+            if write && !std::mem::replace(&mut self.length_checked, true) {
+                self.disk.file().notice_truncation();
+            }
             let (file, offset, len, pass) = match self.disk.locate(&operation) {
                 Place::Host { file, offset, len, pass } => (file, offset, len, pass),
                 Place::Zeroes(len) => {
