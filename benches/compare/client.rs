@@ -12,7 +12,7 @@ use crate::relay::Relay;
 use crate::workloads::{CLUSTER_BYTES, IMAGE_BYTES, Pattern, Workload};
 
 const SPIN: Duration = Duration::from_micros(200);
-const WARM_UP: Duration = Duration::from_millis(50);
+const WARM_UP: Duration = Duration::from_millis(200);
 const REGION_BYTES: usize = 1 << 20;
 /// The most completions that are collected from a queue at a time.
 const MAX_COMPLETIONS: usize = 128;

@@ -4,22 +4,25 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::process::{Child, Command};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use crate::backend::{self, Backend, Server};
 use crate::client::{Client, Shape};
 use crate::report::{median, rate};
 use crate::workloads::{IMAGE_BYTES, Images, WORKLOADS, Workload};
-use crate::{Options, Result};
+use crate::{BACKEND_CPU, Options, Result};
 
 const SINGLE_READS: &Workload = &WORKLOADS[0];
 const DEEP_READS: &Workload = &WORKLOADS[1];
+const SINGLE_DIRECT_READS: &Workload = &WORKLOADS[4];
 
 pub fn report(options: &Options, images: &Images) -> Result<()> {
     println!("| measurement | result |\n| --- | --- |");
     quiet_guests(images)?;
     start_up(images)?;
     scale(options, images)?;
+    crowding(options, images)?;
     limits(images)?;
     fleet(images)
 }
@@ -107,6 +110,40 @@ fn scale(options: &Options, images: &Images) -> Result<()> {
         );
     }
     Ok(())
+}
+
+/// Polling must not do harm where the CPU is shared.
+fn crowding(options: &Options, images: &Images) -> Result<()> {
+    let image = images.prepare(SINGLE_DIRECT_READS)?;
+    let (mut polling, mut sleeping) = (Vec::new(), Vec::new());
+    for _ in 0..options.rounds {
+        for (flags, samples) in [("", &mut polling), ("--poll-us 0", &mut sleeping)] {
+            let server = Backend::Vblkd(flags.into()).start(images, &image, SINGLE_DIRECT_READS)?;
+            let mut client = Client::connect(&server, Shape::default())?;
+            let measure = || client.run(SINGLE_DIRECT_READS, options.duration());
+            samples.push(beside_a_busy_thread(|| options.undisturbed(measure))?);
+        }
+    }
+    println!(
+        "| direct reads at depth 1, on a CPU that another thread keeps busy | {:.2} of the rate with `--poll-us 0` |",
+        rate(&polling) / rate(&sleeping)
+    );
+    Ok(())
+}
+
+fn beside_a_busy_thread<T>(body: impl FnOnce() -> T) -> T {
+    let is_done = AtomicBool::new(false);
+    std::thread::scope(|scope| {
+        scope.spawn(|| {
+            backend::pin_to(BACKEND_CPU).expect("the backend runs on this CPU");
+            while !is_done.load(Ordering::Relaxed) {
+                std::hint::spin_loop()
+            }
+        });
+        let result = body();
+        is_done.store(true, Ordering::Relaxed);
+        result
+    })
 }
 
 fn limits(images: &Images) -> Result<()> {

@@ -34,10 +34,10 @@ struct Options {
     /// Run only the workloads whose name contains one of these; "costs" is the second table
     only: Vec<String>,
     /// How many times each measurement is taken
-    #[arg(long, default_value_t = 15)]
+    #[arg(long, default_value_t = 11)]
     rounds: usize,
     /// How long each measurement lasts
-    #[arg(long, default_value_t = 0.25)]
+    #[arg(long, default_value_t = 0.5)]
     seconds: f64,
     /// How many seconds in all may go to retaking measurements that a hypervisor disturbed
     #[arg(long, default_value_t = 300)]
