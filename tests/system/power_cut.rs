@@ -157,6 +157,20 @@ fn every_stable_write_survives_a_power_cut_at_every_point() {
 }
 
 #[test]
+fn flushes_that_arrive_together_share_one_sync() {
+    require_root!();
+    let site = Site::new();
+    let storage = FuseDisk::mount(&site, vec![0; 1 << 20]);
+    let (_daemon, mut driver) = site.serve(FuseDisk::FLAGS);
+    for round in 1..=200 {
+        let heads = [(); 16].map(|()| driver.prepare(0, &Req::flush()).1);
+        driver.post(0, &heads);
+        heads.iter().for_each(|_| assert_eq!(driver.reap().status, OK));
+        assert_eq!(storage.state().syncs(), round);
+    }
+}
+
+#[test]
 fn a_flush_never_rides_on_a_sync_that_began_before_it() {
     require_root!();
     for site in Site::on_each_engine() {

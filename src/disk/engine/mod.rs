@@ -157,17 +157,10 @@ impl<'d> DiskQueue<'d> {
         self.outbox.push((lane, operation));
     }
 
-    #[inline]
-    fn empty_outbox(&mut self) {
-        if !self.outbox.is_empty() {
-            self.pool.run(self.outbox.drain(..), &self.mailbox);
-        }
-    }
-
     /// Submits what has been started, and gathers what has ended.
     #[inline]
     pub fn poll(&mut self) {
-        self.empty_outbox();
+        self.pool.run(&mut self.outbox, &self.mailbox);
         if let Some(ring) = &mut self.ring {
             ring.submit();
         }
@@ -187,7 +180,7 @@ impl<'d> DiskQueue<'d> {
                 Err(error) => self.ready.push_back(Completion { operation, result: Err(error) }),
             }
         }
-        self.empty_outbox();
+        self.pool.run(&mut self.outbox, &self.mailbox);
         self.in_pool -= self.mailbox.collect(&mut self.ready);
         self.length_checked = false;
         self.in_place.end_batch();

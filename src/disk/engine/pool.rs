@@ -31,8 +31,6 @@ pub enum Lane {
     Sync,
 }
 
-const LANES: usize = 4;
-
 impl Lane {
     fn max_threads(self) -> usize {
         match self {
@@ -139,7 +137,7 @@ struct LaneState {
 
 struct Shared {
     disk: Arc<Disk>,
-    lanes: [(Mutex<LaneState>, Condvar); LANES],
+    lanes: [(Mutex<LaneState>, Condvar); 4],
     /// A new thread would otherwise inherit the one CPU of the pinned queue that started it.
     cpus: Option<CpuSet>,
 }
@@ -161,19 +159,15 @@ impl Pool {
         &self.0.disk
     }
 
-    /// Wakes no thread until all the `work` is queued, lest it start on a part of a batch.
-    pub(super) fn run(
-        &self,
-        work: impl Iterator<Item = (Lane, Box<Operation>)>,
-        mailbox: &Arc<Mailbox>,
-    ) {
-        let mut wake_ups = [0; LANES];
-        for (lane, operation) in work {
-            let job = Job { operation, mailbox: Arc::clone(mailbox) };
-            wake_ups[lane as usize] += usize::from(self.0.enqueue(lane, job));
-        }
-        for ((_, wake), count) in self.0.lanes.iter().zip(wake_ups) {
-            (0..count).for_each(|_| wake.notify_one());
+    /// Takes all the `work`. Each lane gets its part at once, lest a thread start on half of it.
+    #[inline]
+    pub(super) fn run(&self, work: &mut Vec<(Lane, Box<Operation>)>, mailbox: &Arc<Mailbox>) {
+        while let Some(&(lane, _)) = work.first() {
+            let part = work.extract_if(.., |(other, _)| *other == lane);
+            self.0.enqueue(
+                lane,
+                part.map(|(_, operation)| Job { operation, mailbox: Arc::clone(mailbox) }),
+            );
         }
     }
 }
@@ -190,33 +184,42 @@ impl Drop for Pool {
 }
 
 impl Shared {
-    fn move_to(self: &Arc<Self>, lane: Lane, job: Job) {
-        if self.enqueue(lane, job) {
-            self.lanes[lane as usize].1.notify_one();
+    fn enqueue(self: &Arc<Self>, lane: Lane, jobs: impl IntoIterator<Item = Job>) {
+        let (state, wake) = &self.lanes[lane as usize];
+        let (mut state, mut wake_ups) = (lock(state), 0);
+        for job in jobs {
+            if state.idle_threads > state.jobs.len() {
+                wake_ups += 1;
+            } else if let Err(error) = self.add_thread(lane, &mut state.threads) {
+                let mut deliveries = Deliveries::default();
+                deliveries.add(job, Err(error));
+                deliveries.ring();
+                continue;
+            }
+            state.jobs.push_back(job);
         }
+        drop(state);
+        (0..wake_ups).for_each(|_| wake.notify_one());
     }
 
-    /// Returns whether one of the lane's threads must be woken.
-    fn enqueue(self: &Arc<Self>, lane: Lane, job: Job) -> bool {
-        let mut state = lock(&self.lanes[lane as usize].0);
-        if state.idle_threads <= state.jobs.len() && state.threads.len() < lane.max_threads() {
+    /// Starts a thread if the lane may have another. Fails only if the lane is left with none.
+    fn add_thread(
+        self: &Arc<Self>,
+        lane: Lane,
+        threads: &mut Vec<JoinHandle<()>>,
+    ) -> io::Result<()> {
+        if threads.len() < lane.max_threads() {
             let shared = Arc::clone(self);
             match thread::Builder::new()
                 .name(lane.thread_name().into())
                 .spawn(move || shared.work(lane))
             {
-                Ok(thread) => state.threads.push(thread),
-                Err(error) if state.threads.is_empty() => {
-                    let mut deliveries = Deliveries::default();
-                    deliveries.add(job, Err(error));
-                    deliveries.ring();
-                    return false;
-                }
+                Ok(thread) => threads.push(thread),
+                Err(error) if threads.is_empty() => return Err(error),
                 Err(_) => {}
             }
         }
-        state.jobs.push_back(job);
-        state.idle_threads >= state.jobs.len()
+        Ok(())
     }
 
     fn work(self: Arc<Self>, lane: Lane) {
@@ -229,7 +232,7 @@ impl Shared {
                 Lane::Transfer | Lane::Bulk => {
                     for mut job in batch.drain(..) {
                         match self.disk.execute(&mut job.operation) {
-                            Ok(Progress::NeedsAllocation) => self.move_to(Lane::Allocate, job),
+                            Ok(Progress::NeedsAllocation) => self.enqueue(Lane::Allocate, [job]),
                             result => self.pass_on(job, result.map(drop), &mut deliveries),
                         }
                     }
@@ -269,7 +272,7 @@ impl Shared {
 
     fn pass_on(self: &Arc<Self>, job: Job, result: io::Result<()>, deliveries: &mut Deliveries) {
         if result.is_ok() && job.operation.stable {
-            self.move_to(Lane::Sync, job);
+            self.enqueue(Lane::Sync, [job]);
         } else {
             deliveries.add(job, result);
         }
