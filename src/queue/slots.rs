@@ -104,3 +104,25 @@ impl<T> Slots<T> {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::disk::{Action, Span};
+
+    #[test]
+    fn zeroing_in_flight_is_bounded_and_discarding_is_free() {
+        for (action, expected) in
+            [(Action::Zero, 4), (Action::Erase, 4), (Action::Discard, MAX_IN_FLIGHT)]
+        {
+            let mut slots = Slots::new();
+            while slots.has_room() {
+                let mut operation = slots.acquire();
+                operation.action = action;
+                operation.spans.push(Span { offset: 0, len: 64 << 20, unmap: false });
+                slots.attach(&operation, ());
+            }
+            assert_eq!(slots.in_use(), expected, "{action:?}");
+        }
+    }
+}

@@ -178,6 +178,40 @@ fn an_image_grows_online_without_uncovering_its_backing_file() {
 }
 
 #[test]
+fn growth_that_failed_half_way_is_finished_by_the_next_try() {
+    require_root!();
+    let site = Site::new();
+    let base = fuse::FuseDisk::mount(&site, vec![1; 2 << 20]);
+    site.run("qemu-img create -f qcow2 -u -b mnt/disk -F raw disk.img 1000K");
+    let (_daemon, mut driver) = site.serve(&format!("{FLAGS} --direct"));
+    // Zeroing the rest of the last cluster must copy its first part.
+    base.state().failing = Some((fuse::Call::Read, libc::EIO));
+    assert_mentions(&complaint(&mut site.vblkctl("resize disk 2M")), &["Input/output error"]);
+    assert_eq!(driver.capacity(), 1000 * KIB);
+    base.state().failing = None;
+    assert_eq!(site.ask("resize disk 2M")["size"], 2 * MIB);
+    driver.expect(996 * KIB, &[vec![1; 4096], vec![0; 1048 << 10]].concat());
+}
+
+#[test]
+fn bitmaps_are_stably_marked_stale_before_the_first_write() {
+    require_root!();
+    let site = Site::new();
+    site.run("qemu-img create -f qcow2 start 4M && qemu-io -c 'write 0 64K' start");
+    site.run("qemu-img bitmap --add start changes");
+    let storage = fuse::FuseDisk::mount(&site, site.read("start"));
+    let (_daemon, mut driver) =
+        site.serve(&format!("{} --format qcow2 --direct", fuse::FuseDisk::FLAGS));
+    driver.ok(&Req::write(0, &[1; 4096]));
+    let mut stable = site.read("start");
+    let state = storage.state();
+    let last_sync = state.events.iter().rposition(|event| matches!(event, fuse::Event::Sync));
+    state.events[..last_sync.unwrap_or(0)].iter().for_each(|event| event.apply(&mut stable));
+    const AUTOCLEAR_BITS: usize = 95;
+    assert_eq!((site.read("start")[AUTOCLEAR_BITS], stable[AUTOCLEAR_BITS]), (1, 0));
+}
+
+#[test]
 fn a_discard_waits_for_a_read_of_the_cluster_that_it_frees() {
     require_root!();
     for site in Site::on_each_engine() {

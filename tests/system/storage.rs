@@ -132,6 +132,16 @@ fn direct_io_does_not_pad_the_file() {
 }
 
 #[test]
+fn reads_leave_the_access_time_alone() {
+    let site = Site::new();
+    site.write("disk.img", noise(1, MIB));
+    site.run("touch -a -d @1000 disk.img");
+    let (_daemon, mut driver) = site.serve("");
+    driver.expect(0, &noise(1, 4096));
+    assert_eq!(site.run("stat -c %X disk.img").trim(), "1000");
+}
+
+#[test]
 fn tmpfs_works_though_it_cannot_zero_a_range() {
     require!(Path::new("/dev/shm").is_dir(), "/dev/shm");
     for site in Site::on_each_engine() {
