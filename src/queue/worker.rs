@@ -81,7 +81,7 @@ impl Worker {
     pub fn update_all<'w>(updates: impl Iterator<Item = (&'w Self, Settings)>) {
         let told: Vec<&Self> =
             updates.map(|(worker, settings)| worker.send(Command::Update(settings))).collect();
-        told.into_iter().for_each(|worker| worker.wait_for_answer(&[]));
+        told.into_iter().for_each(|worker| worker.wait_for_answer(std::iter::empty()));
     }
 
     /// Begins to stop, so that several rings can drain at once.
@@ -92,7 +92,7 @@ impl Worker {
     /// Waits for the stop, and returns the position of the first request that was not taken.
     ///
     /// The `siblings` are kept moving too: this ring's requests may be waiting for theirs.
-    pub fn join(self, siblings: &[&Self]) -> u16 {
+    pub fn join<'w>(self, siblings: impl Iterator<Item = &'w Self> + Clone) -> u16 {
         self.wait_for_answer(siblings);
         self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
@@ -104,9 +104,10 @@ impl Worker {
         self
     }
 
-    fn wait_for_answer(&self, siblings: &[&Self]) {
+    fn wait_for_answer<'w>(&self, siblings: impl Iterator<Item = &'w Self> + Clone) {
         while self.answers.recv_timeout(ANSWER_PATIENCE) == Err(RecvTimeoutError::Timeout) {
-            siblings.iter().chain([&self]).for_each(|worker| interrupt(&worker.thread));
+            interrupt(&self.thread);
+            siblings.clone().for_each(|sibling| interrupt(&sibling.thread));
         }
     }
 }

@@ -45,15 +45,8 @@ impl Link {
     pub fn status(&self) -> LinkStatus {
         let state = self.state();
         let cache_mode = match &state.cache {
-            Some(cache) if state.running_queues > 0 && !cache.writes_through(state.features) => {
-                CacheMode::WriteBack
-            }
-            Some(_) if state.running_queues > 0 && !state.features.has(Features::FLUSH) => {
-                CacheMode::WriteThrough
-            }
-            Some(cache) if state.running_queues > 0 || cache.mode() == CacheMode::WriteThrough => {
-                cache.mode()
-            }
+            Some(cache) if state.running_queues > 0 => cache.effective_mode(state.features),
+            Some(cache) if cache.mode() == CacheMode::WriteThrough => CacheMode::WriteThrough,
             _ => CacheMode::WriteBack,
         };
         LinkStatus {

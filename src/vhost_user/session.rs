@@ -136,12 +136,12 @@ impl Session {
     /// Waits until the stop that has begun is complete.
     fn finish_stop(&mut self, index: usize) {
         let Some(worker) = self.vrings[index].worker.take() else { return };
-        let base = worker.join(&self.workers().collect::<Vec<&Worker>>());
+        let base = worker.join(self.workers());
         self.vrings[index].state.set_queue_next_avail(base);
         self.vrings[index].stopped_at = Some(base);
     }
 
-    fn workers(&self) -> impl Iterator<Item = &Worker> {
+    fn workers(&self) -> impl Iterator<Item = &Worker> + Clone {
         self.vrings.iter().filter_map(|vring| vring.worker.as_ref())
     }
 

@@ -52,13 +52,20 @@ impl WriteCache {
         }
     }
 
-    /// Whether a change must be stable before it completes: the first two stability rules. A
-    /// driver that cannot flush gets this whatever `writeback` says.
+    /// The mode in effect. A driver that cannot flush gets no cache, whatever `writeback` says.
+    #[inline]
+    pub fn effective_mode(&self, negotiated: Features) -> CacheMode {
+        match (negotiated.has(Features::FLUSH), negotiated.has(Features::CONFIG_WCE)) {
+            (false, _) => CacheMode::WriteThrough,
+            (true, false) => CacheMode::WriteBack,
+            (true, true) => self.mode(),
+        }
+    }
+
+    /// Whether a change must be stable before it completes: the first two stability rules.
     #[inline]
     pub fn writes_through(&self, negotiated: Features) -> bool {
-        !negotiated.has(Features::FLUSH)
-            || negotiated.has(Features::CONFIG_WCE)
-                && self.0.load(SeqCst) != CacheMode::WriteBack as u8
+        self.effective_mode(negotiated) != CacheMode::WriteBack
     }
 }
 

@@ -83,7 +83,7 @@ impl Image {
 
     /// Whether the image should be loaded afresh to free its cached tables.
     pub fn is_over_budget(&self) -> bool {
-        let made = || self.transaction().map_or(0, |transaction| transaction.new_table_bytes);
+        let made = || self.transaction().map_or(0, |transaction| transaction.new_table_bytes());
         self.may_outgrow_budget && self.loaded.load(Ordering::Relaxed) + made() > TABLE_BUDGET
     }
 
@@ -134,9 +134,9 @@ impl Image {
         was_blank: bool,
         fill: impl FnOnce(Range<u64>) -> io::Result<()>,
     ) -> io::Result<u64> {
-        self.transaction()?.is_allocating = true;
+        self.transaction()?.set_allocating(true);
         let mapping = self.access.prepare_data_mapping(range.start, range.end - range.start, true);
-        self.transaction()?.is_allocating = false;
+        self.transaction()?.set_allocating(false);
         let mapping = mapping?;
         let (host, is_new) =
             (mapping.offset()..mapping.offset() + mapping.length(), !mapping.is_nonblocking());
@@ -164,7 +164,7 @@ impl Image {
 
     /// Whether [`Self::commit`] must come before the next allocation.
     pub fn has_freed(&self) -> bool {
-        self.transaction().is_ok_and(|transaction| transaction.has_freed)
+        self.transaction().is_ok_and(|transaction| transaction.has_freed())
     }
 
     /// Puts every change of metadata in the file. After an error, `self` must be replaced.

@@ -54,11 +54,11 @@ pub struct Transaction {
     /// The bytes of all such allocations so far, by which a runway is sized.
     blank_bytes: u64,
     /// The bytes of the L2 tables made so far, which imago caches without having loaded them.
-    pub new_table_bytes: u64,
+    new_table_bytes: u64,
     /// Whether clusters were freed. The file still uses them, so none may be allocated yet.
-    pub has_freed: bool,
+    has_freed: bool,
     /// Set while imago is in a call that allocates after it has freed.
-    pub is_allocating: bool,
+    is_allocating: bool,
 }
 
 impl Transaction {
@@ -75,6 +75,18 @@ impl Transaction {
             has_freed: false,
             is_allocating: false,
         })
+    }
+
+    pub fn new_table_bytes(&self) -> u64 {
+        self.new_table_bytes
+    }
+
+    pub fn has_freed(&self) -> bool {
+        self.has_freed
+    }
+
+    pub fn set_allocating(&mut self, is_allocating: bool) {
+        self.is_allocating = is_allocating;
     }
 
     pub fn stage(&mut self, offset: u64, bytes: &[u8]) {
