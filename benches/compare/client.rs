@@ -12,6 +12,8 @@ use crate::relay::Relay;
 use crate::workloads::{CLUSTER_BYTES, IMAGE_BYTES, Pattern, Workload};
 
 const SPIN: Duration = Duration::from_micros(200);
+/// A backend that takes this long has lost a request or an interrupt.
+const HANG: Duration = Duration::from_secs(10);
 const WARM_UP: Duration = Duration::from_millis(200);
 const REGION_BYTES: usize = 1 << 20;
 /// The most completions that are collected from a queue at a time.
@@ -140,7 +142,9 @@ impl<'s> Client<'s> {
         while slots.is_empty() {
             let sleeps = has_one_queue && start.elapsed() > SPIN;
             for queue in &mut self.queues {
-                let count = queue.do_io(&mut completions, sleeps.into(), None, None)?;
+                let mut patience = sleeps.then_some(HANG);
+                let count =
+                    queue.do_io(&mut completions, sleeps.into(), patience.as_mut(), None)?;
                 for completion in &completions[..count] {
                     // SAFETY: `do_io` has filled `count` completions.
                     let Completion { ret, user_data, .. } =

@@ -80,6 +80,7 @@ impl Options {
             if sample.stolen <= TOLERATED_STEAL || self.time_lost.get().as_secs() >= self.patience {
                 return Ok(sample);
             }
+            eprintln!("measuring again: {:.0}% of a CPU was stolen", 100.0 * sample.stolen);
             self.time_lost.update(|time| time + start.elapsed());
         }
     }
@@ -119,11 +120,12 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
         backends.into_iter().map(|backend| (backend, Vec::new())).collect();
     for _ in 0..options.rounds {
         for (backend, samples) in &mut results {
-            samples.push(options.undisturbed(|| {
+            let sample = options.undisturbed(|| {
                 let server = backend.start(images, &images.prepare(workload)?, workload)?;
                 Client::connect(&server, Shape::default())?
                     .run(&backend.load(workload), options.duration())
-            })?);
+            });
+            samples.push(sample.map_err(|error| format!("{}: {error}", backend.name()))?);
         }
     }
     Ok(Row { workload, results })
