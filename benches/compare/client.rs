@@ -140,7 +140,11 @@ impl<'s> Client<'s> {
         let mut completions = [const { MaybeUninit::<Completion>::uninit() }; MAX_COMPLETIONS];
         let (start, has_one_queue) = (Instant::now(), self.queues.len() == 1);
         while slots.is_empty() {
-            let sleeps = has_one_queue && start.elapsed() > SPIN;
+            let waited = start.elapsed();
+            if waited > HANG {
+                return Err("no request completes".into());
+            }
+            let sleeps = has_one_queue && waited > SPIN;
             for queue in &mut self.queues {
                 let mut patience = sleeps.then_some(HANG);
                 let count =

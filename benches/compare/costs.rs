@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::process::{Child, Command};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::backend::{self, Backend, Server};
@@ -132,17 +132,16 @@ fn crowding(options: &Options, images: &Images) -> Result<()> {
 }
 
 fn beside_a_busy_thread<T>(body: impl FnOnce() -> T) -> T {
-    let is_done = AtomicBool::new(false);
     std::thread::scope(|scope| {
-        scope.spawn(|| {
+        let alive = Arc::new(());
+        let watched = Arc::downgrade(&alive);
+        scope.spawn(move || {
             backend::pin_to(BACKEND_CPU).expect("the backend runs on this CPU");
-            while !is_done.load(Ordering::Relaxed) {
-                std::hint::spin_loop()
+            while watched.strong_count() > 0 {
+                std::hint::spin_loop();
             }
         });
-        let result = body();
-        is_done.store(true, Ordering::Relaxed);
-        result
+        body()
     })
 }
 

@@ -118,8 +118,13 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
     backends.retain(|backend| !options.without.iter().any(|part| backend.name().contains(part)));
     let mut results: Vec<(Backend, Vec<Sample>)> =
         backends.into_iter().map(|backend| (backend, Vec::new())).collect();
-    for _ in 0..options.rounds {
-        for (backend, samples) in &mut results {
+    for round in 0..options.rounds {
+        // Every other round goes backwards, so that no backend always follows the same one.
+        let mut turns: Vec<&mut (Backend, Vec<Sample>)> = results.iter_mut().collect();
+        if round % 2 == 1 {
+            turns.reverse();
+        }
+        for (backend, samples) in turns {
             let sample = options.undisturbed(|| {
                 let server = backend.start(images, &images.prepare(workload)?, workload)?;
                 Client::connect(&server, Shape::default())?

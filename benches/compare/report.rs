@@ -84,13 +84,13 @@ pub fn render(rows: &[Row]) -> String {
     }
 
     text += "\nMedians, in microseconds.\n\n";
-    text += "| workload | p99, vblkd | p99, QSD | CPU a request, vblkd | CPU a request, QSD | QSD's `aio` | CPU stolen |\n";
+    text += "| workload | p99, vblkd | p99, QSD | CPU a request, vblkd | CPU a request, QSD | QSD's `aio` | most CPU stolen |\n";
     let _ = writeln!(text, "|{}", " --- |".repeat(7));
     for row in rows {
         let (aio, qsd) = row.best_qsd().unwrap_or_default();
         let both = [row.samples(&ours).unwrap_or_default(), qsd];
         let [p99, qsd_p99] = both.map(|samples| median(samples.iter().map(|sample| sample.p99_us)));
-        let stolen = 100.0 * median(both.concat().iter().map(|sample| sample.stolen));
+        let stolen = 100.0 * both.concat().iter().map(|sample| sample.stolen).fold(0.0, f64::max);
         let [cpu, qsd_cpu] =
             both.map(|samples| median(samples.iter().filter_map(|sample| sample.cpu_us)));
         let _ = writeln!(
