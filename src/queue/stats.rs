@@ -4,7 +4,11 @@
 //! may see a request in one counter before it sees it in the next.
 
 use std::sync::OnceLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{
+    AtomicU64,
+    Ordering::{Acquire, Relaxed, Release},
+    fence,
+};
 
 use crate::base::clock::Nanos;
 use crate::virtio_blk::RequestKind;
@@ -84,8 +88,9 @@ impl Default for KindStats {
 impl KindStats {
     /// For how long at least one request has been in flight, up to `now`.
     pub fn busy_time(&self, now: Nanos) -> Nanos {
-        let ongoing =
-            if self.in_flight.get() > 0 { now.saturating_sub(self.busy_since.get()) } else { 0 };
+        let is_busy = self.in_flight.get() > 0;
+        fence(Acquire);
+        let ongoing = if is_busy { now.saturating_sub(self.busy_since.get()) } else { 0 };
         self.busy.get() + ongoing
     }
 
@@ -93,6 +98,8 @@ impl KindStats {
     pub(super) fn begin(&self, now: Nanos) {
         if self.in_flight.get() == 0 {
             self.busy_since.set(now);
+            // Whoever sees the request must see when it began.
+            fence(Release);
         }
         self.in_flight.add(1);
     }
