@@ -132,13 +132,24 @@ fn direct_io_does_not_pad_the_file() {
 }
 
 #[test]
-fn reads_leave_the_access_time_alone() {
+fn only_a_read_only_image_has_its_access_time_kept_up() {
     let site = Site::new();
     site.write("disk.img", noise(1, MIB));
-    site.run("touch -a -d @1000 disk.img");
-    let (_daemon, mut driver) = site.serve("");
-    driver.expect(0, &noise(1, 4096));
-    assert_eq!(site.run("stat -c %X disk.img").trim(), "1000");
+    let is_touched_by = |read: &dyn Fn()| {
+        site.run("touch -a -d @1000 disk.img");
+        read();
+        site.run("stat -c %X disk.img").trim() != "1000"
+    };
+    let serve = |flags| {
+        let (daemon, mut driver) = site.serve(flags);
+        driver.expect(0, &noise(1, 4096));
+        daemon.stop();
+    };
+    assert!(!is_touched_by(&|| serve("")));
+    assert_eq!(
+        is_touched_by(&|| serve("--read-only")),
+        is_touched_by(&|| drop(site.read("disk.img")))
+    );
 }
 
 #[test]

@@ -110,9 +110,11 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
     } else {
         probe_device(file, &metadata, access)?
     };
-    // Keeping up the access time would slow every read, but only a file's owner may leave it.
+    // Keeping up the access time slows reads, but only a file's owner may leave it. A read-only
+    // file has nothing else to show a cleaner that it is in use.
+    let wished = if access == Access::ReadWrite { OFlags::NOATIME } else { OFlags::empty() };
     let set_flags = |flags: OFlags| {
-        rustix::fs::fcntl_setfl(file, flags | OFlags::NOATIME)
+        rustix::fs::fcntl_setfl(file, flags | wished)
             .or_else(|_| rustix::fs::fcntl_setfl(file, flags))
     };
     set_flags(OFlags::empty())?;
