@@ -146,6 +146,7 @@ fn beside_a_busy_thread<T>(body: impl FnOnce() -> T) -> T {
 }
 
 fn limits(images: &Images) -> Result<()> {
+    images.prepare(DEEP_READS)?;
     for (flags, expected) in
         [("--iops 500", 500.0), ("--iops 100000", 1e5), ("--bandwidth 40M", 10240.0)]
     {

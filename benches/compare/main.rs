@@ -39,8 +39,8 @@ struct Options {
     /// How long each measurement lasts
     #[arg(long, default_value_t = 0.5)]
     seconds: f64,
-    /// How many seconds in all may go to retaking measurements that a hypervisor disturbed
-    #[arg(long, default_value_t = 300)]
+    /// How many seconds of each workload may go to retaking what a hypervisor disturbed
+    #[arg(long, default_value_t = 60)]
     patience: u64,
     #[arg(skip)]
     time_lost: Cell<Duration>,
@@ -97,6 +97,7 @@ fn main() -> Result<()> {
     let mut rows: Vec<Row> = Vec::new();
     for workload in WORKLOADS.iter().filter(|workload| options.wants(workload.name)) {
         rows.push(measure(&options, &images, workload)?);
+        options.time_lost.take();
     }
     if !rows.is_empty() {
         print!("{}", report::render(&rows));
