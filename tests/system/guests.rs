@@ -109,11 +109,44 @@ fn a_read_only_disk_with_large_blocks_serves_many_queues() {
     assert!(!guest.attempt("echo x >/dev/vda").0);
 }
 
-/// A running fio must not notice restarts, pauses, new memory or migrations.
+/// A machine with half of its memory above 4 GiB, so that the dirty log spans distant regions.
+fn split_machine(socket: &str) -> String {
+    format!("-M max-ram-below-4g=256M {}", guest::disk(socket))
+}
+
+/// Migrates to a new QEMU on `socket`, up to `status`, and returns that QEMU, still stopped.
+fn migrate(site: &Site, source: &mut Guest, name: &str, socket: &str, status: &str) -> Guest {
+    let flags = format!("{} -S -incoming defer", split_machine(socket));
+    let mut destination = Guest::launch(site, name, 512, &flags);
+    let address = json!({"uri": format!("unix:{name}.migration")});
+    destination.qmp("migrate-incoming", address.clone());
+    let pause = json!({"capability": "pause-before-switchover", "state": status != "completed"});
+    source.qmp("migrate-set-capabilities", json!({"capabilities": [pause]}));
+    source.qmp(
+        "migrate-set-parameters",
+        json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1000}),
+    );
+    source.qmp("migrate", address);
+    wait_until(status, || source.qmp("query-migrate", json!({}))["status"] == status);
+    destination
+}
+
+fn plug_in_memory(guest: &mut Guest) {
+    let total = "awk '/MemTotal/ { print $2 }' /proc/meminfo";
+    let before = guest.run(total);
+    guest.qmp(
+        "object-add",
+        json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 * MIB, "share": true}),
+    );
+    guest.qmp("device_add", json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"}));
+    guest.run(&format!("until [ $({total}) -gt {before} ]; do sleep 0.2; done"));
+}
+
+/// A running fio must not notice restarts, pauses, migrations or new memory.
 fn survive_everything(site: &Site, flags: &str) {
-    let flags = format!("--create 64M {flags}");
-    let mut daemon = site.start(&flags);
-    let mut guest = Guest::boot(site, &guest::disk("disk.sock"));
+    let start_daemon = || site.start(&format!("--create 64M {flags}"));
+    let mut daemon = start_daemon();
+    let mut guest = Guest::boot(site, &split_machine("disk.sock"));
     guest.run(START_FIO);
     for round in 0..12 {
         wait_for_progress(site, "disk");
@@ -122,7 +155,7 @@ fn survive_everything(site: &Site, flags: &str) {
         } else {
             daemon.kill()
         }
-        daemon = site.start(&flags);
+        daemon = start_daemon();
     }
     for _ in 0..3 {
         wait_for_progress(site, "disk");
@@ -130,54 +163,34 @@ fn survive_everything(site: &Site, flags: &str) {
         assert_eq!(site.ask("stats disk")["queues"], 0);
         guest.qmp("cont", json!({}));
     }
-    guest.qmp(
-        "object-add",
-        json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 * MIB, "share": true}),
-    );
-    guest.qmp("device_add", json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"}));
-    guest.run(
-        "until [ $(awk '/MemTotal/ { print $2 }' /proc/meminfo) -gt 530000 ]; do sleep 0.2; done",
-    );
     wait_for_progress(site, "disk");
 
-    let flags = flags.replace("--create 64M", "");
-    let other = site.start(&format!("{flags} --incoming --socket-path other.sock"));
-    let destination = |name: &str, socket: &str| {
-        let memory = "-object memory-backend-memfd,id=more,size=128M,share=on -device pc-dimm,id=dimm,memdev=more";
-        let mut guest = Guest::launch(
-            site,
-            name,
-            512,
-            &format!("{} {memory} -incoming defer", guest::disk(socket)),
-        );
-        guest.qmp("migrate-incoming", json!({"uri": format!("unix:{name}.migration")}));
-        guest
-    };
-    let migrate = |guest: &mut Guest, name: &str, pause: bool, status: &str| {
-        let capability = json!({"capability": "pause-before-switchover", "state": pause});
-        guest.qmp("migrate-set-capabilities", json!({"capabilities": [capability]}));
-        guest.qmp(
-            "migrate-set-parameters",
-            json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1000}),
-        );
-        guest.qmp("migrate", json!({"uri": format!("unix:{name}.migration")}));
-        wait_until(status, || guest.qmp("query-migrate", json!({}))["status"] == status);
-    };
-
     // Cancelled at the last moment, when the source has let go of the image.
-    let abandoned = destination("abandoned", "other.sock");
-    migrate(&mut guest, "abandoned", true, "pre-switchover");
+    let other = site.start(&format!("{flags} --incoming --socket-path other.sock"));
+    let abandoned = migrate(site, &mut guest, "abandoned", "other.sock", "pre-switchover");
     assert_eq!(site.ask("stats disk")["state"], "migrating");
     guest.qmp("migrate_cancel", json!({}));
     drop(abandoned);
     wait_for_progress(site, "disk");
 
     for (name, daemon_name) in [("there", "other"), ("back", "disk")] {
-        let next = destination(name, &format!("{daemon_name}.sock"));
-        migrate(&mut guest, name, false, "completed");
+        let mut next = migrate(site, &mut guest, name, &format!("{daemon_name}.sock"), "completed");
+        wait_until("the guest arrives", || {
+            next.qmp("query-status", json!({}))["status"] == "paused"
+        });
+        assert_eq!(
+            next.pages_unlike(&guest),
+            [0; 0],
+            "these pages changed and were not sent again"
+        );
         guest = next;
+        guest.qmp("cont", json!({}));
         wait_for_progress(site, daemon_name);
     }
+
+    // This comes last: in a migration, the emulator loses its own CPUs' writes to a DIMM.
+    plug_in_memory(&mut guest);
+    wait_for_progress(site, "disk");
     guest.run(FINISH_FIO);
     drop(guest);
     other.stop();

@@ -1,6 +1,7 @@
 //! A Linux guest under QEMU, with a shell on a serial port and a monitor.
 
-use std::io::{BufRead, BufReader, Write};
+use std::fs::File;
+use std::io::{BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
@@ -92,9 +93,12 @@ pub struct Qemu {
 impl Qemu {
     /// Starts QEMU with `megabytes` of shared memory. Its console goes to `NAME.console`.
     pub fn start(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
+        // The emulator can lose its own CPUs' writes in a migration, unless it tracks them page by
+        // page, as it does for a size that is no multiple of 256 KiB.
+        let size = format!("{}K", megabytes * 1024 + 8);
         let line = format!(
             "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M q35,memory-backend=ram \
-             -m {megabytes}M,slots=4,maxmem=8G -object memory-backend-memfd,id=ram,size={megabytes}M,share=on \
+             -m {size},slots=4,maxmem=8G -object memory-backend-memfd,id=ram,size={size},share=on \
              -serial file:{name}.console {flags} 2>{name}.errors"
         );
         Self {
@@ -105,6 +109,22 @@ impl Qemu {
 
     pub fn console(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.console).unwrap_or_default()).into_owned()
+    }
+
+    /// The pages of the guest's memory, which must be in one file.
+    fn pages(&self) -> impl Iterator<Item = [u8; 4096]> {
+        let descriptors = std::fs::read_dir(format!("/proc/{}/fd", self.child.id())).unwrap();
+        let memory = descriptors.map(|entry| entry.unwrap().path()).find(|path| {
+            path.read_link().is_ok_and(|name| name.to_string_lossy().contains("memory-backend"))
+        });
+        let file = File::open(memory.unwrap()).unwrap();
+        let count = file.metadata().unwrap().len() / 4096;
+        let mut reader = BufReader::with_capacity(1 << 20, file);
+        (0..count).map(move |_| {
+            let mut page = [0; 4096];
+            reader.read_exact(&mut page).unwrap();
+            page
+        })
     }
 }
 
@@ -123,7 +143,7 @@ impl Drop for Qemu {
 pub struct Guest {
     shell: Channel,
     monitor: Channel,
-    _qemu: Qemu,
+    qemu: Qemu,
 }
 
 impl Guest {
@@ -143,7 +163,7 @@ impl Guest {
         let qemu = Qemu::start(site, name, megabytes, &flags);
         let [shell, monitor] =
             ["shell", "qmp"].map(|kind| Channel::connect(&site.path(&format!("{name}.{kind}"))));
-        let mut guest = Self { shell, monitor, _qemu: qemu };
+        let mut guest = Self { shell, monitor, qemu };
         guest.qmp("qmp_capabilities", json!({}));
         guest
     }
@@ -177,6 +197,12 @@ impl Guest {
         let (succeeded, output) = self.attempt(line);
         assert!(succeeded, "in the guest, {line:?} failed:\n{output}");
         output
+    }
+
+    /// The numbers of the pages in which two stopped guests differ.
+    pub fn pages_unlike(&self, other: &Self) -> Vec<usize> {
+        let pairs = self.qemu.pages().zip(other.qemu.pages()).enumerate();
+        pairs.filter(|(_, (ours, theirs))| ours != theirs).map(|(number, _)| number).collect()
     }
 
     #[track_caller]
