@@ -19,6 +19,9 @@ const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
         --cpus_allowed=0-$(($(nproc) - 1)) --cpus_allowed_policy=split --rw=randwrite --bsrange=512-64k --size=16M --offset_increment=16M --loops=2 --fsync=200 \
         --verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --randrepeat=0 >/tmp/fio.log 2>&1 \
         || { touch /tmp/failed; break; }; done; touch /tmp/done) >/dev/null 2>&1 &";
+/// Reads into pages that no CPU writes, so that only the dirty log tells of their changes.
+const START_READER: &str = "fio --name=reader --filename=/dev/vda --direct=1 --rw=randread --bs=64k \
+    --size=32M --rate_iops=200 --time_based --runtime=1h >/dev/null 2>&1 &";
 const FINISH_FIO: &str = "touch /tmp/stop; until [ -e /tmp/done ]; do sleep 0.2; done; cat /tmp/fio.log; \
     [ ! -e /tmp/failed ] && ! dmesg | grep -iE 'I/O error|is not a head'";
 
@@ -122,11 +125,13 @@ fn migrate(site: &Site, source: &mut Guest, name: &str, socket: &str, status: &s
     destination.qmp("migrate-incoming", address.clone());
     let pause = json!({"capability": "pause-before-switchover", "state": status != "completed"});
     source.qmp("migrate-set-capabilities", json!({"capabilities": [pause]}));
-    source.qmp(
-        "migrate-set-parameters",
-        json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1000}),
-    );
+    source.qmp("migrate-set-parameters", json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1}));
     source.qmp("migrate", address);
+    wait_until("all memory has been copied while the guest runs", || {
+        let progress = source.qmp("query-migrate", json!({}));
+        progress["status"] == status || progress["ram"]["dirty-sync-count"].as_u64() > Some(2)
+    });
+    source.qmp("migrate-set-parameters", json!({"downtime-limit": 1000}));
     wait_until(status, || source.qmp("query-migrate", json!({}))["status"] == status);
     destination
 }
@@ -148,6 +153,7 @@ fn survive_everything(site: &Site, flags: &str) {
     let mut daemon = start_daemon();
     let mut guest = Guest::boot(site, &split_machine("disk.sock"));
     guest.run(START_FIO);
+    guest.run(START_READER);
     for round in 0..12 {
         wait_for_progress(site, "disk");
         if round % 4 == 3 {
