@@ -138,13 +138,13 @@ fn migrate(site: &Site, source: &mut Guest, name: &str, socket: &str, status: &s
 
 fn plug_in_memory(guest: &mut Guest) {
     let total = "awk '/MemTotal/ { print $2 }' /proc/meminfo";
-    let before = guest.run(total);
+    let expected = guest.run(total).parse::<u64>().unwrap() + 128 * MIB / KIB;
     guest.qmp(
         "object-add",
         json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 * MIB, "share": true}),
     );
     guest.qmp("device_add", json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"}));
-    guest.run(&format!("until [ $({total}) -gt {before} ]; do sleep 0.2; done"));
+    guest.run(&format!("until [ $({total}) -ge {expected} ]; do sleep 0.2; done"));
 }
 
 /// A running fio must not notice restarts, pauses, migrations or new memory.
