@@ -1,5 +1,7 @@
 //! qcow2 images, against QEMU's tools in both directions.
 
+mod refusals;
+
 use crate::power_cut::{History, Rule};
 use crate::support::host::allocated_bytes;
 use crate::support::workload::Content;
