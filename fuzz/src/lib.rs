@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use vblkd::base::shared_memory;
 use vblkd::disk::engine::Engine;
-use vblkd::disk::{Disk, DiskOptions, Format, SecureErase};
+use vblkd::disk::{Disk, DiskOptions, FormatKind, SecureErase};
 use vblkd::queue::{Device, GuestMemory, QueueOptions, Ring};
 use virtio_queue::{Queue, QueueT};
 use vm_memory::GuestAddress;
@@ -41,7 +41,7 @@ pub fn device() -> (Arc<Device>, File) {
     let file = file_of(DISK_LEN, &[]);
     let options = DiskOptions {
         path: format!("/proc/self/fd/{}", file.as_raw_fd()).into(),
-        format: Some(Format::Raw),
+        format: Some(FormatKind::Raw),
         secure_erase: SecureErase::Overwrite,
         ..DiskOptions::default()
     };

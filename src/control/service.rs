@@ -100,7 +100,7 @@ impl Service {
             queues: link.running_queues,
             max_queues: self.device.options.count,
             cache_mode: cache_mode.to_owned(),
-            sync_failed: disk.file().sync_failed(),
+            sync_failed: disk.syncs().has_failed(),
             uptime_ns: self.started.elapsed().as_nanos() as u64,
             limits: self.limits(),
         }
@@ -161,7 +161,7 @@ impl Service {
         });
         protocol::Health {
             status: self.status(),
-            truncated_at: disk.file().truncated_at(),
+            truncated_at: disk.truncated_at(),
             waiting_for_space: self.waiting_for_space(),
             wear_error: wear.as_ref().and_then(|wear| Some(wear.as_ref().err()?.to_string())),
             wear: wear.and_then(Result::ok),
@@ -172,11 +172,11 @@ impl Service {
     fn resize(&self, wanted: Option<u64>) -> io::Result<protocol::Resized> {
         let disk = &self.device.disk;
         let old_size = disk.size();
-        disk.resize(wanted).context(format_args!("cannot resize {}", disk.file()))?;
+        disk.resize(wanted).context(format_args!("cannot resize {}", disk))?;
         if disk.size() != old_size {
             log::info!(
                 "{} grew from {} to {}",
-                disk.file(),
+                disk,
                 size::display(old_size),
                 size::display(disk.size())
             );

@@ -74,7 +74,7 @@ pub fn run(options: &Options) -> io::Result<()> {
 
     let served = frontends::serve(endpoint, &device, &link, &signals, bus_fault);
     let disk = &device.disk;
-    let flushed = disk.settle().context(format_args!("cannot flush {}", disk.file()));
+    let flushed = disk.settle().context(format_args!("cannot flush {}", disk));
     // The kernel would take a while to close our rings, and a successor waits for the lock.
     disk.let_go()?;
     drop(registration);
@@ -145,7 +145,7 @@ fn announce(service: &Service, endpoint: &Endpoint, sandbox: &Sandbox) {
     let (device, disk) = (&service.device, &service.device.disk);
     log::info!(
         "serving {} ({}, {}, {}, {}{}) as {:?} on {endpoint}: {} engine, up to {} queues, sandbox {}",
-        disk.file(),
+        disk,
         disk.format().name(),
         size::display(disk.size()),
         if disk.is_read_only() { "read-only" } else { "read-write" },

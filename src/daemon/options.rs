@@ -11,7 +11,7 @@ use super::block_backend::BlockBackend;
 use super::values::{self, CpuList};
 use crate::base::{fail, size};
 use crate::control::protocol::Limits;
-use crate::disk::{BackingOptions, CreateSize, DiskOptions, Format, SecureErase};
+use crate::disk::{BackingOptions, CreateSize, DiskOptions, FormatKind, SecureErase};
 use crate::queue::{OnEnospc, QueueOptions};
 use crate::virtio_blk::Serial;
 
@@ -76,7 +76,7 @@ pub struct Options {
     blk_file: Option<PathBuf>,
     /// The image's format, which is never guessed [default: raw]
     #[arg(long, help_heading = DISK)]
-    format: Option<Format>,
+    format: Option<FormatKind>,
     /// Make a sparse image of this size if none exists (an overlay needs no size)
     #[arg(long, value_name = "SIZE", help_heading = DISK, value_parser = values::create_size)]
     #[arg(num_args = 0..=1, default_missing_value = values::SIZE_OF_BACKING_FILE)]
@@ -99,7 +99,7 @@ pub struct Options {
     backing_file: Option<PathBuf>,
     /// The backing file's format, for a new overlay or an image that does not record it
     #[arg(long, value_name = "FORMAT", help_heading = QCOW2)]
-    backing_format: Option<Format>,
+    backing_format: Option<FormatKind>,
     /// Allow backing files under these directories (repeat it, or separate them with ':')
     #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath)]
     backing_dir: Vec<PathBuf>,
@@ -230,7 +230,7 @@ impl Options {
             fail!("--blk-file is missing: name the image or block device to serve; see --help");
         }
         if (self.backing_file.is_some() || self.backing_format.is_some())
-            && self.format != Some(Format::Qcow2)
+            && self.format != Some(FormatKind::Qcow2)
         {
             fail!("only qcow2 images have backing files; pass --format qcow2");
         }

@@ -7,10 +7,10 @@ mod buffers;
 pub mod engine;
 mod format;
 mod gate;
-mod host;
+mod marks;
 mod open;
 mod operation;
-mod qcow2;
+mod store;
 
 use std::io;
 use std::ops::Range;
@@ -19,23 +19,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 pub use buffers::{Buffers, Segment};
-pub use format::Format;
-pub use host::{
-    Access, BLKDISCARD, BLKSECDISCARD, HostFile, LOCK_PATIENCE, Reserve, SECTOR, SyncWitness,
-    Topology, Wear, WearSource,
-};
+pub use format::FormatKind;
 pub use open::{BackingOptions, CreateSize, DiskOptions, SecureErase, create_if_missing};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
+pub use store::local::{BLKDISCARD, BLKSECDISCARD, Reserve, Wear, WearSource};
+pub use store::{Access, LOCK_PATIENCE, SECTOR, SyncHistory, SyncWitness, Topology};
 
 use crate::base::{fail, lock, size};
-use gate::Pass;
-use qcow2::Qcow2;
+use format::{Format, Place, Progress};
+use store::Store;
 
-/// A disk image or block device, as its user sees it.
+/// A disk image or block device, as its user sees it. It displays as its name.
 #[derive(Debug)]
 pub struct Disk {
-    file: Arc<HostFile>,
-    qcow2: Option<Qcow2>,
+    format: Box<dyn Format>,
     access: Access,
     /// A whole number of logical blocks. It never shrinks.
     size: AtomicU64,
@@ -47,27 +44,6 @@ pub struct Disk {
     changing: Mutex<()>,
 }
 
-/// Where the next part of a read or write lies.
-#[derive(Debug)]
-enum Place<'d> {
-    /// In a host file, for as long as the pass is held.
-    Host { file: usize, offset: u64, len: usize, pass: Option<Pass<'d>> },
-    /// Nowhere: so many bytes read as zeroes.
-    Zeroes(usize),
-    /// Nowhere yet: the write must allocate.
-    Unallocated,
-    /// Finding out would block.
-    Unknown,
-}
-
-/// How far a blocking call got.
-#[derive(Debug, PartialEq, Eq)]
-enum Progress {
-    Done,
-    /// The rest of the write is for [`Disk::write_allocating`].
-    NeedsAllocation,
-}
-
 impl Disk {
     /// The size in bytes.
     #[inline]
@@ -75,20 +51,29 @@ impl Disk {
         self.size.load(Ordering::Acquire)
     }
 
-    /// The file that holds the image, or the top of its chain.
-    #[inline]
-    pub fn file(&self) -> &HostFile {
-        &self.file
+    /// The store that holds the image, or the top of its chain.
+    fn store(&self) -> &dyn Store {
+        &*self.stores()[0]
+    }
+
+    /// The record of failed syncs.
+    pub fn syncs(&self) -> &SyncHistory {
+        self.store().syncs()
+    }
+
+    /// Where the image was truncated from outside, if it was.
+    pub fn truncated_at(&self) -> Option<u64> {
+        self.store().truncated_at()
     }
 
     /// The path of the image.
     pub fn path(&self) -> &Path {
-        self.file.path()
+        self.store().path()
     }
 
     /// The format of the image.
-    pub fn format(&self) -> Format {
-        if self.qcow2.is_some() { Format::Qcow2 } else { Format::Raw }
+    pub fn format(&self) -> FormatKind {
+        self.format.kind()
     }
 
     /// Whether the disk refuses changes.
@@ -98,7 +83,7 @@ impl Disk {
 
     /// Whether I/O bypasses the host's page cache.
     pub fn is_direct(&self) -> bool {
-        self.file.properties.cache == host::Cache::Bypassed
+        self.format.traits().is_direct
     }
 
     /// The block sizes to tell the disk's user.
@@ -113,7 +98,7 @@ impl Disk {
 
     /// Whether [`Action::Zero`] can give space back.
     pub fn zeroing_may_unmap(&self) -> bool {
-        self.qcow2.is_some() || self.file.properties.zeroing_may_unmap
+        self.format.traits().zeroing_may_unmap
     }
 
     /// The source of wear data, if the device has one.
@@ -132,11 +117,9 @@ impl Disk {
             return Ok(true);
         }
         let _changing = lock(&self.changing);
-        if !self.holds_lock() && self.file.try_lock(self.access)? {
-            self.file.forget_cached_state()?;
-            if let Some(qcow2) = &self.qcow2 {
-                qcow2.reload(self.access)?;
-            }
+        if !self.holds_lock() && self.store().try_lock(self.access)? {
+            self.store().forget_cached_state()?;
+            self.format.reload(self.access)?;
             self.adopt_image_size();
             self.holds_lock.store(true, Ordering::Release);
         }
@@ -148,7 +131,7 @@ impl Disk {
         if !self.holds_lock() {
             return Ok(());
         }
-        let tidied = self.qcow2.as_ref().map_or(Ok(()), Qcow2::tidy);
+        let tidied = self.format.tidy();
         self.flush().and(tidied)
     }
 
@@ -156,7 +139,7 @@ impl Disk {
     pub fn let_go(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
         self.holds_lock.store(false, Ordering::Release);
-        self.file.unlock()
+        self.store().unlock()
     }
 
     /// Grows the disk to `wanted` bytes, or with `None` to what its file has become.
@@ -165,13 +148,9 @@ impl Disk {
         if !self.holds_lock() {
             fail!("the disk is being migrated; resize it afterwards");
         }
-        let length = self.file.refresh_length()?;
-        if let Some(cut) = self.file.truncated_at() {
-            fail!(
-                "{} was truncated to {}, and a disk never shrinks",
-                self.file,
-                size::display(cut)
-            );
+        self.store().refresh_length()?;
+        if let Some(cut) = self.store().truncated_at() {
+            fail!("{} was truncated to {}, and a disk never shrinks", self, size::display(cut));
         }
         let wanted = wanted.map_or(self.size(), |bytes| self.in_whole_blocks(bytes));
         if wanted < self.size() {
@@ -180,23 +159,14 @@ impl Disk {
                 self.size()
             );
         }
-        let must_grow = wanted > self.in_whole_blocks(self.image_size());
-        match &self.qcow2 {
-            _ if must_grow && self.is_read_only() => fail!("the disk is read-only"),
-            Some(qcow2) if !self.is_read_only() => qcow2.grow(self.size(), wanted)?,
-            None if must_grow && self.file.properties.is_block_device => {
-                fail!("{} has only {}; grow the device first", self.file, size::display(length))
-            }
-            None if must_grow => self.file.grow(wanted)?,
-            _ => {}
+        if !self.is_read_only() {
+            self.format.grow(self.size(), wanted)?;
+        } else if wanted > self.in_whole_blocks(self.format.size()) {
+            fail!("the disk is read-only");
         }
         self.flush()?;
         self.adopt_image_size();
         Ok(())
-    }
-
-    fn image_size(&self) -> u64 {
-        self.qcow2.as_ref().map_or(self.file.length(), Qcow2::size)
     }
 
     fn in_whole_blocks(&self, bytes: u64) -> u64 {
@@ -205,41 +175,34 @@ impl Disk {
     }
 
     fn adopt_image_size(&self) {
-        self.size.fetch_max(self.in_whole_blocks(self.image_size()), Ordering::AcqRel);
+        self.size.fetch_max(self.in_whole_blocks(self.format.size()), Ordering::AcqRel);
     }
 
-    /// Every host file, in the order that [`Place::Host`] counts them.
     #[inline]
-    fn files(&self) -> &[Arc<HostFile>] {
-        self.qcow2.as_ref().map_or(std::slice::from_ref(&self.file), Qcow2::files)
+    fn stores(&self) -> &[Arc<dyn Store>] {
+        self.format.stores()
     }
 
     /// Finds the next part of a read or write, without blocking.
     #[inline]
     fn locate(&self, operation: &Operation) -> Place<'_> {
         let (offset, len) = (operation.position(), operation.buffers.remaining());
-        match &self.qcow2 {
-            None => Place::Host { file: 0, offset, len, pass: None },
-            Some(qcow2) => qcow2.locate(offset, len, operation.action == Action::Write),
-        }
+        self.format.locate(offset, len, operation.action == Action::Write)
     }
 
     fn flush(&self) -> io::Result<()> {
-        if self.is_read_only() { Ok(()) } else { self.file.sync() }
+        if self.is_read_only() { Ok(()) } else { self.format.flush() }
     }
 
     /// Does what is left of `operation`, blocking, but does not make it stable.
     fn execute(&self, operation: &mut Operation) -> io::Result<Progress> {
-        let (offset, len) = (operation.position(), operation.buffers.remaining());
-        match (operation.action, &self.qcow2) {
-            (Action::Read, None) => self.file.read(&mut operation.buffers, offset, len)?,
-            (Action::Write, None) => self.file.write(&mut operation.buffers, offset, len)?,
-            (Action::Read | Action::Write, Some(qcow2)) => return qcow2.transfer(operation),
-            (Action::Flush, _) => self.flush()?,
-            (Action::ReadWear, _) => {
+        match operation.action {
+            Action::Read | Action::Write => return self.format.transfer(operation),
+            Action::Flush => self.flush()?,
+            Action::ReadWear => {
                 operation.wear = self.wear.as_ref().map(WearSource::read).transpose()?
             }
-            (Action::Discard | Action::Zero | Action::Erase, _) => {
+            Action::Discard | Action::Zero | Action::Erase => {
                 operation.trim_overlaps();
                 operation.spans.iter().try_for_each(|span| self.clear(operation.action, span))?;
             }
@@ -248,22 +211,17 @@ impl Disk {
     }
 
     fn clear(&self, action: Action, span: &Span) -> io::Result<()> {
-        match (action, &self.qcow2) {
-            (Action::Discard, None) => self.file.discard(span.range()),
-            (Action::Discard, Some(qcow2)) => qcow2.discard(span.range()),
-            (Action::Erase, None) => self.file.erase(span.range()),
-            (Action::Erase, Some(qcow2)) => qcow2.erase(span.range()),
-            (_, None) => self.file.zero(span.range(), span.unmap),
-            (_, Some(qcow2)) => qcow2.zero(span.range(), span.unmap),
+        match action {
+            Action::Discard => self.format.discard(span.range()),
+            Action::Erase => self.format.erase(span.range()),
+            _ => self.format.zero(span.range(), span.unmap),
         }
     }
+}
 
-    /// Finishes writes that must allocate, together, and returns a result for each.
-    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>> {
-        match &self.qcow2 {
-            Some(qcow2) => qcow2.write_allocating(writes),
-            None => writes.iter_mut().map(|write| self.execute(write).map(drop)).collect(),
-        }
+impl std::fmt::Display for Disk {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        std::fmt::Display::fmt(self.store(), f)
     }
 }
 

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use super::qcow2::{self, Qcow2};
-use super::{Access, Disk, Format, HostFile, SECTOR, Topology, WearSource};
+use super::store::local::{LocalFile, WearSource};
+use super::{Access, Disk, FormatKind, SECTOR, Store, Topology, format};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
 
@@ -33,13 +33,24 @@ pub enum CreateSize {
     OfBackingFile,
 }
 
+impl CreateSize {
+    fn in_blocks_of(self, logical_block: Option<u32>) -> Option<u64> {
+        match self {
+            Self::Bytes(bytes) => {
+                Some(bytes.next_multiple_of(logical_block.map_or(SECTOR, u64::from)))
+            }
+            Self::OfBackingFile => None,
+        }
+    }
+}
+
 /// Which files a qcow2 image may name as its backing.
 #[derive(Clone, Debug, Default)]
 pub struct BackingOptions {
     /// One allowed file, which is also the base of a new overlay.
     pub file: Option<PathBuf>,
     /// The format of the image's own backing file, where the image does not record it.
-    pub format: Option<Format>,
+    pub format: Option<FormatKind>,
     /// Directories whose files are all allowed.
     pub directories: Vec<PathBuf>,
 }
@@ -50,7 +61,7 @@ pub struct DiskOptions {
     /// The image file or block device.
     pub path: PathBuf,
     /// Its format, if the user stated one.
-    pub format: Option<Format>,
+    pub format: Option<FormatKind>,
     /// Refuse changes, and share the image with other readers.
     pub read_only: bool,
     /// Bypass the page cache.
@@ -80,10 +91,11 @@ pub fn create_if_missing(options: &DiskOptions, size: CreateSize) -> io::Result<
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(path)?;
         let image = NewFile::new(path);
-        let host = Arc::new(HostFile::from_file(file, path, Access::ReadWrite, false)?);
-        host.lock(Access::ReadWrite)?;
-        initialise(&host, options, size)?;
-        host.sync()?;
+        let store: Arc<dyn Store> =
+            Arc::new(LocalFile::from_file(file, path, Access::ReadWrite, false)?);
+        store.lock(Access::ReadWrite)?;
+        format::create(&store, size.in_blocks_of(options.logical_block), options)?;
+        store.sync()?;
         File::open(directory_of(path))?.sync_all()?;
         Ok(Some(image))
     };
@@ -95,19 +107,6 @@ fn is_device_directory(directory: &Path) -> bool {
     directory.starts_with("/dev") && !directory.starts_with("/dev/shm")
 }
 
-fn initialise(host: &Arc<HostFile>, options: &DiskOptions, size: CreateSize) -> io::Result<()> {
-    let block = options.logical_block.map_or(SECTOR, u64::from);
-    let bytes = match size {
-        CreateSize::Bytes(bytes) => Some(bytes.next_multiple_of(block)),
-        CreateSize::OfBackingFile => None,
-    };
-    match (options.format, bytes) {
-        (Some(Format::Qcow2), _) => qcow2::create(host, bytes, &options.backing),
-        (_, Some(bytes)) => host.grow(bytes),
-        (_, None) => fail!("--create needs a size"),
-    }
-}
-
 impl Disk {
     /// Opens, locks and checks an existing image.
     pub fn open(options: &DiskOptions) -> io::Result<Self> {
@@ -116,30 +115,29 @@ impl Disk {
 
     fn open_unnamed(options: &DiskOptions) -> io::Result<Self> {
         let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let file = Arc::new(HostFile::open(&options.path, access, options.direct)?);
+        let store: Arc<dyn Store> =
+            Arc::new(LocalFile::open(&options.path, access, options.direct)?);
         if !options.incoming {
-            file.lock(access)?;
+            store.lock(access)?;
             // The last holder may have changed the length while we waited.
-            file.refresh_length()?;
+            store.refresh_length()?;
         }
-        let qcow2 = match Format::stated_or_raw(options.format, &file, "--format")? {
-            Format::Raw => None,
-            Format::Qcow2 => Some(Qcow2::open(Arc::clone(&file), access, options)?),
-        };
+        let device = store.local().and_then(|file| file.properties.device_directory.as_deref());
+        let wear = device.and_then(WearSource::find);
+        let format = format::open(store, access, options)?;
         let can_erase = match options.secure_erase {
-            SecureErase::Auto => file.properties.has_secure_discard && qcow2.is_none(),
+            SecureErase::Auto => format.traits().has_secure_discard,
             SecureErase::Overwrite => true,
             SecureErase::Off => false,
         };
         let disk = Self {
-            topology: topology(&file, qcow2.as_ref(), options.logical_block),
+            topology: with_logical_block(format.traits().topology, options.logical_block),
             can_erase: can_erase && !options.read_only,
-            wear: file.properties.device_directory.as_deref().and_then(WearSource::find),
+            wear,
             size: AtomicU64::new(0),
             holds_lock: AtomicBool::new(!options.incoming),
             changing: Mutex::default(),
-            file,
-            qcow2,
+            format,
             access,
         };
         disk.adopt_image_size();
@@ -150,14 +148,7 @@ impl Disk {
     }
 }
 
-fn topology(file: &HostFile, qcow2: Option<&Qcow2>, logical_block: Option<u32>) -> Topology {
-    let mut topology = file.properties.topology;
-    if let Some(qcow2) = qcow2 {
-        // An image must look the same on whatever storage it is copied to.
-        topology.logical_block = SECTOR as u32;
-        topology.alignment_offset = 0;
-        topology.discard_granularity = qcow2.cluster_size() as u32;
-    }
+fn with_logical_block(topology: Topology, logical_block: Option<u32>) -> Topology {
     let block = logical_block.unwrap_or(topology.logical_block);
     Topology {
         logical_block: block,

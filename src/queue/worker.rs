@@ -169,7 +169,7 @@ fn run(
                     Warn,
                     "queue {} is waiting for {}: {error}",
                     negotiated.index,
-                    device.disk.file()
+                    device.disk
                 );
             }
             Err(_) => {}

@@ -85,18 +85,18 @@ impl GuestState {
     }
 
     fn adopt_failed_sync(&self) {
-        if !self.disk.file().sync_failed() {
+        if !self.disk.syncs().has_failed() {
             log::error!(
                 "a sync of {} failed before this daemon took over, so flushes still fail",
-                self.disk.file()
+                self.disk
             );
-            self.disk.file().mark_sync_failed();
+            self.disk.syncs().mark_failed();
         }
     }
 
     /// Writes the device state. It fits any pipe, so this need not wait for a reader.
     pub fn save(&self, channel: &File) -> io::Result<()> {
-        let flags = [self.cache.mode() as u8, self.disk.file().sync_failed().into(), 0, 0];
+        let flags = [self.cache.mode() as u8, self.disk.syncs().has_failed().into(), 0, 0];
         nonblocking(channel)?
             .write_all(&[&STATE_MAGIC[..], &STATE_VERSION.to_le_bytes(), &flags].concat())
     }

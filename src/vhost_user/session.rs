@@ -211,7 +211,7 @@ impl Session {
     pub fn settle(&self) -> bool {
         let result = self.device.disk.settle();
         if let Err(error) = &result {
-            log_limited!(Error, "cannot flush {}: {error}", self.device.disk.file());
+            log_limited!(Error, "cannot flush {}: {error}", self.device.disk);
         }
         result.is_ok()
     }
@@ -222,35 +222,35 @@ impl Session {
         if disk.holds_lock() {
             match disk.let_go() {
                 Ok(()) => {
-                    log_limited!(Info, "released {} for a migration or snapshot", disk.file())
+                    log_limited!(Info, "released {disk} for a migration or snapshot")
                 }
-                Err(error) => log_limited!(Error, "cannot unlock {}: {error}", disk.file()),
+                Err(error) => log_limited!(Error, "cannot unlock {disk}: {error}"),
             }
         }
     }
 
     /// Takes over an inflight region, once the I/O of the last process to use it has ended.
     pub fn adopt_inflight(&mut self, region: InflightRegion) -> io::Result<()> {
-        let file = self.device.disk.file();
+        let disk = &self.device.disk;
         if let Some(fence) = region.fence() {
             let is_over = || match self.closing.load(Ordering::Relaxed) {
                 true => Err(io::ErrorKind::Interrupted.into()),
-                false => Ok(!file.fence_stands(fence)?),
+                false => Ok(!disk.fence_stands(fence)?),
             };
             if !clock::retry(FENCE_PATIENCE, is_over)? {
                 fail!(
-                    "the last backend of this guest still has I/O in flight on {file}; stop it, or mend the storage"
+                    "the last backend of this guest still has I/O in flight on {disk}; stop it, or mend the storage"
                 );
             }
         }
         let fence = match self.fence {
             Some(fence) => fence,
-            None => *self.fence.insert(file.raise_fence()?),
+            None => *self.fence.insert(disk.raise_fence()?),
         };
         region.set_fence(fence);
         self.guest.restore_from(&region);
         let region = Arc::new(region);
-        file.set_sync_witness(region.clone());
+        disk.syncs().set_witness(region.clone());
         self.reconfigure_all(|session| session.inflight = Some(region))
     }
 }
@@ -262,7 +262,7 @@ impl Drop for Session {
             self.settle();
         }
         if let Some(fence) = self.fence {
-            let _ = self.device.disk.file().lower_fence(fence);
+            let _ = self.device.disk.lower_fence(fence);
         }
         *self.link.state() = LinkState::default();
     }

@@ -15,7 +15,6 @@ mod migration;
 mod model;
 mod power_cut;
 mod qcow2;
-mod qcow2_refusals;
 mod requests;
 mod rings;
 mod sandbox;

@@ -12,8 +12,8 @@ use nix::sys::resource::{UsageWho, getrusage};
 use super::is_transient;
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::rest::Rest;
-use crate::disk::host::Cache;
-use crate::disk::{Action, HostFile, Operation};
+use crate::disk::store::local::{Cache, LocalFile};
+use crate::disk::{Action, Operation};
 
 /// Longer transfers would keep the queue from its other requests.
 const MAX_LEN: usize = 256 << 10;
@@ -58,7 +58,7 @@ impl InPlace {
     #[inline]
     pub fn attempt(
         &mut self,
-        file: &HostFile,
+        file: &LocalFile,
         operation: &mut Operation,
         offset: u64,
         len: usize,
@@ -97,7 +97,7 @@ impl InPlace {
     #[inline]
     fn timed(
         &mut self,
-        file: &HostFile,
+        file: &LocalFile,
         call: impl FnOnce() -> io::Result<usize>,
     ) -> io::Result<usize> {
         let start = *self.batch_time.get_or_insert_with(clock::now);
@@ -137,7 +137,7 @@ mod tests {
     #[test]
     fn a_call_that_blocks_sends_the_next_one_to_the_ring() {
         let image = tempfile::NamedTempFile::new().unwrap();
-        let file = HostFile::open(image.path(), Access::ReadWrite, false).unwrap();
+        let file = LocalFile::open(image.path(), Access::ReadWrite, false).unwrap();
         let mut in_place = InPlace::new(true);
         for _ in 0..2 {
             in_place.rest = Rest::default();

@@ -113,11 +113,8 @@ impl<'d> DiskQueue<'d> {
     fn transfer(&mut self, mut operation: Box<Operation>) {
         let write = operation.action == Action::Write;
         while operation.buffers.remaining() > 0 {
-            if write && !std::mem::replace(&mut self.length_checked, true) {
-                self.disk.file().notice_truncation();
-            }
             let (file, offset, len, pass) = match self.disk.locate(&operation) {
-                Place::Host { file, offset, len, pass } => (file, offset, len, pass),
+                Place::Stored { store, offset, len, pass } => (store, offset, len, pass),
                 Place::Zeroes(len) => {
                     operation.buffers.fill_zeroes(len);
                     continue;
@@ -125,7 +122,12 @@ impl<'d> DiskQueue<'d> {
                 Place::Unallocated => return self.hand_to_pool(Lane::Allocate, operation),
                 Place::Unknown => return self.hand_to_pool(Lane::Transfer, operation),
             };
-            let host = &*self.disk.files()[file];
+            let Some(host) = self.disk.stores()[file].local() else {
+                return self.hand_to_pool(Lane::Transfer, operation);
+            };
+            if write && !std::mem::replace(&mut self.length_checked, true) {
+                host.notice_truncation();
+            }
             let Some(admission) = host.admit(&mut operation.buffers, offset, len, write) else {
                 return self.hand_to_pool(Lane::Transfer, operation);
             };

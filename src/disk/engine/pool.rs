@@ -240,7 +240,7 @@ impl Shared {
                 Lane::Allocate => {
                     let mut writes: Vec<&mut Operation> =
                         batch.iter_mut().map(|job| &mut *job.operation).collect();
-                    let results = self.disk.write_allocating(&mut writes);
+                    let results = self.disk.format.write_allocating(&mut writes);
                     batch
                         .drain(..)
                         .zip(results)

@@ -41,13 +41,15 @@ impl<'d> Ring<'d> {
     /// Makes a ring that only the calling thread may use.
     pub fn new(source: &dyn RingSource, disk: &Disk, doorbells: &Doorbells) -> io::Result<Self> {
         let uring = source.make()?;
-        let files = disk.files().iter().map(|file| file.as_fd().as_raw_fd());
+        let locals = || disk.stores().iter().map(|store| store.local());
+        // A store that is no file leaves its slot empty.
+        let files = locals().map(|file| file.map_or(-1, |file| file.as_fd().as_raw_fd()));
         uring
             .submitter()
             .register_files(&files.chain([doorbells.as_raw_fd()]).collect::<Vec<_>>())?;
         uring.submitter().register_enable_rings()?;
-        let doorbells = Fixed(disk.files().len() as u32);
-        let needs_worker = disk.files().iter().any(|file| file.properties.blocks_io_uring);
+        let doorbells = Fixed(disk.stores().len() as u32);
+        let needs_worker = locals().flatten().any(|file| file.properties.blocks_io_uring);
         let flags = if needs_worker { squeue::Flags::ASYNC } else { squeue::Flags::empty() };
         Ok(Self {
             uring,

@@ -83,7 +83,7 @@ impl Processor<'_> {
             log_limited!(
                 Error,
                 "{}: {} of {bytes} bytes at {offset} failed: {error}",
-                disk.file(),
+                disk,
                 kind.name()
             );
             let (time, queue) = (clock::unix_time(), self.negotiated.index);
@@ -110,7 +110,7 @@ impl Processor<'_> {
         log_limited!(
             Warn,
             "{}: the host is out of space; writes wait until some is freed",
-            self.device.disk.file()
+            self.device.disk
         );
         if self.held.is_empty() {
             self.retry_held_at = now + RETRY_INTERVAL;

@@ -7,13 +7,13 @@ use imago::io_buffers::IoBuffer;
 use rustix::fs::FallocateFlags;
 
 use super::transfer::BOUNCE_BYTES;
-use super::{HostFile, ioctl};
+use super::{LocalFile, ioctl};
 use crate::base::retry_interrupted;
+use crate::disk::store::{Clearing, Store, Transfers};
 use crate::disk::{Buffers, gate, whole_units};
 
-impl HostFile {
-    /// Gives back the space of the whole blocks in `range`, where the storage can.
-    pub fn discard(&self, range: Range<u64>) -> io::Result<()> {
+impl Clearing for LocalFile {
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let blocks = whole_units(&self.clip(range)?, self.clear_alignment());
         self.in_pieces(blocks, |piece| {
             if self.properties.is_block_device {
@@ -25,16 +25,14 @@ impl HostFile {
         Ok(())
     }
 
-    /// Makes `range` read as zeroes. Its space stays allocated unless `unmap` is set.
-    pub fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
         self.clear_with(range, |piece| {
             Ok(unmap && self.fallocate(FallocateFlags::PUNCH_HOLE, piece)?
                 || self.fallocate(FallocateFlags::ZERO_RANGE, piece)?)
         })
     }
 
-    /// Destroys the contents of `range`: by secure discard, or else by writing zeroes in place.
-    pub fn erase(&self, range: Range<u64>) -> io::Result<()> {
+    fn erase(&self, range: Range<u64>) -> io::Result<()> {
         self.clear_with(range, |piece| {
             if self.properties.has_secure_discard {
                 ioctl::secure_discard(&self.file, piece)?;
@@ -43,23 +41,7 @@ impl HostFile {
         })
     }
 
-    /// Clears the whole blocks of `range` with `method`, and overwrites whatever that leaves.
-    fn clear_with(
-        &self,
-        range: Range<u64>,
-        method: impl Fn(&Range<u64>) -> io::Result<bool>,
-    ) -> io::Result<()> {
-        let range = self.clip(range)?;
-        let blocks = whole_units(&range, self.clear_alignment());
-        if blocks.is_empty() || !self.in_pieces(blocks.clone(), method)? {
-            return self.overwrite(range);
-        }
-        self.overwrite(range.start..blocks.start)?;
-        self.overwrite(blocks.end..range.end)
-    }
-
-    /// Writes zeroes over `range`.
-    pub fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
+    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
         if range.is_empty() {
             return Ok(());
         }
@@ -75,14 +57,30 @@ impl HostFile {
         Ok(())
     }
 
-    /// Whether the filesystem says that `range` holds no data, and it has not been cut off.
-    pub fn is_hole(&self, range: Range<u64>) -> bool {
+    fn is_hole(&self, range: Range<u64>) -> bool {
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
             Ok(data) => data >= range.end && self.check_intact(range.end).is_ok(),
             // There is no data from here to the end, wherever that is now.
             Err(rustix::io::Errno::NXIO) => self.clip(range).is_ok(),
             Err(_) => false,
         }
+    }
+}
+
+impl LocalFile {
+    /// Clears the whole blocks of `range` with `method`, and overwrites whatever that leaves.
+    fn clear_with(
+        &self,
+        range: Range<u64>,
+        method: impl Fn(&Range<u64>) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        let range = self.clip(range)?;
+        let blocks = whole_units(&range, self.clear_alignment());
+        if blocks.is_empty() || !self.in_pieces(blocks.clone(), method)? {
+            return self.overwrite(range);
+        }
+        self.overwrite(range.start..blocks.start)?;
+        self.overwrite(blocks.end..range.end)
     }
 
     /// The part of `range` inside the file. The rest reads as zeroes already.

@@ -1,17 +1,14 @@
-//! Image locks that QEMU's tools understand, and fences that outlast a dead process's I/O.
+//! Image locks that QEMU's tools understand, and marks that outlast a dead process's I/O.
 //!
 //! Both are open-file-description locks. The kernel keeps those until the last I/O on the file
 //! has ended, even if the process died long before.
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::time::Duration;
 
-use super::HostFile;
-use crate::base::{Context, clock, fail};
-
-/// How long to wait at start-up for a predecessor to let go.
-pub const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+use super::LocalFile;
+use crate::base::fail;
+use crate::disk::store::{Access, Locking};
 
 // QEMU read-locks byte `USES + p` for each permission `p` that it uses, and byte `DENIES + p`
 // for each that it denies to others.
@@ -22,17 +19,8 @@ const WRITE: i64 = 1;
 const RESIZE: i64 = 3;
 const DENIED: [i64; 2] = [WRITE, RESIZE];
 
-/// Fences are locks on single bytes from here on, far past the end of any disk.
-const FENCES: i64 = 1 << 62;
-
-/// Whether a file is opened for writing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Other readers may share the file.
-    ReadOnly,
-    /// Nobody else may use the file.
-    ReadWrite,
-}
+/// Marks are locks on single bytes from here on, far past the end of any disk.
+const MARKS: i64 = 1 << 62;
 
 impl Access {
     fn permissions(self) -> &'static [i64] {
@@ -43,19 +31,8 @@ impl Access {
     }
 }
 
-impl HostFile {
-    /// Takes the image lock, waiting briefly for a holder that is on its way out.
-    pub fn lock(&self, access: Access) -> io::Result<()> {
-        if !clock::retry(LOCK_PATIENCE, || self.try_lock(access)).context("cannot lock it")? {
-            fail!(
-                "it is locked by another process, such as QEMU or vblkd; stop that process first"
-            );
-        }
-        Ok(())
-    }
-
-    /// Takes the image lock if it is free.
-    pub fn try_lock(&self, access: Access) -> io::Result<bool> {
+impl Locking for LocalFile {
+    fn try_lock(&self, access: Access) -> io::Result<bool> {
         let locked = self.announce_and_check(access);
         if !matches!(locked, Ok(true)) {
             self.unlock()?;
@@ -63,6 +40,27 @@ impl HostFile {
         locked
     }
 
+    fn unlock(&self) -> io::Result<()> {
+        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES).map(drop)
+    }
+
+    fn raise_mark(&self, mark: u64) -> io::Result<()> {
+        if !self.hold_byte(mark_byte(mark))? {
+            fail!("{self} is locked by another process");
+        }
+        Ok(())
+    }
+
+    fn lower_mark(&self, mark: u64) -> io::Result<()> {
+        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1).map(drop)
+    }
+
+    fn sees_mark(&self, mark: u64) -> io::Result<bool> {
+        self.is_held_by_another(mark_byte(mark))
+    }
+}
+
+impl LocalFile {
     /// Announcing comes first, so that of two rivals at least one sees the other.
     fn announce_and_check(&self, access: Access) -> io::Result<bool> {
         let bytes = |used: i64, denied: i64| {
@@ -80,33 +78,6 @@ impl HostFile {
             }
         }
         Ok(true)
-    }
-
-    /// Gives up the image lock.
-    pub fn unlock(&self) -> io::Result<()> {
-        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES).map(drop)
-    }
-
-    /// Raises a fence, which stands until it is lowered or this process and its I/O have ended.
-    /// Returns its number, which is never zero.
-    pub fn raise_fence(&self) -> io::Result<u64> {
-        let mut random = [0; 8];
-        rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::INSECURE)?;
-        let fence = u64::from_ne_bytes(random) >> 3 | 1;
-        if !self.hold_byte(fence_byte(fence))? {
-            fail!("{self} is locked by another process");
-        }
-        Ok(fence)
-    }
-
-    /// Lowers a fence of our own.
-    pub fn lower_fence(&self, fence: u64) -> io::Result<()> {
-        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, fence_byte(fence), 1).map(drop)
-    }
-
-    /// Whether another process's fence still stands.
-    pub fn fence_stands(&self, fence: u64) -> io::Result<bool> {
-        self.is_held_by_another(fence_byte(fence))
     }
 
     fn hold_byte(&self, byte: i64) -> io::Result<bool> {
@@ -139,6 +110,6 @@ impl HostFile {
     }
 }
 
-fn fence_byte(fence: u64) -> i64 {
-    FENCES + (fence % (1 << 61)).cast_signed()
+fn mark_byte(mark: u64) -> i64 {
+    MARKS + (mark % (1 << 61)).cast_signed()
 }

@@ -10,8 +10,8 @@ use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
 use crate::base::fail;
-use crate::disk::HostFile;
-use crate::disk::format::QCOW2_MAGIC;
+use crate::disk::Store;
+use crate::disk::format::kind::QCOW2_MAGIC;
 
 /// The length of the fixed fields of version 3.
 pub const FIXED_LEN: usize = 104;
@@ -67,7 +67,7 @@ pub fn number(bytes: &[u8], at: usize, len: usize) -> u64 {
 }
 
 impl Header {
-    pub fn read(file: &HostFile) -> io::Result<Self> {
+    pub fn read(file: &dyn Store) -> io::Result<Self> {
         let header = Self::parse(&file.read_bytes(0, FIXED_LEN)?)?;
         if header.l1_table.end.max(header.reftable.start + 1) > file.length() {
             fail!(
@@ -137,7 +137,7 @@ impl Header {
         self.cluster_size() * (self.cluster_size() / 8)
     }
 
-    pub fn backing(&self, file: &HostFile) -> io::Result<Option<BackingReference>> {
+    pub fn backing(&self, file: &dyn Store) -> io::Result<Option<BackingReference>> {
         if self.backing_name.start == 0 || self.backing_name.is_empty() {
             return Ok(None);
         }

@@ -13,7 +13,7 @@ use imago::storage::drivers::CommonStorageHelper;
 use super::is_zero;
 use super::transaction::Transaction;
 use crate::base::lock;
-use crate::disk::HostFile;
+use crate::disk::Store;
 
 /// What imago uses a [`View`] for.
 #[derive(Debug)]
@@ -29,13 +29,13 @@ pub enum Role {
 pub struct View {
     /// The file's place in the chain.
     pub layer: usize,
-    file: Arc<HostFile>,
+    file: Arc<dyn Store>,
     role: Role,
     helper: CommonStorageHelper,
 }
 
 impl View {
-    pub fn new(layer: usize, file: &Arc<HostFile>, role: Role) -> Self {
+    pub fn new(layer: usize, file: &Arc<dyn Store>, role: Role) -> Self {
         Self { layer, file: Arc::clone(file), role, helper: CommonStorageHelper::default() }
     }
 

@@ -11,32 +11,23 @@ use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, Weak};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
 
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
-pub use lock::{Access, LOCK_PATIENCE};
-pub use probe::{Cache, Properties, Topology};
+pub use probe::{Cache, Properties};
 pub use wear::{Reserve, Wear, WearSource};
 
-use super::gate::Gate;
+use super::{Access, SECTOR, Store, SyncHistory, Traits};
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail, lock};
-
-/// The smallest unit that a disk's user transfers.
-pub const SECTOR: u64 = 512;
-
-/// Keeps a failed sync from being forgotten if this process dies.
-pub trait SyncWitness: Send + Sync {
-    /// Called before anyone else learns of the failure.
-    fn record_failed_sync(&self);
-}
+use crate::disk::gate::Gate;
 
 /// An open file or block device.
 #[derive(Debug)]
-pub struct HostFile {
+pub struct LocalFile {
     file: File,
     path: PathBuf,
     /// What probing found.
@@ -49,15 +40,12 @@ pub struct HostFile {
     growth: Mutex<()>,
     /// Keeps writes away from a read-modify-write. Only needed if blocks hold several sectors.
     rmw_gate: Option<Gate>,
-    /// The kernel reports a write-back error to one sync only, so they run one at a time.
-    syncing: Mutex<()>,
-    sync_failed: AtomicBool,
-    sync_witness: Mutex<Option<Weak<dyn SyncWitness>>>,
+    syncs: SyncHistory,
     /// Syncs and discards under way, behind which a write could block.
     slow_calls: AtomicU32,
 }
 
-impl HostFile {
+impl LocalFile {
     /// Opens `path`, which must be a regular file or a block device.
     pub fn open(path: &Path, access: Access, direct: bool) -> io::Result<Self> {
         Self::from_file(probe::open(path, access)?, path, access, direct)
@@ -73,25 +61,12 @@ impl HostFile {
             cut_at: AtomicU64::new(u64::MAX),
             growth: Mutex::default(),
             rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
-            syncing: Mutex::default(),
-            sync_failed: AtomicBool::new(false),
-            sync_witness: Mutex::default(),
+            syncs: SyncHistory::default(),
             slow_calls: AtomicU32::new(0),
             properties,
         };
         host.refresh_length()?;
         Ok(host)
-    }
-
-    /// The path that it was opened by.
-    pub fn path(&self) -> &Path {
-        &self.path
-    }
-
-    /// The length in bytes, as last seen or made.
-    #[inline]
-    pub fn length(&self) -> u64 {
-        self.length.load(Ordering::Acquire)
     }
 
     /// The length in bytes now. With `cached`, a network filesystem does not ask its server.
@@ -102,47 +77,6 @@ impl HostFile {
         let freshness = if cached { AtFlags::STATX_DONT_SYNC } else { AtFlags::STATX_FORCE_SYNC };
         Ok(rustix::fs::statx(&self.file, c"", AtFlags::EMPTY_PATH | freshness, StatxFlags::SIZE)?
             .stx_size)
-    }
-
-    /// Picks up growth from outside, and returns the length that the file has now.
-    pub fn refresh_length(&self) -> io::Result<u64> {
-        let _growth = lock(&self.growth);
-        let actual = self.measure(false)?;
-        self.note_if_cut(actual, self.length.fetch_max(actual, Ordering::AcqRel));
-        Ok(actual)
-    }
-
-    /// Takes the file as another user has left it: its length, and none of our cached pages.
-    pub fn forget_cached_state(&self) -> io::Result<()> {
-        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?;
-        let _growth = lock(&self.growth);
-        self.length.store(self.measure(false)?, Ordering::Release);
-        Ok(())
-    }
-
-    /// Makes the file at least `length` bytes long, sparsely.
-    pub fn grow(&self, length: u64) -> io::Result<()> {
-        if length <= self.length() {
-            return Ok(());
-        }
-        if self.properties.is_block_device {
-            return Err(io::ErrorKind::StorageFull.into());
-        }
-        self.notice_truncation();
-        self.check_intact(length)?;
-        let _growth = lock(&self.growth);
-        if self.measure(false)? < length {
-            self.file.set_len(length)?;
-        }
-        self.length.fetch_max(length, Ordering::AcqRel);
-        Ok(())
-    }
-
-    /// Cuts off the end of the file, which nothing may be using.
-    pub fn shrink(&self, length: u64) -> io::Result<()> {
-        let _growth = lock(&self.growth);
-        self.length.store(length, Ordering::Release);
-        self.file.set_len(length)
     }
 
     /// Looks for truncation from outside. A write past the cut would make the file long again,
@@ -164,50 +98,10 @@ impl HostFile {
         }
     }
 
-    /// Where the file was truncated from outside, if it was.
-    pub fn truncated_at(&self) -> Option<u64> {
-        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
-    }
-
     fn check_intact(&self, end: u64) -> io::Result<()> {
         match self.truncated_at() {
             Some(cut) if end > cut => fail!("the file was truncated to {cut} bytes from outside"),
             _ => Ok(()),
-        }
-    }
-
-    /// Makes every completed change stable. After one failure it always fails: the kernel may
-    /// have dropped the data and would report success the next time.
-    pub fn sync(&self) -> io::Result<()> {
-        let _one_at_a_time = lock(&self.syncing);
-        // The error's kind is dropped, since no retry can help, even after ENOSPC.
-        if let Err(error) = self.slow_call(|| self.file.sync_data()) {
-            self.mark_sync_failed();
-            fail!("sync failed, so written data may be lost: {error}");
-        }
-        if self.sync_failed() {
-            fail!("an earlier sync failed, so written data may be lost");
-        }
-        Ok(())
-    }
-
-    /// Whether a sync has ever failed.
-    pub fn sync_failed(&self) -> bool {
-        self.sync_failed.load(Ordering::Acquire)
-    }
-
-    /// Makes every later sync fail.
-    pub fn mark_sync_failed(&self) {
-        let witness = lock(&self.sync_witness);
-        witness.as_ref().and_then(Weak::upgrade).inspect(|witness| witness.record_failed_sync());
-        self.sync_failed.store(true, Ordering::Release);
-    }
-
-    /// Tells `witness` of a failed sync, past or future, for as long as it lives.
-    pub fn set_sync_witness(&self, witness: Arc<dyn SyncWitness>) {
-        *lock(&self.sync_witness) = Some(Arc::downgrade(&witness));
-        if self.sync_failed() {
-            witness.record_failed_sync();
         }
     }
 
@@ -231,14 +125,88 @@ impl HostFile {
     }
 }
 
-impl AsFd for HostFile {
+impl Store for LocalFile {
+    fn path(&self) -> &Path {
+        &self.path
+    }
+
+    #[inline]
+    fn length(&self) -> u64 {
+        self.length.load(Ordering::Acquire)
+    }
+
+    fn refresh_length(&self) -> io::Result<u64> {
+        let _growth = lock(&self.growth);
+        let actual = self.measure(false)?;
+        self.note_if_cut(actual, self.length.fetch_max(actual, Ordering::AcqRel));
+        Ok(actual)
+    }
+
+    fn forget_cached_state(&self) -> io::Result<()> {
+        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?;
+        let _growth = lock(&self.growth);
+        self.length.store(self.measure(false)?, Ordering::Release);
+        Ok(())
+    }
+
+    fn grow(&self, length: u64) -> io::Result<()> {
+        if length <= self.length() {
+            return Ok(());
+        }
+        if self.properties.is_block_device {
+            return Err(io::ErrorKind::StorageFull.into());
+        }
+        self.notice_truncation();
+        self.check_intact(length)?;
+        let _growth = lock(&self.growth);
+        if self.measure(false)? < length {
+            self.file.set_len(length)?;
+        }
+        self.length.fetch_max(length, Ordering::AcqRel);
+        Ok(())
+    }
+
+    fn shrink(&self, length: u64) -> io::Result<()> {
+        let _growth = lock(&self.growth);
+        self.length.store(length, Ordering::Release);
+        self.file.set_len(length)
+    }
+
+    fn truncated_at(&self) -> Option<u64> {
+        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
+    }
+
+    fn traits(&self) -> Traits {
+        Traits {
+            topology: self.properties.topology,
+            can_grow: !self.properties.is_block_device,
+            is_direct: self.properties.cache == Cache::Bypassed,
+            zeroing_may_unmap: self.properties.zeroing_may_unmap,
+            has_secure_discard: self.properties.has_secure_discard,
+        }
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.syncs.run(|| self.slow_call(|| self.file.sync_data()))
+    }
+
+    fn syncs(&self) -> &SyncHistory {
+        &self.syncs
+    }
+
+    fn local(&self) -> Option<&LocalFile> {
+        Some(self)
+    }
+}
+
+impl AsFd for LocalFile {
     #[inline]
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
 }
 
-impl std::fmt::Display for HostFile {
+impl std::fmt::Display for LocalFile {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.path.display().fmt(f)
     }

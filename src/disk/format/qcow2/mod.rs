@@ -19,12 +19,12 @@ use std::sync::{Arc, Mutex};
 
 use imago::FormatCreateBuilder;
 
-use super::gate::{self, Gate, Pass};
-use super::{
-    Access, Action, BackingOptions, DiskOptions, Format, HostFile, Operation, Place, Progress,
-    SECTOR,
-};
+use super::{Format, FormatKind, Place, Progress};
 use crate::base::{Context, fail, lock};
+use crate::disk::gate::{self, Gate, Pass};
+use crate::disk::store::local::LocalFile;
+use crate::disk::store::{Access, SECTOR, Store, Topology, Traits};
+use crate::disk::{Action, BackingOptions, DiskOptions, Operation};
 use chain::Chain;
 use header::Header;
 use image::Image;
@@ -69,7 +69,11 @@ impl State {
 }
 
 /// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
-pub fn create(file: &Arc<HostFile>, size: Option<u64>, backing: &BackingOptions) -> io::Result<()> {
+pub fn create(
+    file: &Arc<dyn Store>,
+    size: Option<u64>,
+    backing: &BackingOptions,
+) -> io::Result<()> {
     let mut builder = imago::qcow2::Qcow2::<View>::create_builder(View::new(0, file, Role::Data));
     let mut base_size = None;
     if let Some(path) = &backing.file {
@@ -85,21 +89,21 @@ pub fn create(file: &Arc<HostFile>, size: Option<u64>, backing: &BackingOptions)
 /// The name to record for the base of a new overlay, its format and the size of its disk.
 fn inspect_base(
     path: &std::path::Path,
-    format: Option<Format>,
-) -> io::Result<(String, Format, u64)> {
+    format: Option<FormatKind>,
+) -> io::Result<(String, FormatKind, u64)> {
     let path = std::fs::canonicalize(path)?;
-    let base = HostFile::open(&path, Access::ReadOnly, false)?;
-    let format = Format::stated_or_raw(format, &base, "--backing-format")?;
+    let base = LocalFile::open(&path, Access::ReadOnly, false)?;
+    let format = FormatKind::stated_or_raw(format, &base, "--backing-format")?;
     let size = match format {
-        Format::Raw => base.length().next_multiple_of(SECTOR),
-        Format::Qcow2 => Header::read(&base)?.size,
+        FormatKind::Raw => base.length().next_multiple_of(SECTOR),
+        FormatKind::Qcow2 => Header::read(&base)?.size,
     };
     let Some(name) = path.to_str() else { fail!("its path is not UTF-8") };
     Ok((name.to_owned(), format, size))
 }
 
 impl Qcow2 {
-    pub fn open(file: Arc<HostFile>, access: Access, options: &DiskOptions) -> io::Result<Self> {
+    pub fn open(file: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
         let chain = Chain::open(file, &options.backing, options.direct)?;
         if chain.headers[0].has_bitmaps && access == Access::ReadWrite {
             log::warn!(
@@ -120,30 +124,11 @@ impl Qcow2 {
         Ok(qcow2)
     }
 
-    /// Forgets all metadata and reads it again. No operation may be in flight.
-    pub fn reload(&self, access: Access) -> io::Result<()> {
-        let mut state = lock(&self.state);
-        *state = State { access, image: None };
-        self.cache.forget(0..self.size());
-        self.size.store(self.image(&mut state)?.size(), Ordering::Release);
-        Ok(())
-    }
-
-    /// Leaves the file with no leaked clusters.
-    pub fn tidy(&self) -> io::Result<()> {
-        lock(&self.state).image.as_ref().map_or(Ok(()), Image::tidy)
-    }
-
-    pub fn size(&self) -> u64 {
-        self.size.load(Ordering::Acquire)
-    }
-
     pub fn cluster_size(&self) -> u64 {
         self.header().cluster_size()
     }
 
-    #[inline]
-    pub fn files(&self) -> &[Arc<HostFile>] {
+    fn files(&self) -> &[Arc<dyn Store>] {
         &self.chain.files
     }
 
@@ -157,39 +142,6 @@ impl Qcow2 {
             Some(image) => Ok(image),
             empty => Ok(empty.insert(Image::load(&self.chain, state.access)?)),
         }
-    }
-
-    /// Finds the first part of a transfer in the cache, without blocking.
-    #[inline]
-    pub fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_> {
-        // The pass comes before the lookup: whoever frees a cluster does the two the other way.
-        let Some(pass) = self.gate.try_share(offset) else { return Place::Unknown };
-        let found = self.cache.get(offset, len.min(gate::left_in_stripe(offset)) as u64);
-        found.map_or(Place::Unknown, |(source, len)| place(source, len as usize, write, pass))
-    }
-
-    /// Reads or writes, blocking, as far as that needs no allocation.
-    pub fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
-        let write = operation.action == Action::Write;
-        while operation.buffers.remaining() > 0 {
-            let (offset, len) = (operation.position(), operation.buffers.remaining());
-            let place = match self.locate(offset, len, write) {
-                Place::Unknown => self.look_up(operation)?,
-                known => known,
-            };
-            match place {
-                Place::Host { file, offset, len, pass: _pass } if write => {
-                    self.files()[file].write(&mut operation.buffers, offset, len)?;
-                }
-                Place::Host { file, offset, len, pass: _pass } => {
-                    self.files()[file].read(&mut operation.buffers, offset, len)?;
-                }
-                Place::Zeroes(len) => operation.buffers.fill_zeroes(len),
-                Place::Unallocated => return Ok(Progress::NeedsAllocation),
-                Place::Unknown => {}
-            }
-        }
-        Ok(Progress::Done)
     }
 
     /// Asks imago where `operation` goes on. Compressed data has no place: it is read here and
@@ -225,13 +177,112 @@ impl Qcow2 {
     }
 }
 
+impl Format for Qcow2 {
+    fn kind(&self) -> FormatKind {
+        FormatKind::Qcow2
+    }
+
+    fn stores(&self) -> &[Arc<dyn Store>] {
+        self.files()
+    }
+
+    fn traits(&self) -> Traits {
+        let store = self.files()[0].traits();
+        // An image must look the same on whatever storage it is copied to.
+        let topology = Topology {
+            logical_block: SECTOR as u32,
+            alignment_offset: 0,
+            discard_granularity: self.cluster_size() as u32,
+            ..store.topology
+        };
+        Traits {
+            topology,
+            can_grow: true,
+            zeroing_may_unmap: true,
+            has_secure_discard: false,
+            ..store
+        }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.files()[0].sync()
+    }
+
+    fn reload(&self, access: Access) -> io::Result<()> {
+        let mut state = lock(&self.state);
+        *state = State { access, image: None };
+        self.cache.forget(0..self.size());
+        self.size.store(self.image(&mut state)?.size(), Ordering::Release);
+        Ok(())
+    }
+
+    fn tidy(&self) -> io::Result<()> {
+        lock(&self.state).image.as_ref().map_or(Ok(()), Image::tidy)
+    }
+
+    fn size(&self) -> u64 {
+        self.size.load(Ordering::Acquire)
+    }
+
+    #[inline]
+    fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_> {
+        // The pass comes before the lookup: whoever frees a cluster does the two the other way.
+        let Some(pass) = self.gate.try_share(offset) else { return Place::Unknown };
+        let found = self.cache.get(offset, len.min(gate::left_in_stripe(offset)) as u64);
+        found.map_or(Place::Unknown, |(source, len)| place(source, len as usize, write, pass))
+    }
+
+    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
+        let write = operation.action == Action::Write;
+        while operation.buffers.remaining() > 0 {
+            let (offset, len) = (operation.position(), operation.buffers.remaining());
+            let place = match self.locate(offset, len, write) {
+                Place::Unknown => self.look_up(operation)?,
+                known => known,
+            };
+            match place {
+                Place::Stored { store: file, offset, len, pass: _pass } if write => {
+                    self.files()[file].write(&mut operation.buffers, offset, len)?;
+                }
+                Place::Stored { store: file, offset, len, pass: _pass } => {
+                    self.files()[file].read(&mut operation.buffers, offset, len)?;
+                }
+                Place::Zeroes(len) => operation.buffers.fill_zeroes(len),
+                Place::Unallocated => return Ok(Progress::NeedsAllocation),
+                Place::Unknown => {}
+            }
+        }
+        Ok(Progress::Done)
+    }
+
+    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>> {
+        Self::write_allocating(self, writes)
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        Self::discard(self, range)
+    }
+
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+        Self::zero(self, range, unmap)
+    }
+
+    fn erase(&self, range: Range<u64>) -> io::Result<()> {
+        Self::erase(self, range)
+    }
+
+    fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
+        Self::grow(self, known, wanted)
+    }
+}
+
 #[inline]
 fn place(source: Source, len: usize, write: bool, pass: Pass<'_>) -> Place<'_> {
     match source {
-        Source::Owned { offset } => Place::Host { file: 0, offset, len, pass: Some(pass) },
+        Source::Owned { offset } => Place::Stored { store: 0, offset, len, pass: Some(pass) },
         _ if write => Place::Unallocated,
         Source::Shared { layer, offset } => {
-            Place::Host { file: layer, offset, len, pass: Some(pass) }
+            Place::Stored { store: layer, offset, len, pass: Some(pass) }
         }
         Source::Zeroes => Place::Zeroes(len),
         Source::Compressed { .. } => Place::Unknown,

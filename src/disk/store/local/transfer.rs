@@ -6,10 +6,11 @@ use std::sync::atomic::Ordering;
 
 use imago::io_buffers::IoBuffer;
 
-use super::HostFile;
+use super::LocalFile;
 use crate::base::{fail, lock, retry_interrupted};
 use crate::disk::Buffers;
 use crate::disk::gate::{self, Pass};
+use crate::disk::store::{Store, Transfers};
 
 /// The most that one thread bounces at a time.
 pub(super) const BOUNCE_BYTES: usize = 128 << 10;
@@ -23,7 +24,47 @@ pub struct Admission<'f> {
     pub pass: Option<Pass<'f>>,
 }
 
-impl HostFile {
+impl Transfers for LocalFile {
+    fn read(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+        let end = offset + len as u64;
+        self.check_intact(end)?;
+        while offset < end {
+            let len = (end - offset) as usize;
+            let moved = if self.is_aligned(buffers, offset, len) {
+                self.read_once(buffers, offset, len)?
+            } else {
+                self.read_bounced(buffers, offset, len)?
+            };
+            offset += moved as u64;
+        }
+        Ok(())
+    }
+
+    fn write(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+        let end = offset + len as u64;
+        let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
+            .then(|| lock(&self.growth));
+        self.notice_truncation();
+        self.check_intact(end)?;
+        while offset < end {
+            let mut len = (end - offset) as usize;
+            if self.rmw_gate.is_some() {
+                len = len.min(gate::left_in_stripe(offset));
+            }
+            let moved = if self.is_aligned(buffers, offset, len) {
+                let _pass = self.rmw_gate.as_ref().map(|gate| gate.share(offset));
+                self.write_once(buffers, offset, len)?
+            } else {
+                self.write_bounced(buffers, offset, len)?
+            };
+            offset += moved as u64;
+            self.length.fetch_max(offset, Ordering::AcqRel);
+        }
+        Ok(())
+    }
+}
+
+impl LocalFile {
     /// Decides, without blocking, whether the next `len` bytes of `buffers` can go straight to
     /// the kernel. If not, [`Self::read`] or [`Self::write`] must do the work.
     #[inline]
@@ -59,22 +100,6 @@ impl HostFile {
                     .all(|s| s.start.addr() & memory == 0 && s.len as u64 & block == 0)
     }
 
-    /// Fills the next `len` bytes of `buffers` from `offset`. Bytes past the end read as zeroes.
-    pub fn read(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
-        let end = offset + len as u64;
-        self.check_intact(end)?;
-        while offset < end {
-            let len = (end - offset) as usize;
-            let moved = if self.is_aligned(buffers, offset, len) {
-                self.read_once(buffers, offset, len)?
-            } else {
-                self.read_bounced(buffers, offset, len)?
-            };
-            offset += moved as u64;
-        }
-        Ok(())
-    }
-
     /// Makes some progress on an aligned read.
     fn read_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
         let expected = self.length();
@@ -107,30 +132,6 @@ impl HostFile {
             }
             Ok(())
         })
-    }
-
-    /// Stores the next `len` bytes of `buffers` at `offset`, extending the file if need be.
-    pub fn write(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
-        let end = offset + len as u64;
-        let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
-            .then(|| lock(&self.growth));
-        self.notice_truncation();
-        self.check_intact(end)?;
-        while offset < end {
-            let mut len = (end - offset) as usize;
-            if self.rmw_gate.is_some() {
-                len = len.min(gate::left_in_stripe(offset));
-            }
-            let moved = if self.is_aligned(buffers, offset, len) {
-                let _pass = self.rmw_gate.as_ref().map(|gate| gate.share(offset));
-                self.write_once(buffers, offset, len)?
-            } else {
-                self.write_bounced(buffers, offset, len)?
-            };
-            offset += moved as u64;
-            self.length.fetch_max(offset, Ordering::AcqRel);
-        }
-        Ok(())
     }
 
     fn write_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
@@ -187,29 +188,6 @@ impl HostFile {
         let memory =
             IoBuffer::new((skip + len).next_multiple_of(block), self.properties.memory_alignment)?;
         Ok(Bounce { memory, start: offset - skip as u64, skip, len })
-    }
-
-    /// The `len` bytes at `offset`.
-    pub fn read_bytes(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        self.read_into(offset, &mut bytes)?;
-        Ok(bytes)
-    }
-
-    /// Fills `bytes` from `offset`.
-    pub fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        Buffers::lend(bytes, |buffers| self.read(buffers, offset, buffers.remaining()))
-    }
-
-    /// Stores `bytes` at `offset`.
-    pub fn write_bytes(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut buffers = Buffers::default();
-        // SAFETY: `bytes` outlives `buffers`, which is only read from.
-        unsafe {
-            buffers
-                .push(crate::disk::Segment { start: bytes.as_ptr().cast_mut(), len: bytes.len() })
-        };
-        self.write(&mut buffers, offset, bytes.len())
     }
 }
 

@@ -2,8 +2,8 @@
 
 use std::io;
 
-use super::HostFile;
 use crate::base::fail;
+use crate::disk::store::Store;
 
 /// The first bytes of a qcow2 image.
 pub const QCOW2_MAGIC: &[u8] = b"QFI\xfb";
@@ -30,14 +30,14 @@ const ARCHIVES: [(&[u8], &str); 7] = [
 
 /// How a file holds a disk.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
-pub enum Format {
+pub enum FormatKind {
     /// The file's bytes are the disk's bytes
     Raw,
     /// QEMU's copy-on-write format, version 2 or 3
     Qcow2,
 }
 
-impl Format {
+impl FormatKind {
     /// The name that QEMU and our flags use.
     pub fn name(self) -> &'static str {
         match self {
@@ -50,7 +50,7 @@ impl Format {
     /// write any header to a raw disk, so the look of a file is never a reason to parse it.
     pub(super) fn stated_or_raw(
         stated: Option<Self>,
-        file: &HostFile,
+        file: &dyn Store,
         flag: &str,
     ) -> io::Result<Self> {
         if let Some(format) = stated {

@@ -7,28 +7,12 @@ use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
-use super::{Access, SECTOR, ioctl};
+use super::ioctl;
 use crate::base::{Context, fail};
+use crate::disk::store::{Access, SECTOR, Topology};
 
 /// The alignment to assume for `O_DIRECT` where the kernel reports none.
 const SAFE_ALIGNMENT: u32 = 4096;
-
-/// The sizes, in bytes, that I/O on a disk does best to respect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Topology {
-    /// The unit of addressing.
-    pub logical_block: u32,
-    /// The smallest write that needs no read.
-    pub physical_block: u32,
-    /// Where the first physical block starts.
-    pub alignment_offset: u32,
-    /// The smallest transfer that is efficient.
-    pub minimum_io: u32,
-    /// The best size for long transfers, or zero.
-    pub optimal_io: u32,
-    /// The unit in which space is given back.
-    pub discard_granularity: u32,
-}
 
 /// How the page cache treats a file, which decides what may be done without a worker thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,7 +9,9 @@ use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
 use super::header::{BackingReference, Header};
 use crate::base::{Context, directory_of, fail};
-use crate::disk::{Access, BackingOptions, Format, HostFile};
+use crate::disk::store::Locking;
+use crate::disk::store::local::LocalFile;
+use crate::disk::{Access, BackingOptions, FormatKind, Store};
 
 /// The most files in a chain, the image itself included.
 pub const MAX_LAYERS: usize = 32;
@@ -18,16 +20,16 @@ pub const MAX_LAYERS: usize = 32;
 #[derive(Debug)]
 pub struct Chain {
     /// The image first, its base last.
-    pub files: Vec<Arc<HostFile>>,
+    pub files: Vec<Arc<dyn Store>>,
     /// The headers of the files. Only a raw base has none.
     pub headers: Vec<Header>,
 }
 
 impl Chain {
-    pub fn open(top: Arc<HostFile>, options: &BackingOptions, direct: bool) -> io::Result<Self> {
+    pub fn open(top: Arc<dyn Store>, options: &BackingOptions, direct: bool) -> io::Result<Self> {
         let allowed = Allowed::resolve(options)?;
         let mut named_as = top.path().to_owned();
-        let mut chain = Self { headers: vec![Header::read(&top)?], files: vec![top] };
+        let mut chain = Self { headers: vec![Header::read(&*top)?], files: vec![top] };
         while let Some(reference) = chain.last_reference()? {
             // As in QEMU, a relative name starts from the name of the file that holds it.
             named_as = directory_of(&named_as).join(&reference.name);
@@ -47,14 +49,14 @@ impl Chain {
 
     fn last_reference(&self) -> io::Result<Option<BackingReference>> {
         let last = self.files.len() - 1;
-        self.headers.get(last).map_or(Ok(None), |header| header.backing(&self.files[last]))
+        self.headers.get(last).map_or(Ok(None), |header| header.backing(&*self.files[last]))
     }
 
     fn push(
         &mut self,
         path: &Path,
         reference: &BackingReference,
-        fallback_format: Option<Format>,
+        fallback_format: Option<FormatKind>,
         allowed: &Allowed,
         direct: bool,
     ) -> io::Result<()> {
@@ -70,13 +72,13 @@ impl Chain {
                 directory_of(&real_path).display()
             );
         }
-        let file = HostFile::from_file(
+        let file = LocalFile::from_file(
             open_without_links(&real_path)?,
             &real_path,
             Access::ReadOnly,
             direct,
         )?;
-        for above in &self.files {
+        for above in self.files.iter().filter_map(|store| store.local()) {
             if above.identity()? == file.identity()? {
                 fail!("the backing files form a loop; break it with `qemu-img rebase -u`");
             }
@@ -87,8 +89,8 @@ impl Chain {
             );
         }
         let format = match (reference.format.as_deref(), fallback_format) {
-            (Some("raw" | "file" | "host_device"), _) => Format::Raw,
-            (Some("qcow2"), _) => Format::Qcow2,
+            (Some("raw" | "file" | "host_device"), _) => FormatKind::Raw,
+            (Some("qcow2"), _) => FormatKind::Qcow2,
             (Some(other), _) => fail!(
                 "its format {other:?} is not supported; flatten the image with `qemu-img convert`"
             ),
@@ -99,7 +101,7 @@ impl Chain {
             ),
         };
         file.lock(Access::ReadOnly)?;
-        if format == Format::Qcow2 {
+        if format == FormatKind::Qcow2 {
             self.headers.push(Header::read(&file)?);
         }
         self.files.push(Arc::new(file));

@@ -9,8 +9,9 @@ use super::image::Image;
 use super::map_cache::Source;
 use super::{Qcow2, State};
 use crate::base::lock;
+use crate::disk::format::Format;
 use crate::disk::operation::copy_error;
-use crate::disk::{HostFile, Operation, whole_units};
+use crate::disk::{Operation, Store, whole_units};
 
 /// The image under its lock, with the parts of the disk whose mappings have yet to be committed.
 struct Edit<'q> {
@@ -64,7 +65,7 @@ impl Qcow2 {
     }
 
     pub fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
-        let in_place = |file: &HostFile, host: Range<u64>| file.zero(host, false);
+        let in_place = |file: &dyn Store, host: Range<u64>| file.zero(host, false);
         // Version 2 cannot mark a cluster as zero, so unmapping would uncover the backing file.
         let unmapping_zeroes = self.header().version == 3 || self.files().len() == 1;
         for chunk in self.cluster_chunks(&range) {
@@ -84,7 +85,7 @@ impl Qcow2 {
     }
 
     pub fn erase(&self, range: Range<u64>) -> io::Result<()> {
-        self.edit(|edit| edit.clear(range, HostFile::overwrite))
+        self.edit(|edit| edit.clear(range, |file, host| file.overwrite(host)))
     }
 
     /// Grows to at least `size`. Everything past the `used` bytes is zeroed, also after a try
@@ -183,14 +184,14 @@ impl Edit<'_> {
     fn clear(
         &mut self,
         mut range: Range<u64>,
-        method: impl Fn(&HostFile, Range<u64>) -> io::Result<()>,
+        method: impl Fn(&dyn Store, Range<u64>) -> io::Result<()>,
     ) -> io::Result<()> {
         let file = &self.qcow2.files()[0];
         while !range.is_empty() {
             let (source, len) = self.image()?.map(range.start, range.end - range.start)?;
             if source != Source::Zeroes {
                 self.allocate(range.start..range.start + len, |host| {
-                    method(file, host.clone()).and_then(|()| file.grow(host.end))
+                    method(&**file, host.clone()).and_then(|()| file.grow(host.end))
                 })?;
             }
             range.start += len;

@@ -15,7 +15,7 @@ use super::header::{self, REFTABLE_POINTER, REFTABLE_POINTER_LEN};
 use super::is_zero;
 use super::layout::{Kind, Layout};
 use crate::base::fail;
-use crate::disk::HostFile;
+use crate::disk::Store;
 
 /// A runway is this many times what has been allocated so far, up to a limit. It is a hole in the
 /// file, so even when a crash leaks it, it takes no space.
@@ -43,7 +43,7 @@ struct Runway {
 /// The metadata changes of a writable image that have yet to reach its file.
 #[derive(Debug)]
 pub struct Transaction {
-    file: Arc<HostFile>,
+    file: Arc<dyn Store>,
     layout: Layout,
     staged: Vec<Write>,
     runway: Option<Runway>,
@@ -62,7 +62,7 @@ pub struct Transaction {
 }
 
 impl Transaction {
-    pub fn new(file: &Arc<HostFile>) -> io::Result<Self> {
+    pub fn new(file: &Arc<dyn Store>) -> io::Result<Self> {
         Ok(Self {
             layout: Layout::load(|offset, len| file.read_bytes(offset, len))?,
             file: Arc::clone(file),
@@ -264,9 +264,8 @@ impl Transaction {
         refblock: &Write,
         counts: &mut Vec<u8>,
     ) -> Option<Runway> {
-        let from = self
-            .blank_frontier
-            .filter(|_| !self.has_freed && !self.file.properties.is_block_device)?;
+        let from =
+            self.blank_frontier.filter(|_| !self.has_freed && self.file.traits().can_grow)?;
         let mut claimed = counts.clone();
         let clusters = layout.claim_free_run(
             refblock.offset,

@@ -1,0 +1,99 @@
+//! Formats: how a disk's offsets map onto stores.
+
+mod kind;
+mod qcow2;
+mod raw;
+
+use std::fmt::Debug;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use kind::FormatKind;
+
+use super::gate::Pass;
+use super::store::{Access, Store, Traits};
+use super::{DiskOptions, Operation};
+use crate::base::fail;
+
+/// Where the next part of a read or write lies.
+#[derive(Debug)]
+pub enum Place<'d> {
+    /// In one of the format's stores, for as long as the pass is held.
+    Stored { store: usize, offset: u64, len: usize, pass: Option<Pass<'d>> },
+    /// Nowhere: so many bytes read as zeroes.
+    Zeroes(usize),
+    /// Nowhere yet: the write must allocate.
+    Unallocated,
+    /// Finding out would block.
+    Unknown,
+}
+
+/// How far a blocking call got.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Progress {
+    Done,
+    /// The rest of the write is for [`Format::write_allocating`].
+    NeedsAllocation,
+}
+
+/// An open image. Calls that return a `Result` may block, and the others never do.
+pub trait Format: Debug + Send + Sync {
+    fn kind(&self) -> FormatKind;
+
+    /// Every store, in the order that [`Place::Stored`] counts them. The first is the image itself.
+    fn stores(&self) -> &[Arc<dyn Store>];
+
+    fn traits(&self) -> Traits;
+
+    /// The size of the disk in bytes.
+    fn size(&self) -> u64;
+
+    /// Finds the first part of a transfer.
+    fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_>;
+
+    /// Does what is left of a read or write, as far as that needs no allocation.
+    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress>;
+
+    /// Finishes writes that must allocate, together, and returns a result for each.
+    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>>;
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()>;
+
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()>;
+
+    fn erase(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Makes every completed change stable.
+    fn flush(&self) -> io::Result<()>;
+
+    /// Makes room for a disk of `wanted` bytes, whose user has been told of `known` bytes.
+    fn grow(&self, known: u64, wanted: u64) -> io::Result<()>;
+
+    /// Forgets all metadata and reads it again. No operation may be in flight.
+    fn reload(&self, access: Access) -> io::Result<()>;
+
+    /// Leaves the image as another program expects to find it.
+    fn tidy(&self) -> io::Result<()>;
+}
+
+/// Opens the image in `store`, whose lock is held unless the disk is incoming.
+pub fn open(
+    store: Arc<dyn Store>,
+    access: Access,
+    options: &DiskOptions,
+) -> io::Result<Box<dyn Format>> {
+    Ok(match FormatKind::stated_or_raw(options.format, &*store, "--format")? {
+        FormatKind::Raw => Box::new(raw::Raw::new(store)),
+        FormatKind::Qcow2 => Box::new(qcow2::Qcow2::open(store, access, options)?),
+    })
+}
+
+/// Writes a new image to the empty `store`. With no `size`, it takes that of its backing file.
+pub fn create(store: &Arc<dyn Store>, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
+    match (options.format, size) {
+        (Some(FormatKind::Qcow2), _) => qcow2::create(store, size, &options.backing),
+        (_, Some(size)) => store.grow(size),
+        (_, None) => fail!("--create needs a size"),
+    }
+}

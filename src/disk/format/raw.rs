@@ -1,0 +1,90 @@
+//! Raw images: the store's bytes are the disk's bytes.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::{Format, FormatKind, Place, Progress};
+use crate::base::{fail, size};
+use crate::disk::store::{Access, Store, Traits};
+use crate::disk::{Action, Operation};
+
+#[derive(Debug)]
+pub struct Raw {
+    store: Arc<dyn Store>,
+}
+
+impl Raw {
+    pub fn new(store: Arc<dyn Store>) -> Self {
+        Self { store }
+    }
+}
+
+impl Format for Raw {
+    fn kind(&self) -> FormatKind {
+        FormatKind::Raw
+    }
+
+    fn stores(&self) -> &[Arc<dyn Store>] {
+        std::slice::from_ref(&self.store)
+    }
+
+    fn traits(&self) -> Traits {
+        self.store.traits()
+    }
+
+    fn size(&self) -> u64 {
+        self.store.length()
+    }
+
+    fn locate(&self, offset: u64, len: usize, _write: bool) -> Place<'_> {
+        Place::Stored { store: 0, offset, len, pass: None }
+    }
+
+    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
+        let (offset, len) = (operation.position(), operation.buffers.remaining());
+        match operation.action {
+            Action::Write => self.store.write(&mut operation.buffers, offset, len)?,
+            _ => self.store.read(&mut operation.buffers, offset, len)?,
+        }
+        Ok(Progress::Done)
+    }
+
+    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>> {
+        writes.iter_mut().map(|write| self.transfer(write).map(drop)).collect()
+    }
+
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        self.store.discard(range)
+    }
+
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+        self.store.zero(range, unmap)
+    }
+
+    fn erase(&self, range: Range<u64>) -> io::Result<()> {
+        self.store.erase(range)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.store.sync()
+    }
+
+    fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
+        if wanted <= known.max(self.size()) {
+            return Ok(());
+        }
+        if !self.traits().can_grow {
+            fail!("{} has only {}; grow the device first", self.store, size::display(self.size()));
+        }
+        self.store.grow(wanted)
+    }
+
+    fn reload(&self, _access: Access) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn tidy(&self) -> io::Result<()> {
+        Ok(())
+    }
+}

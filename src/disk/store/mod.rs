@@ -1,0 +1,178 @@
+//! Stores: bytes somewhere, and the lock that keeps out a second writer.
+//!
+//! Every call here may block, except those that only report what is known already.
+
+pub mod local;
+mod sync_history;
+
+use std::fmt::{Debug, Display};
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+use std::time::Duration;
+
+pub use sync_history::{SyncHistory, SyncWitness};
+
+use super::{Buffers, Segment};
+use crate::base::{Context, clock, fail};
+use local::LocalFile;
+
+/// The smallest unit that a disk's user transfers.
+pub const SECTOR: u64 = 512;
+
+/// How long to wait at start-up for a predecessor to let go.
+pub const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+
+/// Whether a store is opened for writing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Other readers may share the store.
+    ReadOnly,
+    /// Nobody else may use the store.
+    ReadWrite,
+}
+
+/// The sizes, in bytes, that I/O on a disk does best to respect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Topology {
+    /// The unit of addressing.
+    pub logical_block: u32,
+    /// The smallest write that needs no read.
+    pub physical_block: u32,
+    /// Where the first physical block starts.
+    pub alignment_offset: u32,
+    /// The smallest transfer that is efficient.
+    pub minimum_io: u32,
+    /// The best size for long transfers, or zero.
+    pub optimal_io: u32,
+    /// The unit in which space is given back.
+    pub discard_granularity: u32,
+}
+
+/// What a store, or a format on top of it, is like.
+#[derive(Clone, Copy, Debug)]
+pub struct Traits {
+    /// Its own sizes.
+    pub topology: Topology,
+    /// Whether we can make it longer. A device grows only from outside.
+    pub can_grow: bool,
+    /// Whether I/O bypasses the host's page cache.
+    pub is_direct: bool,
+    /// Whether zeroing can give space back.
+    pub zeroing_may_unmap: bool,
+    /// Whether erasing destroys every copy of the data.
+    pub has_secure_discard: bool,
+}
+
+/// Bytes somewhere. It displays as its name.
+pub trait Store: Transfers + Clearing + Locking + Debug + Display + Send + Sync {
+    /// The name that it was opened by.
+    fn path(&self) -> &Path;
+
+    /// What it is like.
+    fn traits(&self) -> Traits;
+
+    /// The length in bytes, as last seen or made.
+    fn length(&self) -> u64;
+
+    /// Picks up growth from outside, and returns the length that the store has now.
+    fn refresh_length(&self) -> io::Result<u64>;
+
+    /// Takes the store as another user has left it: its length, and nothing that we have cached.
+    fn forget_cached_state(&self) -> io::Result<()>;
+
+    /// Makes the store at least `length` bytes long, sparsely.
+    fn grow(&self, length: u64) -> io::Result<()>;
+
+    /// Cuts off the end, which nothing may be using.
+    fn shrink(&self, length: u64) -> io::Result<()>;
+
+    /// Where the store was truncated from outside, if it was.
+    fn truncated_at(&self) -> Option<u64>;
+
+    /// Makes every completed change stable. After one failure it always fails.
+    fn sync(&self) -> io::Result<()>;
+
+    /// The record of failed syncs.
+    fn syncs(&self) -> &SyncHistory;
+
+    /// The file that io_uring may use, if the store is one.
+    fn local(&self) -> Option<&LocalFile>;
+}
+
+/// Reads and writes, at any offset and alignment.
+pub trait Transfers {
+    /// Fills the next `len` bytes of `buffers` from `offset`. Bytes past the end read as zeroes.
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()>;
+
+    /// Stores the next `len` bytes of `buffers` at `offset`, extending the store if need be.
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()>;
+
+    /// The `len` bytes at `offset`.
+    fn read_bytes(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.read_into(offset, &mut bytes)?;
+        Ok(bytes)
+    }
+
+    /// Fills `bytes` from `offset`.
+    fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        Buffers::lend(bytes, |buffers| self.read(buffers, offset, buffers.remaining()))
+    }
+
+    /// Stores `bytes` at `offset`.
+    fn write_bytes(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut buffers = Buffers::default();
+        // SAFETY: `bytes` outlives `buffers`, which is only read from.
+        unsafe { buffers.push(Segment { start: bytes.as_ptr().cast_mut(), len: bytes.len() }) };
+        self.write(&mut buffers, offset, bytes.len())
+    }
+}
+
+/// Clears ranges with the best means that the storage has.
+pub trait Clearing {
+    /// Gives back the space of the whole blocks in `range`, where the storage can.
+    fn discard(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Makes `range` read as zeroes. Its space stays allocated unless `unmap` is set.
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()>;
+
+    /// Destroys the contents of `range`: by secure discard, or else by writing zeroes in place.
+    fn erase(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Writes zeroes over `range`.
+    fn overwrite(&self, range: Range<u64>) -> io::Result<()>;
+
+    /// Whether the storage says that `range` holds no data, and it has not been cut off.
+    fn is_hole(&self, range: Range<u64>) -> bool;
+}
+
+/// The image lock, and numbered marks that the store's users show each other.
+///
+/// Both last until they are given up, or this process and its I/O have ended.
+pub trait Locking {
+    /// Takes the image lock if it is free.
+    fn try_lock(&self, access: Access) -> io::Result<bool>;
+
+    /// Gives up the image lock.
+    fn unlock(&self) -> io::Result<()>;
+
+    /// Shows `mark`, which is below 2^61, to other users. Several may show the same.
+    fn raise_mark(&self, mark: u64) -> io::Result<()>;
+
+    /// Stops showing `mark`.
+    fn lower_mark(&self, mark: u64) -> io::Result<()>;
+
+    /// Whether another user shows `mark`.
+    fn sees_mark(&self, mark: u64) -> io::Result<bool>;
+
+    /// Takes the image lock, waiting briefly for a holder that is on its way out.
+    fn lock(&self, access: Access) -> io::Result<()> {
+        if !clock::retry(LOCK_PATIENCE, || self.try_lock(access)).context("cannot lock it")? {
+            fail!(
+                "it is locked by another process, such as QEMU or vblkd; stop that process first"
+            );
+        }
+        Ok(())
+    }
+}
