@@ -148,7 +148,7 @@ impl Rig {
             Ledger::resume(vblkd_fuzz::ring(&self.memory, input.event_index), None, 0).unwrap(),
             Negotiated {
                 index: 0,
-                features: Features::offered(&self.device.disk),
+                features: Features::offered(&self.device.disk, Default::default()),
                 cache: Arc::new(WriteCache::new(mode)),
             },
             Settings { memory: Arc::clone(&self.memory), ..Settings::default() },

@@ -45,7 +45,7 @@ pub fn device() -> (Arc<Device>, File) {
         secure_erase: SecureErase::Overwrite,
         ..DiskOptions::default()
     };
-    let queues = QueueOptions { count: 2, ..QueueOptions::default() };
+    let queues = QueueOptions { count: 2, seg_max: 126, ..QueueOptions::default() };
     (Arc::new(Device::new(Disk::open(&options).unwrap(), Engine::Threads, queues)), file)
 }
 

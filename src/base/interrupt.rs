@@ -4,7 +4,7 @@ use std::os::unix::thread::JoinHandleExt;
 use std::sync::Once;
 use std::thread::JoinHandle;
 
-use nix::sys::pthread::pthread_kill;
+use nix::sys::pthread::{Pthread, pthread_kill};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 /// Ignored by default, so the handler changes nothing for whoever else sends it.
@@ -12,6 +12,11 @@ const SIGNAL: Signal = Signal::SIGURG;
 
 /// Makes the call that `thread` is blocked in, if any, fail with `EINTR`.
 pub fn interrupt<T>(thread: &JoinHandle<T>) {
+    interrupt_unjoined(thread.as_pthread_t());
+}
+
+/// As [`interrupt`], for a thread of ours that has not been joined yet.
+pub fn interrupt_unjoined(thread: Pthread) {
     extern "C" fn do_nothing(_: libc::c_int) {}
     static HANDLER: Once = Once::new();
     HANDLER.call_once(|| {
@@ -20,5 +25,5 @@ pub fn interrupt<T>(thread: &JoinHandle<T>) {
         // SAFETY: the handler does nothing, so it is async-signal-safe.
         let _ = unsafe { sigaction(SIGNAL, &action) };
     });
-    let _ = pthread_kill(thread.as_pthread_t(), SIGNAL);
+    let _ = pthread_kill(thread, SIGNAL);
 }

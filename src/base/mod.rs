@@ -4,12 +4,14 @@ pub mod bus_fault;
 pub mod clock;
 pub mod interrupt;
 pub mod log_limit;
+pub mod logger;
 pub mod new_file;
 pub mod rest;
 pub mod shared_memory;
 pub mod size;
 pub mod socket;
 pub mod text;
+pub mod threads;
 
 use std::fmt::Display;
 use std::io;
@@ -26,6 +28,19 @@ pub fn retry_interrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Resu
     loop {
         match call() {
             Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+            result => return result,
+        }
+    }
+}
+
+/// Makes `call` again for as long as a signal interrupts it, or the host is short of memory.
+pub fn outlast_shortage<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+    loop {
+        match retry_interrupted(&mut call) {
+            Err(error) if error.kind() == io::ErrorKind::OutOfMemory => {
+                log_limit::log_limited!(Warn, "the host is short of memory, so requests wait");
+                std::thread::sleep(std::time::Duration::from_millis(10));
+            }
             result => return result,
         }
     }

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::process::ExitCode;
 
-use vblkd::base::text::printable;
+use vblkd::base::logger;
 use vblkd::daemon::{self, Invocation};
 
 fn main() -> ExitCode {
@@ -14,7 +14,6 @@ fn main() -> ExitCode {
         }
         Err(usage) => (Err(usage), ExitCode::from(2)),
     };
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    let _ = writeln!(io::stderr(), "vblkd: error: {}", printable(&error.to_string()));
-    failure
+    logger::last_words(result.as_ref().err());
+    if result.is_ok() { ExitCode::SUCCESS } else { failure }
 }

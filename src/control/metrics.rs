@@ -9,11 +9,14 @@ use super::protocol::{RequestStats, Stats, Status};
 const LATENCY_LIMIT_BITS: [u32; 12] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34];
 
 type Gauge = (&'static str, &'static str, fn(&Status) -> u64);
-const GAUGES: [Gauge; 5] = [
+const GAUGES: [Gauge; 6] = [
     ("size_bytes", "The size of the disk.", |status| status.size),
     ("queues", "The queues being served.", |status| status.queues.into()),
     ("sync_failed", "Whether a sync has failed, so that flushes fail.", |status| {
         status.sync_failed.into()
+    }),
+    ("image_missing", "Whether the image has been deleted, replaced or moved.", |status| {
+        status.image_mishap().is_some().into()
     }),
     ("limit_requests_per_second", "The limit on requests, or 0.", |status| {
         status.limits.iops.unwrap_or(0)
@@ -103,6 +106,14 @@ pub fn render(daemons: &[Answer<Stats>]) -> String {
     for (name, help, value) in GAUGES {
         text.family(name, "gauge", help);
         live.iter().for_each(|(labels, stats)| text.sample(name, labels, value(&stats.status)));
+    }
+    text.family(
+        "log_lines_dropped_total",
+        "counter",
+        "Log lines that standard error had no room for.",
+    );
+    for (labels, stats) in &live {
+        text.sample("log_lines_dropped_total", labels, stats.status.log_lines_dropped);
     }
 
     let by_type: Vec<(String, &RequestStats)> = live

@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod metrics;
+mod presence;
 pub mod protocol;
 pub mod registry;
 pub mod server;

@@ -61,8 +61,18 @@ pub struct Status {
     pub max_queues: u16,
     pub cache_mode: String,
     pub sync_failed: bool,
+    pub image_state: Option<String>,
+    #[serde(default)]
+    pub log_lines_dropped: u64,
     pub uptime_ns: u64,
     pub limits: Limits,
+}
+
+impl Status {
+    /// What has happened to the image, if it is no longer in its place.
+    pub fn image_mishap(&self) -> Option<&str> {
+        self.image_state.as_deref().filter(|state| *state != "present")
+    }
 }
 
 /// In a request, a missing limit stays as it is and zero lifts it. In a reply, `null` is no limit.

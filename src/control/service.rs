@@ -7,16 +7,17 @@ use std::time::Instant;
 
 use serde::Serialize;
 
+use super::presence::{self, PresenceWatch};
 use super::protocol::{
     self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
 };
 use super::registry::Record;
-use crate::base::{Context, clock, fail, size};
+use crate::base::{Context, clock, fail, logger, size};
 use crate::disk::Reserve;
 use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
 use crate::queue::{Device, Rate, RateLimits};
 use crate::vhost_user::Link;
-use crate::virtio_blk::{CacheMode, RequestKind};
+use crate::virtio_blk::{CacheMode, CachePolicy, RequestKind};
 
 /// One daemon, as its operator sees it.
 pub struct Service {
@@ -30,6 +31,8 @@ pub struct Service {
     pub link: Arc<Link>,
     /// When it started.
     pub started: Instant,
+    /// Whether its image is still in place.
+    pub presence: PresenceWatch,
 }
 
 /// The line that carries `outcome`.
@@ -74,6 +77,7 @@ impl Service {
     fn status(&self) -> protocol::Status {
         let (disk, link) = (&self.device.disk, self.link.status());
         let state = match () {
+            () if link.is_wrong_disk => "wrong-disk",
             () if !disk.holds_lock() => "migrating",
             () if self.waiting_for_space() > 0 => "no-space",
             () if link.running_queues > 0 => "serving",
@@ -81,6 +85,7 @@ impl Service {
             () => "listening",
         };
         let cache_mode = match link.cache_mode {
+            _ if self.device.options.write_cache == CachePolicy::Off => "writethrough",
             CacheMode::WriteBack => "writeback",
             CacheMode::WriteThrough => "writethrough",
             CacheMode::Unknown => "writethrough-until-flush",
@@ -101,6 +106,8 @@ impl Service {
             max_queues: self.device.options.count,
             cache_mode: cache_mode.to_owned(),
             sync_failed: disk.syncs().has_failed(),
+            image_state: Some(presence::name(self.presence.look(disk)).to_owned()),
+            log_lines_dropped: logger::dropped_lines(),
             uptime_ns: self.started.elapsed().as_nanos() as u64,
             limits: self.limits(),
         }

@@ -11,8 +11,9 @@ pub fn list(daemons: &[Answer<Status>]) -> String {
             Ok(status) => {
                 let cache = if status.read_only { "read-only" } else { &status.cache_mode };
                 let warning = if status.sync_failed { ",sync-failed" } else { "" };
+                let mishap = status.image_mishap().map(|mishap| format!(",image-{mishap}"));
                 [
-                    status.state.clone() + warning,
+                    status.state.clone() + warning + &mishap.unwrap_or_default(),
                     size::display(status.size),
                     status.queues.to_string(),
                     cache.to_owned(),
@@ -118,6 +119,14 @@ pub fn health(health: &Health) -> String {
     lines.extend(
         health.truncated_at.map(|cut| format!("image:   TRUNCATED from outside, to {cut} bytes")),
     );
+    lines.extend(health.status.image_mishap().map(|mishap| {
+        let Status { pid, .. } = health.status;
+        let advice = match mishap {
+            "moved" => "the next start will not find it".to_owned(),
+            _ => format!("its data may vanish at exit; copy it from /proc/{pid}/fd"),
+        };
+        format!("image:   {}: {advice}", text::printable(&mishap.to_uppercase()))
+    }));
     if health.waiting_for_space > 0 {
         lines.push(format!(
             "space:   FULL: {} requests wait for the host to free some",

@@ -14,8 +14,9 @@ use nix::sys::signalfd::SignalFd;
 use rustix::event::{PollFd, PollFlags};
 
 use super::endpoint::Endpoint;
+use super::vigil::Vigil;
 use crate::base::log_limit::{LogLimit, log_limited};
-use crate::base::{fail, socket};
+use crate::base::{fail, socket, threads};
 use crate::queue::Device;
 use crate::vhost_user::{self, Link};
 
@@ -41,10 +42,11 @@ impl Connection {
         let (finished, running) = io::pipe()?;
         let arguments =
             (stream.try_clone()?, Arc::clone(device), Arc::clone(link), Arc::clone(&closing));
-        let thread = std::thread::Builder::new().name("vhost-user".into()).spawn(move || {
+        let work = move || {
             let (_running, (stream, device, link, closing)) = (running, arguments);
             vhost_user::serve(stream, device, link, closing)
-        })?;
+        };
+        let thread = threads::spawn_patiently("vhost-user", work, || ())?;
         log::debug!("a frontend has connected");
         Ok(Self { stream, closing, finished, thread })
     }
@@ -90,6 +92,7 @@ pub fn serve(
     link: &Arc<Link>,
     signals: &SignalFd,
     bus_fault: BorrowedFd<'_>,
+    vigil: &Vigil,
 ) -> io::Result<()> {
     let (mut listener, mut current) = match endpoint {
         Endpoint::Listening(listener) => (Some(listener), None),
@@ -102,9 +105,11 @@ pub fn serve(
         let finished = current.as_ref().map(|connection| connection.finished.as_fd());
         let timeout =
             waiting.front().map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
-        let [signalled, faulted, has_finished, has_caller] = wait(
-            [Some(signals.as_fd()), Some(bus_fault), finished, accepting.map(AsFd::as_fd)],
-            timeout,
+        let is_deserted = current.is_none() && link.status().has_had_frontend;
+        let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
+        let [signalled, faulted, has_finished, has_caller, _] = wait(
+            [Some(signals.as_fd()), Some(bus_fault), finished, accepting.map(AsFd::as_fd), visits],
+            timeout.or(next_look),
         )?;
 
         if let Some(listener) = accepting.filter(|_| has_caller) {

@@ -8,15 +8,16 @@ mod process;
 
 pub mod sandbox;
 mod values;
+mod vigil;
 
-use std::io::{self, Write};
+use std::io;
 use std::sync::Arc;
 use std::time::Instant;
 
 pub use options::{Invocation, Options};
 
 use crate::base::new_file::NewFile;
-use crate::base::{Context, bus_fault, size, text};
+use crate::base::{Context, bus_fault, logger, size};
 use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, server};
 use crate::disk::engine::Engine;
@@ -35,7 +36,7 @@ pub const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "b
 /// The process must have no other thread yet.
 pub fn run(options: &Options) -> io::Result<()> {
     let started = Instant::now();
-    start_logging(options.log_level);
+    logger::install(options.log_level);
     // Before anything is opened, which could take the number of a descriptor that is missing.
     let inherited = Endpoint::inherited(options.fd)?;
     let signals = process::prepare()?;
@@ -45,10 +46,12 @@ pub fn run(options: &Options) -> io::Result<()> {
     let engine = choose_engine(options.engine, &sandbox)?;
 
     let mut new_files: Vec<NewFile> = Vec::new();
-    let disk_options = options.disk();
+    let mut disk_options = options.disk();
     if let Some(size) = options.create {
         new_files.extend(disk::create_if_missing(&disk_options, size)?);
     }
+    disk_options.is_new = !new_files.is_empty();
+    disk_options.claimant = sandbox.claimant(&disk_options)?;
     let device = Arc::new(Device::new(Disk::open(&disk_options)?, engine, options.queues()));
     device.throttle.set_limits(limits);
     let endpoint = place.listen(&mut new_files)?.closing_first();
@@ -57,11 +60,13 @@ pub fn run(options: &Options) -> io::Result<()> {
     let service = describe(options, &endpoint, &device, &link, started);
     let control = register(options, &service.record, &mut new_files);
     let bus_fault = bus_fault::install()?;
+    let vigil = vigil::Vigil::new(&device.disk);
     let readiness = process::Readiness::connect();
     sandbox
         .enter(Profile::Daemon { uses_io_uring: matches!(device.engine, Engine::IoUring(_)) })?;
     new_files.into_iter().for_each(NewFile::keep);
 
+    logger::start_writer();
     announce(&service, &endpoint, &sandbox);
     let (registration, listener) = control.unzip();
     if let Some(listener) = listener {
@@ -72,23 +77,13 @@ pub fn run(options: &Options) -> io::Result<()> {
     }
     readiness.notify();
 
-    let served = frontends::serve(endpoint, &device, &link, &signals, bus_fault);
+    let served = frontends::serve(endpoint, &device, &link, &signals, bus_fault, &vigil);
     let disk = &device.disk;
-    let flushed = disk.settle().context(format_args!("cannot flush {}", disk));
+    let flushed = disk.settle().context(format_args!("cannot flush {disk}"));
     // The kernel would take a while to close our rings, and a successor waits for the lock.
     disk.let_go()?;
     drop(registration);
     served.and(flushed)
-}
-
-fn start_logging(level: log::LevelFilter) {
-    let _ = env_logger::Builder::new()
-        .filter_module("vblkd", level)
-        .format(|out, record| {
-            let level = record.level().as_str().to_lowercase();
-            writeln!(out, "vblkd: {level}: {}", text::printable(&record.args().to_string()))
-        })
-        .try_init();
 }
 
 fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> {
@@ -124,6 +119,7 @@ fn describe(
         device: Arc::clone(device),
         link: Arc::clone(link),
         started,
+        presence: Default::default(),
     }
 }
 

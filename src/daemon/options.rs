@@ -13,7 +13,7 @@ use crate::base::{fail, size};
 use crate::control::protocol::Limits;
 use crate::disk::{BackingOptions, CreateSize, DiskOptions, FormatKind, SecureErase};
 use crate::queue::{OnEnospc, QueueOptions};
-use crate::virtio_blk::Serial;
+use crate::virtio_blk::{CachePolicy, Serial, limits};
 
 /// The vhost-user messages that carry a descriptor have eight bits for the queue.
 pub(super) const MAX_QUEUES: u16 = 256;
@@ -90,6 +90,9 @@ pub struct Options {
     /// Start without the image lock, as the destination of a live migration
     #[arg(long, help_heading = DISK, conflicts_with = "create")]
     incoming: bool,
+    /// Serve a running guest even if the image does not look like the one that it ran on
+    #[arg(long, help_heading = DISK)]
+    image_moved: bool,
     /// What to do with a write when the host is out of space
     #[arg(long, value_name = "ACTION", help_heading = DISK, default_value = "error")]
     on_enospc: OnEnospc,
@@ -114,6 +117,13 @@ pub struct Options {
     #[arg(long, value_name = "N", help_heading = DEVICE, default_value_t = MAX_QUEUES)]
     #[arg(value_parser = value_parser!(u16).range(1..=MAX_QUEUES.into()))]
     num_queues: u16,
+    /// The most segments in a request; with no indirect descriptors, at most the ring's size less 2
+    #[arg(long, value_name = "N", help_heading = DEVICE, default_value_t = limits::DEFAULT_SEG_MAX)]
+    #[arg(value_parser = value_parser!(u32).range(1..=limits::LARGEST_SEG_MAX.into()))]
+    seg_max: u32,
+    /// Whether a write may complete before it is stable
+    #[arg(long, value_name = "MODE", help_heading = DEVICE, default_value = "guest")]
+    write_cache: CachePolicy,
     /// When to offer secure erase
     #[arg(long, value_name = "WHEN", help_heading = DEVICE, default_value = "auto")]
     secure_erase: SecureErase,
@@ -251,6 +261,7 @@ impl Options {
                 format: self.backing_format,
                 directories: self.backing_dir.clone(),
             },
+            ..DiskOptions::default()
         }
     }
 
@@ -258,6 +269,9 @@ impl Options {
         QueueOptions {
             count: self.num_queues,
             serial: self.serial.unwrap_or_else(|| Serial::from_path(&self.disk().path)),
+            seg_max: self.seg_max,
+            write_cache: self.write_cache,
+            image_moved: self.image_moved,
             max_poll: self.poll_us * 1000,
             cpus: self.cpus.clone().map(|list| list.0).unwrap_or_default(),
             on_enospc: self.on_enospc,

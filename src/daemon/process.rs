@@ -8,7 +8,27 @@ use nix::sys::signal::{SigSet, Signal};
 use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// Returns a descriptor on which SIGTERM and SIGINT arrive. Threads started later inherit that.
+/// Each would otherwise end the process with no flush. SIGQUIT is left to dump core.
+const STOP_SIGNALS: [Signal; 7] = [
+    Signal::SIGTERM,
+    Signal::SIGINT,
+    Signal::SIGHUP,
+    Signal::SIGUSR1,
+    Signal::SIGUSR2,
+    Signal::SIGALRM,
+    Signal::SIGPWR,
+];
+
+fn is_ignored(signal: Signal) -> bool {
+    // SAFETY: the structure is plain data, and with no new action the call only fills it.
+    unsafe {
+        let mut action: libc::sigaction = std::mem::zeroed();
+        libc::sigaction(signal as i32, std::ptr::null(), &raw mut action);
+        action.sa_sigaction == libc::SIG_IGN
+    }
+}
+
+/// Returns a descriptor on which the signals to stop arrive. Threads started later inherit that.
 pub fn prepare() -> io::Result<SignalFd> {
     // Each queue and each memory region takes descriptors, and each io_uring locked memory.
     for resource in [Resource::Nofile, Resource::Memlock] {
@@ -25,7 +45,11 @@ pub fn prepare() -> io::Result<SignalFd> {
     }
     // Blocked, so that a write past the file size limit fails instead of killing us.
     SigSet::from(Signal::SIGXFSZ).thread_block()?;
-    let stop = Signal::SIGTERM | Signal::SIGINT;
+    let mut stop = SigSet::from_iter(STOP_SIGNALS);
+    // As `nohup` has asked.
+    if is_ignored(Signal::SIGHUP) {
+        stop.remove(Signal::SIGHUP);
+    }
     stop.thread_block()?;
     Ok(SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
 }

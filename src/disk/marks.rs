@@ -3,8 +3,46 @@
 use std::io;
 
 use super::Disk;
+use crate::base::lock;
+use crate::base::log_limit::log_limited;
+
+/// A fact that one daemon shows the others. The numbers are even, unlike a fence's, and daemons of
+/// different releases read each other's, so they must not change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mark {
+    /// The guest that last ran here expects each write to be stable when it completes.
+    WriteThrough = 2,
+    /// A guest is on its way here, and will need the image lock.
+    Successor = 4,
+}
 
 impl Disk {
+    /// Shows `mark`, or stops showing it. Readers, who may be strangers to each other, show none.
+    pub fn show(&self, mark: Mark, is_shown: bool) {
+        let mut shown = lock(&self.marks);
+        if self.is_read_only() || (*shown & mark as u8 != 0) == is_shown {
+            return;
+        }
+        let result = match is_shown {
+            true => self.store().raise_mark(mark as u64),
+            false => self.store().lower_mark(mark as u64),
+        };
+        match result {
+            Ok(()) => *shown ^= mark as u8,
+            Err(error) => log_limited!(Warn, "cannot change a lock on {self}: {error}"),
+        }
+    }
+
+    /// Whether another daemon shows `mark`.
+    pub fn sees(&self, mark: Mark) -> bool {
+        !self.is_read_only() && self.store().sees_mark(mark as u64).unwrap_or(false)
+    }
+
+    /// Whether another process holds the image lock for writing.
+    pub fn has_other_writer(&self) -> bool {
+        self.store().has_other_writer().unwrap_or(false)
+    }
+
     /// Raises a fence, which stands until it is lowered or this process and its I/O have ended.
     /// Returns its number, which is never zero.
     pub fn raise_fence(&self) -> io::Result<u64> {

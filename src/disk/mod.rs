@@ -10,6 +10,7 @@ mod gate;
 mod marks;
 mod open;
 mod operation;
+mod provenance;
 mod store;
 
 use std::io;
@@ -20,10 +21,14 @@ use std::sync::{Arc, Mutex};
 
 pub use buffers::{Buffers, Segment};
 pub use format::FormatKind;
+pub use marks::Mark;
 pub use open::{BackingOptions, CreateSize, DiskOptions, SecureErase, create_if_missing};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
-pub use store::local::{BLKDISCARD, BLKSECDISCARD, Reserve, Wear, WearSource};
-pub use store::{Access, LOCK_PATIENCE, SECTOR, SyncHistory, SyncWitness, Topology};
+pub use provenance::Provenance;
+pub use store::local::{
+    BLKDISCARD, BLKSECDISCARD, Claimant, Reserve, Wear, WearSource, open_exclusively,
+};
+pub use store::{Access, LOCK_PATIENCE, Presence, SECTOR, SyncHistory, SyncWitness, Topology};
 
 use crate::base::{fail, lock, size};
 use format::{Format, Place, Progress};
@@ -40,6 +45,10 @@ pub struct Disk {
     can_erase: bool,
     wear: Option<WearSource>,
     holds_lock: AtomicBool,
+    /// Whether this process made the image.
+    is_new: bool,
+    /// The marks that we show, one bit each.
+    marks: Mutex<u8>,
     /// Held while the lock or the size changes.
     changing: Mutex<()>,
 }
@@ -64,6 +73,16 @@ impl Disk {
     /// Where the image was truncated from outside, if it was.
     pub fn truncated_at(&self) -> Option<u64> {
         self.store().truncated_at()
+    }
+
+    /// Whether the path still names the image. This may block.
+    pub fn presence(&self) -> Presence {
+        self.store().presence()
+    }
+
+    /// Whether other hosts may share the image.
+    pub fn may_be_remote(&self) -> bool {
+        self.store().local().is_none_or(|file| file.properties.blocks_io_uring)
     }
 
     /// The path of the image.
@@ -118,12 +137,27 @@ impl Disk {
         }
         let _changing = lock(&self.changing);
         if !self.holds_lock() && self.store().try_lock(self.access)? {
-            self.store().forget_cached_state()?;
-            self.format.reload(self.access)?;
-            self.adopt_image_size();
+            self.read_afresh().or_else(|error| self.store().unlock().and(Err(error)))?;
             self.holds_lock.store(true, Ordering::Release);
+            self.show(Mark::Successor, false);
         }
         Ok(self.holds_lock())
+    }
+
+    /// Believes nothing that was read of the image while its lock was not ours.
+    fn read_afresh(&self) -> io::Result<()> {
+        self.store().drop_cache()?;
+        self.store().adopt_length()?;
+        self.format.reload(self.access)?;
+        if self.image_size() < self.size() {
+            fail!(
+                "it has shrunk from {} to {} bytes; restore it, or restart vblkd",
+                self.size(),
+                self.image_size()
+            );
+        }
+        self.adopt_image_size();
+        Ok(())
     }
 
     /// Makes everything stable, and leaves the image tidy for another program.
@@ -161,7 +195,7 @@ impl Disk {
         }
         if !self.is_read_only() {
             self.format.grow(self.size(), wanted)?;
-        } else if wanted > self.in_whole_blocks(self.format.size()) {
+        } else if wanted > self.image_size() {
             fail!("the disk is read-only");
         }
         self.flush()?;
@@ -174,8 +208,17 @@ impl Disk {
         bytes.div_ceil(block).saturating_mul(block)
     }
 
+    /// The whole blocks of the image. An incomplete one counts if writing can complete it.
+    fn image_size(&self) -> u64 {
+        let bytes = self.format.size();
+        match self.format.traits().can_grow {
+            true => self.in_whole_blocks(bytes),
+            false => bytes - bytes % u64::from(self.topology.logical_block),
+        }
+    }
+
     fn adopt_image_size(&self) {
-        self.size.fetch_max(self.in_whole_blocks(self.format.size()), Ordering::AcqRel);
+        self.size.fetch_max(self.image_size(), Ordering::AcqRel);
     }
 
     #[inline]
@@ -229,4 +272,9 @@ impl std::fmt::Display for Disk {
 fn whole_units(range: &Range<u64>, unit: u64) -> Range<u64> {
     let start = range.start.next_multiple_of(unit).min(range.end);
     start..(range.end - range.end % unit).max(start)
+}
+
+fn is_zero(bytes: &[u8]) -> bool {
+    // With no early exit inside a chunk, this compiles to vector instructions.
+    bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }

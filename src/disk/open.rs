@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use super::store::local::{LocalFile, WearSource};
-use super::{Access, Disk, FormatKind, SECTOR, Store, Topology, format};
+use super::store::local::{Claimant, LocalFile, WearSource};
+use super::{Access, Disk, FormatKind, Mark, SECTOR, Store, Topology, format};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
 
@@ -74,6 +74,10 @@ pub struct DiskOptions {
     pub secure_erase: SecureErase,
     /// The allowed backing files.
     pub backing: BackingOptions,
+    /// Whether this process has just made the image.
+    pub is_new: bool,
+    /// What claims the block device, if the image is one that is written.
+    pub claimant: Option<Arc<dyn Claimant>>,
 }
 
 /// Creates a sparse image, unless something is at the path already.
@@ -115,12 +119,15 @@ impl Disk {
 
     fn open_unnamed(options: &DiskOptions) -> io::Result<Self> {
         let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let store: Arc<dyn Store> =
-            Arc::new(LocalFile::open(&options.path, access, options.direct)?);
+        let mut file = LocalFile::open(&options.path, access, options.direct)?;
+        if let Some(claimant) = &options.claimant {
+            file = file.claimed_through(Arc::clone(claimant))?;
+        }
+        let store: Arc<dyn Store> = Arc::new(file);
         if !options.incoming {
             store.lock(access)?;
             // The last holder may have changed the length while we waited.
-            store.refresh_length()?;
+            store.adopt_length()?;
         }
         let device = store.local().and_then(|file| file.properties.device_directory.as_deref());
         let wear = device.and_then(WearSource::find);
@@ -136,6 +143,8 @@ impl Disk {
             wear,
             size: AtomicU64::new(0),
             holds_lock: AtomicBool::new(!options.incoming),
+            is_new: options.is_new,
+            marks: Mutex::default(),
             changing: Mutex::default(),
             format,
             access,
@@ -143,6 +152,14 @@ impl Disk {
         disk.adopt_image_size();
         if disk.size() == 0 {
             fail!("it is empty; give it a size, or remove it and pass --create SIZE");
+        }
+        if let Some(lost @ 1..) = disk.format.size().checked_sub(disk.size()) {
+            log::warn!("the last {lost} bytes of {disk} are no whole block, and are not served");
+        }
+        if options.incoming {
+            disk.show(Mark::Successor, true);
+            // An idle source on this host looks for the mark whenever a reader closes the image.
+            drop(File::open(&options.path));
         }
         Ok(disk)
     }

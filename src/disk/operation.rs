@@ -31,7 +31,7 @@ pub struct Span {
     /// The first byte.
     pub offset: u64,
     /// The length in bytes.
-    pub len: u32,
+    pub len: u64,
     /// Whether zeroing may give the space back.
     pub unmap: bool,
 }
@@ -39,7 +39,7 @@ pub struct Span {
 impl Span {
     /// The bytes as a range.
     pub fn range(&self) -> Range<u64> {
-        self.offset..self.offset + u64::from(self.len)
+        self.offset..self.offset + self.len
     }
 }
 
@@ -90,7 +90,7 @@ impl Operation {
         for span in &mut self.spans {
             let start = span.offset.max(covered);
             covered = span.range().end.max(covered);
-            (span.offset, span.len) = (start, (covered - start) as u32);
+            (span.offset, span.len) = (start, covered - start);
         }
     }
 

@@ -8,7 +8,7 @@ use super::stats::DeviceStats;
 use crate::base::clock::Nanos;
 use crate::disk::Disk;
 use crate::disk::engine::Engine;
-use crate::virtio_blk::Serial;
+use crate::virtio_blk::{CachePolicy, Serial};
 
 /// What to do with a request that finds the host out of space.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -27,6 +27,12 @@ pub struct QueueOptions {
     pub count: u16,
     /// The answer to GET_ID.
     pub serial: Serial,
+    /// The most segments that a driver is told to put in one request.
+    pub seg_max: u32,
+    /// Who decides whether there is a write cache.
+    pub write_cache: CachePolicy,
+    /// Whether a running guest is served even if the image does not look like its own.
+    pub image_moved: bool,
     /// The longest that a queue polls before it sleeps.
     pub max_poll: Nanos,
     /// The CPUs that queues are pinned to in turn. Empty leaves them free.

@@ -13,12 +13,15 @@ use std::sync::atomic::{
 
 use vm_memory::MmapRegion;
 
+use super::Release as Evidence;
 use crate::base::{fail, shared_memory};
-use crate::disk::SyncWitness;
+use crate::disk::{Provenance, SyncWitness};
 use crate::virtio_blk::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
 const QUEUE_ALIGNMENT: usize = 64;
+/// On virtio-mmio, QEMU lets the guest choose a ring of up to this, whatever it asked room for.
+const LARGE_ENTRY_COUNT: u16 = 1024;
 const TAIL_MAGIC: u64 = u64::from_le_bytes(*b"vblkdinf");
 const TAIL_VERSION: u32 = 1;
 
@@ -48,9 +51,13 @@ struct Tail {
     version: AtomicU32,
     cache_mode: AtomicU8,
     sync_failed: AtomicU8,
-    padding: AtomicU16,
+    handed_over: AtomicU8,
+    padding: AtomicU8,
     fence: AtomicU64,
-    reserved: [AtomicU64; 5],
+    disk_id: AtomicU64,
+    disk_size: AtomicU64,
+    disk_modified: AtomicU64,
+    reserved: [AtomicU64; 2],
 }
 
 /// The whole region.
@@ -69,7 +76,10 @@ fn queue_len(entry_count: u16) -> usize {
 impl InflightRegion {
     /// The memory for a new region, and its length.
     pub fn create(queues: u16, entry_count: u16) -> io::Result<(File, u64)> {
-        let len = (usize::from(queues) * queue_len(entry_count) + size_of::<Tail>()) as u64;
+        let large_len =
+            if entry_count < LARGE_ENTRY_COUNT { queue_len(LARGE_ENTRY_COUNT) } else { 0 };
+        let len =
+            (usize::from(queues) * (queue_len(entry_count) + large_len) + size_of::<Tail>()) as u64;
         Ok((shared_memory::create("vblkd-inflight", len)?, len))
     }
 
@@ -103,8 +113,12 @@ impl InflightRegion {
         Ok(region)
     }
 
+    fn tail_offset(&self) -> usize {
+        usize::from(self.queues) * queue_len(self.entry_count)
+    }
+
     fn tail(&self) -> Option<&Tail> {
-        let offset = usize::from(self.queues) * queue_len(self.entry_count);
+        let offset = self.tail_offset();
         // SAFETY: the tail is within the mapping and aligned, and consists of atomics.
         (offset + size_of::<Tail>() <= self.mapping.size())
             .then(|| unsafe { &*self.mapping.as_ptr().add(offset).cast() })
@@ -135,17 +149,55 @@ impl InflightRegion {
         self.tail().inspect(|tail| tail.fence.store(fence, Release));
     }
 
+    /// What would show that the guest runs here again, if its rings have been handed over.
+    pub fn handed_over(&self) -> Option<Evidence> {
+        match self.tail()?.handed_over.load(Acquire) {
+            0 => None,
+            1 => Some(Evidence::AnyRequest),
+            _ => Some(Evidence::NewRequest),
+        }
+    }
+
+    /// Records that the rings have been handed over, or with `None` that the guest runs here.
+    pub fn set_handed_over(&self, evidence: Option<Evidence>) {
+        let code =
+            evidence.map_or(0, |evidence| if evidence == Evidence::AnyRequest { 1 } else { 2 });
+        self.tail().inspect(|tail| tail.handed_over.store(code, Release));
+    }
+
+    /// The disk that the guest has run on, if that was recorded.
+    pub fn provenance(&self) -> Option<Provenance> {
+        let tail = self.tail()?;
+        let [id, size, modified] =
+            [&tail.disk_id, &tail.disk_size, &tail.disk_modified].map(|field| field.load(Acquire));
+        (id != 0).then_some(Provenance { id, size, modified })
+    }
+
+    /// Records the disk that the guest runs on.
+    pub fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+        if let Some(tail) = self.tail() {
+            tail.disk_size.store(size, Release);
+            tail.disk_modified.store(modified, Release);
+            tail.disk_id.store(id, Release);
+        }
+    }
+
     /// The record of queue `index`, whose ring has `ring_size` entries.
     pub fn queue(self: &Arc<Self>, index: u16, ring_size: u16) -> io::Result<QueueRecord> {
-        if index >= self.queues || ring_size > self.entry_count {
+        let (first, entry_count) = match ring_size <= self.entry_count {
+            true => (0, self.entry_count),
+            false => (self.tail_offset() + size_of::<Tail>(), LARGE_ENTRY_COUNT),
+        };
+        let offset = first + usize::from(index) * queue_len(entry_count);
+        let fits = offset + queue_len(entry_count) <= self.mapping.size();
+        if index >= self.queues || ring_size > entry_count || !fits {
             fail!(
                 "the inflight region has room for only {} rings of {}",
                 self.queues,
                 self.entry_count
             );
         }
-        let offset = usize::from(index) * queue_len(self.entry_count);
-        Ok(QueueRecord { region: Arc::clone(self), offset, ring_size, counter: 0 })
+        Ok(QueueRecord { region: Arc::clone(self), offset, entry_count, ring_size, counter: 0 })
     }
 }
 
@@ -160,6 +212,7 @@ impl SyncWitness for InflightRegion {
 pub struct QueueRecord {
     region: Arc<InflightRegion>,
     offset: usize,
+    entry_count: u16,
     ring_size: u16,
     /// Orders the requests in flight.
     counter: u64,
@@ -172,10 +225,7 @@ impl QueueRecord {
         // mapping. They are aligned, and consist of atomics.
         unsafe {
             let header = self.region.mapping.as_ptr().add(self.offset).cast::<QueueHeader>();
-            (
-                &*header,
-                std::slice::from_raw_parts(header.add(1).cast(), self.region.entry_count.into()),
-            )
+            (&*header, std::slice::from_raw_parts(header.add(1).cast(), self.entry_count.into()))
         }
     }
 
@@ -190,7 +240,7 @@ impl QueueRecord {
             || (0..).zip(entries).filter(|(_, entry)| entry.in_flight.load(Acquire) != 0);
         match (header.version.load(Acquire), usize::from(header.entry_count.load(Acquire))) {
             (0, _) if in_flight().next().is_none() => {
-                step(|| header.entry_count.store(self.region.entry_count, Release));
+                step(|| header.entry_count.store(self.entry_count, Release));
                 step(|| header.version.store(QUEUE_VERSION, Release));
             }
             (QUEUE_VERSION, count) if count == entries.len() => {}

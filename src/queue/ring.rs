@@ -159,7 +159,7 @@ impl Ring {
 
     /// How many requests the driver has made, modulo 65536.
     #[inline]
-    pub(super) fn available_index(&self) -> u16 {
+    pub fn available_index(&self) -> u16 {
         self.load_available(INDEX, Ordering::Acquire)
     }
 

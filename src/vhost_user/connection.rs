@@ -1,35 +1,22 @@
-//! The socket: waits for whole messages and passes them to the handler.
-//!
-//! The `vhost` crate blocks for as long as a frontend stalls, so it is called only when the whole
-//! message has arrived and the reply will fit. A shutdown of the socket ends every wait here.
+//! Passes each message of a connection to its handler.
 
-use std::io::{self, IoSliceMut, Write};
-use std::mem::MaybeUninit;
-use std::os::fd::{AsRawFd, OwnedFd};
+use std::fs::File;
+use std::io;
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
-use std::time::{Duration, Instant};
 
-use rustix::event::{PollFd, PollFlags};
-use rustix::net::{
-    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags, SocketType, sockopt,
-};
-use vhost::vhost_user::message::{
-    FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE, VhostUserHeaderFlag,
-};
-use vhost::vhost_user::{BackendReqHandler, Error};
-use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+use rustix::net::{SocketType, sockopt};
+use vhost::vhost_user::message::{FrontendReq, VhostUserMemoryRegion, VhostUserMsgValidator};
+use vhost::vhost_user::{BackendReqHandler, Error, VhostUserBackendReqHandlerMut};
+use vm_memory::ByteValued;
 
 use super::Link;
 use super::session::Session;
+use super::socket::{Message, Socket};
 use crate::base::log_limit::log_limited;
-use crate::base::{Context, fail, socket};
+use crate::base::{Context, lock};
 use crate::queue::Device;
-
-const HEADER_LEN: usize = 12;
-/// A frontend may be silent between messages for ever, but not within one.
-const MESSAGE_PATIENCE: Duration = Duration::from_secs(10);
 
 /// Serves one frontend until it leaves or errs. Every ring has stopped when this returns.
 ///
@@ -42,14 +29,20 @@ pub fn serve(
 ) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     let socket = Socket::new(stream)?;
-    let session = Arc::new(Mutex::new(Session::new(device, Arc::clone(&link), closing)));
-    let mut handler = BackendReqHandler::from_stream(socket.stream.try_clone()?, session);
+    let session = Arc::new(Mutex::new(Session::new(device, link, closing)));
+    let mut handler =
+        BackendReqHandler::from_stream(socket.stream.try_clone()?, Arc::clone(&session));
     while let Some(header) = socket.next_header()? {
         log::trace!("message {:?}", header.request);
         let result = match header.request {
-            // The crate would keep this socket to itself, and cannot announce a new size on it.
-            FrontendReq::SET_BACKEND_REQ_FD => {
-                socket.take_channel(&header).map(|channel| link.state().channel = Some(channel))
+            request @ (FrontendReq::SET_BACKEND_REQ_FD
+            | FrontendReq::SET_MEM_TABLE
+            | FrontendReq::SET_VRING_ENABLE
+            | FrontendReq::SET_LOG_FD) => {
+                let result = serve_directly(&mut lock(&session), request, socket.take(&header)?);
+                // A frontend that has gone is noticed at the next read.
+                let _ = socket.acknowledge(&header, result.is_ok());
+                result.map_err(describe)
             }
             request => match handler.handle_request() {
                 Err(Error::Disconnected | Error::SocketBroken(_)) => break,
@@ -79,114 +72,45 @@ fn describe(error: Error) -> io::Error {
     }
 }
 
-struct Header {
+/// Serves a message that the crate would refuse from a frontend that other backends accept, or
+/// whose descriptor it would keep to itself.
+fn serve_directly(
+    session: &mut Session,
     request: FrontendReq,
-    flags: u32,
-    body_len: usize,
-}
-
-struct Socket {
-    stream: UnixStream,
-    /// Edge-triggered, so that it can wait for more bytes while some are unread.
-    arrivals: Epoll,
-}
-
-impl Socket {
-    fn new(stream: UnixStream) -> io::Result<Self> {
-        let arrivals = Epoll::new()?;
-        let events = EventSet::IN | EventSet::READ_HANG_UP | EventSet::EDGE_TRIGGERED;
-        arrivals.ctl(ControlOperation::Add, stream.as_raw_fd(), EpollEvent::new(events, 0))?;
-        Ok(Self { stream, arrivals })
-    }
-
-    /// Waits for a whole message, and returns its header unread. `None` means that no more come.
-    fn next_header(&self) -> io::Result<Option<Header>> {
-        if self.poll(PollFlags::IN, None)?.contains(PollFlags::RDHUP) && self.unread()? == 0 {
-            return Ok(None);
+    message: Message,
+) -> Result<(), Error> {
+    let Message { body, mut files } = message;
+    let word = |index: usize| body.as_chunks().0.get(index).copied().map(u32::from_ne_bytes);
+    match request {
+        FrontendReq::SET_BACKEND_REQ_FD => {
+            let is_stream = |fd: &File| sockopt::socket_type(fd) == Ok(SocketType::STREAM);
+            let channel =
+                files.pop().filter(|fd| files.is_empty() && body.is_empty() && is_stream(fd));
+            let misuse =
+                || io::Error::other("the message must carry one stream socket and nothing else");
+            session.link.state().channel =
+                Some(channel.ok_or_else(misuse).map_err(Error::ReqHandlerError)?.into());
+            Ok(())
         }
-        let deadline = Instant::now() + MESSAGE_PATIENCE;
-        self.wait_for_bytes(HEADER_LEN, deadline)?;
-        let ([request, flags, body_len], _) = self.receive_header(RecvFlags::PEEK)?;
-        let Ok(request) = FrontendReq::try_from(request) else {
-            fail!("the message type {request} is unknown")
-        };
-        let header = Header { request, flags, body_len: body_len as usize };
-        if header.body_len > MAX_MSG_SIZE {
-            fail!("{request:?}: the message of {body_len} bytes is oversized");
-        }
-        self.wait_for_bytes(HEADER_LEN + header.body_len, deadline)
-            .context(format_args!("{request:?}"))?;
-        Ok(self.poll(PollFlags::OUT, None)?.contains(PollFlags::OUT).then_some(header))
-    }
-
-    fn unread(&self) -> io::Result<usize> {
-        Ok(rustix::io::ioctl_fionread(&self.stream)? as usize)
-    }
-
-    fn wait_for_bytes(&self, len: usize, deadline: Instant) -> io::Result<()> {
-        while self.unread()? < len {
-            let has_ended =
-                self.poll(PollFlags::empty(), Some(Duration::ZERO))?.contains(PollFlags::RDHUP);
-            let left = deadline.saturating_duration_since(Instant::now());
-            if (has_ended || left.is_zero()) && self.unread()? < len {
-                fail!("the message is truncated");
+        // User-Mode Linux sends room for two regions, however many it has.
+        FrontendReq::SET_MEM_TABLE => {
+            let list =
+                body.get(8..).unwrap_or_default().chunks_exact(size_of::<VhostUserMemoryRegion>());
+            let regions = list.filter_map(VhostUserMemoryRegion::from_slice).copied();
+            let regions: Vec<VhostUserMemoryRegion> = regions.take(files.len()).collect();
+            let is_whole = word(0) == Some(files.len() as u32) && regions.len() == files.len();
+            if !is_whole || !regions.iter().all(VhostUserMsgValidator::is_valid) {
+                return Err(Error::InvalidMessage);
             }
-            let _ = self.arrivals.wait(left.as_millis() as i32 + 1, &mut [EpollEvent::default()]);
+            session.set_mem_table(&regions, files, None).map(drop)
         }
-        Ok(())
-    }
-
-    /// Waits for `events`, or for the end of the frontend's messages.
-    fn poll(&self, events: PollFlags, timeout: Option<Duration>) -> io::Result<PollFlags> {
-        let mut fds = [PollFd::new(&self.stream, events | PollFlags::RDHUP)];
-        socket::poll(&mut fds, timeout)?;
-        Ok(fds[0].revents())
-    }
-
-    /// Receives a header that has arrived, and the descriptors that came with it.
-    fn receive_header(&self, flags: RecvFlags) -> io::Result<([u32; 3], Vec<OwnedFd>)> {
-        let mut space =
-            [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES + 1))];
-        let mut ancillary = RecvAncillaryBuffer::new(&mut space);
-        let mut words = [[0; 4]; 3];
-        let buffers = &mut [IoSliceMut::new(words.as_flattened_mut())];
-        let received = rustix::net::recvmsg(
-            &self.stream,
-            buffers,
-            &mut ancillary,
-            flags | RecvFlags::CMSG_CLOEXEC,
-        )?;
-        let mut fds = Vec::new();
-        for message in ancillary.drain() {
-            if let RecvAncillaryMessage::ScmRights(rights) = message {
-                fds.extend(rights);
-            }
-        }
-        // The crate would drop such a header, and wait for ever for another.
-        if fds.len() > MAX_ATTACHED_FD_ENTRIES || received.flags.contains(ReturnFlags::CTRUNC) {
-            fail!("a message has more descriptors than the protocol or the open-file limit allows");
-        }
-        if received.bytes != HEADER_LEN {
-            fail!("a message has descriptors in the middle of its header");
-        }
-        Ok((words.map(u32::from_ne_bytes), fds))
-    }
-
-    /// Reads and answers `SET_BACKEND_REQ_FD`.
-    fn take_channel(&self, header: &Header) -> io::Result<OwnedFd> {
-        let (_, mut fds) = self.receive_header(RecvFlags::empty())?;
-        let is_stream = |fd: &OwnedFd| sockopt::socket_type(fd) == Ok(SocketType::STREAM);
-        let Some(channel) =
-            fds.pop().filter(|fd| fds.is_empty() && header.body_len == 0 && is_stream(fd))
-        else {
-            fail!("the message must carry one stream socket and nothing else");
-        };
-        if header.flags & VhostUserHeaderFlag::NEED_REPLY.bits() != 0 {
-            let reply_flags = header.flags & VhostUserHeaderFlag::VERSION.bits()
-                | VhostUserHeaderFlag::REPLY.bits();
-            let success = [header.request.into(), reply_flags, 8, 0, 0].map(u32::to_ne_bytes);
-            (&self.stream).write_all(success.as_flattened())?;
-        }
-        Ok(channel)
+        // It may come before the features do.
+        FrontendReq::SET_VRING_ENABLE => match (word(0), word(1), body.len(), files.len()) {
+            (Some(index), Some(enable), 8, 0) => session.set_vring_enable(index, enable != 0),
+            _ => Err(Error::InvalidMessage),
+        },
+        // Signalling this descriptor is optional, and no frontend waits for it.
+        FrontendReq::SET_LOG_FD => Ok(()),
+        _ => Err(Error::InvalidMessage),
     }
 }

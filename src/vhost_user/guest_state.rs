@@ -1,15 +1,15 @@
 //! The state that a running guest carries from one daemon to the next: the cache mode that it
 //! chose, and whether a sync has failed. It travels in the inflight region across a restart, and
-//! as device state across a migration. `docs/formats.md` gives both layouts.
+//! as device state or a mark on the image across a migration. `docs/formats.md` has all three.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use crate::base::fail;
-use crate::disk::Disk;
+use crate::disk::{Disk, Mark};
 use crate::queue::InflightRegion;
-use crate::virtio_blk::{CacheMode, Features, WriteCache};
+use crate::virtio_blk::{CacheMode, CachePolicy, Features, WriteCache};
 
 const STATE_MAGIC: [u8; 8] = *b"vblkdsta";
 const STATE_VERSION: u32 = 1;
@@ -21,6 +21,7 @@ const STATE_LEN: usize = 16;
 /// the mode is unknown until something shows it.
 pub struct GuestState {
     pub cache: Arc<WriteCache>,
+    policy: CachePolicy,
     disk: Arc<Disk>,
     /// Whether a ring has run on this connection.
     has_run: bool,
@@ -29,9 +30,12 @@ pub struct GuestState {
 }
 
 impl GuestState {
-    pub fn new(disk: &Arc<Disk>) -> Self {
+    pub fn new(disk: &Arc<Disk>, policy: CachePolicy) -> Self {
+        let mode =
+            if policy == CachePolicy::Off { CacheMode::WriteThrough } else { CacheMode::Unknown };
         Self {
-            cache: Arc::new(WriteCache::new(CacheMode::Unknown)),
+            cache: Arc::new(WriteCache::new(mode)),
+            policy,
             disk: Arc::clone(disk),
             has_run: false,
             is_vouched_for: false,
@@ -44,6 +48,8 @@ impl GuestState {
             if negotiated.has(Features::CONFIG_WCE) && !negotiated.has(Features::FLUSH) {
                 // 5.2.5.2 demands this initial value.
                 self.cache.set_mode(CacheMode::WriteThrough);
+            } else if !self.has_run && !self.disk.holds_lock() && self.source_writes_through() {
+                self.cache.set_mode(CacheMode::WriteThrough);
             } else if !self.has_run {
                 self.cache.replace_mode(CacheMode::Unknown, CacheMode::WriteBack);
             }
@@ -53,8 +59,15 @@ impl GuestState {
     }
 
     pub fn set_mode(&mut self, mode: CacheMode) {
-        self.cache.set_mode(mode);
+        if self.policy != CachePolicy::Off {
+            self.cache.set_mode(mode);
+        }
         self.is_vouched_for = true;
+    }
+
+    /// Whether the daemon that the guest comes from says so.
+    fn source_writes_through(&self) -> bool {
+        self.policy == CachePolicy::Guest && self.disk.sees(Mark::WriteThrough)
     }
 
     /// Notes that a ring starts. One that `was_used_elsewhere` shows that the guest is older
@@ -62,6 +75,9 @@ impl GuestState {
     pub fn ring_starts(&mut self, was_used_elsewhere: bool) {
         if was_used_elsewhere && !self.is_vouched_for {
             self.cache.replace_mode(CacheMode::WriteBack, CacheMode::Unknown);
+            if self.source_writes_through() {
+                self.cache.set_mode(CacheMode::WriteThrough);
+            }
         }
         self.has_run = true;
     }

@@ -19,7 +19,7 @@ use super::session::{Session, Transfer};
 use super::vring::Vring;
 use crate::base::fail;
 use crate::base::log_limit::log_limited;
-use crate::queue::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier};
+use crate::queue::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier, QueueOptions};
 use crate::virtio_blk::{CacheMode, ConfigSpace, Features, WRITEBACK_OFFSET};
 
 const PROTOCOL_FEATURES: VhostUserProtocolFeatures = VhostUserProtocolFeatures::MQ
@@ -80,7 +80,12 @@ fn notifier(file: Option<File>) -> io::Result<Option<Arc<Notifier>>> {
 }
 
 impl VhostUserBackendReqHandlerMut for Session {
+    /// After `device_del`, QEMU sets a new device up on the same connection, and begins with this.
     fn set_owner(&mut self) -> Result<()> {
+        if self.guest.has_run() && self.running_rings() == 0 {
+            self.table = MemoryTable::default();
+            self.reset_device()?;
+        }
         Ok(())
     }
 
@@ -105,7 +110,9 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_features(&mut self) -> Result<u64> {
-        Ok(Features::offered(&self.device.disk).0 | VhostUserVirtioFeatures::all().bits())
+        self.link.state().has_had_frontend = true;
+        let offered = Features::offered(&self.device.disk, self.device.options.write_cache);
+        Ok(offered.0 | VhostUserVirtioFeatures::all().bits())
     }
 
     fn set_features(&mut self, bits: u64) -> Result<()> {
@@ -123,8 +130,11 @@ impl VhostUserBackendReqHandlerMut for Session {
             );
             if was_logging && !self.is_logging {
                 self.log = None;
+                self.custody.guest_has_run();
             }
-            let features = Features(bits & offered & !VhostUserVirtioFeatures::LOG_ALL.bits());
+            // A guest that was given the switch before --write-cache was set may have used it.
+            let honoured = offered | 1 << Features::CONFIG_WCE;
+            let features = Features(bits & honoured & !VhostUserVirtioFeatures::LOG_ALL.bits());
             let has_enable_message = transport.contains(VhostUserVirtioFeatures::PROTOCOL_FEATURES);
             if features == self.features && has_enable_message {
                 return self.update(&self.vrings);
@@ -163,8 +173,8 @@ impl VhostUserBackendReqHandlerMut for Session {
         if range.start == 0 {
             self.link.state().known_size = Some(size);
         }
-        let mut config =
-            ConfigSpace { disk, size, queues: self.device.options.count, writeback }.encode();
+        let QueueOptions { count: queues, seg_max, .. } = self.device.options;
+        let mut config = ConfigSpace { disk, size, queues, seg_max, writeback }.encode();
         // Fields of later versions belong to features that are not offered, and read as zero.
         config.resize(range.end, 0);
         Ok(config.split_off(range.start))
@@ -172,8 +182,9 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn set_config(&mut self, offset: u32, bytes: &[u8], flags: VhostUserConfigFlags) -> Result<()> {
         handle(|| {
-            // A migration may write the whole space. Only `writeback` is taken from it.
-            let may_cover_more = flags.contains(VhostUserConfigFlags::LIVE_MIGRATION);
+            // A migration may write the whole space, of which only `writeback` is taken. The
+            // specification flags that with 1, and the `vhost` crate with 2.
+            let may_cover_more = !flags.is_empty();
             let writeback = WRITEBACK_OFFSET
                 .checked_sub(config_offset(offset))
                 .and_then(|index| bytes.get(index));
@@ -257,6 +268,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
+        self.custody.ring_is_told_to_stop();
         let mut base = 0;
         self.restart_with(index, |vring| {
             vring.state.set_kick(None);
@@ -293,6 +305,9 @@ impl VhostUserBackendReqHandlerMut for Session {
         {
             return Ok(());
         }
+        if !enable {
+            self.custody.ring_is_told_to_stop();
+        }
         self.restart_with(index, |vring| {
             vring.state.set_enabled(enable);
             Ok(())
@@ -302,6 +317,8 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn get_inflight_fd(&mut self, shape: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
         handle(|| {
             self.check_inflight_shape(shape)?;
+            // The guest has reset the device.
+            self.custody.guest_has_run();
             let (file, len) = InflightRegion::create(shape.num_queues, shape.queue_size)?;
             Ok((VhostUserInflight::new(len, 0, shape.num_queues, shape.queue_size), file))
         })
@@ -345,6 +362,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             VhostTransferStateDirection::LOAD => Transfer::Loading(channel),
             VhostTransferStateDirection::SAVE => {
                 // A failed flush travels with the state, so the image can go either way.
+                self.hand_over();
                 self.settle();
                 self.let_go();
                 Transfer::Saved(self.guest.save(&channel))

@@ -17,6 +17,9 @@ pub struct Link(Mutex<LinkState>);
 pub(super) struct LinkState {
     /// Present while a frontend is connected.
     pub cache: Option<Arc<WriteCache>>,
+    /// Whether any frontend has begun to set the device up.
+    pub has_had_frontend: bool,
+    pub is_wrong_disk: bool,
     pub features: Features,
     pub running_queues: u16,
     /// The socket for our requests to the frontend.
@@ -30,6 +33,10 @@ pub(super) struct LinkState {
 pub struct LinkStatus {
     /// Whether a frontend is connected.
     pub is_connected: bool,
+    /// Whether one has been, now or before.
+    pub has_had_frontend: bool,
+    /// Whether its guest has run on another disk, and is kept waiting.
+    pub is_wrong_disk: bool,
     /// How many rings are being served.
     pub running_queues: u16,
     /// The cache mode in effect.
@@ -51,6 +58,8 @@ impl Link {
         };
         LinkStatus {
             is_connected: state.cache.is_some(),
+            has_had_frontend: state.has_had_frontend,
+            is_wrong_disk: state.is_wrong_disk,
             running_queues: state.running_queues,
             cache_mode,
         }

@@ -16,7 +16,12 @@ pub struct MemoryTable {
 }
 
 impl MemoryTable {
+    /// Adds a region. One that the frontend has sent before is replaced.
     pub fn add(&mut self, region: &VhostUserMemoryRegion, file: File) -> io::Result<()> {
+        let place = |region: &VhostUserMemoryRegion| (region.guest_phys_addr, region.memory_size);
+        if self.regions.iter().any(|known| place(known) == place(region)) {
+            self.remove(region)?;
+        }
         let memory = self.memory.with_region(
             region.guest_phys_addr,
             region.memory_size,

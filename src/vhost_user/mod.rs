@@ -1,11 +1,13 @@
 //! One vhost-user connection: its messages, its memory table, and starting and stopping queues.
 
 mod connection;
+mod custody;
 mod guest_state;
 mod handler;
 mod link;
 mod memory_table;
 mod session;
+mod socket;
 mod vring;
 
 pub use connection::serve;

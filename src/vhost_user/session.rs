@@ -3,25 +3,23 @@
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
 
 use vhost_user_backend::VringT;
 
+use super::custody::Custody;
 use super::guest_state::GuestState;
 use super::link::{Link, LinkState};
 use super::memory_table::MemoryTable;
 use super::vring::Vring;
 use crate::base::log_limit::log_limited;
-use crate::base::{Context, clock, fail};
+use crate::base::{Context, fail};
+use crate::disk::Mark;
 use crate::disk::engine::Pool;
 use crate::queue::{
-    Device, DirtyLog, InflightRegion, Ledger, Negotiated, Ring, Settings, Stop, Worker,
+    Assignment, Device, DirtyLog, InflightRegion, Ledger, Negotiated, Ring, Settings, Stop, Worker,
 };
-use crate::virtio_blk::Features;
-
-/// How long to wait for a predecessor's I/O, after which the frontend has to connect again.
-const FENCE_PATIENCE: Duration = Duration::from_secs(30);
+use crate::virtio_blk::{CacheMode, Features, limits};
 
 /// A transfer of device state, which the frontend will ask the outcome of.
 pub enum Transfer {
@@ -33,7 +31,7 @@ pub struct Session {
     pub device: Arc<Device>,
     pub link: Arc<Link>,
     /// Set when the daemon wants this connection to end.
-    closing: Arc<AtomicBool>,
+    pub closing: Arc<AtomicBool>,
     pool: Arc<Pool>,
     pub features: Features,
     pub is_logging: bool,
@@ -42,14 +40,16 @@ pub struct Session {
     pub vrings: Vec<Vring>,
     pub guest: GuestState,
     pub inflight: Option<Arc<InflightRegion>>,
-    /// Stands on the image for as long as this session's I/O may be going on.
-    fence: Option<u64>,
+    pub custody: Custody,
+    /// Whether the rings have all stopped once on this connection.
+    has_rested: bool,
     pub transfer: Option<Transfer>,
 }
 
 impl Session {
     pub fn new(device: Arc<Device>, link: Arc<Link>, closing: Arc<AtomicBool>) -> Self {
-        let guest = GuestState::new(&device.disk);
+        let guest = GuestState::new(&device.disk, device.options.write_cache);
+        device.disk.show(Mark::Successor, !device.disk.holds_lock());
         link.state().cache = Some(Arc::clone(&guest.cache));
         Self {
             pool: Arc::new(Pool::new(Arc::clone(&device.disk))),
@@ -59,7 +59,8 @@ impl Session {
             log: None,
             table: MemoryTable::default(),
             inflight: None,
-            fence: None,
+            custody: Custody::default(),
+            has_rested: false,
             transfer: None,
             device,
             link,
@@ -166,26 +167,59 @@ impl Session {
             .as_ref()
             .map(|region| region.queue(index as u16, ring.size()))
             .transpose()?;
-        let used_index = ring.used_index();
+        let (used_index, ring_size) = (ring.used_index(), ring.size());
         let ledger = Ledger::resume(ring, record, vring.state.queue_next_avail())?;
-
+        let has_moved = vring.stopped_at != Some(ledger.next_available());
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
-        self.guest.ring_starts(has_history && vring.stopped_at != Some(ledger.next_available()));
+        self.warn_of_short_ring(index, ring_size);
+        if self.has_rested && has_moved && used_index != 0 && self.device.disk.holds_lock() {
+            log_limited!(
+                Warn,
+                "queue {index} has jumped, as after loadvm, and {} is not rolled back with the guest",
+                self.device.disk
+            );
+        }
+
+        self.check_custody()?;
+        self.guest.ring_starts(has_history && has_moved);
         self.record_cache_mode();
+        let parking = self.custody.parking();
         // If the lock is free, the disk's size is right from the start. If not, the worker waits.
-        let _ = self.device.disk.try_take_over();
+        if parking.is_none() && !self.device.disk.try_take_over().unwrap_or(false) {
+            self.device.disk.show(Mark::Successor, true);
+        }
         let negotiated = Negotiated {
             index: index as u16,
             features: self.features,
             cache: Arc::clone(&self.guest.cache),
         };
-        self.vrings[index].worker =
-            Some(Worker::start(&self.device, &self.pool, ledger, kick, negotiated, settings)?);
+        let assignment = Assignment { ledger, kick, negotiated, settings, parking };
+        self.vrings[index].worker = Some(Worker::start(&self.device, &self.pool, assignment)?);
         Ok(())
     }
 
+    /// A driver that builds a request which cannot fit its ring waits for room for ever.
+    fn warn_of_short_ring(&self, index: usize, size: u16) {
+        let (seg_max, features) = (self.device.options.seg_max, self.features);
+        let room = u32::from(size).saturating_sub(limits::FRAMING_DESCRIPTORS);
+        if room < seg_max
+            && features.has(Features::SEG_MAX)
+            && !features.has(Features::INDIRECT_DESC)
+        {
+            log_limited!(
+                Warn,
+                "queue {index} has {size} entries and no indirect descriptors, so a request of {seg_max} segments \
+                 hangs the guest; pass --seg-max {}, or enlarge the ring",
+                room.max(1)
+            );
+        }
+    }
+
+    /// Puts the cache mode where a restarted daemon finds it, and a migration's destination.
     pub fn record_cache_mode(&self) {
-        self.inflight.as_ref().inspect(|region| region.set_cache_mode(self.guest.cache.mode()));
+        let mode = self.guest.cache.mode();
+        self.inflight.as_ref().inspect(|region| region.set_cache_mode(mode));
+        self.device.disk.show(Mark::WriteThrough, mode == CacheMode::WriteThrough);
     }
 
     /// Acts on the first ring to start and the last to stop. `one_stopped` says if any has.
@@ -200,70 +234,23 @@ impl Session {
         }
         if one_stopped && running == 0 {
             self.guest.rings_have_stopped();
-            // The destination could not know of a failed flush, so the image then stays ours.
-            if self.is_logging && self.settle() {
-                self.let_go();
-            }
-        }
-    }
-
-    /// Flushes the disk, and returns whether all is stable.
-    pub fn settle(&self) -> bool {
-        let result = self.device.disk.settle();
-        if let Err(error) = &result {
-            log_limited!(Error, "cannot flush {}: {error}", self.device.disk);
-        }
-        result.is_ok()
-    }
-
-    /// Leaves the image to a migration's destination. The next ring to start takes it back.
-    pub fn let_go(&self) {
-        let disk = &self.device.disk;
-        if disk.holds_lock() {
-            match disk.let_go() {
-                Ok(()) => {
-                    log_limited!(Info, "released {disk} for a migration or snapshot")
+            self.has_rested = true;
+            if self.is_logging {
+                self.hand_over();
+                // The destination could not know of a failed flush, so the image then stays ours.
+                if self.settle() {
+                    self.let_go();
                 }
-                Err(error) => log_limited!(Error, "cannot unlock {disk}: {error}"),
             }
         }
-    }
-
-    /// Takes over an inflight region, once the I/O of the last process to use it has ended.
-    pub fn adopt_inflight(&mut self, region: InflightRegion) -> io::Result<()> {
-        let disk = &self.device.disk;
-        if let Some(fence) = region.fence() {
-            let is_over = || match self.closing.load(Ordering::Relaxed) {
-                true => Err(io::ErrorKind::Interrupted.into()),
-                false => Ok(!disk.fence_stands(fence)?),
-            };
-            if !clock::retry(FENCE_PATIENCE, is_over)? {
-                fail!(
-                    "the last backend of this guest still has I/O in flight on {disk}; stop it, or mend the storage"
-                );
-            }
-        }
-        let fence = match self.fence {
-            Some(fence) => fence,
-            None => *self.fence.insert(disk.raise_fence()?),
-        };
-        region.set_fence(fence);
-        self.guest.restore_from(&region);
-        let region = Arc::new(region);
-        disk.syncs().set_witness(region.clone());
-        self.reconfigure_all(|session| session.inflight = Some(region))
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
         self.stop_all(Stop::Disconnected);
-        if self.guest.has_run() {
-            self.settle();
-        }
-        if let Some(fence) = self.fence {
-            let _ = self.device.disk.lower_fence(fence);
-        }
-        *self.link.state() = LinkState::default();
+        self.end_custody();
+        let mut link = self.link.state();
+        *link = LinkState { has_had_frontend: link.has_had_frontend, ..LinkState::default() };
     }
 }

@@ -8,7 +8,7 @@ use virtio_queue::QueueT;
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use crate::base::fail;
-use crate::queue::{MAX_RING_SIZE, Notifier, Stop, Worker};
+use crate::queue::{GuestMemory, MAX_RING_SIZE, Notifier, Ring, Stop, Worker};
 
 pub struct Vring {
     /// The ring's shape and base, its kick and whether it is enabled. It is "ready" once it has
@@ -64,6 +64,12 @@ impl Vring {
             && state.is_enabled()
             && state.get_kick().is_some()
             && state.get_queue().ready()
+    }
+
+    /// Whether no request was left on the ring where it stopped.
+    pub fn is_empty(&self, memory: &Arc<GuestMemory>) -> bool {
+        let ring = || Ring::new(self.state.get_ref().get_queue(), memory);
+        self.stopped_at.is_none_or(|base| ring().is_ok_and(|ring| ring.available_index() == base))
     }
 
     pub fn begin_stop(&self, reason: Stop) {

@@ -25,6 +25,18 @@ impl CacheMode {
     }
 }
 
+/// Who decides whether there is a write cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum CachePolicy {
+    /// The guest chooses, and starts with a cache
+    #[default]
+    Guest,
+    /// A write is stable after the next flush
+    On,
+    /// A write is stable when it completes
+    Off,
+}
+
 /// The cache mode of a device, shared by its queues.
 #[derive(Debug)]
 pub struct WriteCache(AtomicU8);

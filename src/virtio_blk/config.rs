@@ -19,6 +19,8 @@ pub struct ConfigSpace<'d> {
     pub size: u64,
     /// `num_queues`.
     pub queues: u16,
+    /// `seg_max`.
+    pub seg_max: u32,
     /// `writeback`.
     pub writeback: bool,
 }
@@ -44,8 +46,8 @@ impl ConfigSpace<'_> {
 
         [
             &sectors.to_le_bytes()[..],
-            &limits::ADVERTISED_SEGMENT_BYTES.to_le_bytes(),
-            &limits::ADVERTISED_SEGMENTS.to_le_bytes(),
+            &limits::size_max(self.seg_max).to_le_bytes(),
+            &self.seg_max.to_le_bytes(),
             // geometry
             &cylinders.to_le_bytes(),
             &[HEADS, TRACK_SECTORS],

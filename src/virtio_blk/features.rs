@@ -4,6 +4,7 @@ use virtio_bindings::virtio_blk as blk;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
+use super::CachePolicy;
 use crate::disk::Disk;
 
 /// A set of virtio feature bits.
@@ -11,6 +12,10 @@ use crate::disk::Disk;
 pub struct Features(pub u64);
 
 impl Features {
+    /// The driver keeps to `seg_max`.
+    pub const SEG_MAX: u32 = blk::VIRTIO_BLK_F_SEG_MAX;
+    /// A request may have a descriptor table of its own.
+    pub const INDIRECT_DESC: u32 = VIRTIO_RING_F_INDIRECT_DESC;
     /// The device takes flush requests.
     pub const FLUSH: u32 = blk::VIRTIO_BLK_F_FLUSH;
     /// The driver may switch the cache mode.
@@ -27,23 +32,23 @@ impl Features {
     pub const EVENT_IDX: u32 = VIRTIO_RING_F_EVENT_IDX;
 
     /// What a device on `disk` offers.
-    pub fn offered(disk: &Disk) -> Self {
+    pub fn offered(disk: &Disk, cache: CachePolicy) -> Self {
         let writable = !disk.is_read_only();
         let bits = [
             (blk::VIRTIO_BLK_F_SIZE_MAX, true),
-            (blk::VIRTIO_BLK_F_SEG_MAX, true),
+            (Self::SEG_MAX, true),
             (blk::VIRTIO_BLK_F_GEOMETRY, true),
             (blk::VIRTIO_BLK_F_RO, !writable),
             (blk::VIRTIO_BLK_F_BLK_SIZE, true),
-            (Self::FLUSH, true),
+            (Self::FLUSH, cache != CachePolicy::Off),
             (blk::VIRTIO_BLK_F_TOPOLOGY, true),
-            (Self::CONFIG_WCE, true),
+            (Self::CONFIG_WCE, cache == CachePolicy::Guest),
             (blk::VIRTIO_BLK_F_MQ, true),
             (Self::DISCARD, writable),
             (Self::WRITE_ZEROES, writable),
             (Self::LIFETIME, disk.wear().is_some()),
             (Self::SECURE_ERASE, disk.can_erase()),
-            (VIRTIO_RING_F_INDIRECT_DESC, true),
+            (Self::INDIRECT_DESC, true),
             (Self::EVENT_IDX, true),
             (VIRTIO_F_VERSION_1, true),
         ];

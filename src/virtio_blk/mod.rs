@@ -6,7 +6,7 @@ mod features;
 pub mod limits;
 mod request;
 
-pub use cache::{CacheMode, WriteCache};
+pub use cache::{CacheMode, CachePolicy, WriteCache};
 pub use config::{CONFIG_LEN, ConfigSpace, Serial, WRITEBACK_OFFSET, encode_lifetime};
 pub use features::Features;
 pub use request::{Frame, HEADER_LEN, Request, RequestError, RequestKind, Rules, Status};

@@ -148,6 +148,8 @@ pub struct Rules {
     pub read_only: bool,
     /// The size of the disk in bytes.
     pub size: u64,
+    /// The size of a logical block in bytes.
+    pub block: u32,
 }
 
 /// A request that has passed every check.
@@ -196,7 +198,7 @@ impl Request {
                 .and_then(|()| read_ranges(frame, rules, data, spans))?,
             RequestKind::Other => return Err(RequestError::UnsupportedType),
         }
-        Ok(Self { kind, offset: 0, bytes: spans.iter().map(|span| u64::from(span.len)).sum() })
+        Ok(Self { kind, offset: 0, bytes: spans.iter().map(|span| span.len).sum() })
     }
 
     #[inline]
@@ -228,7 +230,7 @@ fn read_ranges(
         RequestError::BadData,
     )?;
     ensure(count <= limits::MAX_RANGES.into(), RequestError::TooLarge)?;
-    let (allowed_flags, max_sectors) = match frame.kind() {
+    let (allowed_flags, max_blocks) = match frame.kind() {
         RequestKind::WriteZeroes => {
             (blk::VIRTIO_BLK_WRITE_ZEROES_FLAG_UNMAP, limits::MAX_ZERO_SECTORS)
         }
@@ -244,11 +246,11 @@ fn read_ranges(
         let (sector, sectors, flags) = (range as u64, (range >> 64) as u32, (range >> 96) as u32);
         ensure(flags & !allowed_flags == 0, RequestError::UnsupportedFlag)?;
         let len = u64::from(sectors) * SECTOR;
-        let offset = ensure(sectors <= max_sectors, RequestError::TooLarge)
-            .and(offset_on_disk(sector, len, rules));
-        verdict = verdict.and(
-            offset.map(|offset| spans.push(Span { offset, len: len as u32, unmap: flags != 0 })),
-        );
+        let offset =
+            ensure(len <= u64::from(max_blocks) * u64::from(rules.block), RequestError::TooLarge)
+                .and(offset_on_disk(sector, len, rules));
+        verdict =
+            verdict.and(offset.map(|offset| spans.push(Span { offset, len, unmap: flags != 0 })));
     }
     verdict
 }

@@ -69,6 +69,8 @@ fn inflight_bytes(driver: &Driver) -> Vec<u8> {
 
 /// The bytes of one queue's record, for a ring of 256.
 const QUEUE_LEN: usize = 4160;
+/// The same for a ring of 1,024.
+const LARGE_QUEUE_LEN: usize = 16448;
 
 fn recorded_in_flight(driver: &Driver) -> usize {
     let bytes = inflight_bytes(driver);
@@ -273,7 +275,7 @@ fn an_inflight_region_of_version_1_is_recovered() {
     let fresh = inflight_bytes(&driver);
     assert_eq!(
         (fresh.len(), &fresh[8..12], &fresh[QUEUE_LEN..][..16]),
-        (QUEUE_LEN + 64, &[1, 0, 0, 1][..], &b"vblkdinf\x01\0\0\0\x03\0\0\0"[..])
+        (QUEUE_LEN + 64 + LARGE_QUEUE_LEN, &[1, 0, 0, 1][..], &b"vblkdinf\x01\0\0\0\x03\0\0\0"[..])
     );
     daemon.kill();
 

@@ -37,10 +37,7 @@ fn an_io_error_fails_that_request_alone() {
         driver.ok(&Req::flush());
         driver.expect(0, &noise(1, 8192));
         assert!(daemon.log().lines().count() <= 6, "logging is limited");
-        assert_mentions(
-            &daemon.log(),
-            &["mnt/disk: read of 4096 bytes at 0 failed: Input/output error"],
-        );
+        daemon.wait_for_log("mnt/disk: read of 4096 bytes at 0 failed: Input/output error");
         let errors = site.ask("health disk")["errors"].as_array().unwrap().clone();
         assert_eq!(
             (errors.len(), errors[255]["request"].as_str(), errors[255]["offset"].as_u64()),
@@ -115,7 +112,7 @@ fn a_truncated_image_gives_errors_and_never_zeroes() {
             site.set_len("disk.img", 2 * MIB);
             assert_eq!(driver.status(&Req::read(MIB, 4096)), IOERR);
             driver.expect(0, &noise(3, MIB));
-            assert_mentions(&daemon.log(), &["disk.img was truncated"]);
+            daemon.wait_for_log("disk.img was truncated");
             assert_eq!(site.ask("health disk")["truncated_at"], MIB);
         }
     }

@@ -18,12 +18,12 @@ use crate::support::fuse::{Call, FuseDisk};
 use crate::support::memory::memfd;
 use crate::support::*;
 
-fn message(request: impl Into<u32>, claimed_len: u32, body: &[u64]) -> Vec<u8> {
+pub fn message(request: impl Into<u32>, claimed_len: u32, body: &[u64]) -> Vec<u8> {
     let header = [request.into(), 1, claimed_len].map(u32::to_ne_bytes).concat();
     header.into_iter().chain(body.iter().flat_map(|word| word.to_ne_bytes())).collect()
 }
 
-fn send(driver: &Driver, request: FrontendReq, body: &[u64], fds: &[RawFd]) {
+pub fn send(driver: &Driver, request: FrontendReq, body: &[u64], fds: &[RawFd]) {
     driver
         .stream
         .send_with_fds(&[&message(request, 8 * body.len() as u32, body)[..]], fds)
@@ -73,6 +73,9 @@ const ABUSES: &[Abuse] = &[
     }),
     ("not an eventfd", |driver| {
         send(driver, SET_VRING_CALL, &[0], &[driver.memory.file.as_raw_fd()])
+    }),
+    ("wrong size", |driver| {
+        send(driver, SET_MEM_TABLE, &[2, 0, MIB, 0, 0], &[driver.memory.file.as_raw_fd(); 2])
     }),
     ("no kick", |driver| send(driver, SET_VRING_KICK, &[0x100], &[])),
     ("one stream socket", |driver| {
@@ -151,8 +154,8 @@ fn messages_out_of_order_are_refused() {
     let site = Site::new();
     let daemon = site.start("--create 1M");
     let mut stream = UnixStream::connect(site.path("disk.sock")).unwrap();
-    stream.write_all(&message(SET_VRING_ENABLE, 8, &[1 << 32])).unwrap();
-    daemon.wait_for_log("SET_VRING_ENABLE: its feature has not been negotiated");
+    stream.write_all(&message(GET_QUEUE_NUM, 0, &[])).unwrap();
+    daemon.wait_for_log("GET_QUEUE_NUM: its feature has not been negotiated");
 
     let mut driver =
         Driver::connect(UnixStream::connect(site.path("disk.sock")).unwrap(), Setup::default());

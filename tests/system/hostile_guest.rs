@@ -164,7 +164,7 @@ fn a_ring_past_saving_is_reported_and_the_rest_goes_on() {
             let mut driver = site.connect(Setup { queues: 2, ..Setup::default() });
             break_ring(&mut driver);
             assert!(wait_for_any(&[&driver.queues[0].error], PATIENCE));
-            assert_mentions(&daemon.log(), &[reason]);
+            daemon.wait_for_log(reason);
             driver.submit(0, &Req::flush());
             assert_eq!(driver.call_on(1, &Req::flush()).status, OK);
             driver.stop_rings();

@@ -2,7 +2,8 @@
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
+
+use rustix::process::Signal;
 
 use crate::support::daemon::field;
 use crate::support::host::unwritten_pages;
@@ -18,7 +19,7 @@ fn each_frontend_gets_fresh_state_and_leaves_nothing_behind() {
             (daemon.proc_entries("fd").len(), daemon.proc_entries("task").len(), shared_mappings)
         };
         site.ask("list");
-        wait_until("only the main and control threads run", || resources().1 == 2);
+        wait_until("only the main, log and control threads run", || resources().1 == 3);
         let idle = resources();
         let mut workload = Workload::on_empty_disk(1, 8 * MIB);
         for _ in 0..20 {
@@ -87,18 +88,29 @@ fn a_second_frontend_is_turned_away_while_the_first_stays() {
 }
 
 #[test]
-fn sigterm_drains_and_flushes() {
-    for site in Site::on_each_engine() {
-        let (daemon, mut driver) = site.serve("--create 8M");
+fn each_signal_to_stop_drains_and_flushes() {
+    let signals = [Signal::TERM, Signal::INT, Signal::HUP, Signal::USR1];
+    for (site, signal) in Site::on_each_engine().chain(Site::on_each_engine()).zip(signals) {
+        let (mut daemon, mut driver) = site.serve("--create 8M");
         let mut workload = Workload::on_empty_disk(2, 8 * MIB);
         workload.run(&mut driver, 200, 24);
-        daemon.stop();
+        daemon.signal(signal);
+        assert_eq!(daemon.wait().code(), Some(0));
         while let Some(done) = driver.try_reap() {
             workload.check(&done);
         }
         workload.verify(&site.read("disk.img"));
         assert_eq!(unwritten_pages(&site.path("disk.img")).unwrap_or(0), 0);
     }
+}
+
+#[test]
+fn under_nohup_a_hang_up_is_ignored() {
+    let site = Site::new();
+    let daemon = site.spawn(site.through("nohup", site.vblkd("--create 1M"))).ready();
+    daemon.signal(Signal::HUP);
+    site.connect(Setup::default()).ok(&Req::flush());
+    daemon.stop();
 }
 
 #[test]
@@ -124,20 +136,7 @@ fn an_idle_daemon_never_wakes_and_is_small() {
         let mut workload = Workload::on_empty_disk(3, 8 * MIB);
         workload.run(&mut driver, 500, 8);
         workload.drain(&mut driver);
-        let activity = || {
-            let threads = daemon.threads("");
-            let sleeps = |status: &String| {
-                field(status, "State")
-                    .starts_with('S')
-                    .then(|| field(status, "voluntary_ctxt_switches").to_owned())
-            };
-            threads.iter().map(sleeps).collect::<Option<Vec<_>>>()
-        };
-        wait_until("every thread sleeps through half a second", || {
-            let before = activity();
-            std::thread::sleep(Duration::from_millis(500));
-            before.is_some() && before == activity()
-        });
+        daemon.wait_until_asleep();
         assert!(daemon.private_bytes() < 4 * MIB, "{} bytes", daemon.private_bytes());
     }
 }

@@ -25,7 +25,7 @@ pub fn send_log(driver: &Driver, len: u64) -> vhost::Result<File> {
     driver.frontend.set_log_base(0, Some(region)).map(|()| log)
 }
 
-fn new_log(driver: &Driver) -> File {
+pub fn new_log(driver: &Driver) -> File {
     send_log(driver, driver.memory.len() / 4096 / 8).unwrap()
 }
 
@@ -44,7 +44,7 @@ fn dirty_pages(log: &File) -> Vec<usize> {
     (0..bits.len() * 8).filter(|page| bits[page / 8] >> (page % 8) & 1 != 0).collect()
 }
 
-fn save_state(driver: &Driver) -> Vec<u8> {
+pub fn save_state(driver: &Driver) -> Vec<u8> {
     let (mut reader, writer) = std::io::pipe().unwrap();
     driver.frontend.set_device_state_fd(Direction::SAVE, STOPPED, writer.into()).unwrap();
     let mut state = Vec::new();

@@ -83,7 +83,7 @@ fn only_writeback_can_be_written() {
         assert!(
             driver
                 .frontend
-                .set_config(offset, VhostUserConfigFlags::WRITABLE, &vec![0; len])
+                .set_config(offset, VhostUserConfigFlags::empty(), &vec![0; len])
                 .is_err()
         );
     }

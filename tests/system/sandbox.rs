@@ -33,9 +33,11 @@ fn check_confined(site: &Site, daemon: &Daemon, uid: u32) {
         site.engine != "threads"
     );
     for status in threads {
+        // This one keeps the right to open the device, and Landlock leaves it no other file.
+        let (uid, kept) = if field(&status, "Name") == "vblkd-claims" { (0, 2) } else { (uid, 0) };
         let values = ["Seccomp", "NoNewPrivs", "CapEff", "CapPrm", "CapInh", "CapAmb"]
             .map(|name| field(&status, name).parse::<u64>());
-        assert_eq!(values, [2, 1, 0, 0, 0, 0].map(Ok), "{status}");
+        assert_eq!(values, [2, 1, kept, kept, 0, 0].map(Ok), "{status}");
         assert!(field(&status, "Uid").split('\t').all(|id| id == uid.to_string()), "{status}");
     }
     assert_eq!(daemon.log().lines().count(), 1, "no layer is missing");

@@ -44,6 +44,56 @@ fn a_block_device_gives_its_own_size_and_topology() {
 }
 
 #[test]
+fn the_last_block_of_a_device_with_a_ragged_end_can_be_written() {
+    require_root!();
+    for (sector, flags) in [
+        (512, "--logical-block-size 4096"),
+        (4096, ""),
+        (4096, "--logical-block-size 512 --direct"),
+    ] {
+        let site = Site::new();
+        let device = LoopDevice::new(&site, "backing", MIB + 1536, sector);
+        let (_daemon, mut driver) = site.serve(&format!("--blk-file {} {flags}", device.0));
+        assert_eq!(driver.capacity(), MIB);
+        driver.ok(&Req::write(MIB - 4096, &[1; 4096]));
+        driver.ok(&Req::flush());
+    }
+}
+
+#[test]
+fn a_device_has_one_writer_whatever_node_it_is_opened_by() {
+    require_root!();
+    let site = Site::new();
+    let device = LoopDevice::new(&site, "backing", 8 * MIB, 512);
+    let _nodes = Mount::new(&site, "-t tmpfs tmpfs");
+    site.run(&format!("cp -a {0} mnt/a && cp -a {0} mnt/b", device.0));
+    let flags =
+        |node: &str, more: &str| format!("--blk-file mnt/{node} --user nobody --direct {more}");
+    let (mut daemon, mut driver) = site.serve(&flags("a", ""));
+    let rival = complaint(&mut site.vblkd(&flags("b", "--socket-path other.sock")));
+    assert_mentions(&rival, &["mnt/b", "container"]);
+
+    let mut workload = Workload::on_empty_disk(1, 8 * MIB);
+    for node in ["b", "a"] {
+        workload.run(&mut driver, 100, 16);
+        daemon.kill();
+        daemon = site.start(&flags(node, ""));
+        driver.reconnect(&site.path("disk.sock"), driver::Resume::UsedIndex);
+    }
+    let _destination = site.start(&flags("b", "--incoming --socket-path other.sock"));
+    for socket in ["other.sock", "disk.sock"] {
+        crate::migration::start_logging(&driver);
+        driver.stop_rings();
+        crate::migration::arrive(&mut driver, &site.path(socket), None);
+        workload.run(&mut driver, 100, 16);
+        assert!(
+            !site.shell(&format!("mkfs.ext4 -qn {}", device.0)).output().unwrap().status.success()
+        );
+    }
+    workload.finish(&mut driver);
+}
+
+#[test]
 fn discard_gives_space_back_on_a_block_device() {
     require_root!();
     for site in Site::on_each_engine() {

@@ -1,20 +1,32 @@
 //! Confines the process once its files are open. `docs/security.md` says what each layer stops.
 
+mod doorman;
+mod helper;
 mod privileges;
 mod ring_maker;
 mod seccomp;
 
 use std::io;
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::sync::Arc;
 
-use landlock::{ABI, Access, AccessFs, AccessNet, Ruleset, RulesetAttr, RulesetStatus, Scope};
+use landlock::{
+    ABI, Access, AccessFs, AccessNet, PathBeneath, PathFd, Ruleset, RulesetAttr,
+    RulesetCreatedAttr, RulesetStatus, Scope,
+};
+
+use rustix::thread::CapabilitySet;
 
 use crate::base::Context;
 use crate::disk::engine::{LocalRings, RingSource};
+use crate::disk::{Claimant, DiskOptions};
+use doorman::Doorman;
 use privileges::Account;
 
 /// Which of our processes is confined.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Profile {
+pub enum Profile<'p> {
     /// The one that serves the guest.
     Daemon {
         /// Whether it gets rings from [`Sandbox::ring_source`].
@@ -22,6 +34,11 @@ pub enum Profile {
     },
     /// The one that makes its io_urings.
     RingMaker,
+    /// The one that opens its block device.
+    Doorman {
+        /// The one file that it may open.
+        device: &'p Path,
+    },
 }
 
 /// A sandbox that has been checked and not yet entered.
@@ -47,20 +64,35 @@ impl Sandbox {
         if self.is_on { ring_maker::start(self) } else { Ok(Box::new(LocalRings)) }
     }
 
+    /// What will claim the disk once inside, if that is a block device which is written. The
+    /// caller must be the only thread.
+    pub fn claimant(&self, disk: &DiskOptions) -> io::Result<Option<Arc<dyn Claimant>>> {
+        let is_device = disk.path.metadata().is_ok_and(|stat| stat.file_type().is_block_device());
+        if !is_device || disk.read_only {
+            return Ok(None);
+        }
+        Ok(Some(Arc::new(Doorman::start(self, &disk.path, disk.direct)?)))
+    }
+
     /// Confines the calling thread and those that it starts later, so it must be the only one.
-    pub fn enter(&self, profile: Profile) -> io::Result<()> {
+    pub fn enter(&self, profile: Profile<'_>) -> io::Result<()> {
+        // The doorman must go on opening what the daemon could open at its start.
+        let (device, kept) = match profile {
+            Profile::Doorman { device } => (Some(device), CapabilitySet::DAC_OVERRIDE),
+            _ => (None, CapabilitySet::empty()),
+        };
         if self.is_on {
             // Needs a capability that a change of user takes away.
             privileges::empty_bounding_set();
         }
-        if let Some(account) = &self.account {
+        if let Some(account) = self.account.as_ref().filter(|_| device.is_none()) {
             account.assume().context("cannot change to the --user")?;
         }
         if !self.is_on {
             return Ok(());
         }
-        privileges::drop_all().context("cannot drop privileges")?;
-        if let Err(error) = close_filesystem() {
+        privileges::drop_all_but(kept).context("cannot drop privileges")?;
+        if let Err(error) = close_filesystem(device) {
             log::warn!("the sandbox lacks Landlock: {error}");
         }
         if let Err(error) = seccomp::install(profile) {
@@ -70,14 +102,19 @@ impl Sandbox {
     }
 }
 
-/// Denies all that this kernel's Landlock can: a ruleset with no rules allows nothing.
-fn close_filesystem() -> Result<(), Box<dyn std::error::Error>> {
+/// Denies all that this kernel's Landlock can, except using the one `device`.
+fn close_filesystem(device: Option<&Path>) -> Result<(), Box<dyn std::error::Error>> {
     let abi = ABI::V6;
     let ruleset = Ruleset::default()
         .handle_access(AccessFs::from_all(abi))?
         .handle_access(AccessNet::from_all(abi))?
         .scope(Scope::from_all(abi))?;
-    match ruleset.create()?.restrict_self()?.ruleset {
+    let mut ruleset = ruleset.create()?;
+    if let Some(device) = device {
+        let rights = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
+        ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(device)?, rights))?;
+    }
+    match ruleset.restrict_self()?.ruleset {
         RulesetStatus::NotEnforced => Err("this kernel does not have it enabled".into()),
         RulesetStatus::FullyEnforced | RulesetStatus::PartiallyEnforced => Ok(()),
     }

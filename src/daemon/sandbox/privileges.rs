@@ -52,12 +52,12 @@ pub fn empty_bounding_set() {
     }
 }
 
-/// Gives up every capability, and every way to gain one.
-pub fn drop_all() -> io::Result<()> {
-    let none = CapabilitySet::empty();
+/// Gives up every capability but those `wanted`, and every way to gain one.
+pub fn drop_all_but(wanted: CapabilitySet) -> io::Result<()> {
+    let kept = rustix::thread::capabilities(None)?.effective & wanted;
     rustix::thread::set_capabilities(
         None,
-        CapabilitySets { effective: none, permitted: none, inheritable: none },
+        CapabilitySets { effective: kept, permitted: kept, inheritable: CapabilitySet::empty() },
     )?;
     Ok(rustix::thread::set_no_new_privs(true)?)
 }

@@ -12,10 +12,10 @@ use std::os::unix::net::UnixStream;
 
 use io_uring::{IoUring, Parameters};
 use nix::sys::signal::{SigSet, SigmaskHow};
-use nix::unistd::{ForkResult, fork};
 use rustix::event::{PollFd, PollFlags};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
+use super::helper::{self, errno_of};
 use super::{Profile, Sandbox};
 use crate::base::{Context, retry_interrupted, socket};
 use crate::disk::engine::{LocalRings, RingSource};
@@ -55,10 +55,9 @@ fn check(result: libc::c_long) -> io::Result<RawFd> {
 
 /// Starts the maker, and diverts this process's calls to it. The caller must be the only thread.
 pub fn start(sandbox: &Sandbox) -> io::Result<Box<dyn RingSource>> {
-    let (ours, theirs) = UnixStream::pair()?;
-    // SAFETY: with a single thread, the child may do whatever the parent could.
-    let ForkResult::Parent { child } = unsafe { fork() }? else { become_maker(sandbox, theirs) };
-    drop(theirs);
+    let (child, ours) = helper::start(c"vblkd-rings", |daemon| {
+        sandbox.enter(Profile::RingMaker).and_then(|()| serve(daemon))
+    })?;
     let rings = connect(ours);
     if !matches!(rings, Ok(Some(_))) {
         nix::sys::wait::waitpid(child, None)?;
@@ -127,31 +126,6 @@ fn divert_setup_calls() -> io::Result<OwnedFd> {
         ))?;
         Ok(OwnedFd::from_raw_fd(listener))
     }
-}
-
-fn become_maker(sandbox: &Sandbox, daemon: UnixStream) -> ! {
-    // The daemon meets the same kernel, and reports what it lacks.
-    log::set_max_level(log::LevelFilter::Off);
-    let _ = rustix::thread::set_name(c"vblkd-rings");
-    let _ = close_all_but(&daemon)
-        .and_then(|()| sandbox.enter(Profile::RingMaker))
-        .and_then(|()| serve(daemon));
-    // SAFETY: this leaves without the destructors, which belong to the parent.
-    unsafe { libc::_exit(0) }
-}
-
-fn close_all_but(kept: &UnixStream) -> io::Result<()> {
-    let kept = kept.as_raw_fd().cast_unsigned();
-    let below = kept.checked_sub(1).map(|last| (0, last));
-    for (first, last) in below.into_iter().chain([(kept + 1, u32::MAX)]) {
-        // SAFETY: the owners of these descriptors are never used or dropped in this process.
-        check(unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) })?;
-    }
-    Ok(())
-}
-
-fn errno_of(error: &io::Error) -> i32 {
-    error.raw_os_error().unwrap_or(libc::EIO)
 }
 
 fn serve(mut daemon: UnixStream) -> io::Result<()> {

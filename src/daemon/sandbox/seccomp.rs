@@ -69,6 +69,7 @@ const SOCKETS_AND_EVENTS: &[libc::c_long] = &[
 ];
 
 const OPEN_FILES: &[libc::c_long] = &[
+    libc::SYS_dup3,
     libc::SYS_fadvise64,
     libc::SYS_fallocate,
     libc::SYS_fdatasync,
@@ -82,6 +83,7 @@ const OPEN_FILES: &[libc::c_long] = &[
     libc::SYS_pwrite64,
     libc::SYS_pwritev,
     libc::SYS_statx,
+    libc::SYS_sync_file_range,
 ];
 
 type Rules = BTreeMap<libc::c_long, Vec<SeccompRule>>;
@@ -102,11 +104,13 @@ fn with_bits(argument: u8, mask: i32, value: i32) -> Result<Vec<SeccompRule>, Ba
     clippy::unnecessary_cast,
     reason = "the type of an ioctl number differs between C libraries"
 )]
-fn allowlist(profile: Profile) -> Result<Rules, BackendError> {
+fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
     let never_executable = || with_bits(2, libc::PROT_EXEC, 0);
     let mut rules = Rules::from([
         (libc::SYS_mmap, never_executable()?),
         (libc::SYS_mprotect, never_executable()?),
+        // A debug build checks that a descriptor is open before it closes it.
+        (libc::SYS_fcntl, one_of(1, &[libc::F_GETFD as u64])?),
     ]);
     let unconditional = match profile {
         Profile::RingMaker => {
@@ -116,8 +120,11 @@ fn allowlist(profile: Profile) -> Result<Rules, BackendError> {
                 libc::SECCOMP_IOCTL_NOTIF_ADDFD,
             ];
             rules.insert(libc::SYS_ioctl, one_of(1, &ioctls.map(|request| request as u64))?);
-            // A debug build checks that a descriptor is open before it closes it.
-            rules.insert(libc::SYS_fcntl, one_of(1, &[libc::F_GETFD as u64])?);
+            RUNTIME.to_vec()
+        }
+        Profile::Doorman { .. } => {
+            let changes = libc::O_CREAT | libc::O_TRUNC;
+            rules.insert(libc::SYS_openat, with_bits(2, changes | libc::O_EXCL, libc::O_EXCL)?);
             RUNTIME.to_vec()
         }
         Profile::Daemon { .. } => {
@@ -147,7 +154,7 @@ fn allowlist(profile: Profile) -> Result<Rules, BackendError> {
             [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES].concat()
         }
     };
-    if profile != (Profile::Daemon { uses_io_uring: false }) {
+    if matches!(profile, Profile::RingMaker | Profile::Daemon { uses_io_uring: true }) {
         // The daemon's `io_uring_setup` is diverted to the ring maker by another filter.
         rules.extend(
             [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter].map(|call| (call, Vec::new())),
@@ -168,8 +175,8 @@ fn apply(
     seccompiler::apply_filter(&BpfProgram::try_from(filter)?)
 }
 
-pub fn install(profile: Profile) -> Result<(), seccompiler::Error> {
-    if profile != Profile::RingMaker {
+pub fn install(profile: Profile<'_>) -> Result<(), seccompiler::Error> {
+    if matches!(profile, Profile::Daemon { .. }) {
         // A filter cannot read the flags of `clone3`. On ENOSYS, glibc falls back to `clone`.
         let clone3 = Rules::from([(libc::SYS_clone3, Vec::new())]);
         apply(clone3, SeccompAction::Errno(libc::ENOSYS as u32), SeccompAction::Allow)?;

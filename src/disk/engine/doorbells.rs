@@ -9,9 +9,11 @@ use std::time::Duration;
 
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
 
+/// A set of eventfds.
 pub struct Doorbells(Epoll);
 
 impl Doorbells {
+    /// A set of these `eventfds`, which must outlive it.
     pub fn new(eventfds: impl Iterator<Item = RawFd>) -> io::Result<Self> {
         let epoll = Epoll::new()?;
         for fd in eventfds {

@@ -1,19 +1,20 @@
 //! Does a transfer with a plain system call, where that beats handing it to a thread.
 //!
 //! io_uring gives buffered ext4 writes and all tmpfs I/O to its worker threads, which halves
-//! their speed. A plain call can block, though, and with it the whole queue. So each is timed,
-//! and one that stalls sends the queue back to io_uring for a while.
+//! their speed. A plain call can block, though. So such calls are made apart from the queue, as
+//! [`Errands`], which lets another thread serve it meanwhile. Each is timed, and one that stalls
+//! sends the queue back to io_uring for a while.
 
 use std::io;
 use std::os::fd::AsFd;
 
 use nix::sys::resource::{UsageWho, getrusage};
 
-use super::is_transient;
+use super::ring::Flight;
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::rest::Rest;
-use crate::disk::store::local::{Cache, LocalFile};
-use crate::disk::{Action, Operation};
+use crate::disk::Action;
+use crate::disk::store::local::Cache;
 
 /// Longer transfers would keep the queue from its other requests.
 const MAX_LEN: usize = 256 << 10;
@@ -22,94 +23,96 @@ const PAGE: u64 = 4096;
 /// A call that takes this long has stalled the queue.
 const STALL: Nanos = MILLISECOND;
 
-pub struct InPlace {
-    has_ring: bool,
-    /// The attempts in this batch, and in the last one that had any.
-    attempts: usize,
-    last_attempts: usize,
-    /// When this batch last read the clock. The end of one call serves as the start of the next.
-    batch_time: Option<Nanos>,
+/// Whether a transfer is faster as an errand.
+#[inline]
+pub fn is_errand(flight: &Flight<'_>) -> bool {
+    let is_suited = match (flight.operation.action, flight.file.properties.cache) {
+        (_, Cache::Resident) => true,
+        (Action::Write, Cache::LocalWriteBack) => {
+            (flight.offset | flight.len as u64).is_multiple_of(PAGE)
+        }
+        _ => false,
+    };
+    is_suited && flight.len <= MAX_LEN && !flight.file.is_in_slow_call()
+}
+
+/// Reads what is in the page cache, with a call that never waits.
+#[derive(Default)]
+pub struct QuickReads {
+    /// The transfers in this batch, and in the last one that had any.
+    transfers: usize,
+    last_transfers: usize,
+}
+
+impl QuickReads {
+    #[inline]
+    pub fn end_batch(&mut self) {
+        if self.transfers > 0 {
+            self.last_transfers = std::mem::take(&mut self.transfers);
+        }
+    }
+
+    /// Sees every transfer, and returns whether it has read some of this one's bytes.
+    #[inline]
+    pub fn attempt(&mut self, flight: &mut Flight<'_>, has_ring: bool) -> bool {
+        self.transfers += 1;
+        // io_uring is cheaper for a batch, and a system call for requests that come one by one.
+        let is_alone = self.transfers == 1 && self.last_transfers == 1;
+        let Flight { operation, file, offset, len, .. } = flight;
+        // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
+        operation.action == Action::Read
+            && (is_alone || !has_ring)
+            && *len <= MAX_LEN
+            && matches!(file.properties.cache, Cache::LocalWriteBack | Cache::Other)
+            && !file.ignores_nowait()
+            && (operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT))
+                .is_ok_and(|moved| moved > 0)
+    }
+}
+
+/// A batch of transfers for plain system calls, which seldom block but may.
+#[derive(Default)]
+pub struct Errands<'d> {
+    /// Each with its result, once it has been tried.
+    pub(super) list: Vec<(Flight<'d>, Option<io::Result<usize>>)>,
+    pacer: Pacer,
+}
+
+impl Errands<'_> {
+    /// Makes the calls, for as long as none stalls.
+    #[inline]
+    pub fn run(&mut self) {
+        let mut time = clock::now();
+        for (Flight { operation, file, offset, len, .. }, result) in &mut self.list {
+            *result = self.pacer.timed(&mut time, || match operation.action {
+                Action::Write => operation.buffers.write_at(file.as_fd(), *offset, *len),
+                _ => operation.buffers.read_at(file.as_fd(), *offset, *len, 0),
+            });
+        }
+    }
+}
+
+/// Keeps plain calls away for a while after one has stalled.
+#[derive(Default)]
+struct Pacer {
     /// How often the thread had gone to sleep by the last stall.
     sleeps: Option<i64>,
     rest: Rest,
 }
 
-impl InPlace {
-    pub fn new(has_ring: bool) -> Self {
-        Self {
-            has_ring,
-            attempts: 0,
-            last_attempts: 0,
-            batch_time: None,
-            sleeps: None,
-            rest: Rest::default(),
-        }
-    }
-
+impl Pacer {
+    /// Makes `call` unless a rest lasts at `time`, which it moves on to the end of the call.
     #[inline]
-    pub fn end_batch(&mut self) {
-        self.batch_time = None;
-        if self.attempts > 0 {
-            self.last_attempts = std::mem::take(&mut self.attempts);
-        }
-    }
-
-    /// Tries to move some of the next `len` bytes, and returns whether it did.
-    #[inline]
-    pub fn attempt(
-        &mut self,
-        file: &LocalFile,
-        operation: &mut Operation,
-        offset: u64,
-        len: usize,
-    ) -> io::Result<bool> {
-        let buffers = &mut operation.buffers;
-        self.attempts += 1;
-        // io_uring is cheaper for a batch, and a system call for requests that come one by one.
-        let is_alone = self.attempts == 1 && self.last_attempts == 1;
-        let result = match (operation.action, file.properties.cache) {
-            (_, Cache::Bypassed) => return Ok(false),
-            _ if len > MAX_LEN => return Ok(false),
-            (Action::Read, Cache::Resident) => {
-                self.timed(file, || buffers.read_at(file.as_fd(), offset, len, 0))
-            }
-            // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
-            (Action::Read, _) if is_alone || !self.has_ring => {
-                buffers.read_at(file.as_fd(), offset, len, libc::RWF_NOWAIT).or(Ok(0))
-            }
-            (Action::Write, Cache::Resident) => {
-                self.timed(file, || buffers.write_at(file.as_fd(), offset, len))
-            }
-            (Action::Write, Cache::LocalWriteBack)
-                if (offset | len as u64).is_multiple_of(PAGE) =>
-            {
-                self.timed(file, || buffers.write_at(file.as_fd(), offset, len))
-            }
-            _ => return Ok(false),
-        };
-        match result {
-            Ok(moved) => Ok(moved > 0),
-            Err(error) if is_transient(&error) => Ok(false),
-            Err(error) => Err(error),
-        }
-    }
-
-    #[inline]
-    fn timed(
-        &mut self,
-        file: &LocalFile,
-        call: impl FnOnce() -> io::Result<usize>,
-    ) -> io::Result<usize> {
-        let start = *self.batch_time.get_or_insert_with(clock::now);
-        if self.rest.lasts_at(start) || file.is_in_slow_call() {
-            return Ok(0);
+    fn timed<T>(&mut self, time: &mut Nanos, call: impl FnOnce() -> T) -> Option<T> {
+        if self.rest.lasts_at(*time) {
+            return None;
         }
         let result = call();
-        let end = *self.batch_time.insert(clock::now());
-        if end - start > STALL {
-            self.note_stall(start, end, count_sleeps());
+        let start = std::mem::replace(time, clock::now());
+        if *time - start > STALL {
+            self.note_stall(start, *time, count_sleeps());
         }
-        result
+        Some(result)
     }
 
     /// A thread that has not slept since its last stall was not blocked, only preempted.
@@ -132,28 +135,25 @@ mod tests {
 
     use super::*;
     use crate::base::clock::SECOND;
-    use crate::disk::Access;
 
     #[test]
     fn a_call_that_blocks_sends_the_next_one_to_the_ring() {
-        let image = tempfile::NamedTempFile::new().unwrap();
-        let file = LocalFile::open(image.path(), Access::ReadWrite, false).unwrap();
-        let mut in_place = InPlace::new(true);
+        let mut pacer = Pacer::default();
         for _ in 0..2 {
-            in_place.rest = Rest::default();
-            let block =
-                || Ok(4096).inspect(|_| std::thread::sleep(Duration::from_nanos(2 * STALL)));
-            assert_eq!(in_place.timed(&file, block).unwrap(), 4096);
-            assert_eq!(in_place.timed(&file, || Ok(4096)).unwrap(), 0);
+            pacer.rest = Rest::default();
+            let mut time = clock::now();
+            let block = || std::thread::sleep(Duration::from_nanos(2 * STALL));
+            assert_eq!(pacer.timed(&mut time, block), Some(()));
+            assert_eq!(pacer.timed(&mut time, || ()), None);
         }
     }
 
     #[test]
     fn a_preemption_does_not() {
-        let mut in_place = InPlace::new(true);
+        let mut pacer = Pacer::default();
         let rests_after = |(time, sleeps): (Nanos, Option<i64>)| {
-            in_place.note_stall(time * SECOND, time * SECOND + 2 * STALL, sleeps);
-            in_place.rest.lasts_at(time * SECOND + 2 * STALL)
+            pacer.note_stall(time * SECOND, time * SECOND + 2 * STALL, sleeps);
+            pacer.rest.lasts_at(time * SECOND + 2 * STALL)
         };
         let stalls = [(1, Some(7)), (2, Some(7)), (3, Some(8)), (4, None), (5, None)];
         assert_eq!(stalls.map(rests_after), [true, false, true, true, true]);

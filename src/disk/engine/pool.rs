@@ -1,27 +1,28 @@
 //! Threads for the work that blocks, shared by all of a disk's queues.
 //!
 //! Each kind of work has its own lane, so that a slow flush or discard never holds up reads.
-//! Threads start on demand and end with the pool.
+//! Threads start on demand and end with the pool. When none can be had, a lane borrows another's,
+//! and with no thread at all the queue does the work itself.
 
 use std::collections::VecDeque;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
+use super::mailbox::{Deliveries, Mailbox};
 use crate::base::lock;
 use crate::disk::operation::copy_error;
-use crate::disk::{Completion, Disk, Operation, Progress};
+use crate::disk::{Action, Completion, Disk, Operation, Progress};
 
 /// A kind of blocking work.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lane {
-    /// Reads and writes.
-    Transfer,
+    /// Reads.
+    Read,
+    /// Writes, which a frozen filesystem holds up while reads go on.
+    Write,
     /// Discards, zeroing, erasing and wear data.
     Bulk,
     /// Writes that change metadata. All that are waiting share one update.
@@ -32,9 +33,22 @@ pub enum Lane {
 }
 
 impl Lane {
+    const ALL: [Self; 5] = [Self::Read, Self::Write, Self::Bulk, Self::Allocate, Self::Sync];
+
+    /// The lane in which `operation` begins.
+    #[inline]
+    pub fn of(operation: &Operation) -> Self {
+        match operation.action {
+            Action::Read => Self::Read,
+            Action::Write => Self::Write,
+            Action::Flush => Self::Sync,
+            _ => Self::Bulk,
+        }
+    }
+
     fn max_threads(self) -> usize {
         match self {
-            Self::Transfer => 32,
+            Self::Read | Self::Write => 32,
             Self::Bulk => 4,
             Self::Allocate | Self::Sync => 1,
         }
@@ -42,7 +56,7 @@ impl Lane {
 
     fn max_batch(self) -> usize {
         match self {
-            Self::Transfer | Self::Bulk => 1,
+            Self::Read | Self::Write | Self::Bulk => 1,
             Self::Allocate => 256,
             Self::Sync => usize::MAX,
         }
@@ -50,7 +64,8 @@ impl Lane {
 
     fn thread_name(self) -> &'static str {
         match self {
-            Self::Transfer => "pool-transfer",
+            Self::Read => "pool-read",
+            Self::Write => "pool-write",
             Self::Bulk => "pool-bulk",
             Self::Allocate => "pool-allocate",
             Self::Sync => "pool-sync",
@@ -58,73 +73,11 @@ impl Lane {
     }
 }
 
-/// Where the pool leaves one queue's completions.
-pub struct Mailbox {
-    completions: Mutex<Vec<Completion>>,
-    /// Mirrors whether `completions` holds any, for a polling reader. Written under the mutex.
-    has_mail: AtomicBool,
-    doorbell: EventFd,
-}
-
-impl Mailbox {
-    pub fn new() -> io::Result<Self> {
-        let doorbell = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
-        Ok(Self { completions: Mutex::default(), has_mail: AtomicBool::new(false), doorbell })
-    }
-
-    /// Returns whether the doorbell must be rung.
-    fn post(&self, completion: Completion) -> bool {
-        let mut completions = lock(&self.completions);
-        completions.push(completion);
-        !self.has_mail.swap(true, Ordering::Relaxed)
-    }
-
-    #[inline]
-    pub fn has_mail(&self) -> bool {
-        self.has_mail.load(Ordering::Relaxed)
-    }
-
-    /// Moves the mail to `target`, and returns how much there was.
-    #[inline]
-    pub fn collect(&self, target: &mut VecDeque<Completion>) -> usize {
-        if !self.has_mail() {
-            return 0;
-        }
-        let mut completions = lock(&self.completions);
-        self.has_mail.store(false, Ordering::Relaxed);
-        let count = completions.len();
-        target.extend(completions.drain(..));
-        count
-    }
-}
-
-impl AsRawFd for Mailbox {
-    fn as_raw_fd(&self) -> RawFd {
-        self.doorbell.as_raw_fd()
-    }
-}
-
 struct Job {
+    /// What is to be done next. A lane with no thread leaves its jobs to another.
+    lane: Lane,
     operation: Box<Operation>,
     mailbox: Arc<Mailbox>,
-}
-
-/// Mailboxes to ring once a whole batch is in them, so that a woken queue finds all of it.
-#[derive(Default)]
-struct Deliveries(Vec<Arc<Mailbox>>);
-
-impl Deliveries {
-    fn add(&mut self, job: Job, result: io::Result<()>) {
-        if job.mailbox.post(Completion { operation: job.operation, result }) {
-            self.0.push(job.mailbox);
-        }
-    }
-
-    fn ring(&mut self) {
-        for mailbox in self.0.drain(..) {
-            let _ = mailbox.doorbell.write(1);
-        }
-    }
 }
 
 #[derive(Default)]
@@ -137,7 +90,7 @@ struct LaneState {
 
 struct Shared {
     disk: Arc<Disk>,
-    lanes: [(Mutex<LaneState>, Condvar); 4],
+    lanes: [(Mutex<LaneState>, Condvar); Lane::ALL.len()],
     /// A new thread would otherwise inherit the one CPU of the pinned queue that started it.
     cpus: Option<CpuSet>,
 }
@@ -159,67 +112,106 @@ impl Pool {
         &self.0.disk
     }
 
-    /// Takes all the `work`. Each lane gets its part at once, lest a thread start on half of it.
+    /// Takes the `work`, and leaves it only if the pool has no thread and can get none. Each lane
+    /// gets its part at once, lest a thread start on half of it.
     #[inline]
     pub(super) fn run(&self, work: &mut Vec<(Lane, Box<Operation>)>, mailbox: &Arc<Mailbox>) {
         while let Some(&(lane, _)) = work.first() {
             let part = work.extract_if(.., |(other, _)| *other == lane);
-            self.0.enqueue(
-                lane,
-                part.map(|(_, operation)| Job { operation, mailbox: Arc::clone(mailbox) }),
-            );
+            if !self.0.enqueue(lane, &mut part.map(|work| Job::new(work, mailbox))) {
+                return;
+            }
         }
+    }
+
+    /// Does the `work` on the calling thread.
+    pub(super) fn run_here(&self, work: &mut Vec<(Lane, Box<Operation>)>, mailbox: &Arc<Mailbox>) {
+        let mut deliveries = Deliveries::default();
+        for work in work.drain(..) {
+            self.0.serve(&mut vec![Job::new(work, mailbox)], &mut deliveries);
+        }
+        deliveries.ring();
+    }
+
+    /// Lets every thread finish its jobs and end. None starts until the result is dropped.
+    pub fn close(&self) -> impl Drop {
+        struct Closed<'p>(&'p Shared);
+        impl Drop for Closed<'_> {
+            fn drop(&mut self) {
+                self.0.lanes.iter().for_each(|(state, _)| lock(state).closing = false);
+            }
+        }
+        for (state, wake) in &self.0.lanes {
+            lock(state).closing = true;
+            wake.notify_all();
+        }
+        for (state, _) in &self.0.lanes {
+            let threads = std::mem::take(&mut lock(state).threads);
+            threads.into_iter().for_each(|thread| drop(thread.join()));
+        }
+        Closed(&self.0)
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        for (state, wake) in &self.0.lanes {
-            lock(state).closing = true;
-            wake.notify_all();
-            let threads = std::mem::take(&mut lock(state).threads);
-            threads.into_iter().for_each(|thread| drop(thread.join()));
-        }
+        drop(self.close());
+    }
+}
+
+impl Job {
+    fn new((lane, operation): (Lane, Box<Operation>), mailbox: &Arc<Mailbox>) -> Self {
+        Self { lane, operation, mailbox: Arc::clone(mailbox) }
+    }
+
+    fn finish(self, result: io::Result<()>, deliveries: &mut Deliveries) {
+        deliveries.add(self.mailbox, Completion { operation: self.operation, result });
     }
 }
 
 impl Shared {
-    fn enqueue(self: &Arc<Self>, lane: Lane, jobs: impl IntoIterator<Item = Job>) {
+    /// Takes all the `jobs`, or none if there is no thread for them. Returns whether it did.
+    fn enqueue(self: &Arc<Self>, lane: Lane, jobs: &mut impl Iterator<Item = Job>) -> bool {
+        [lane].into_iter().chain(Lane::ALL).any(|host| self.enqueue_in(host, host == lane, jobs))
+    }
+
+    fn enqueue_in(
+        self: &Arc<Self>,
+        lane: Lane,
+        mut may_grow: bool,
+        jobs: &mut impl Iterator<Item = Job>,
+    ) -> bool {
         let (state, wake) = &self.lanes[lane as usize];
-        let (mut state, mut wake_ups) = (lock(state), 0);
+        let mut state = lock(state);
+        let is_first = state.threads.is_empty();
+        if state.closing || is_first && !(may_grow && self.add_thread(lane, &mut state)) {
+            return false;
+        }
+        let mut wake_ups = 0;
         for job in jobs {
             if state.idle_threads > state.jobs.len() {
                 wake_ups += 1;
-            } else if let Err(error) = self.add_thread(lane, &mut state.threads) {
-                let mut deliveries = Deliveries::default();
-                deliveries.add(job, Err(error));
-                deliveries.ring();
-                continue;
+            } else {
+                may_grow = may_grow && self.add_thread(lane, &mut state);
             }
             state.jobs.push_back(job);
         }
         drop(state);
         (0..wake_ups).for_each(|_| wake.notify_one());
+        true
     }
 
-    /// Starts a thread if the lane may have another. Fails only if the lane is left with none.
-    fn add_thread(
-        self: &Arc<Self>,
-        lane: Lane,
-        threads: &mut Vec<JoinHandle<()>>,
-    ) -> io::Result<()> {
-        if threads.len() < lane.max_threads() {
-            let shared = Arc::clone(self);
-            match thread::Builder::new()
-                .name(lane.thread_name().into())
-                .spawn(move || shared.work(lane))
-            {
-                Ok(thread) => threads.push(thread),
-                Err(error) if threads.is_empty() => return Err(error),
-                Err(_) => {}
-            }
+    /// Starts a thread if the lane may have another and one can be had. Returns whether it did.
+    fn add_thread(self: &Arc<Self>, lane: Lane, state: &mut LaneState) -> bool {
+        let before = state.threads.len();
+        if before < lane.max_threads() {
+            let (shared, name) = (Arc::clone(self), lane.thread_name().into());
+            state
+                .threads
+                .extend(thread::Builder::new().name(name).spawn(move || shared.work(lane)));
         }
-        Ok(())
+        state.idle_threads += state.threads.len() - before;
+        state.threads.len() > before
     }
 
     fn work(self: Arc<Self>, lane: Lane) {
@@ -227,54 +219,70 @@ impl Shared {
             let _ = sched_setaffinity(None, cpus);
         }
         let (mut batch, mut deliveries) = (Vec::new(), Deliveries::default());
-        while self.take_batch(lane, &mut batch) {
-            match lane {
-                Lane::Transfer | Lane::Bulk => {
-                    for mut job in batch.drain(..) {
-                        match self.disk.execute(&mut job.operation) {
-                            Ok(Progress::NeedsAllocation) => self.enqueue(Lane::Allocate, [job]),
-                            result => self.pass_on(job, result.map(drop), &mut deliveries),
-                        }
-                    }
-                }
-                Lane::Allocate => {
-                    let mut writes: Vec<&mut Operation> =
-                        batch.iter_mut().map(|job| &mut *job.operation).collect();
-                    let results = self.disk.format.write_allocating(&mut writes);
-                    batch
-                        .drain(..)
-                        .zip(results)
-                        .for_each(|(job, result)| self.pass_on(job, result, &mut deliveries));
-                }
-                Lane::Sync => {
-                    let result = self.disk.flush();
-                    batch.drain(..).for_each(|job| {
-                        deliveries.add(job, result.as_ref().map_err(copy_error).copied())
-                    });
-                }
-            }
+        let mut was_busy = false;
+        while self.take_batch(lane, std::mem::replace(&mut was_busy, true), &mut batch) {
+            self.serve(&mut batch, &mut deliveries);
             deliveries.ring();
         }
     }
 
     /// Waits for work. Returns `false` when the pool closes.
-    fn take_batch(&self, lane: Lane, batch: &mut Vec<Job>) -> bool {
+    fn take_batch(&self, lane: Lane, was_busy: bool, batch: &mut Vec<Job>) -> bool {
         let (state, wake) = &self.lanes[lane as usize];
         let mut state = lock(state);
-        state.idle_threads += 1;
+        state.idle_threads += usize::from(was_busy);
         let waited = wake.wait_while(state, |state| state.jobs.is_empty() && !state.closing);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
         state.idle_threads -= 1;
-        let count = state.jobs.len().min(lane.max_batch());
+        let Some(kind) = state.jobs.front().map(|job| job.lane) else { return false };
+        let alike = state.jobs.iter().take(kind.max_batch()).take_while(|job| job.lane == kind);
+        let count = alike.count();
         batch.extend(state.jobs.drain(..count));
-        count > 0
+        true
+    }
+
+    /// Does a `batch` of jobs of one lane.
+    fn serve(self: &Arc<Self>, batch: &mut Vec<Job>, deliveries: &mut Deliveries) {
+        match batch[0].lane {
+            Lane::Read | Lane::Write | Lane::Bulk => {
+                for mut job in batch.drain(..) {
+                    match self.disk.execute(&mut job.operation) {
+                        Ok(Progress::NeedsAllocation) => {
+                            self.move_to(Lane::Allocate, job, deliveries)
+                        }
+                        result => self.pass_on(job, result.map(drop), deliveries),
+                    }
+                }
+            }
+            Lane::Allocate => {
+                let mut writes: Vec<&mut Operation> =
+                    batch.iter_mut().map(|job| &mut *job.operation).collect();
+                let results = self.disk.format.write_allocating(&mut writes);
+                for (job, result) in batch.drain(..).zip(results) {
+                    self.pass_on(job, result, deliveries);
+                }
+            }
+            Lane::Sync => {
+                let result = self.disk.flush();
+                for job in batch.drain(..) {
+                    job.finish(result.as_ref().map_err(copy_error).copied(), deliveries);
+                }
+            }
+        }
     }
 
     fn pass_on(self: &Arc<Self>, job: Job, result: io::Result<()>, deliveries: &mut Deliveries) {
         if result.is_ok() && job.operation.stable {
-            self.enqueue(Lane::Sync, [job]);
+            self.move_to(Lane::Sync, job, deliveries);
         } else {
-            deliveries.add(job, result);
+            job.finish(result, deliveries);
+        }
+    }
+
+    fn move_to(self: &Arc<Self>, lane: Lane, job: Job, deliveries: &mut Deliveries) {
+        let mut job = std::iter::once(Job { lane, ..job });
+        if !self.enqueue(lane, &mut job) {
+            self.serve(&mut job.collect(), deliveries);
         }
     }
 }

@@ -10,14 +10,19 @@ use io_uring::{IoUring, opcode, squeue};
 use super::RingSource;
 use super::doorbells::Doorbells;
 use crate::disk::gate::Pass;
+use crate::disk::store::local::LocalFile;
 use crate::disk::{Action, Disk, Operation};
 
 /// The `user_data` of the poll on the doorbells. A transfer's is its slot.
 const DOORBELL_POLL: u64 = u64::MAX;
 
-/// A part of an operation that is with the kernel.
+/// A part of an operation that the kernel can take as it is.
 pub struct Flight<'d> {
     pub operation: Box<Operation>,
+    pub file: &'d LocalFile,
+    /// The file's place among the disk's stores.
+    pub store: usize,
+    pub offset: u64,
     pub len: usize,
     pub _passes: [Option<Pass<'d>>; 2],
 }
@@ -27,12 +32,11 @@ pub struct Ring<'d> {
     /// Indexed by the operation's slot.
     flights: Vec<Option<Flight<'d>>>,
     in_flight: usize,
+    reads_in_flight: usize,
     /// Whether every transfer goes to a device, which works while we submit more.
     is_direct: bool,
     /// The file and offset at which the last transfer that was queued ends.
     last_end: (usize, u64),
-    /// What every transfer is flagged with.
-    flags: squeue::Flags,
     doorbells: Fixed,
     polls_doorbells: bool,
 }
@@ -41,35 +45,38 @@ impl<'d> Ring<'d> {
     /// Makes a ring that only the calling thread may use.
     pub fn new(source: &dyn RingSource, disk: &Disk, doorbells: &Doorbells) -> io::Result<Self> {
         let uring = source.make()?;
-        let locals = || disk.stores().iter().map(|store| store.local());
+        let locals = disk.stores().iter().map(|store| store.local());
         // A store that is no file leaves its slot empty.
-        let files = locals().map(|file| file.map_or(-1, |file| file.as_fd().as_raw_fd()));
+        let files = locals.map(|file| file.map_or(-1, |file| file.as_fd().as_raw_fd()));
         uring
             .submitter()
             .register_files(&files.chain([doorbells.as_raw_fd()]).collect::<Vec<_>>())?;
         uring.submitter().register_enable_rings()?;
         let doorbells = Fixed(disk.stores().len() as u32);
-        let needs_worker = locals().flatten().any(|file| file.properties.blocks_io_uring);
-        let flags = if needs_worker { squeue::Flags::ASYNC } else { squeue::Flags::empty() };
         Ok(Self {
             uring,
             is_direct: disk.is_direct(),
             last_end: (0, 0),
-            flags,
             flights: Vec::new(),
             in_flight: 0,
+            reads_in_flight: 0,
             doorbells,
             polls_doorbells: false,
         })
     }
 
-    /// Queues a transfer at `offset` in the disk's file number `file`.
+    /// Queues a transfer.
     #[inline]
-    pub fn start(&mut self, mut flight: Flight<'d>, file: usize, offset: u64) {
+    pub fn start(&mut self, mut flight: Flight<'d>) {
+        let offset = flight.offset;
         if self.is_direct {
-            self.feed_device(file, offset, flight.len);
+            self.feed_device(flight.store, offset, flight.len);
         }
-        let (file, slot) = (Fixed(file as u32), usize::from(flight.operation.slot));
+        let (file, slot) = (Fixed(flight.store as u32), usize::from(flight.operation.slot));
+        let flags = match flight.file.ignores_nowait() {
+            true => squeue::Flags::ASYNC,
+            false => squeue::Flags::empty(),
+        };
         let write = flight.operation.action == Action::Write;
         let segments = flight.operation.buffers.front(flight.len);
         let (list, count) = (segments.as_ptr().cast(), segments.len() as u32);
@@ -88,9 +95,10 @@ impl<'d> Ring<'d> {
         }
         assert!(self.flights[slot].replace(flight).is_none(), "two operations share a slot");
         self.in_flight += 1;
+        self.reads_in_flight += usize::from(!write);
         // SAFETY: the flight, with its list of segments and the right to use their memory, stays
         // untouched in `flights` until the entry completes, which `DiskQueue`'s drop waits for.
-        unsafe { self.push(&entry.flags(self.flags).user_data(slot as u64)) };
+        unsafe { self.push(&entry.flags(flags).user_data(slot as u64)) };
     }
 
     /// Submits early, so that the device does not wait for a whole batch: entries are held back
@@ -128,9 +136,9 @@ impl<'d> Ring<'d> {
         !submission.is_empty() || submission.taskrun()
     }
 
-    /// The next transfer that has ended: its operation, the bytes wanted and the bytes moved.
+    /// The next transfer that has ended, and the bytes that it moved.
     #[inline]
-    pub fn reap(&mut self) -> Option<(Box<Operation>, usize, io::Result<usize>)> {
+    pub fn reap(&mut self) -> Option<(Flight<'d>, io::Result<usize>)> {
         loop {
             let entry = self.uring.completion().next()?;
             let Some(flight) =
@@ -140,9 +148,10 @@ impl<'d> Ring<'d> {
                 continue;
             };
             self.in_flight -= 1;
+            self.reads_in_flight -= usize::from(flight.operation.action == Action::Read);
             let moved = usize::try_from(entry.result())
                 .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
-            return Some((flight.operation, flight.len, moved));
+            return Some((flight, moved));
         }
     }
 
@@ -154,6 +163,11 @@ impl<'d> Ring<'d> {
     #[inline]
     pub fn is_busy(&self) -> bool {
         self.in_flight > 0
+    }
+
+    #[inline]
+    pub fn is_reading(&self) -> bool {
+        self.reads_in_flight > 0
     }
 
     /// Sleeps until a transfer ends, a doorbell rings or `timeout` passes.

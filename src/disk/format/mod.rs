@@ -49,6 +49,9 @@ pub trait Format: Debug + Send + Sync {
     /// The size of the disk in bytes.
     fn size(&self) -> u64;
 
+    /// Whether the image is known to hold no data of its own. This may block.
+    fn is_blank(&self) -> bool;
+
     /// Finds the first part of a transfer.
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_>;
 

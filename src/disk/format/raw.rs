@@ -37,6 +37,10 @@ impl Format for Raw {
         self.store.length()
     }
 
+    fn is_blank(&self) -> bool {
+        self.store.is_blank()
+    }
+
     fn locate(&self, offset: u64, len: usize, _write: bool) -> Place<'_> {
         Place::Stored { store: 0, offset, len, pass: None }
     }

@@ -65,7 +65,7 @@ pub struct Traits {
 }
 
 /// Bytes somewhere. It displays as its name.
-pub trait Store: Transfers + Clearing + Locking + Debug + Display + Send + Sync {
+pub trait Store: Transfers + Clearing + Locking + Identity + Debug + Display + Send + Sync {
     /// The name that it was opened by.
     fn path(&self) -> &Path;
 
@@ -78,8 +78,11 @@ pub trait Store: Transfers + Clearing + Locking + Debug + Display + Send + Sync 
     /// Picks up growth from outside, and returns the length that the store has now.
     fn refresh_length(&self) -> io::Result<u64>;
 
-    /// Takes the store as another user has left it: its length, and nothing that we have cached.
-    fn forget_cached_state(&self) -> io::Result<()>;
+    /// Takes the length as another user has left it, whatever was seen before.
+    fn adopt_length(&self) -> io::Result<()>;
+
+    /// Forgets the data that this host has cached, which another host may have changed.
+    fn drop_cache(&self) -> io::Result<()>;
 
     /// Makes the store at least `length` bytes long, sparsely.
     fn grow(&self, length: u64) -> io::Result<()>;
@@ -157,6 +160,9 @@ pub trait Locking {
     /// Gives up the image lock.
     fn unlock(&self) -> io::Result<()>;
 
+    /// Whether another user holds the image lock for writing.
+    fn has_other_writer(&self) -> io::Result<bool>;
+
     /// Shows `mark`, which is below 2^61, to other users. Several may show the same.
     fn raise_mark(&self, mark: u64) -> io::Result<()>;
 
@@ -166,13 +172,43 @@ pub trait Locking {
     /// Whether another user shows `mark`.
     fn sees_mark(&self, mark: u64) -> io::Result<bool>;
 
+    /// Why the lock may be out of reach, and what to do about it.
+    fn lock_refusal(&self) -> &'static str;
+
     /// Takes the image lock, waiting briefly for a holder that is on its way out.
     fn lock(&self, access: Access) -> io::Result<()> {
         if !clock::retry(LOCK_PATIENCE, || self.try_lock(access)).context("cannot lock it")? {
-            fail!(
-                "it is locked by another process, such as QEMU or vblkd; stop that process first"
-            );
+            fail!("{}", self.lock_refusal());
         }
         Ok(())
     }
+}
+
+/// Whether a store is still what its name stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Presence {
+    /// It is, as far as can be told.
+    #[default]
+    InPlace,
+    /// The name is gone, and the store lives on under another.
+    Moved,
+    /// It has no name left, so its data vanishes when it is closed.
+    Deleted,
+    /// The name stands for something else.
+    Replaced,
+}
+
+/// Tells one store from another.
+pub trait Identity {
+    /// A number that lasts as long as the store does, and that a copy of it does not have.
+    fn id(&self) -> u64;
+
+    /// When it had last been changed as it was opened, in seconds since 1970, if it can tell.
+    fn modified(&self) -> Option<u64>;
+
+    /// Whether it is known to hold nothing but zeroes.
+    fn is_blank(&self) -> bool;
+
+    /// Looks its name up again.
+    fn presence(&self) -> Presence;
 }

@@ -83,6 +83,12 @@ impl Ledger {
         self.next_available
     }
 
+    /// The position after the last request that is on the ring now.
+    pub(super) fn last_waiting(&self) -> u16 {
+        let waiting = self.ring.available_index().wrapping_sub(self.next_available);
+        self.next_available.wrapping_add(waiting.min(self.ring.size()))
+    }
+
     /// Whether the next request is one that a predecessor left.
     #[inline]
     pub fn is_replaying(&self) -> bool {

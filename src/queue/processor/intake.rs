@@ -104,6 +104,7 @@ impl Processor<'_> {
             features: self.negotiated.features,
             read_only: disk.is_read_only(),
             size: disk.size(),
+            block: disk.topology().logical_block,
         };
         Request::parse(frame, &rules, &mut operation.buffers, &mut operation.spans)
     }
@@ -123,8 +124,8 @@ impl Processor<'_> {
             {
                 Err(settled_at)
             }
-            // A replay has paid already, and must not hold up a stop.
-            Ok(_) if !self.ledger.is_replaying() => {
+            // A replay has paid already, and nothing may hold up a stop.
+            Ok(_) if !self.ledger.is_replaying() && self.intake == Intake::All => {
                 self.allowance.pay(&self.device.throttle, bytes, now)
             }
             _ => Ok(()),

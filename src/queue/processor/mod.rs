@@ -61,8 +61,9 @@ struct Pending {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Intake {
     All,
-    /// The ring is stopping, but what a predecessor took must still complete.
-    ReplayOnly,
+    /// The ring is stopping, but what a predecessor took must still complete, and so must the
+    /// requests before this position.
+    Until(u16),
     /// The ring is past saving, or its frontend has gone.
     None,
 }
@@ -88,6 +89,10 @@ pub struct Processor<'d> {
     held: Vec<Box<Operation>>,
     retry_held_at: Nanos,
 }
+
+// SAFETY: the counted references and pointers are all in here, and move together. They lead into
+// shared mappings that any thread may use.
+unsafe impl Send for Processor<'_> {}
 
 impl<'d> Processor<'d> {
     /// Starts serving. The disk's lock must be held.
@@ -137,15 +142,27 @@ impl<'d> Processor<'d> {
     /// Takes a batch of requests and completes those that have ended. Returns whether there were any.
     #[inline]
     pub fn turn(&mut self) -> bool {
+        self.begin_turn() | self.end_turn()
+    }
+
+    /// Takes a batch of requests to the disk, and returns whether there were any.
+    #[inline]
+    pub(super) fn begin_turn(&mut self) -> bool {
         let taken = self.take_batch();
         if !self.held.is_empty() && self.intake == Intake::All && clock::now() >= self.retry_held_at
         {
             self.retry_held();
         }
         self.disk.poll();
+        taken > 0
+    }
+
+    /// Completes the requests that have ended, and returns whether there were any.
+    #[inline]
+    pub(super) fn end_turn(&mut self) -> bool {
         let finished = self.finish_batch();
         self.publish();
-        taken + finished > 0
+        finished > 0
     }
 
     #[inline]
@@ -162,7 +179,10 @@ impl<'d> Processor<'d> {
     fn is_taking(&self) -> bool {
         let is_open = match self.intake {
             Intake::All => true,
-            Intake::ReplayOnly => self.ledger.is_replaying(),
+            Intake::Until(end) => {
+                self.ledger.is_replaying()
+                    || self.ledger.next_available() != end && self.ledger.has_requests()
+            }
             Intake::None => false,
         };
         is_open && self.ring_is_mapped && self.slots.has_room()
@@ -177,8 +197,8 @@ impl<'d> Processor<'d> {
 
     /// The operations, for whoever waits on them.
     #[inline]
-    pub(super) fn disk(&self) -> &DiskQueue<'d> {
-        &self.disk
+    pub(super) fn disk(&mut self) -> &mut DiskQueue<'d> {
+        &mut self.disk
     }
 
     /// When [`Self::turn`] must be called even if nothing happens.
@@ -214,10 +234,18 @@ impl<'d> Processor<'d> {
         self.settings.error.as_ref().inspect(|notifier| notifier.notify());
     }
 
-    /// Takes no new request from now on. What a predecessor left is still served if `replay` is set.
-    pub fn close(&mut self, replay: bool) {
-        self.intake =
-            if replay && self.intake != Intake::None { Intake::ReplayOnly } else { Intake::None };
+    /// Takes no new request from now on. If the stop is `requested`, what a predecessor left is
+    /// still served, and in a migration all that is on the ring: a request that is found there
+    /// later then shows that the guest has run on.
+    pub fn close(&mut self, requested: bool) {
+        // Requests that wait for space can go back on the ring only while they are the last taken.
+        let empties_ring = self.settings.log.is_some() && self.held.is_empty();
+        self.intake = match () {
+            () if !requested || self.intake == Intake::None => Intake::None,
+            () if empties_ring => Intake::Until(self.ledger.last_waiting()),
+            () => Intake::Until(self.ledger.next_available()),
+        };
+        self.disk.allow_errands(false);
         self.intake_paused_until = None;
         self.retry_held();
     }

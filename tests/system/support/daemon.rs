@@ -100,6 +100,13 @@ impl Site {
         ))
     }
 
+    /// `command` as the last arguments of `wrapper`.
+    pub fn through(&self, wrapper: &str, command: Command) -> Command {
+        let mut shell = self.shell(&format!("exec {wrapper} \"$0\" \"$@\""));
+        shell.arg(command.get_program()).args(command.get_args());
+        shell
+    }
+
     pub fn vblkctl(&self, arguments: &str) -> Command {
         let mut command = self.here(program(env!("CARGO_BIN_EXE_vblkctl")));
         command.args(arguments.split_whitespace());
@@ -109,6 +116,13 @@ impl Site {
     #[track_caller]
     pub fn ask(&self, arguments: &str) -> serde_json::Value {
         serde_json::from_str(&succeed(self.vblkctl(arguments).arg("--json"))).unwrap()
+    }
+
+    #[track_caller]
+    pub fn wait_for_state(&self, name: &str, state: &str) {
+        wait_until(&format!("{name} is {state}"), || {
+            self.ask(&format!("stats {name}"))["state"] == state
+        });
     }
 
     /// Starts a daemon, and waits until it is ready.
@@ -242,6 +256,23 @@ impl Daemon {
             .iter()
             .map(|status| field(status, "voluntary_ctxt_switches").parse::<u64>().unwrap())
             .sum()
+    }
+
+    #[track_caller]
+    pub fn wait_until_asleep(&self) {
+        let activity = || {
+            let sleeps = |status: &String| {
+                field(status, "State")
+                    .starts_with('S')
+                    .then(|| field(status, "voluntary_ctxt_switches").to_owned())
+            };
+            self.threads("").iter().map(sleeps).collect::<Option<Vec<_>>>()
+        };
+        wait_until("every thread sleeps through half a second", || {
+            let before = activity();
+            std::thread::sleep(Duration::from_millis(500));
+            before.is_some() && before == activity()
+        });
     }
 
     pub fn private_bytes(&self) -> u64 {

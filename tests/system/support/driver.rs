@@ -40,6 +40,8 @@ pub struct Setup {
     /// Features not to accept.
     pub declined: u64,
     pub inflight: bool,
+    /// The ring size to ask inflight room for, if not the real one.
+    pub inflight_size: Option<u16>,
     pub memory: u64,
     /// Memory is shared in so many equal, adjacent regions.
     pub regions: u64,
@@ -53,6 +55,7 @@ impl Default for Setup {
             start: 0,
             declined: 0,
             inflight: true,
+            inflight_size: None,
             memory: 64 * MIB,
             regions: 1,
         }
@@ -156,8 +159,8 @@ impl Driver {
     pub fn share(&mut self) -> vhost::Result<()> {
         self.frontend.set_features(self.features)?;
         if self.setup.inflight && self.inflight.is_none() {
-            let shape =
-                VhostUserInflight::new(0, 0, self.setup.queues as u16, self.setup.ring_size);
+            let size = self.setup.inflight_size.unwrap_or(self.setup.ring_size);
+            let shape = VhostUserInflight::new(0, 0, self.setup.queues as u16, size);
             self.inflight = Some(self.frontend.get_inflight_fd(&shape)?);
         }
         if let Some((shape, file)) = &self.inflight {
@@ -312,6 +315,13 @@ impl Driver {
     #[track_caller]
     pub fn status(&mut self, request: &Req) -> u8 {
         self.call_on(0, request).status
+    }
+
+    /// Checks that the device has completed nothing new by the time it has gone to sleep.
+    #[track_caller]
+    pub fn expect_silence(&mut self, daemon: &super::Daemon) {
+        daemon.wait_until_asleep();
+        assert!(self.try_reap().is_none(), "a request was served");
     }
 
     /// Makes a request that must succeed, and returns its data.

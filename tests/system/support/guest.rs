@@ -96,9 +96,13 @@ impl Qemu {
         // The emulator can lose its own CPUs' writes in a migration, unless it tracks them page by
         // page, as it does for a size that is no multiple of 256 KiB.
         let size = format!("{}K", megabytes * 1024 + 8);
+        let (machine, slots) = match flags.contains("-M microvm") {
+            true => ("microvm", ""),
+            false => ("q35", ",slots=4,maxmem=8G"),
+        };
         let line = format!(
-            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M q35,memory-backend=ram \
-             -m {size},slots=4,maxmem=8G -object memory-backend-memfd,id=ram,size={size},share=on \
+            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M {machine},memory-backend=ram \
+             -m {size}{slots} -object memory-backend-memfd,id=ram,size={size},share=on \
              -serial file:{name}.console {flags} 2>{name}.errors"
         );
         Self {
@@ -155,9 +159,12 @@ impl Guest {
     }
 
     pub fn launch(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
+        let shell = format!(
+            "socket,id=shell,path={name}.shell,server=on,wait=on -device isa-serial,chardev=shell,index=1"
+        );
         let flags = format!(
             "-smp 2 -kernel '{files}/vmlinuz' -initrd '{files}/initrd' -append '{KERNEL_ARGUMENTS} port=ttyS1' \
-             -serial unix:{name}.shell,server=on,wait=on -qmp unix:{name}.qmp,server=on,wait=off {flags}",
+             -chardev {shell} -qmp unix:{name}.qmp,server=on,wait=off {flags}",
             files = files().display()
         );
         let qemu = Qemu::start(site, name, megabytes, &flags);

@@ -28,19 +28,39 @@ impl Drop for LoopDevice {
     }
 }
 
-/// A filesystem mounted at `mnt` in the site.
+/// A filesystem mounted in the site, by default at `mnt`.
 pub struct Mount(PathBuf);
 
 impl Mount {
     pub fn new(site: &Site, arguments: &str) -> Self {
-        site.run(&format!("mkdir -p mnt && mount {arguments} mnt"));
-        Self(site.path("mnt"))
+        Self::at(site, "mnt", arguments)
+    }
+
+    pub fn at(site: &Site, directory: &str, arguments: &str) -> Self {
+        site.run(&format!("mkdir -p {directory} && mount {arguments} {directory}"));
+        Self(site.path(directory))
     }
 }
 
 impl Drop for Mount {
     fn drop(&mut self) {
         let _ = Command::new("umount").arg("--lazy").arg(&self.0).status();
+    }
+}
+
+/// Keeps the filesystem at `mnt` frozen.
+pub struct Freeze(PathBuf);
+
+impl Freeze {
+    pub fn new(site: &Site) -> Self {
+        site.run("fsfreeze --freeze mnt");
+        Self(site.path("mnt"))
+    }
+}
+
+impl Drop for Freeze {
+    fn drop(&mut self) {
+        let _ = Command::new("fsfreeze").arg("--unfreeze").arg(&self.0).status();
     }
 }
 

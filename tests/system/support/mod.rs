@@ -6,6 +6,7 @@ pub mod fuse;
 pub mod guest;
 pub mod host;
 pub mod memory;
+pub mod released;
 pub mod request;
 pub mod virtqueue;
 pub mod workload;
@@ -44,6 +45,15 @@ macro_rules! require_root {
 macro_rules! require_program {
     ($name:expr) => {
         require!(std::process::Command::new($name).arg("--version").output().is_ok(), $name)
+    };
+}
+
+macro_rules! require_guest {
+    () => {
+        require!(
+            $crate::support::guest::can_boot(),
+            "QEMU, fio and a guest kernel (see scripts/test)"
+        )
     };
 }
 

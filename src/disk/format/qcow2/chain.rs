@@ -23,13 +23,17 @@ pub struct Chain {
     pub files: Vec<Arc<dyn Store>>,
     /// The headers of the files. Only a raw base has none.
     pub headers: Vec<Header>,
+    /// The backing file that the image named.
+    first_reference: Option<BackingReference>,
 }
 
 impl Chain {
     pub fn open(top: Arc<dyn Store>, options: &BackingOptions, direct: bool) -> io::Result<Self> {
         let allowed = Allowed::resolve(options)?;
         let mut named_as = top.path().to_owned();
-        let mut chain = Self { headers: vec![Header::read(&*top)?], files: vec![top] };
+        let header = Header::read(&*top)?;
+        let first_reference = header.backing(&*top)?;
+        let mut chain = Self { headers: vec![header], files: vec![top], first_reference };
         while let Some(reference) = chain.last_reference()? {
             // As in QEMU, a relative name starts from the name of the file that holds it.
             named_as = directory_of(&named_as).join(&reference.name);
@@ -45,6 +49,16 @@ impl Chain {
             );
         }
         Ok(chain)
+    }
+
+    /// Checks that the image is still built as it was, after a time without its lock.
+    pub fn check_unchanged(&self) -> io::Result<()> {
+        let (then, now) = (&self.headers[0], Header::read(&*self.files[0])?);
+        let build = |header: &Header| (header.version, header.cluster_bits, header.refcount_bits);
+        if build(then) != build(&now) || now.backing(&*self.files[0])? != self.first_reference {
+            fail!("its backing file or layout has changed since vblkd started; restart vblkd");
+        }
+        Ok(())
     }
 
     fn last_reference(&self) -> io::Result<Option<BackingReference>> {

@@ -52,6 +52,7 @@ pub struct Header {
 }
 
 /// The backing file that an image names.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BackingReference {
     pub name: PathBuf,
     pub format: Option<String>,

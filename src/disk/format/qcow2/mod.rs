@@ -24,7 +24,7 @@ use crate::base::{Context, fail, lock};
 use crate::disk::gate::{self, Gate, Pass};
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::{Access, SECTOR, Store, Topology, Traits};
-use crate::disk::{Action, BackingOptions, DiskOptions, Operation};
+use crate::disk::{Action, BackingOptions, DiskOptions, Operation, is_zero};
 use chain::Chain;
 use header::Header;
 use image::Image;
@@ -204,6 +204,14 @@ impl Format for Qcow2 {
         }
     }
 
+    fn is_blank(&self) -> bool {
+        let file = &*self.files()[0];
+        let tables = Header::read(file).and_then(|Header { l1_table, .. }| {
+            file.read_bytes(l1_table.start, (l1_table.end - l1_table.start) as usize)
+        });
+        tables.is_ok_and(|pointers| is_zero(&pointers))
+    }
+
     fn flush(&self) -> io::Result<()> {
         self.files()[0].sync()
     }
@@ -211,6 +219,7 @@ impl Format for Qcow2 {
     fn reload(&self, access: Access) -> io::Result<()> {
         let mut state = lock(&self.state);
         *state = State { access, image: None };
+        self.chain.check_unchanged()?;
         self.cache.forget(0..self.size());
         self.size.store(self.image(&mut state)?.size(), Ordering::Release);
         Ok(())
@@ -287,9 +296,4 @@ fn place(source: Source, len: usize, write: bool, pass: Pass<'_>) -> Place<'_> {
         Source::Zeroes => Place::Zeroes(len),
         Source::Compressed { .. } => Place::Unknown,
     }
-}
-
-fn is_zero(bytes: &[u8]) -> bool {
-    // With no early exit inside a chunk, this compiles to vector instructions.
-    bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }

@@ -117,7 +117,7 @@ impl Storage for View {
     }
 
     unsafe fn invalidate_cache(&self) -> io::Result<()> {
-        self.file.forget_cached_state()
+        self.file.drop_cache()
     }
 
     fn get_storage_helper(&self) -> &CommonStorageHelper {

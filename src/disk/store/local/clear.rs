@@ -3,12 +3,11 @@
 use std::io;
 use std::ops::Range;
 
-use imago::io_buffers::IoBuffer;
 use rustix::fs::FallocateFlags;
 
 use super::transfer::BOUNCE_BYTES;
-use super::{LocalFile, ioctl};
-use crate::base::retry_interrupted;
+use super::{LocalFile, counted_in, ioctl};
+use crate::base::outlast_shortage;
 use crate::disk::store::{Clearing, Store, Transfers};
 use crate::disk::{Buffers, gate, whole_units};
 
@@ -46,7 +45,7 @@ impl Clearing for LocalFile {
             return Ok(());
         }
         let chunk = (range.end - range.start).min(BOUNCE_BYTES as u64) as usize;
-        let mut zeroes = IoBuffer::new(chunk, self.properties.memory_alignment)?;
+        let mut zeroes = self.aligned_memory(chunk)?;
         zeroes.as_mut().into_slice().fill(0);
         for offset in range.clone().step_by(chunk) {
             let len = (range.end - offset).min(chunk as u64) as usize;
@@ -112,7 +111,8 @@ impl LocalFile {
                 piece.end = piece.end.min(piece.start + gate::left_in_stripe(piece.start) as u64);
                 gate.share(piece.start)
             });
-            if !self.slow_call(|| retry_interrupted(|| method(&piece)))? {
+            let clear = || outlast_shortage(|| method(&piece));
+            if !self.slow_call(|| counted_in(&self.clears, clear))? {
                 return Ok(false);
             }
             range.start = piece.end;

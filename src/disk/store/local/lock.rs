@@ -3,11 +3,12 @@
 //! Both are open-file-description locks. The kernel keeps those until the last I/O on the file
 //! has ended, even if the process died long before.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
 use super::LocalFile;
-use crate::base::fail;
+use crate::base::{fail, retry_interrupted};
 use crate::disk::store::{Access, Locking};
 
 // QEMU read-locks byte `USES + p` for each permission `p` that it uses, and byte `DENIES + p`
@@ -33,7 +34,13 @@ impl Access {
 
 impl Locking for LocalFile {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
-        let locked = self.announce_and_check(access);
+        if let Some(claim) = &self.claim {
+            // A claim that is only brief would still make a rival's discards fail.
+            if has_rival(&claim.unclaimed, access)? || !claim.try_take(&self.file)? {
+                return Ok(false);
+            }
+        }
+        let locked = announce_and_check(&self.file, access);
         if !matches!(locked, Ok(true)) {
             self.unlock()?;
         }
@@ -41,73 +48,98 @@ impl Locking for LocalFile {
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES).map(drop)
+        fcntl_lock(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES)?;
+        self.claim.as_ref().map_or(Ok(()), |claim| claim.release(&self.file))
+    }
+
+    fn has_other_writer(&self) -> io::Result<bool> {
+        is_held_by_another(&self.file, USES + WRITE)
     }
 
     fn raise_mark(&self, mark: u64) -> io::Result<()> {
-        if !self.hold_byte(mark_byte(mark))? {
+        if !hold_byte(self.marked_file(), mark_byte(mark))? {
             fail!("{self} is locked by another process");
         }
         Ok(())
     }
 
     fn lower_mark(&self, mark: u64) -> io::Result<()> {
-        self.fcntl_lock(libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1).map(drop)
+        fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1)
+            .map(drop)
     }
 
     fn sees_mark(&self, mark: u64) -> io::Result<bool> {
-        self.is_held_by_another(mark_byte(mark))
+        is_held_by_another(self.marked_file(), mark_byte(mark))
+    }
+
+    fn lock_refusal(&self) -> &'static str {
+        if self.claim.is_some() && !has_rival(&self.file, Access::ReadWrite).unwrap_or(true) {
+            "the host or a container is using this device; unmount it, or stop what holds it"
+        } else {
+            "it is locked by another process, such as QEMU or vblkd; stop that process first"
+        }
     }
 }
 
 impl LocalFile {
-    /// Announcing comes first, so that of two rivals at least one sees the other.
-    fn announce_and_check(&self, access: Access) -> io::Result<bool> {
-        let bytes = |used: i64, denied: i64| {
-            let used = access.permissions().iter().map(move |permission| used + permission);
-            used.chain(DENIED.map(|permission| denied + permission))
-        };
-        for byte in bytes(USES, DENIES) {
-            if !self.hold_byte(byte)? {
-                return Ok(false);
-            }
-        }
-        for byte in bytes(DENIES, USES) {
-            if self.is_held_by_another(byte)? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
+    /// Marks outlast the image lock, so they stand on an open file that is never swapped.
+    fn marked_file(&self) -> &File {
+        self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
     }
+}
 
-    fn hold_byte(&self, byte: i64) -> io::Result<bool> {
-        match self.fcntl_lock(libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-                Ok(false)
-            }
-            result => result.map(|_| true),
+/// The bytes of the permissions that `access` uses and of those that it denies, from these bases.
+fn bytes(access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
+    let used = access.permissions().iter().map(move |permission| used + permission);
+    used.chain(DENIED.map(|permission| denied + permission))
+}
+
+/// Announcing comes first, so that of two rivals at least one sees the other.
+fn announce_and_check(file: &File, access: Access) -> io::Result<bool> {
+    for byte in bytes(access, USES, DENIES) {
+        if !hold_byte(file, byte)? {
+            return Ok(false);
         }
     }
+    Ok(!has_rival(file, access)?)
+}
 
-    fn is_held_by_another(&self, byte: i64) -> io::Result<bool> {
-        Ok(self.fcntl_lock(libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
-    }
-
-    /// Returns the type of lock that the kernel left in the argument.
-    fn fcntl_lock(&self, command: i32, kind: i32, start: i64, len: i64) -> io::Result<i32> {
-        let mut lock = libc::flock {
-            l_type: kind as i16,
-            l_whence: libc::SEEK_SET as i16,
-            l_start: start,
-            l_len: len,
-            l_pid: 0,
-        };
-        // SAFETY: both lock commands take a pointer to a `flock`.
-        match unsafe { libc::fcntl(self.file.as_raw_fd(), command, &raw mut lock) } {
-            -1 => Err(io::Error::last_os_error()),
-            _ => Ok(lock.l_type.into()),
+fn has_rival(file: &File, access: Access) -> io::Result<bool> {
+    for byte in bytes(access, DENIES, USES) {
+        if is_held_by_another(file, byte)? {
+            return Ok(true);
         }
     }
+    Ok(false)
+}
+
+fn hold_byte(file: &File, byte: i64) -> io::Result<bool> {
+    match fcntl_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Ok(false)
+        }
+        result => result.map(|_| true),
+    }
+}
+
+fn is_held_by_another(file: &File, byte: i64) -> io::Result<bool> {
+    Ok(fcntl_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
+}
+
+/// Returns the type of lock that the kernel left in the argument.
+fn fcntl_lock(file: &File, command: i32, kind: i32, start: i64, len: i64) -> io::Result<i32> {
+    let mut lock = libc::flock {
+        l_type: kind as i16,
+        l_whence: libc::SEEK_SET as i16,
+        l_start: start,
+        l_len: len,
+        l_pid: 0,
+    };
+    // SAFETY: both lock commands take a pointer to a `flock`.
+    retry_interrupted(|| match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(lock.l_type.into()),
+    })
 }
 
 fn mark_byte(mark: u64) -> i64 {

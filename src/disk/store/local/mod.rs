@@ -1,21 +1,25 @@
 //! A file or block device on the host, with blocking I/O at any offset and alignment.
 
+mod claim;
 mod clear;
+mod identity;
 mod ioctl;
 mod lock;
 mod probe;
 mod transfer;
 mod wear;
+mod write_back;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 
+pub use claim::{Claimant, open_exclusively};
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
 pub use probe::{Cache, Properties};
 pub use wear::{Reserve, Wear, WearSource};
@@ -24,12 +28,20 @@ use super::{Access, SECTOR, Store, SyncHistory, Traits};
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail, lock};
 use crate::disk::gate::Gate;
+use claim::Claim;
+use identity::Birthmarks;
+use write_back::WriteBackWatch;
 
 /// An open file or block device.
 #[derive(Debug)]
 pub struct LocalFile {
     file: File,
     path: PathBuf,
+    birthmarks: Birthmarks,
+    /// Present for a block device that is written.
+    claim: Option<Claim>,
+    /// Present where the filesystem may report a lost write to any call on `file`.
+    write_back: Option<WriteBackWatch>,
     /// What probing found.
     pub properties: Properties,
     /// How long we know the file to be. Bytes past this read as zeroes.
@@ -43,6 +55,8 @@ pub struct LocalFile {
     syncs: SyncHistory,
     /// Syncs and discards under way, behind which a write could block.
     slow_calls: AtomicU32,
+    /// The discards among them.
+    clears: AtomicU32,
 }
 
 impl LocalFile {
@@ -54,7 +68,11 @@ impl LocalFile {
     /// Takes over a file that is already open.
     pub fn from_file(file: File, path: &Path, access: Access, direct: bool) -> io::Result<Self> {
         let properties = probe::prepare(&file, access, direct)?;
+        let is_watched = access == Access::ReadWrite && properties.cache == Cache::Other;
         let host = Self {
+            birthmarks: Birthmarks::of(&file)?,
+            claim: None,
+            write_back: is_watched.then(|| WriteBackWatch::open(path, &file)).transpose()?,
             file,
             path: path.to_owned(),
             length: AtomicU64::new(0),
@@ -63,25 +81,41 @@ impl LocalFile {
             rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
             syncs: SyncHistory::default(),
             slow_calls: AtomicU32::new(0),
+            clears: AtomicU32::new(0),
             properties,
         };
         host.refresh_length()?;
         Ok(host)
     }
 
+    /// Makes the kernel's claim on a block device a part of the image lock.
+    pub fn claimed_through(self, claimant: Arc<dyn Claimant>) -> io::Result<Self> {
+        Ok(Self { claim: Some(Claim::new(&self.file, claimant)?), ..self })
+    }
+
     /// The length in bytes now. With `cached`, a network filesystem does not ask its server.
     fn measure(&self, cached: bool) -> io::Result<u64> {
         if self.properties.is_block_device {
-            return Ok(rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?);
+            // The kernel cannot transfer a last block that is incomplete.
+            let end = rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?;
+            return Ok(end - end % u64::from(self.properties.topology.logical_block));
         }
         let freshness = if cached { AtFlags::STATX_DONT_SYNC } else { AtFlags::STATX_FORCE_SYNC };
         Ok(rustix::fs::statx(&self.file, c"", AtFlags::EMPTY_PATH | freshness, StatxFlags::SIZE)?
             .stx_size)
     }
 
-    /// Looks for truncation from outside. A write past the cut would make the file long again,
-    /// and the lost data would then read as zeroes, so this comes before writing.
-    pub fn notice_truncation(&self) {
+    /// Looks for truncation from outside, unless that could mean waiting. A write past the cut
+    /// would make a file long again, and the lost data would then read as zeroes, so this comes
+    /// before writing. A device refuses such a write by itself.
+    #[inline]
+    pub fn glance_at_length(&self) {
+        if self.properties.measures_at_once {
+            self.notice_truncation();
+        }
+    }
+
+    fn notice_truncation(&self) {
         // Our own growth reaches the file before it reaches `length`, and our own shrinking after.
         let before = self.length();
         if let Ok(actual) = self.measure(true) {
@@ -105,11 +139,26 @@ impl LocalFile {
         }
     }
 
+    /// Records a lost write at once, so that a successor knows of it even if no flush comes.
+    fn notice_lost_writes(&self) {
+        if let Some(Err(error)) = self.write_back.as_ref().map(|watch| watch.check(&self.syncs)) {
+            log_limited!(
+                Error,
+                "{self} has lost written data, so flushes fail from now on: {error}"
+            );
+        }
+    }
+
     fn slow_call<T>(&self, call: impl FnOnce() -> T) -> T {
-        self.slow_calls.fetch_add(1, Ordering::Relaxed);
-        let result = call();
-        self.slow_calls.fetch_sub(1, Ordering::Relaxed);
-        result
+        counted_in(&self.slow_calls, call)
+    }
+
+    /// Whether a transfer may wait now even if it is told not to. A device's cache does so for as
+    /// long as a discard runs.
+    #[inline]
+    pub fn ignores_nowait(&self) -> bool {
+        self.properties.blocks_io_uring
+            || self.properties.is_block_device && self.clears.load(Ordering::Relaxed) != 0
     }
 
     /// Whether a call is under way that a plain write might have to wait for.
@@ -123,6 +172,13 @@ impl LocalFile {
         let stat = rustix::fs::fstat(&self.file).context(self)?;
         Ok((stat.st_dev, stat.st_ino))
     }
+}
+
+fn counted_in<T>(count: &AtomicU32, call: impl FnOnce() -> T) -> T {
+    count.fetch_add(1, Ordering::Relaxed);
+    let result = call();
+    count.fetch_sub(1, Ordering::Relaxed);
+    result
 }
 
 impl Store for LocalFile {
@@ -142,11 +198,15 @@ impl Store for LocalFile {
         Ok(actual)
     }
 
-    fn forget_cached_state(&self) -> io::Result<()> {
-        rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?;
+    fn adopt_length(&self) -> io::Result<()> {
         let _growth = lock(&self.growth);
         self.length.store(self.measure(false)?, Ordering::Release);
+        self.cut_at.store(u64::MAX, Ordering::Release);
         Ok(())
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        Ok(rustix::fs::fadvise(&self.file, 0, None, Advice::DontNeed)?)
     }
 
     fn grow(&self, length: u64) -> io::Result<()> {
@@ -187,7 +247,10 @@ impl Store for LocalFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.syncs.run(|| self.slow_call(|| self.file.sync_data()))
+        self.syncs.run(|| {
+            self.slow_call(|| self.file.sync_data())?;
+            self.write_back.as_ref().map_or(Ok(()), |watch| watch.check(&self.syncs))
+        })
     }
 
     fn syncs(&self) -> &SyncHistory {

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
-use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
@@ -38,8 +38,11 @@ pub struct Properties {
     pub topology: Topology,
     /// How the page cache treats it.
     pub cache: Cache,
-    /// Whether io_uring would block its caller: it trusts FUSE not to, since FUSE can be polled.
+    /// Whether a transfer that was told not to wait may do so all the same. io_uring trusts FUSE
+    /// and NFS not to, and they wait for their servers.
     pub blocks_io_uring: bool,
+    /// Whether its length is known to come without waiting. A device's waits for a running discard.
+    pub measures_at_once: bool,
     /// What offsets and segment lengths must be multiples of.
     pub offset_alignment: u64,
     /// What segment addresses must be multiples of.
@@ -60,13 +63,6 @@ pub fn open(path: &Path, access: Access) -> io::Result<File> {
     // Checked before opening, which on a FIFO or a terminal would block or have effects.
     check_kind(kind)?;
     let writable = access == Access::ReadWrite;
-    if writable && kind.is_block_device() {
-        // Only a test. Keeping the claim would shut out a migration's destination on this host.
-        let claim = OpenOptions::new().read(true).custom_flags(libc::O_EXCL).open(path);
-        if claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy) {
-            fail!("the host is using this device; unmount or release it first");
-        }
-    }
     match OpenOptions::new().read(true).write(writable).open(path) {
         Err(error) if writable && File::open(path).is_ok() => {
             fail!("cannot open it for writing: {error}; allow writing, or pass --read-only")
@@ -132,6 +128,15 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
     let block = metadata.blksize().clamp(SECTOR, 1 << 20).next_power_of_two() as u32;
     let physical_block = block.min(4096);
     let filesystem = rustix::fs::fstatfs(file)?.f_type;
+    let is_local = matches!(
+        filesystem,
+        libc::EXT4_SUPER_MAGIC
+            | libc::XFS_SUPER_MAGIC
+            | libc::BTRFS_SUPER_MAGIC
+            | libc::F2FS_SUPER_MAGIC
+            | libc::TMPFS_MAGIC
+            | libc::OVERLAYFS_SUPER_MAGIC
+    );
     Ok(Properties {
         is_block_device: false,
         device_directory: sysfs_directory(metadata.dev()).map(whole_device),
@@ -143,7 +148,9 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
             optimal_io: if block > physical_block { block } else { 0 },
             discard_granularity: physical_block,
         },
-        blocks_io_uring: filesystem == libc::FUSE_SUPER_MAGIC,
+        blocks_io_uring: !is_local,
+        measures_at_once: is_local
+            || matches!(filesystem, libc::NFS_SUPER_MAGIC | libc::FUSE_SUPER_MAGIC),
         cache: match filesystem {
             libc::TMPFS_MAGIC => Cache::Resident,
             libc::EXT4_SUPER_MAGIC => Cache::LocalWriteBack,
@@ -181,6 +188,7 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
         },
         cache: Cache::LocalWriteBack,
         blocks_io_uring: false,
+        measures_at_once: false,
         offset_alignment: 1,
         memory_alignment: 1,
         zeroing_may_unmap: limit("queue/write_zeroes_max_bytes") > 0

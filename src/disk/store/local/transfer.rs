@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering;
 use imago::io_buffers::IoBuffer;
 
 use super::LocalFile;
-use crate::base::{fail, lock, retry_interrupted};
+use crate::base::{fail, lock, outlast_shortage};
 use crate::disk::Buffers;
 use crate::disk::gate::{self, Pass};
 use crate::disk::store::{Store, Transfers};
@@ -44,7 +44,11 @@ impl Transfers for LocalFile {
         let end = offset + len as u64;
         let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
             .then(|| lock(&self.growth));
-        self.notice_truncation();
+        // An attempt on the queue's thread may have been told of a loss.
+        self.notice_lost_writes();
+        if !self.properties.is_block_device {
+            self.notice_truncation();
+        }
         self.check_intact(end)?;
         while offset < end {
             let mut len = (end - offset) as usize;
@@ -103,7 +107,7 @@ impl LocalFile {
     /// Makes some progress on an aligned read.
     fn read_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
         let expected = self.length();
-        let moved = retry_interrupted(|| buffers.read_at(self.as_fd(), offset, len, 0))?;
+        let moved = outlast_shortage(|| buffers.read_at(self.as_fd(), offset, len, 0))?;
         let reached = offset + moved as u64;
         // `O_DIRECT` cannot go on from the middle of a block, and stops there only at the end.
         let at_end = moved == 0 || !reached.is_multiple_of(self.properties.offset_alignment);
@@ -135,10 +139,15 @@ impl LocalFile {
     }
 
     fn write_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
-        match retry_interrupted(|| buffers.write_at(self.as_fd(), offset, len))? {
-            0 => Err(io::ErrorKind::WriteZero.into()),
-            moved => Ok(moved),
-        }
+        let error = match outlast_shortage(|| buffers.write_at(self.as_fd(), offset, len)) {
+            Ok(0) => io::ErrorKind::WriteZero.into(),
+            Ok(moved) => return Ok(moved),
+            Err(error) => error,
+        };
+        self.notice_lost_writes();
+        // A device that has shrunk calls itself full.
+        self.notice_truncation();
+        self.check_intact(offset + len as u64).and(Err(error))
     }
 
     fn write_bounced(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
@@ -180,13 +189,16 @@ impl LocalFile {
         Ok(bounce.len)
     }
 
+    pub(super) fn aligned_memory(&self, len: usize) -> io::Result<IoBuffer> {
+        outlast_shortage(|| IoBuffer::new(len, self.properties.memory_alignment))
+    }
+
     /// Aligned memory for the whole blocks around the first part of a transfer.
     fn bounce(&self, offset: u64, len: usize) -> io::Result<Bounce> {
         let block = self.properties.offset_alignment as usize;
         let skip = (offset % block as u64) as usize;
         let len = len.min(BOUNCE_BYTES.max(block) - skip);
-        let memory =
-            IoBuffer::new((skip + len).next_multiple_of(block), self.properties.memory_alignment)?;
+        let memory = self.aligned_memory((skip + len).next_multiple_of(block))?;
         Ok(Bounce { memory, start: offset - skip as u64, skip, len })
     }
 }

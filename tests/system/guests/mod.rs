@@ -1,17 +1,15 @@
 //! Booted Linux guests, and their firmware.
 
+mod frontends;
+mod migration;
+mod nfs;
+
 use std::path::Path;
 
 use serde_json::json;
 
 use crate::support::guest::{self, Guest, Qemu};
 use crate::support::*;
-
-macro_rules! require_guest {
-    () => {
-        require!(guest::can_boot(), "QEMU, fio and a guest kernel (see scripts/test)")
-    };
-}
 
 /// Writes and verifies, from every CPU, until `/tmp/stop` appears.
 const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
@@ -112,111 +110,6 @@ fn a_read_only_disk_with_large_blocks_serves_many_queues() {
     assert!(!guest.attempt("echo x >/dev/vda").0);
 }
 
-/// A machine with half of its memory above 4 GiB, so that the dirty log spans distant regions.
-fn split_machine(socket: &str) -> String {
-    format!("-M max-ram-below-4g=256M {}", guest::disk(socket))
-}
-
-/// Migrates to a new QEMU on `socket`, up to `status`, and returns that QEMU, still stopped.
-fn migrate(site: &Site, source: &mut Guest, name: &str, socket: &str, status: &str) -> Guest {
-    let flags = format!("{} -S -incoming defer", split_machine(socket));
-    let mut destination = Guest::launch(site, name, 512, &flags);
-    let address = json!({"uri": format!("unix:{name}.migration")});
-    destination.qmp("migrate-incoming", address.clone());
-    let pause = json!({"capability": "pause-before-switchover", "state": status != "completed"});
-    source.qmp("migrate-set-capabilities", json!({"capabilities": [pause]}));
-    source.qmp("migrate-set-parameters", json!({"max-bandwidth": 1u64 << 32, "downtime-limit": 1}));
-    source.qmp("migrate", address);
-    wait_until("all memory has been copied while the guest runs", || {
-        let progress = source.qmp("query-migrate", json!({}));
-        progress["status"] == status || progress["ram"]["dirty-sync-count"].as_u64() > Some(2)
-    });
-    source.qmp("migrate-set-parameters", json!({"downtime-limit": 1000}));
-    wait_until(status, || source.qmp("query-migrate", json!({}))["status"] == status);
-    destination
-}
-
-fn plug_in_memory(guest: &mut Guest) {
-    let total = "awk '/MemTotal/ { print $2 }' /proc/meminfo";
-    let expected = guest.run(total).parse::<u64>().unwrap() + 128 * MIB / KIB;
-    guest.qmp(
-        "object-add",
-        json!({"qom-type": "memory-backend-memfd", "id": "more", "size": 128 * MIB, "share": true}),
-    );
-    guest.qmp("device_add", json!({"driver": "pc-dimm", "id": "dimm", "memdev": "more"}));
-    guest.run(&format!("until [ $({total}) -ge {expected} ]; do sleep 0.2; done"));
-}
-
-/// A running fio must not notice restarts, pauses, migrations or new memory.
-fn survive_everything(site: &Site, flags: &str) {
-    let start_daemon = || site.start(&format!("--create 64M {flags}"));
-    let mut daemon = start_daemon();
-    let mut guest = Guest::boot(site, &split_machine("disk.sock"));
-    guest.run(START_FIO);
-    guest.run(START_READER);
-    for round in 0..12 {
-        wait_for_progress(site, "disk");
-        if round % 4 == 3 {
-            daemon.stop()
-        } else {
-            daemon.kill()
-        }
-        daemon = start_daemon();
-    }
-    for _ in 0..3 {
-        wait_for_progress(site, "disk");
-        guest.qmp("stop", json!({}));
-        assert_eq!(site.ask("stats disk")["queues"], 0);
-        guest.qmp("cont", json!({}));
-    }
-    wait_for_progress(site, "disk");
-
-    // Cancelled at the last moment, when the source has let go of the image.
-    let other = site.start(&format!("{flags} --incoming --socket-path other.sock"));
-    let abandoned = migrate(site, &mut guest, "abandoned", "other.sock", "pre-switchover");
-    assert_eq!(site.ask("stats disk")["state"], "migrating");
-    guest.qmp("migrate_cancel", json!({}));
-    drop(abandoned);
-    wait_for_progress(site, "disk");
-
-    for (name, daemon_name) in [("there", "other"), ("back", "disk")] {
-        let mut next = migrate(site, &mut guest, name, &format!("{daemon_name}.sock"), "completed");
-        wait_until("the guest arrives", || {
-            next.qmp("query-status", json!({}))["status"] == "paused"
-        });
-        assert_eq!(
-            next.pages_unlike(&guest),
-            [0; 0],
-            "these pages changed and were not sent again"
-        );
-        guest = next;
-        guest.qmp("cont", json!({}));
-        wait_for_progress(site, daemon_name);
-    }
-
-    // This comes last: in a migration, the emulator loses its own CPUs' writes to a DIMM.
-    plug_in_memory(&mut guest);
-    wait_for_progress(site, "disk");
-    guest.run(FINISH_FIO);
-    drop(guest);
-    other.stop();
-    daemon.stop();
-}
-
-#[test]
-fn fio_survives_kills_pauses_hot_plug_and_migration_on_a_raw_image() {
-    require_guest!();
-    survive_everything(&Site::with_engine("io-uring"), "--format raw --direct");
-}
-
-#[test]
-fn fio_survives_kills_pauses_hot_plug_and_migration_on_qcow2() {
-    require_guest!();
-    let site = Site::with_engine("threads");
-    survive_everything(&site, "--format qcow2");
-    crate::qcow2::check(&site, "disk.img", true);
-}
-
 #[test]
 fn seabios_boots_from_the_disk() {
     require_program!("qemu-system-x86_64");
@@ -259,6 +152,15 @@ fn our_programs() -> [(&'static str, &'static Path); 2] {
     ]
 }
 
+/// Boots a guest that has our programs and these tests, for storage that only a guest can have.
+fn boot_with_tests(site: &Site, flags: &str) -> Guest {
+    let tests = std::env::current_exe().unwrap();
+    let initrd = guest::with_programs(site, &[&our_programs()[..], &[("tests", &tests)]].concat());
+    let mut guest = Guest::launch(site, "guest", 1024, &format!("{initrd} {flags}"));
+    guest.wait_for_shell();
+    guest
+}
+
 #[test]
 fn lifetime_comes_from_an_nvme_health_log() {
     // Only a guest has an NVMe device to spare, so this test runs itself inside one.
@@ -268,11 +170,8 @@ fn lifetime_comes_from_an_nvme_health_log() {
     require_guest!();
     let site = Site::new();
     site.set_len("nvme.img", 16 * MIB);
-    let tests = std::env::current_exe().unwrap();
-    let initrd = guest::with_programs(&site, &[&our_programs()[..], &[("tests", &tests)]].concat());
     let nvme = "-drive file=nvme.img,format=raw,if=none,id=flash -device nvme,serial=1,drive=flash,smart_critical_warning=1";
-    let mut guest = Guest::launch(&site, "guest", 1024, &format!("{initrd} {nvme}"));
-    guest.wait_for_shell();
+    let mut guest = boot_with_tests(&site, nvme);
     let output = guest.run("until [ -b /dev/nvme0n1 ]; do sleep 0.1; done; INSTALLED_PROGRAMS=/bin NVME_UNDER_TEST=/dev/nvme0n1 tests lifetime_comes_from");
     assert_mentions(&output, &["1 passed"]);
 }

@@ -1,0 +1,38 @@
+//! Starts a thread that cannot be done without, at a time when threads may be short.
+
+use std::io;
+use std::sync::{Arc, Mutex};
+use std::thread::{Builder, JoinHandle};
+use std::time::{Duration, Instant};
+
+use super::{clock, fail, lock};
+
+/// The kernel's own idle workers, which count against the same limit, end after five seconds.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// Starts `work`. If no thread can be had, it calls `make_room`, and keeps trying for a while
+/// before it drops what that returned.
+pub fn spawn_patiently<T: Send + 'static, Room>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+    mut make_room: impl FnMut() -> Room,
+) -> io::Result<JoinHandle<T>> {
+    // A failed attempt drops its closure, so the work waits outside.
+    let waiting = Arc::new(Mutex::new(Some(work)));
+    let (start, mut room) = (Instant::now(), None);
+    loop {
+        let waiting = Arc::clone(&waiting);
+        let run = move || {
+            let work = lock(&waiting).take();
+            work.expect("only one attempt starts a thread")()
+        };
+        match Builder::new().name(name.to_owned()).spawn(run) {
+            Ok(thread) => return Ok(thread),
+            Err(error) if start.elapsed() > PATIENCE => {
+                fail!("cannot start a thread: {error}; raise TasksMax or RLIMIT_NPROC")
+            }
+            Err(_) => room.get_or_insert_with(&mut make_room),
+        };
+        std::thread::sleep(clock::backoff(start.elapsed()));
+    }
+}

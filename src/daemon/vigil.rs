@@ -1,0 +1,51 @@
+//! Gives up the image when its guest has gone and a migration's destination waits for it.
+//!
+//! A guest with no running ring migrates without a word to its backend.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
+
+use crate::base::log_limit::log_limited;
+use crate::disk::{Disk, Mark};
+
+/// Nothing tells of a destination that starts on another host.
+const REMOTE_INTERVAL: Duration = Duration::from_secs(5);
+
+pub struct Vigil {
+    disk: Arc<Disk>,
+    /// Readable once a reader has closed the image, as a destination does when it starts.
+    visits: Option<OwnedFd>,
+}
+
+impl Vigil {
+    /// Must come before the sandbox.
+    pub fn new(disk: &Arc<Disk>) -> Self {
+        let watch = || {
+            let visits = inotify::init(CreateFlags::CLOEXEC | CreateFlags::NONBLOCK).ok()?;
+            inotify::add_watch(&visits, disk.path(), WatchFlags::CLOSE_NOWRITE).ok().map(|_| visits)
+        };
+        Self { disk: Arc::clone(disk), visits: (!disk.is_read_only()).then(watch).flatten() }
+    }
+
+    /// Lets go if a destination waits. If not, returns what to wait for before the next look.
+    /// No frontend may be connected.
+    pub fn look(&self) -> (Option<BorrowedFd<'_>>, Option<Duration>) {
+        let (disk, visits) = (&self.disk, self.visits.as_ref().map(AsFd::as_fd));
+        // The destination could not know of a failed flush.
+        if !disk.holds_lock() || disk.is_read_only() || disk.syncs().has_failed() {
+            return (None, None);
+        }
+        while visits.is_some_and(|visits| rustix::io::read(visits, &mut [0; 1024]).is_ok()) {}
+        if !disk.sees(Mark::Successor) {
+            return (visits, (visits.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL));
+        }
+        match disk.settle().and_then(|()| disk.let_go()) {
+            Ok(()) => log::info!("released {disk}: its frontend has gone, and a destination waits"),
+            Err(error) => log_limited!(Error, "cannot release {disk}: {error}"),
+        }
+        (None, None)
+    }
+}

@@ -1,0 +1,295 @@
+//! One queue's operations, on their ways through io_uring, plain calls and the pool.
+
+use std::collections::VecDeque;
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::in_place::{QuickReads, is_errand};
+use super::mailbox::Mailbox;
+use super::pool::Lane;
+use super::ring::{Flight, Ring};
+use super::{Doorbells, Engine, Errands, Pool};
+use crate::base::log_limit::log_limited;
+use crate::disk::{Action, Completion, Disk, Operation, Place, is_out_of_space};
+
+/// One queue's operations on a disk. Dropping it waits for those in flight.
+pub struct DiskQueue<'d> {
+    disk: &'d Disk,
+    pool: &'d Pool,
+    ring: Option<Ring<'d>>,
+    /// Where the ring stays while a thread other than its own uses this queue.
+    ring_aside: Option<Ring<'d>>,
+    is_lent: bool,
+    quick_reads: QuickReads,
+    /// Missing unless errands are allowed and none are being run.
+    errands: Option<Errands<'d>>,
+    mailbox: Arc<Mailbox>,
+    doorbells: Doorbells,
+    ready: VecDeque<Completion>,
+    /// For the pool, which gets a batch at once, so that its flushes share one sync.
+    outbox: Vec<(Lane, Box<Operation>)>,
+    in_pool: usize,
+    /// Whether this batch has looked for truncation yet.
+    length_checked: bool,
+}
+
+impl<'d> DiskQueue<'d> {
+    /// A queue for the calling thread. A signal on any of the `eventfds` ends a [`Self::sleep`].
+    pub fn new(pool: &'d Pool, engine: &Engine, eventfds: &[RawFd]) -> io::Result<Self> {
+        let disk = pool.disk();
+        let mailbox = Arc::new(Mailbox::new()?);
+        let doorbells = Doorbells::new(eventfds.iter().copied().chain([mailbox.as_raw_fd()]))?;
+        let ring = match engine {
+            Engine::Threads => None,
+            Engine::IoUring(source) => Ring::new(&**source, disk, &doorbells)
+                .inspect_err(|error| {
+                    log_limited!(Warn, "a queue gets no io_uring and uses threads: {error}")
+                })
+                .ok(),
+        };
+        Ok(Self {
+            disk,
+            pool,
+            ring,
+            ring_aside: None,
+            is_lent: false,
+            quick_reads: QuickReads::default(),
+            errands: None,
+            mailbox,
+            doorbells,
+            ready: VecDeque::new(),
+            outbox: Vec::new(),
+            in_pool: 0,
+            length_checked: false,
+        })
+    }
+
+    /// Starts `operation` from its beginning, at the latest by the next [`Self::poll`].
+    #[inline]
+    pub fn start(&mut self, mut operation: Box<Operation>) {
+        operation.buffers.rewind();
+        match operation.action {
+            Action::Read | Action::Write => self.transfer(operation),
+            _ => self.hand_to_pool(Lane::of(&operation), operation),
+        }
+    }
+
+    /// Takes a read or write as far as it goes without waiting.
+    #[inline]
+    fn transfer(&mut self, mut operation: Box<Operation>) {
+        let (write, lane) = (operation.action == Action::Write, Lane::of(&operation));
+        while operation.buffers.remaining() > 0 {
+            let (store, offset, len, pass) = match self.disk.locate(&operation) {
+                Place::Stored { store, offset, len, pass } => (store, offset, len, pass),
+                Place::Zeroes(len) => {
+                    operation.buffers.fill_zeroes(len);
+                    continue;
+                }
+                Place::Unallocated => return self.hand_to_pool(Lane::Allocate, operation),
+                Place::Unknown => return self.hand_to_pool(lane, operation),
+            };
+            let Some(file) = self.disk.stores()[store].local() else {
+                return self.hand_to_pool(lane, operation);
+            };
+            if write && !std::mem::replace(&mut self.length_checked, true) {
+                file.glance_at_length();
+            }
+            let Some(admission) = file.admit(&mut operation.buffers, offset, len, write) else {
+                return self.hand_to_pool(lane, operation);
+            };
+            let (len, _passes) = (admission.len, [pass, admission.pass]);
+            let mut flight = Flight { operation, file, store, offset, len, _passes };
+            if !self.quick_reads.attempt(&mut flight, self.ring.is_some()) {
+                return match &mut self.errands {
+                    Some(errands) if is_errand(&flight) => errands.list.push((flight, None)),
+                    _ => self.launch(flight),
+                };
+            }
+            operation = flight.operation;
+        }
+        if operation.stable {
+            self.hand_to_pool(Lane::Sync, operation);
+        } else {
+            self.ready.push_back(Completion { operation, result: Ok(()) });
+        }
+    }
+
+    #[inline]
+    fn launch(&mut self, flight: Flight<'d>) {
+        match &mut self.ring {
+            Some(ring) => ring.start(flight),
+            None => self.hand_to_pool(Lane::of(&flight.operation), flight.operation),
+        }
+    }
+
+    /// Goes on from a transfer that the kernel has ended, and whose bytes the cursor has passed.
+    #[inline]
+    fn land(&mut self, flight: Flight<'d>, moved: io::Result<usize>) {
+        let Flight { operation, len, _passes: passes, .. } = flight;
+        drop(passes);
+        match moved {
+            Ok(moved) if moved == len => self.transfer(operation),
+            Err(error) if !needs_second_look(&error) => {
+                self.ready.push_back(Completion { operation, result: Err(error) })
+            }
+            // The blocking path knows what a short transfer means: the end of the file, or an
+            // error that a second try will name.
+            _ => self.hand_to_pool(Lane::of(&operation), operation),
+        }
+    }
+
+    fn hand_to_pool(&mut self, lane: Lane, operation: Box<Operation>) {
+        self.in_pool += 1;
+        self.outbox.push((lane, operation));
+    }
+
+    /// Submits what has been started, and gathers what has ended.
+    #[inline]
+    pub fn poll(&mut self) {
+        self.pool.run(&mut self.outbox, &self.mailbox);
+        self.poll_ring();
+        self.pool.run(&mut self.outbox, &self.mailbox);
+        // A borrower could wait for a pass that the queue's own thread holds.
+        if !self.outbox.is_empty() && !self.is_lent {
+            self.work_unaided();
+        }
+        self.in_pool -= self.mailbox.collect(&mut self.ready);
+        self.length_checked = false;
+        self.quick_reads.end_batch();
+    }
+
+    #[inline]
+    fn poll_ring(&mut self) {
+        if let Some(ring) = &mut self.ring {
+            ring.submit();
+        }
+        while let Some((mut flight, moved)) = self.ring.as_mut().and_then(Ring::reap) {
+            moved.iter().for_each(|moved| flight.operation.buffers.advance(*moved));
+            self.land(flight, moved);
+        }
+    }
+
+    /// Does the pool's work on this thread, since the pool can get none.
+    #[cold]
+    fn work_unaided(&mut self) {
+        log_limited!(Warn, "the disk is slow for want of threads; raise TasksMax or RLIMIT_NPROC");
+        // That work may wait for the passes of our own transfers.
+        let errands = self.errands.take().map(|errands| self.dispose_of(errands));
+        while let Some(ring) = self.ring.as_mut().filter(|ring| ring.is_busy()) {
+            ring.sleep(&self.doorbells, None);
+            self.poll_ring();
+        }
+        self.errands = errands;
+        self.pool.run_here(&mut self.outbox, &self.mailbox);
+    }
+
+    /// Lets transfers gather for [`Self::take_errands`], or stops that.
+    pub fn allow_errands(&mut self, is_allowed: bool) {
+        self.errands.take().map(|errands| self.dispose_of(errands));
+        self.errands = is_allowed.then(Errands::default);
+    }
+
+    /// Whether [`Self::take_errands`] has any.
+    #[inline]
+    pub fn has_errands(&self) -> bool {
+        self.errands.as_ref().is_some_and(|errands| !errands.list.is_empty())
+    }
+
+    /// The errands that have gathered. They must come back through [`Self::finish_errands`], and
+    /// until then another thread may use the queue, after [`Self::set_lent`].
+    #[inline]
+    pub fn take_errands(&mut self) -> Option<Errands<'d>> {
+        let errands = self.errands.take_if(|errands| !errands.list.is_empty())?;
+        // Only the ring's own thread can complete a read, so it must not go away from one.
+        if self.ring.as_ref().is_some_and(Ring::is_reading) {
+            self.finish_errands(errands);
+            return None;
+        }
+        Some(errands)
+    }
+
+    /// Goes on with each errand's operation. Those that were not tried take the usual way.
+    #[inline]
+    pub fn finish_errands(&mut self, mut errands: Errands<'d>) {
+        // A transfer that goes on becomes a new errand, at the back of the same list.
+        let count = errands.list.len();
+        errands.list.reverse();
+        self.errands = Some(errands);
+        for left in (0..count).rev() {
+            let next = self.errands.as_mut().map(|errands| errands.list.remove(left));
+            match next {
+                Some((flight, Some(moved))) => self.land(flight, moved),
+                Some((flight, None)) => self.launch(flight),
+                None => {}
+            }
+        }
+    }
+
+    /// Sends errands that will not be run the usual way.
+    fn dispose_of(&mut self, mut errands: Errands<'d>) -> Errands<'d> {
+        errands.list.drain(..).for_each(|(flight, _)| self.launch(flight));
+        errands
+    }
+
+    /// Lends the queue to another thread, which may not enter the io_uring, or gives it back.
+    pub fn set_lent(&mut self, is_lent: bool) {
+        if std::mem::replace(&mut self.is_lent, is_lent) != is_lent {
+            std::mem::swap(&mut self.ring, &mut self.ring_aside);
+        }
+    }
+
+    /// The next operation that has ended.
+    #[inline]
+    pub fn next_completion(&mut self) -> Option<Completion> {
+        self.ready.pop_front()
+    }
+
+    /// Whether [`Self::poll`] has anything to do, or errands wait. This makes no system call.
+    #[inline]
+    pub fn has_news(&mut self) -> bool {
+        !self.ready.is_empty()
+            || !self.outbox.is_empty() && !self.is_lent
+            || self.mailbox.has_mail()
+            || self.has_errands()
+            || self.ring.as_mut().is_some_and(Ring::has_news)
+    }
+
+    /// Whether any operation is with the kernel or the pool.
+    #[inline]
+    pub fn is_busy(&self) -> bool {
+        self.in_pool > 0 || self.ring.as_ref().is_some_and(Ring::is_busy)
+    }
+
+    /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.
+    pub fn sleep(&mut self, timeout: Option<Duration>) {
+        if self.has_news() {
+            return;
+        }
+        match &mut self.ring {
+            Some(ring) if ring.is_busy() => ring.sleep(&self.doorbells, timeout),
+            // Sleeping in an idle ring would be accounted as I/O wait.
+            _ => drop(self.doorbells.wait(timeout)),
+        }
+    }
+}
+
+impl Drop for DiskQueue<'_> {
+    fn drop(&mut self) {
+        self.errands = None;
+        while self.is_busy() {
+            self.ready.clear();
+            self.sleep(None);
+            self.poll();
+        }
+    }
+}
+
+/// Whether the error may pass, or may stand for something else: an earlier write that NFS has
+/// lost, or a device that has shrunk.
+fn needs_second_look(error: &io::Error) -> bool {
+    use libc::{EAGAIN, ECANCELED, EFBIG, EINTR, ENOMEM};
+    is_out_of_space(error)
+        || matches!(error.raw_os_error(), Some(EAGAIN | EINTR | ECANCELED | ENOMEM | EFBIG))
+}

@@ -1,0 +1,101 @@
+//! How a queue's thread is told to change or stop.
+
+use std::io;
+use std::os::fd::{AsRawFd, RawFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender};
+
+use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
+
+use super::Settings;
+
+/// Why a ring stops. Either way, its I/O in flight ends first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Stop {
+    /// The frontend asked, and expects no request to be left half done.
+    Requested,
+    /// The connection is ending. A successor replays whatever the inflight record holds.
+    Disconnected,
+}
+
+pub enum Command {
+    Update(Settings),
+    Stop(Stop),
+}
+
+/// Draws a queue's attention, whether it polls or sleeps.
+pub struct Bell {
+    is_ringing: AtomicBool,
+    event: EventFd,
+}
+
+impl Bell {
+    pub fn ring(&self) {
+        self.is_ringing.store(true, Ordering::Release);
+        let _ = self.event.write(1);
+    }
+}
+
+impl AsRawFd for Bell {
+    fn as_raw_fd(&self) -> RawFd {
+        self.event.as_raw_fd()
+    }
+}
+
+/// The end that gives the commands.
+pub struct Outbox {
+    commands: Sender<Command>,
+    bell: Arc<Bell>,
+    /// Carries one message for each update, and closes when the inbox is dropped.
+    pub answers: Receiver<()>,
+}
+
+impl Outbox {
+    pub fn send(&self, command: Command) {
+        let _ = self.commands.send(command);
+        self.bell.ring();
+    }
+}
+
+/// The queue's end.
+pub struct Inbox {
+    commands: Receiver<Command>,
+    answers: Sender<()>,
+    pub bell: Arc<Bell>,
+    /// The stop that has been ordered.
+    pub stop: Option<Stop>,
+}
+
+pub fn connect() -> io::Result<(Outbox, Inbox)> {
+    let (command_sender, commands) = mpsc::channel();
+    let (answer_sender, answers) = mpsc::channel();
+    let event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
+    let bell = Arc::new(Bell { is_ringing: AtomicBool::new(false), event });
+    let outbox = Outbox { commands: command_sender, bell: Arc::clone(&bell), answers };
+    Ok((outbox, Inbox { commands, answers: answer_sender, bell, stop: None }))
+}
+
+impl Inbox {
+    #[inline]
+    pub fn has_commands(&self) -> bool {
+        self.bell.is_ringing.load(Ordering::Relaxed)
+    }
+
+    /// Carries out the updates that have come, and notes a stop.
+    #[inline]
+    pub fn obey(&mut self, mut update: impl FnMut(Settings)) {
+        if !(self.has_commands() && self.bell.is_ringing.swap(false, Ordering::Acquire)) {
+            return;
+        }
+        for command in self.commands.try_iter() {
+            match command {
+                Command::Update(settings) => {
+                    update(settings);
+                    let _ = self.answers.send(());
+                }
+                Command::Stop(reason) => self.stop = self.stop.or(Some(reason)),
+            }
+        }
+    }
+}
