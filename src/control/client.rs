@@ -2,13 +2,14 @@
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::Duration;
 
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use serde::de::DeserializeOwned;
 
 use super::protocol::{Command, MAX_REPLY_BYTES, Outcome, Reply, Request, VERSION};
-use super::registry::Entry;
+use super::registry::{self, Entry, Source};
 
 /// How long a survey of all daemons waits for each.
 const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
@@ -17,8 +18,16 @@ const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
 #[derive(Debug, thiserror::Error)]
 pub enum Failure {
     /// Nothing listens on its socket.
-    #[error("the daemon is dead; start it again")]
+    #[error("the daemon is dead: it ended without a clean exit; start it again")]
     Dead,
+    /// It does not run, and we know why.
+    #[error("{reason}")]
+    Down {
+        /// One word for it.
+        state: &'static str,
+        /// The cause.
+        reason: String,
+    },
     /// It did not answer in time.
     #[error("the daemon is hung: it does not answer")]
     Hung,
@@ -35,6 +44,7 @@ impl Failure {
     pub fn state(&self) -> &'static str {
         match self {
             Self::Dead => "dead",
+            Self::Down { state, .. } => state,
             Self::Hung => "hung",
             Self::Refused(_) | Self::Unreachable(_) => "unreachable",
         }
@@ -57,17 +67,23 @@ pub fn ask<T: DeserializeOwned>(
     command: Command,
     patience: Duration,
 ) -> Result<T, Failure> {
-    match exchange(daemon, command, patience)?.outcome {
+    let down = |state| Failure::Down {
+        state,
+        reason: daemon.card.reason.clone().unwrap_or_else(|| "its note is closed to you".into()),
+    };
+    let control = match &daemon.source {
+        Source::Socket(control) => control,
+        Source::Note(_) => return Err(down("failed")),
+        Source::Unit(state) => return Err(down(state)),
+    };
+    let stream = registry::with_open_socket(control, |path| connect(path, patience))?;
+    match exchange(stream, command)?.outcome {
         Outcome::Result(result) => Ok(result),
         Outcome::Error(message) => Err(Failure::Refused(message)),
     }
 }
 
-fn exchange<T: DeserializeOwned>(
-    daemon: &Entry,
-    command: Command,
-    patience: Duration,
-) -> io::Result<Reply<T>> {
+fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {
     let socket = rustix::net::socket_with(
         AddressFamily::UNIX,
         SocketType::STREAM,
@@ -77,8 +93,11 @@ fn exchange<T: DeserializeOwned>(
     // The send timeout also bounds `connect`, which blocks once a hung daemon's backlog is full.
     sockopt::set_socket_timeout(&socket, sockopt::Timeout::Send, Some(patience))?;
     sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(patience))?;
-    rustix::net::connect(&socket, &SocketAddrUnix::new(&daemon.socket)?)?;
-    let mut stream = UnixStream::from(socket);
+    rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
+    Ok(socket.into())
+}
+
+fn exchange<T: DeserializeOwned>(mut stream: UnixStream, command: Command) -> io::Result<Reply<T>> {
     let mut line = serde_json::to_vec(&Request { version: VERSION, command })?;
     line.push(b'\n');
     stream.write_all(&line)?;

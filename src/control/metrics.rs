@@ -4,6 +4,7 @@ use std::fmt::{Display, Write};
 
 use super::client::Answer;
 use super::protocol::{RequestStats, Stats, Status};
+use super::registry::Entry;
 
 /// The histogram's limits: from 4 µs to 17 s, each four times the last.
 const LATENCY_LIMIT_BITS: [u32; 12] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34];
@@ -50,7 +51,8 @@ fn seconds(nanoseconds: u64) -> f64 {
     nanoseconds as f64 / 1e9
 }
 
-fn label(name: &str, value: &str) -> String {
+/// `name="value"`, with the value escaped.
+pub fn label(name: &str, value: &str) -> String {
     let mut escaped = String::new();
     for c in value.chars() {
         match c {
@@ -64,31 +66,58 @@ fn label(name: &str, value: &str) -> String {
     format!("{name}=\"{escaped}\"")
 }
 
-struct Text(String);
+/// A page of metrics. Every name gets the prefix `vblkd_`.
+#[derive(Debug, Default)]
+pub struct Text(pub String);
 
 impl Text {
-    fn family(&mut self, name: &str, kind: &str, help: &str) {
+    /// Starts a metric, whose samples must follow together.
+    pub fn family(&mut self, name: &str, kind: &str, help: &str) {
         let _ = writeln!(self.0, "# HELP vblkd_{name} {help}\n# TYPE vblkd_{name} {kind}");
     }
 
-    fn sample(&mut self, name: &str, labels: impl Display, value: impl Display) {
+    /// Adds one value.
+    pub fn sample(&mut self, name: &str, labels: impl Display, value: impl Display) {
         let _ = writeln!(self.0, "vblkd_{name}{{{labels}}} {value}");
     }
 }
 
+/// The labels that tell a disk from all others.
+pub fn identity<T>(entry: &Entry, all: &[(Entry, T)]) -> String {
+    let namesakes =
+        || all.iter().map(|(other, _)| &other.card).filter(|card| card.name == entry.card.name);
+    let mut labels = label("name", &entry.card.name);
+    // A pid would start new series at every upgrade, so it only tells namesakes apart.
+    if let Some(pid) = entry.card.pid.filter(|_| namesakes().count() > 1) {
+        labels += &format!(",pid=\"{pid}\"");
+    }
+    if namesakes().filter(|card| card.pid == entry.card.pid).count() > 1 {
+        labels += &format!(",{}", label("id", &entry.id));
+    }
+    labels
+}
+
 /// The metrics of all daemons.
 pub fn render(daemons: &[Answer<Stats>]) -> String {
-    let mut text = Text(String::new());
+    let mut text = Text::default();
     let mut live: Vec<(String, &Stats)> = Vec::new();
     text.family("up", "gauge", "Whether the daemon answers.");
     for (entry, answer) in daemons {
-        // A pid would start new series at every upgrade, so it only tells namesakes apart.
-        let mut labels = label("name", &entry.record.name);
-        if daemons.iter().filter(|(other, _)| other.record.name == entry.record.name).count() > 1 {
-            labels += &format!(",pid=\"{}\"", entry.record.pid);
-        }
+        let labels = identity(entry, daemons);
         text.sample("up", &labels, u8::from(answer.is_ok()));
         live.extend(answer.as_ref().map(|stats| (labels, stats)));
+    }
+    text.family("down_info", "gauge", "Why a daemon does not answer.");
+    for (entry, answer) in daemons {
+        if let Err(failure) = answer {
+            let (state, reason) =
+                (label("state", failure.state()), label("reason", &failure.to_string()));
+            text.sample(
+                "down_info",
+                format_args!("{},{state},{reason}", identity(entry, daemons)),
+                1,
+            );
+        }
     }
 
     text.family("info", "gauge", "What the daemon serves, and how.");

@@ -2,10 +2,13 @@
 
 pub mod client;
 pub mod metrics;
+pub mod placement;
 mod presence;
 pub mod protocol;
 pub mod registry;
-pub mod server;
+mod server;
 mod service;
 
+pub use registry::Registration;
+pub use server::Sockets;
 pub use service::Service;

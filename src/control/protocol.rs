@@ -30,6 +30,16 @@ pub enum Command {
     Limit(Limits),
 }
 
+impl Command {
+    pub fn only_reads(&self) -> bool {
+        match self {
+            Self::Status | Self::Stats | Self::Health => true,
+            Self::Limit(change) => *change == Limits::default(),
+            Self::Resize { .. } => false,
+        }
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reply<T> {
     pub version: u32,

@@ -9,7 +9,7 @@ use rustix::event::{PollFd, PollFlags};
 
 use super::Service;
 use super::protocol::MAX_REQUEST_BYTES;
-use super::service::reply_line;
+use super::service::{Rights, reply_line};
 use crate::base::socket;
 
 /// A further client displaces the one that has been quiet for longest.
@@ -23,27 +23,61 @@ struct Client {
     has_finished: bool,
 }
 
-/// Answers clients for as long as the process lives. `listener` must not block.
-pub fn serve(listener: &UnixListener, service: &Service) -> io::Result<()> {
-    let mut clients: Vec<Client> = Vec::new();
-    loop {
-        let mut fds: Vec<PollFd<'_>> = clients.iter().map(Client::interest).collect();
-        fds.push(PollFd::new(listener, PollFlags::IN));
-        socket::poll(&mut fds, None)?;
-        let mut is_ready =
-            fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
+/// A daemon's listeners. Neither may block.
+#[derive(Debug)]
+pub struct Sockets {
+    pub(super) control: UnixListener,
+    /// For those who may watch, and change nothing.
+    pub(super) monitor: Option<UnixListener>,
+}
 
+impl Sockets {
+    /// Answers clients for as long as the process lives.
+    pub fn serve(&self, service: &Service) -> io::Result<()> {
+        let listeners =
+            [(Some(&self.control), Rights::All), (self.monitor.as_ref(), Rights::ReadOnly)];
+        let mut doors: Vec<Door<'_>> = listeners
+            .into_iter()
+            .filter_map(|(listener, rights)| {
+                Some(Door { listener: listener?, rights, clients: Vec::new() })
+            })
+            .collect();
+        loop {
+            let mut fds: Vec<PollFd<'_>> = doors.iter().flat_map(Door::interests).collect();
+            socket::poll(&mut fds, None)?;
+            let mut is_ready =
+                fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
+            doors.iter_mut().for_each(|door| door.advance(&mut is_ready, service));
+        }
+    }
+}
+
+/// A listener with its own clients, so that those who only watch displace no operator.
+struct Door<'s> {
+    listener: &'s UnixListener,
+    rights: Rights,
+    clients: Vec<Client>,
+}
+
+impl Door<'_> {
+    fn interests(&self) -> impl Iterator<Item = PollFd<'_>> {
+        self.clients.iter().map(Client::interest).chain([PollFd::new(self.listener, PollFlags::IN)])
+    }
+
+    /// Takes one item from `is_ready` for each of its interests.
+    fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Service) {
+        let clients = &mut self.clients;
         let mut ready: Vec<Client> =
             clients.extract_if(.., |_| is_ready.next() == Some(true)).collect();
         ready.retain_mut(|client| {
             client
-                .advance(service)
+                .advance(service, self.rights)
                 .unwrap_or_else(|error| error.kind() == io::ErrorKind::WouldBlock)
         });
         clients.append(&mut ready);
 
         if is_ready.next() == Some(true) {
-            match listener.accept().and_then(|(stream, _)| Client::new(stream)) {
+            match self.listener.accept().and_then(|(stream, _)| Client::new(stream)) {
                 Ok(client) => clients.push(client),
                 // Out of descriptors, most likely, and the listener stays ready.
                 Err(_) => std::thread::sleep(Duration::from_millis(10)),
@@ -69,13 +103,13 @@ impl Client {
     }
 
     /// Serves at most one request, and returns whether the client stays.
-    fn advance(&mut self, service: &Service) -> io::Result<bool> {
+    fn advance(&mut self, service: &Service, rights: Rights) -> io::Result<bool> {
         if self.output.is_empty() {
             if !self.has_request() {
                 self.receive()?;
             }
             if let Some(end) = self.input.iter().position(|byte| *byte == b'\n') {
-                self.output = service.answer(self.input.drain(..=end).as_slice()).into();
+                self.output = service.answer(self.input.drain(..=end).as_slice(), rights).into();
             } else if self.input.len() >= MAX_REQUEST_BYTES {
                 let error = io::Error::other(format!(
                     "the request is longer than {MAX_REQUEST_BYTES} bytes"

@@ -35,6 +35,13 @@ pub struct Service {
     pub presence: PresenceWatch,
 }
 
+/// What a client may ask for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Rights {
+    All,
+    ReadOnly,
+}
+
 /// The line that carries `outcome`.
 pub(super) fn reply_line(outcome: io::Result<impl Serialize>) -> Vec<u8> {
     let outcome = outcome.map_or_else(|error| Outcome::Error(error.to_string()), Outcome::Result);
@@ -59,8 +66,13 @@ fn parse(line: &[u8]) -> io::Result<Command> {
 
 impl Service {
     /// The reply line for a request line.
-    pub fn answer(&self, line: &[u8]) -> Vec<u8> {
+    pub(super) fn answer(&self, line: &[u8], rights: Rights) -> Vec<u8> {
         match parse(line) {
+            Ok(command) if rights == Rights::ReadOnly && !command.only_reads() => {
+                reply_line(Err::<(), _>(io::Error::other(
+                    "your access is read-only; make changes as root, or as the daemon's owner",
+                )))
+            }
             Ok(Command::Status) => reply_line(Ok(self.status())),
             Ok(Command::Stats) => reply_line(Ok(self.stats())),
             Ok(Command::Health) => reply_line(Ok(self.health())),

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 
 use serde::Serialize;
 
-use super::table;
+use super::{host, report, table};
 use crate::base::size;
 use crate::control::client::Answer;
 use crate::control::protocol::{Histogram, RequestStats, Stats};
-use crate::control::registry::Record;
+use crate::control::registry::Card;
 
 /// More samples than any terminal has columns.
 const HISTORY: usize = 512;
@@ -56,9 +56,15 @@ impl Rates {
 /// One disk over time.
 #[derive(Debug, Serialize)]
 pub struct Activity {
-    #[serde(flatten)]
-    pub record: Record,
+    pub name: String,
+    pub pid: Option<u32>,
+    pub image: String,
     pub state: String,
+    pub id: String,
+    pub reason: Option<String>,
+    /// Its name, or its id if it has a namesake.
+    #[serde(skip)]
+    label: String,
     #[serde(flatten)]
     pub rates: Rates,
     /// Oldest first.
@@ -85,10 +91,9 @@ impl Activity {
 
     /// Carries the disks in `earlier` forward to the new `answers`.
     pub fn advance(mut earlier: Vec<Self>, answers: Vec<Answer<Stats>>) -> Vec<Self> {
+        let entries: Vec<_> = answers.iter().map(|(entry, _)| entry.clone()).collect();
         let advance = |(entry, answer): Answer<Stats>| {
-            let index = earlier.iter().position(|disk| {
-                (disk.record.pid, &disk.record.name) == (entry.record.pid, &entry.record.name)
-            });
+            let index = earlier.iter().position(|disk| disk.id == entry.id);
             let (mut history, old) = index
                 .map(|index| earlier.swap_remove(index))
                 .map(|disk| (disk.history, disk.stats))
@@ -97,22 +102,35 @@ impl Activity {
                 |failure| failure.state().to_owned(),
                 |stats| stats.status.state.clone(),
             );
+            let reason = answer.as_ref().err().map(ToString::to_string);
             let stats = answer.ok();
             let rates = stats
                 .as_ref()
-                .map(|new| Rates::between(old.as_ref().unwrap_or(new), new))
+                .map(|new| {
+                    // In a container, a successor has its predecessor's id.
+                    let old =
+                        old.as_ref().filter(|old| old.status.uptime_ns < new.status.uptime_ns);
+                    Rates::between(old.unwrap_or(new), new)
+                })
                 .unwrap_or_default();
             history.drain(..history.len().saturating_sub(HISTORY));
             history.push_back(rates);
-            Self { record: entry.record, state, rates, history, stats }
+            let label = host::distinct_name(&entry, &entries).to_owned();
+            let Card { name, pid, image, .. } = entry.card;
+            Self { name, pid, image, state, id: entry.id, reason, label, rates, history, stats }
         };
         answers.into_iter().map(advance).collect()
+    }
+
+    pub fn is_well(&self) -> bool {
+        let is_sound = |stats: &Stats| report::troubles(&stats.status).is_empty();
+        self.stats.as_ref().is_some_and(is_sound) && self.rates.errors == 0
     }
 
     pub fn cells(&self) -> [String; 10] {
         let rates = &self.rates;
         let mut cells = [
-            self.record.name.clone(),
+            self.label.clone(),
             self.state.clone(),
             table::count(rates.read_iops),
             table::count(rates.write_iops),

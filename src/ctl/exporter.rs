@@ -2,10 +2,10 @@
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
-use std::path::Path;
 use std::time::{Duration, Instant};
 
 use super::all_stats;
+use super::host::Host;
 use crate::base::Context;
 use crate::control::metrics;
 
@@ -14,7 +14,7 @@ const THREADS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_REQUEST_BYTES: usize = 8192;
 
-pub fn serve(address: &str, directory: &Path) -> io::Result<()> {
+pub fn serve(address: &str, host: &Host) -> io::Result<()> {
     // Prometheus's own tools write all interfaces as ":PORT".
     let address =
         if address.starts_with(':') { format!("0.0.0.0{address}") } else { address.to_owned() };
@@ -29,18 +29,18 @@ pub fn serve(address: &str, directory: &Path) -> io::Result<()> {
         for _ in 0..THREADS {
             // A client's failure is its own affair.
             scope.spawn(|| {
-                listener.incoming().flatten().for_each(|client| drop(answer(client, directory)))
+                listener.incoming().flatten().for_each(|client| drop(answer(client, host)))
             });
         }
     });
     Ok(())
 }
 
-fn answer(mut client: TcpStream, directory: &Path) -> io::Result<()> {
+fn answer(mut client: TcpStream, host: &Host) -> io::Result<()> {
     let request = read_request(&mut client)?;
     let mut words = request.split([' ', '?']);
     let (status, body) = match (words.next(), words.next()) {
-        (Some("GET"), Some("/metrics" | "/")) => match all_stats(directory) {
+        (Some("GET"), Some("/metrics" | "/")) => match all_stats(host) {
             Ok(daemons) => ("200 OK", metrics::render(&daemons)),
             Err(error) => ("500 Internal Server Error", format!("{error}\n")),
         },

@@ -1,26 +1,32 @@
 //! The `vblkctl` program.
 
 mod activity;
+mod attach;
 mod exporter;
+mod host;
 mod options;
+mod program;
 mod report;
 mod table;
 mod top;
+mod units;
 
+use std::fmt::Display;
 use std::io::{self, Write};
-use std::path::Path;
 use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
 
 pub use options::Options;
 
-use crate::base::fail;
+use crate::base::text::printable;
 use crate::control::client::{self, Answer};
 use crate::control::metrics;
 use crate::control::protocol::{Command, Limits, Stats, Status};
-use crate::control::registry::{self, Entry};
+use crate::control::registry::Entry;
+use host::Host;
 use options::{Action, Target};
 
 /// How long to wait for a daemon that was asked by name.
@@ -30,44 +36,51 @@ const RESIZE_PATIENCE: Duration = Duration::from_secs(120);
 
 /// Carries out one command line.
 pub fn run(options: Options) -> io::Result<()> {
-    let directory = &registry::directory(options.runtime_dir.as_deref())?;
+    let host = &Host::new(options.runtime_dir.as_deref());
+    host.warning().inspect(|warning| warn(warning));
     let json = options.json;
     match options.action {
         Action::List { prune } => {
             if prune {
-                registry::scan(directory)?
-                    .iter()
-                    .filter(|entry| entry.is_dead())
-                    .for_each(Entry::remove);
+                host.disks()?.iter().try_for_each(Entry::prune)?;
             }
-            let daemons: Vec<Answer<Status>> =
-                client::survey(registry::scan(directory)?, &Command::Status);
+            let daemons: Vec<Answer<Status>> = host.survey(&Command::Status)?;
             print(json, &as_json(&daemons)?, |_| report::list(&daemons))
         }
-        Action::Stats(target) => {
-            print(json, &ask(directory, &target, Command::Stats)?, report::stats)
-        }
+        Action::Stats(target) => print(json, &ask(host, &target, Command::Stats)?, report::stats),
         Action::Health(target) => {
-            print(json, &ask(directory, &target, Command::Health)?, report::health)
+            print(json, &ask(host, &target, Command::Health)?, report::health)
         }
         Action::Resize { target, size } => {
-            print(json, &ask(directory, &target, Command::Resize { size })?, report::resized)
+            print(json, &ask(host, &target, Command::Resize { size })?, report::resized)
         }
         Action::Limit { target, iops, iops_burst, bandwidth, bandwidth_burst } => {
             let change = Limits { iops, iops_burst, bandwidth, bandwidth_burst };
-            print(json, &ask(directory, &target, Command::Limit(change))?, report::limits)
+            print(json, &ask(host, &target, Command::Limit(change))?, report::limits)
         }
-        Action::Top { interval, count } => top::run(directory, interval, count, json),
-        Action::Metrics { listen: Some(address) } => exporter::serve(&address, directory),
+        Action::Attach(request) => {
+            let disk = host.find(&request.disk)?;
+            let status = client::ask(&disk, Command::Status, PATIENCE).inspect_err(|failure| {
+                warn(format_args!("{}: {}: {failure}", disk.card.name, failure.state()))
+            });
+            let attachment = attach::describe(&request, &disk, status.ok().as_ref())?;
+            print(json, &attachment, attach::Attachment::text)
+        }
+        Action::Top { interval, count } => top::run(host, interval, count, json),
+        Action::Metrics { listen: Some(address) } => exporter::serve(&address, host),
         Action::Metrics { listen: None } => {
-            let daemons = all_stats(directory)?;
+            let daemons = all_stats(host)?;
             print(json, &as_json(&daemons)?, |_| metrics::render(&daemons))
         }
     }
 }
 
-fn all_stats(directory: &Path) -> io::Result<Vec<Answer<Stats>>> {
-    Ok(client::survey(registry::scan(directory)?, &Command::Stats))
+fn all_stats(host: &Host) -> io::Result<Vec<Answer<Stats>>> {
+    host.survey(&Command::Stats)
+}
+
+fn warn(message: impl Display) {
+    let _ = writeln!(io::stderr(), "vblkctl: warning: {}", printable(&message.to_string()));
 }
 
 fn print<T: Serialize>(
@@ -86,51 +99,33 @@ fn to_json(value: &impl Serialize) -> io::Result<String> {
     Ok(serde_json::to_string(value)?.chars().map(escape).collect::<String>() + "\n")
 }
 
-/// Each daemon's answer, or for one that gave none, its record and state.
-fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<serde_json::Value>> {
-    let describe = |(entry, answer): &Answer<T>| match answer {
-        Ok(answer) => serde_json::to_value(answer),
-        Err(failure) => serde_json::to_value(&entry.record).map(|mut record| {
-            record["state"] = failure.state().into();
-            record
-        }),
+/// Each daemon's answer, or for one that gave none, what else is known of it.
+fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<Value>> {
+    let describe = |(Entry { id, card, .. }, answer): &Answer<T>| {
+        let mut value = match answer {
+            Ok(answer) => serde_json::to_value(answer)?,
+            Err(failure) => json!({
+                "name": card.name,
+                "pid": card.pid,
+                "image": card.image,
+                "state": failure.state(),
+                "socket": card.socket,
+                "daemon_version": card.daemon_version,
+            }),
+        };
+        value["id"] = json!(id);
+        value["reason"] = json!(answer.as_ref().err().map(ToString::to_string));
+        Ok(value)
     };
-    Ok(daemons.iter().map(describe).collect::<Result<_, _>>()?)
+    daemons.iter().map(describe).collect()
 }
 
-fn ask<T: DeserializeOwned>(directory: &Path, target: &Target, command: Command) -> io::Result<T> {
-    let daemon = find(directory, target)?;
+fn ask<T: DeserializeOwned>(host: &Host, target: &Target, command: Command) -> io::Result<T> {
+    let disk = host.find(target)?;
     let patience =
         if matches!(command, Command::Resize { .. }) { RESIZE_PATIENCE } else { PATIENCE };
-    client::ask(&daemon, command, patience).map_err(|failure| {
-        io::Error::other(format!("{} (pid {}): {failure}", daemon.record.name, daemon.record.pid))
+    client::ask(&disk, command, patience).map_err(|failure| {
+        let pid = disk.card.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
+        io::Error::other(format!("{}{pid}: {failure}", disk.card.name))
     })
-}
-
-fn find(directory: &Path, Target { name, pid }: &Target) -> io::Result<Entry> {
-    let mut daemons = registry::scan(directory)?;
-    let is_a_name = daemons.iter().any(|entry| entry.record.name == *name);
-    daemons.retain(|Entry { record, .. }| {
-        let is_named =
-            if is_a_name { record.name == *name } else { record.pid.to_string() == *name };
-        is_named && pid.is_none_or(|pid| pid == record.pid)
-    });
-    if !daemons.iter().all(Entry::is_dead) {
-        daemons.retain(|entry| !entry.is_dead());
-    }
-    match daemons.as_slice() {
-        [] => fail!(
-            "there is no such disk as {name:?} in {}; see `vblkctl list`",
-            directory.display()
-        ),
-        [only] => Ok(only.clone()),
-        several => {
-            let pids: Vec<String> =
-                several.iter().map(|entry| entry.record.pid.to_string()).collect();
-            fail!(
-                "several daemons are named {name:?}; give the pid of one, as --pid or in place of the name: {}",
-                pids.join(", ")
-            )
-        }
-    }
 }

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
+use super::attach;
 use crate::base::size;
 
 const EXAMPLE: &str = "\
 Example:
   vblkctl list
+  vblkctl attach db --for libvirt
   vblkctl resize db 200G
   vblkctl limit db --iops 5000 --bandwidth 100M
   vblkctl stats db --json";
@@ -21,7 +23,8 @@ pub struct Options {
     /// Print JSON
     #[arg(long, global = true)]
     pub(super) json: bool,
-    /// Where the control sockets are [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd]
+    /// Where the control sockets are [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd
+    /// and, if it is open to you, /run/vblkd]
     #[arg(long, global = true, value_name = "DIR", env = "VBLKD_RUNTIME_DIR", value_hint = ValueHint::DirPath)]
     pub(super) runtime_dir: Option<PathBuf>,
     #[command(subcommand)]
@@ -29,8 +32,8 @@ pub struct Options {
 }
 
 #[derive(Debug, Args)]
-pub(super) struct Target {
-    /// The disk's name, or its daemon's pid
+pub struct Target {
+    /// The disk's name, or its daemon's pid or id
     pub name: String,
     /// Which daemon, if several share the name
     #[arg(long)]
@@ -41,7 +44,7 @@ pub(super) struct Target {
 pub(super) enum Action {
     /// Show every disk on the host
     List {
-        /// Forget the daemons that are dead
+        /// Forget the daemons that are dead or have failed
         #[arg(long)]
         prune: bool,
     },
@@ -58,6 +61,8 @@ pub(super) enum Action {
     },
     /// Show the device's wear, failed syncs and the latest I/O errors
     Health(Target),
+    /// Print the arguments or XML that give a disk to a VMM
+    Attach(attach::Request),
     /// Grow a disk while it is in use
     Resize {
         #[command(flatten)]

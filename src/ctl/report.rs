@@ -1,38 +1,61 @@
 //! Replies, as text for people.
 
+use super::host;
 use super::table::{self, duration};
 use crate::base::{clock, size, text};
 use crate::control::client::Answer;
 use crate::control::protocol::{Health, Limits, RequestStats, Resized, Stats, Status, Wear};
 
+/// What is wrong with a disk that is being served: a word for each thing, and a sentence.
+pub fn troubles(status: &Status) -> Vec<(&'static str, &'static str)> {
+    let image = status.image_mishap();
+    let all = [
+        (status.sync_failed, "sync-failed", "written data may be lost, and flushes fail"),
+        (image == Some("moved"), "image-moved", "the next start will not find the image"),
+        (image == Some("deleted"), "image-deleted", "the image's data may vanish at exit"),
+        (image == Some("replaced"), "image-replaced", "the path names another file now"),
+    ];
+    all.into_iter().filter(|(is_so, ..)| *is_so).map(|(_, word, why)| (word, why)).collect()
+}
+
 pub fn list(daemons: &[Answer<Status>]) -> String {
+    let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or("-".into());
     let rows = daemons.iter().map(|(entry, answer)| {
-        let [state, size, queues, cache] = match answer {
+        let (card, status) = (&entry.card, answer.as_ref().ok());
+        let (state, reason) = match answer {
             Ok(status) => {
-                let cache = if status.read_only { "read-only" } else { &status.cache_mode };
-                let warning = if status.sync_failed { ",sync-failed" } else { "" };
-                let mishap = status.image_mishap().map(|mishap| format!(",image-{mishap}"));
-                [
-                    status.state.clone() + warning + &mishap.unwrap_or_default(),
-                    size::display(status.size),
-                    status.queues.to_string(),
-                    cache.to_owned(),
-                ]
+                let (words, reasons): (Vec<_>, Vec<_>) = troubles(status).into_iter().unzip();
+                ([&[status.state.as_str()], &words[..]].concat().join(","), reasons.join("; "))
             }
-            Err(failure) => [failure.state(), "-", "-", "-"].map(str::to_owned),
+            Err(failure) => (failure.state().to_owned(), failure.to_string()),
         };
-        let record = &entry.record;
+        // A name and a pid tell daemons apart, unless each has a namespace of its own.
+        let twins =
+            daemons.iter().map(|(other, _)| other).filter(|other| other.card.pid == card.pid);
         [
-            record.name.clone(),
-            record.pid.to_string(),
+            host::distinct_name(entry, twins).to_owned(),
+            or_dash(card.pid.map(|pid| pid.to_string())),
             state,
-            size,
-            queues,
-            cache,
-            record.image.clone(),
+            or_dash(status.map(|status| size::display(status.size))),
+            or_dash(status.map(|status| status.queues.to_string())),
+            or_dash(
+                status.map(
+                    |it| if it.read_only { "read-only".into() } else { it.cache_mode.clone() },
+                ),
+            ),
+            or_dash(Some(card.image.clone())),
+            or_dash(status.map_or(card.socket.clone(), |status| status.socket.clone())),
+            or_dash(
+                status.map(|status| status.daemon_version.clone()).or(card.daemon_version.clone()),
+            ),
+            reason,
         ]
     });
-    table::render(["NAME", ">PID", "STATE", ">SIZE", ">QUEUES", "CACHE", "IMAGE"], rows)
+    let header = [
+        "NAME", ">PID", "STATE", ">SIZE", ">QUEUES", "CACHE", "IMAGE", "SOCKET", "VERSION",
+        "REASON",
+    ];
+    table::render(header, rows)
 }
 
 fn headline(status: &Status) -> String {

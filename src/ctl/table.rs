@@ -4,6 +4,11 @@ use ratatui::text::Span;
 
 use crate::base::text::printable;
 
+/// How many columns of a terminal `text` takes.
+pub fn width(text: &str) -> usize {
+    Span::raw(text).width()
+}
+
 /// Lines up `rows` under `header`. A heading that starts with `>` makes its column right-aligned.
 pub fn render<const N: usize>(
     header: [&str; N],
@@ -12,7 +17,6 @@ pub fn render<const N: usize>(
     let titles = header.map(|heading| heading.trim_start_matches('>').to_owned());
     let rows: Vec<[String; N]> =
         [titles].into_iter().chain(rows).map(|row| row.map(|cell| printable(&cell))).collect();
-    let width = |cell: &str| Span::raw(cell).width();
     let widths: [usize; N] = std::array::from_fn(|column| {
         rows.iter().map(|row| width(&row[column])).fold(0, usize::max)
     });

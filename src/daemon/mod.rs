@@ -19,7 +19,7 @@ pub use options::{Invocation, Options};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, logger, size};
 use crate::control::registry::{self, Record, Registration};
-use crate::control::{Service, server};
+use crate::control::{Service, Sockets};
 use crate::disk::engine::Engine;
 use crate::disk::{self, Disk};
 use crate::queue::Device;
@@ -58,7 +58,7 @@ pub fn run(options: &Options) -> io::Result<()> {
 
     let link = Arc::new(Link::default());
     let service = describe(options, &endpoint, &device, &link, started);
-    let control = register(options, &service.record, &mut new_files);
+    let control = register(options, &service, &mut new_files);
     let bus_fault = bus_fault::install()?;
     let vigil = vigil::Vigil::new(&device.disk);
     let readiness = process::Readiness::connect();
@@ -68,10 +68,11 @@ pub fn run(options: &Options) -> io::Result<()> {
 
     logger::start_writer();
     announce(&service, &endpoint, &sandbox);
-    let (registration, listener) = control.unzip();
-    if let Some(listener) = listener {
+    let (registration, sockets) = control.unzip();
+    if let Some(sockets) = sockets {
         std::thread::Builder::new().name("control".into()).spawn(move || {
-            server::serve(&listener, &service)
+            sockets
+                .serve(&service)
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
         })?;
     }
@@ -125,11 +126,11 @@ fn describe(
 
 fn register(
     options: &Options,
-    record: &Record,
+    service: &Service,
     new_files: &mut Vec<NewFile>,
-) -> Option<(Registration, std::os::unix::net::UnixListener)> {
+) -> Option<(Registration, Sockets)> {
     let registered = registry::directory(options.runtime_dir.as_deref()).and_then(|directory| {
-        Registration::create(&directory, record, new_files).context(format_args!(
+        Registration::create(&directory, service, new_files).context(format_args!(
             "the runtime directory {} is unusable (see --runtime-dir)",
             directory.display()
         ))

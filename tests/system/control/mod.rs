@@ -1,5 +1,10 @@
 //! `vblkctl`, the control socket, resizing and rate limits.
 
+mod attach;
+mod hosts;
+mod terminal;
+mod top;
+
 use std::io::{BufRead, BufReader, Read, Write};
 use std::net::TcpStream;
 use std::os::unix::fs::MetadataExt;
@@ -45,9 +50,10 @@ fn list_shows_each_disk_and_follows_its_state() {
     let row: Vec<&str> = text.lines().nth(1).unwrap().split_whitespace().collect();
     let (pid, image) = (daemon.pid().to_string(), site.path("disk.img"));
     assert_eq!(
-        row,
+        row[..8],
         ["disk", &pid, "serving", "1", "GiB", "2", "writeback", image.to_str().unwrap()]
     );
+    assert_eq!(row[8..], [site.path("disk.sock").to_str().unwrap(), env!("CARGO_PKG_VERSION")]);
     daemon.stop();
     assert_eq!((site.ask("list"), site.run("ls run")), (json!([]), String::new()));
 }
@@ -76,6 +82,13 @@ fn dead_and_hung_daemons_are_shown_and_do_not_block_the_rest() {
         "a successor replaces the dead entry"
     );
     assert_eq!(site.ask("list --prune").as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn restarts_leave_no_files_to_pile_up() {
+    let site = Site::new();
+    (0..3).for_each(|_| site.start("--create 1M").stop());
+    assert_eq!(site.run("ls run").lines().count(), 2, "only the last daemon's remain");
 }
 
 #[test]
@@ -185,27 +198,6 @@ fn metrics_are_served_over_http() {
     let [metrics, other] = responses.map(Result::unwrap);
     assert_mentions(&metrics, &["HTTP/1.1 200", "vblkd_size_bytes{name=\"disk\"} 1048576"]);
     assert_mentions(&other, &["HTTP/1.1 404"]);
-}
-
-#[test]
-fn top_shows_activity_on_a_terminal_and_as_json() {
-    require!(std::process::Command::new("tmux").arg("-V").output().is_ok(), "tmux");
-    let site = Site::new();
-    let (_daemon, mut driver) = site.serve("--create 1M");
-    let program = env!("CARGO_BIN_EXE_vblkctl");
-    site.run(&format!("tmux -u -S tmux new-session -d -x 120 -y 24 '{program} top --interval 0.1 --count 1200; echo $? >status'"));
-    wait_until("top draws a sparkline", || {
-        driver.ok(&Req::read(0, 512));
-        let screen = site.run("tmux -u -S tmux capture-pane -p");
-        screen
-            .lines()
-            .any(|line| line.starts_with("disk") && line.contains("serving") && line.contains('█'))
-    });
-    site.run("tmux -S tmux send-keys q");
-    wait_until("top quits", || {
-        std::fs::read(site.path("status")).is_ok_and(|status| status == b"0\n")
-    });
-    assert_eq!(site.ask("top --count 1 --interval 0.05")[0]["read_iops"], 0.0);
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn wait_for_progress(site: &Site, name: &str) {
 
 fn use_a_filesystem(site: &Site, flags: &str) {
     let daemon = site.start(&format!("--create 256M --serial abc123 {flags}"));
-    let mut guest = Guest::boot(site, &guest::disk("disk.sock"));
+    let mut guest = Guest::boot(site, &guest::attached(site, "--memory 512M"));
     assert_eq!(
         guest.run("cd /sys/block/vda; echo $(cat serial) $(cat size cache_type) $(ls mq)"),
         "abc123 524288 write back 0 1"
@@ -104,7 +104,7 @@ fn a_read_only_disk_with_large_blocks_serves_many_queues() {
     site.write("disk.img", noise(1, 4 * MIB));
     let _daemon = site.start("--read-only --logical-block-size 4096");
     let mut guest =
-        Guest::boot(&site, &format!("{},num-queues=128,queue-size=1024", guest::disk("disk.sock")));
+        Guest::boot(&site, &(guest::attached(&site, "--disk-only --queues 128") + ",queue-size=1024"));
     assert_eq!(guest.run("cd /sys/block/vda; echo $(cat ro queue/logical_block_size)"), "1 4096");
     assert_eq!(guest.run("sha256sum </dev/vda"), site.run("sha256sum <disk.img").trim());
     assert!(!guest.attempt("echo x >/dev/vda").0);
@@ -123,8 +123,12 @@ fn seabios_boots_from_the_disk() {
     image.resize(MIB as usize, 0);
     image[510..512].copy_from_slice(&[0x55, 0xaa]);
     site.write("disk.img", image);
-    let _daemon = site.start("--direct");
-    let qemu = Qemu::start(&site, "bios", 128, &guest::disk("disk.sock"));
+    // A path that needs quoting twice over, and fewer queues than QEMU would ask for.
+    let mut command = site.vblkd("--direct --name disk --num-queues 1");
+    command.args(["--socket-path", "it's a, b.sock"]);
+    let _daemon = site.spawn(command).ready();
+    let flags = guest::attached(&site, "--memory 128M") + " -smp 2";
+    let qemu = Qemu::start(&site, "bios", 128, &flags);
     wait_until("the boot sector runs", || qemu.console().contains("booted"));
 }
 
@@ -140,7 +144,7 @@ fn ovmf_reads_a_script_from_the_disk() {
         &site,
         "uefi",
         256,
-        &format!("-bios {} {}", firmware.display(), guest::disk("disk.sock")),
+        &format!("-bios {} {}", firmware.display(), guest::attached(&site, "--memory 256M")),
     );
     wait_until("the UEFI shell runs the script", || qemu.console().contains("read-by-firmware"));
 }
@@ -206,11 +210,12 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     let wait_for_replies = |count: u32| until(&format!("[ $(grep -c @@ /tmp/output) = {count} ]"));
 
     host.run(start_daemon);
+    host.run(&until("vblkctl health disk"));
     host.run(&format!(
         "modprobe kvm-amd && mkdir /dev/pts && mount -t devpts pts /dev/pts || exit; \
          cloud-hypervisor --kernel /bin/vmlinuz --initramfs /bin/initrd \
-         --cmdline '{} port=hvc0' --cpus boot=1 --memory size=512M,shared=on --serial file=/tmp/console --console pty \
-         --disk vhost_user=on,socket=/tmp/disk.sock >/tmp/errors 2>&1 &",
+         --cmdline '{} port=hvc0' --cpus boot=1 --serial file=/tmp/console --console pty \
+         $(vblkctl attach disk --for cloud-hypervisor --memory 512M) >/tmp/errors 2>&1 &",
         guest::KERNEL_ARGUMENTS
     ));
     host.run(&until("[ -c /dev/pts/0 ]"));

@@ -54,6 +54,11 @@ pub fn disk(socket: &str) -> String {
     )
 }
 
+/// The flags that `vblkctl attach` prints for the disk `disk`, memory included.
+pub fn attached(site: &Site, arguments: &str) -> String {
+    succeed(&mut site.vblkctl(&format!("attach disk --for qemu {arguments}"))).trim().to_owned()
+}
+
 struct Channel(BufReader<UnixStream>);
 
 impl Channel {
@@ -91,7 +96,8 @@ pub struct Qemu {
 }
 
 impl Qemu {
-    /// Starts QEMU with `megabytes` of shared memory. Its console goes to `NAME.console`.
+    /// Starts QEMU with `megabytes` of shared memory, unless `flags` have their own `-m`.
+    /// Its console goes to `NAME.console`.
     pub fn start(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
         // The emulator can lose its own CPUs' writes in a migration, unless it tracks them page by
         // page, as it does for a size that is no multiple of 256 KiB.
@@ -100,9 +106,14 @@ impl Qemu {
             true => ("microvm", ""),
             false => ("q35", ",slots=4,maxmem=8G"),
         };
+        let memory = match flags.split_whitespace().any(|flag| flag == "-m") {
+            true => String::new(),
+            false => format!(
+                "-M memory-backend=ram -m {size}{slots} -object memory-backend-memfd,id=ram,size={size},share=on"
+            ),
+        };
         let line = format!(
-            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M {machine},memory-backend=ram \
-             -m {size}{slots} -object memory-backend-memfd,id=ram,size={size},share=on \
+            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M {machine} {memory} \
              -serial file:{name}.console {flags} 2>{name}.errors"
         );
         Self {

@@ -1,0 +1,95 @@
+//! What a daemon writes down about itself, for when it cannot be asked.
+
+use std::fs::{self, OpenOptions};
+use std::io::{self, Read};
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use crate::control::placement::Placement;
+use crate::control::protocol;
+
+const MAX_CARD_BYTES: u64 = 1 << 20;
+
+/// Who a daemon is.
+#[derive(Clone, Debug)]
+pub struct Record {
+    /// Its `--name`.
+    pub name: String,
+    /// Its process id.
+    pub pid: u32,
+    /// The absolute path of its image.
+    pub image: String,
+}
+
+/// A daemon's file in the runtime directory. The first release wrote only a [`Record`].
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Card {
+    /// The version of the control protocol, which covers this file.
+    pub version: Option<u32>,
+    /// The disk's name.
+    pub name: String,
+    /// The daemon's process id, in its own namespace.
+    pub pid: Option<u32>,
+    /// The absolute path of the image, or nothing if that is not known.
+    pub image: String,
+    /// The absolute path of the vhost-user socket.
+    pub socket: Option<String>,
+    /// The daemon's version.
+    pub daemon_version: Option<String>,
+    /// The most queues that its settings allow, for a disk with no daemon to ask.
+    #[serde(skip)]
+    pub max_queues: Option<u16>,
+    /// Why it failed, if it did.
+    pub reason: Option<String>,
+    /// The runtime directory, as the daemon sees it.
+    pub runtime_dir: Option<String>,
+    /// The inode number of the vhost-user socket, by which it is known under another path.
+    pub socket_inode: Option<u64>,
+    /// What the disk's files lie on.
+    pub placements: Option<Vec<Placement>>,
+}
+
+impl Card {
+    /// The card of this process.
+    pub(super) fn ours(name: &str, image: String, socket: Option<String>) -> Self {
+        Self {
+            version: Some(protocol::VERSION),
+            name: name.to_owned(),
+            pid: Some(std::process::id()),
+            image,
+            socket,
+            daemon_version: Some(env!("CARGO_PKG_VERSION").to_owned()),
+            ..Self::default()
+        }
+    }
+
+    /// Whoever shares the directory could have put anything there, such as a FIFO.
+    pub(super) fn read(path: &Path) -> io::Result<Self> {
+        let flags = libc::O_NONBLOCK | libc::O_NOFOLLOW;
+        let file = OpenOptions::new().read(true).custom_flags(flags).open(path)?;
+        let mut text = Vec::new();
+        file.take(MAX_CARD_BYTES).read_to_end(&mut text)?;
+        Ok(serde_json::from_slice(&text)?)
+    }
+
+    /// What the file's name tells of a card that is closed to us.
+    pub(super) fn guessed_from(id: &str) -> Self {
+        let mut parts = id.split('.');
+        let name = parts.next().unwrap_or_default().to_owned();
+        Self { name, pid: parts.next().and_then(|pid| pid.parse().ok()), ..Self::default() }
+    }
+
+    /// Our path to the vhost-user socket, if it lies in a folder that we share with the daemon,
+    /// and we see the daemon's runtime directory at `directory`.
+    pub fn socket_as_seen_from(&self, directory: &Path) -> Option<PathBuf> {
+        let (socket, inode) = (Path::new(self.socket.as_ref()?), self.socket_inode?);
+        let directory = fs::canonicalize(directory).ok()?;
+        let shared = Path::new(self.runtime_dir.as_ref()?).ancestors().zip(directory.ancestors());
+        let translated =
+            shared.filter_map(|(theirs, ours)| Some(ours.join(socket.strip_prefix(theirs).ok()?)));
+        let mut candidates = [socket.to_owned()].into_iter().chain(translated);
+        candidates.find(|path| fs::metadata(path).is_ok_and(|found| found.ino() == inode))
+    }
+}

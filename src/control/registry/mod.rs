@@ -1,0 +1,180 @@
+//! The runtime directory, in which each daemon has its control sockets and a card of who it is.
+//!
+//! A sandboxed daemon cannot delete files. It empties its card when it exits, which tells a
+//! clean exit from a crash, and whoever looks next removes what is left.
+//!
+//! Daemons in containers share nothing but this directory, so a pid neither is unique nor can be
+//! looked up. Only a socket tells whether its daemon lives.
+
+mod card;
+mod registration;
+
+use std::fs::{self, File, TryLockError};
+use std::io;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+pub use card::{Card, Record};
+pub use registration::{Registration, report_failure};
+
+use crate::base::{Context, clock, directory_of, fail, socket};
+
+/// Where root's daemons register.
+pub const SYSTEM_DIRECTORY: &str = "/run/vblkd";
+
+const CONTROL: &str = "ctl";
+const MONITOR: &str = "mon";
+const CARD: &str = "json";
+/// The card of a start that failed, which has no socket.
+const NOTE: &str = "failed";
+
+/// The runtime directory: the `chosen` one, or else the user's default.
+pub fn directory(chosen: Option<&Path>) -> io::Result<PathBuf> {
+    match (chosen, std::env::var_os("XDG_RUNTIME_DIR").filter(|base| !base.is_empty())) {
+        (Some(chosen), _) => Ok(chosen.to_owned()),
+        _ if rustix::process::geteuid().is_root() => Ok(SYSTEM_DIRECTORY.into()),
+        (_, Some(base)) => Ok(Path::new(&base).join("vblkd")),
+        (_, None) => fail!("XDG_RUNTIME_DIR is not set; set it, or pass --runtime-dir"),
+    }
+}
+
+/// A disk whose daemon runs, or should.
+#[derive(Clone, Debug)]
+pub struct Entry {
+    /// What tells it from every other entry of its directory.
+    pub id: String,
+    /// What is known without asking its daemon.
+    pub card: Card,
+    /// How we know of it.
+    pub source: Source,
+}
+
+/// How a disk is known.
+#[derive(Clone, Debug)]
+pub enum Source {
+    /// A daemon registered this control socket, and has not exited cleanly.
+    Socket(PathBuf),
+    /// A start that failed left this note.
+    Note(PathBuf),
+    /// It is only enabled, and is in this state.
+    Unit(&'static str),
+}
+
+impl Entry {
+    /// Whether no process serves it.
+    pub fn is_dead(&self) -> bool {
+        match &self.source {
+            Source::Socket(control) => is_dead(control),
+            Source::Note(_) | Source::Unit(_) => true,
+        }
+    }
+
+    /// The runtime directory that it was found in.
+    pub fn directory(&self) -> Option<&Path> {
+        self.file().map(directory_of)
+    }
+
+    fn file(&self) -> Option<&Path> {
+        match &self.source {
+            Source::Socket(file) | Source::Note(file) => Some(file),
+            Source::Unit(_) => None,
+        }
+    }
+
+    /// Removes its files, unless its daemon lives.
+    pub fn prune(&self) -> io::Result<()> {
+        let Some(directory) = self.directory().filter(|_| self.is_dead()) else { return Ok(()) };
+        let _turn = take_turn(directory, TURN_PATIENCE)?;
+        self.remove_if_dead().context(format_args!("cannot forget {}", self.card.name))
+    }
+
+    fn remove_if_dead(&self) -> io::Result<()> {
+        self.file().filter(|_| self.is_dead()).map_or(Ok(()), remove)
+    }
+}
+
+/// Calls `use_it` on a control socket, or on its read-only twin if the first is closed to us.
+pub fn with_open_socket<T>(
+    control: &Path,
+    use_it: impl Fn(&Path) -> io::Result<T>,
+) -> io::Result<T> {
+    let reach = |path: &Path| {
+        // An address holds 107 bytes, and the directory may lie deeper for us than for the daemon.
+        if path.as_os_str().len() <= 107 {
+            return use_it(path);
+        }
+        let handle = rustix::fs::open(path, rustix::fs::OFlags::PATH, rustix::fs::Mode::empty())?;
+        use_it(Path::new(&format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&handle))))
+    };
+    let monitor = control.with_extension(MONITOR);
+    match reach(control) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied && monitor.exists() => {
+            reach(&monitor)
+        }
+        result => result,
+    }
+}
+
+fn is_dead(control: &Path) -> bool {
+    match with_open_socket(control, socket::is_live) {
+        Ok(is_live) => !is_live,
+        Err(error) => error.kind() == io::ErrorKind::NotFound,
+    }
+}
+
+/// Removes a note, or a control socket and the files beside it.
+fn remove(file: &Path) -> io::Result<()> {
+    for extension in [CARD, MONITOR] {
+        let _ = fs::remove_file(file.with_extension(extension));
+    }
+    match fs::remove_file(file) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(()),
+        result => result,
+    }
+}
+
+const TURN_PATIENCE: Duration = Duration::from_secs(1);
+
+/// Locks the directory for a change, if that can be done in time. In a container a successor has
+/// the same pid, and so the same file names, and must not be removed in its predecessor's place.
+fn take_turn(directory: &Path, patience: Duration) -> io::Result<Option<File>> {
+    let lock = File::open(directory)?;
+    let is_ours =
+        clock::retry(patience, || Ok(!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))))?;
+    Ok(is_ours.then_some(lock))
+}
+
+/// The disks in `directory`, in no order.
+pub fn scan(directory: &Path) -> io::Result<Vec<Entry>> {
+    let listing = match fs::read_dir(directory) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
+        listing => listing.context(format_args!("cannot read {}", directory.display()))?,
+    };
+    Ok(listing.flatten().filter_map(|file| read_entry(file.path())).collect())
+}
+
+fn read_entry(file: PathBuf) -> Option<Entry> {
+    let id = file.file_stem()?.to_str()?.to_owned();
+    let (card_file, source) = match file.extension()?.to_str()? {
+        CONTROL => (file.with_extension(CARD), Source::Socket(file.clone())),
+        NOTE => (file.clone(), Source::Note(file.clone())),
+        _ => return None,
+    };
+    let is_empty = || fs::metadata(&card_file).is_ok_and(|card| card.len() == 0);
+    if is_empty() {
+        if matches!(source, Source::Socket(_))
+            && is_dead(&file)
+            && let Ok(Some(_turn)) = take_turn(directory_of(&file), Duration::ZERO)
+            && is_dead(&file)
+            && is_empty()
+        {
+            let _ = remove(&file);
+        }
+        return None;
+    }
+    let card = match Card::read(&card_file) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Card::guessed_from(&id),
+        card => card.ok()?,
+    };
+    Some(Entry { id, card, source })
+}
