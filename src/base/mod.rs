@@ -2,16 +2,20 @@
 
 pub mod bus_fault;
 pub mod clock;
+pub mod env_file;
+pub mod instance;
 pub mod interrupt;
 pub mod log_limit;
 pub mod logger;
 pub mod new_file;
+pub mod nvme;
 pub mod rest;
 pub mod shared_memory;
 pub mod size;
 pub mod socket;
 pub mod text;
 pub mod threads;
+pub mod words;
 
 use std::fmt::Display;
 use std::io;

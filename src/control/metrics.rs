@@ -9,8 +9,8 @@ use super::registry::Entry;
 /// The histogram's limits: from 4 µs to 17 s, each four times the last.
 const LATENCY_LIMIT_BITS: [u32; 12] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34];
 
-type Gauge = (&'static str, &'static str, fn(&Status) -> u64);
-const GAUGES: [Gauge; 6] = [
+type StatusMetric = (&'static str, &'static str, fn(&Status) -> u64);
+const GAUGES: [StatusMetric; 6] = [
     ("size_bytes", "The size of the disk.", |status| status.size),
     ("queues", "The queues being served.", |status| status.queues.into()),
     ("sync_failed", "Whether a sync has failed, so that flushes fail.", |status| {
@@ -24,6 +24,15 @@ const GAUGES: [Gauge; 6] = [
     }),
     ("limit_bytes_per_second", "The limit on bandwidth, or 0.", |status| {
         status.limits.bandwidth.unwrap_or(0)
+    }),
+];
+
+const COUNTERS: [StatusMetric; 2] = [
+    ("log_lines_dropped_total", "Log lines that standard error had no room for.", |status| {
+        status.log_lines_dropped
+    }),
+    ("protection_errors_total", "Failed checks of protection information.", |status| {
+        status.protection_errors
     }),
 ];
 
@@ -136,13 +145,9 @@ pub fn render(daemons: &[Answer<Stats>]) -> String {
         text.family(name, "gauge", help);
         live.iter().for_each(|(labels, stats)| text.sample(name, labels, value(&stats.status)));
     }
-    text.family(
-        "log_lines_dropped_total",
-        "counter",
-        "Log lines that standard error had no room for.",
-    );
-    for (labels, stats) in &live {
-        text.sample("log_lines_dropped_total", labels, stats.status.log_lines_dropped);
+    for (name, help, value) in COUNTERS {
+        text.family(name, "counter", help);
+        live.iter().for_each(|(labels, stats)| text.sample(name, labels, value(&stats.status)));
     }
 
     let by_type: Vec<(String, &RequestStats)> = live

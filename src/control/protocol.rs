@@ -74,6 +74,8 @@ pub struct Status {
     pub image_state: Option<String>,
     #[serde(default)]
     pub log_lines_dropped: u64,
+    #[serde(default)]
+    pub protection_errors: u64,
     pub uptime_ns: u64,
     pub limits: Limits,
 }
@@ -205,6 +207,8 @@ pub struct IoError {
     pub offset: u64,
     pub bytes: u64,
     pub error: String,
+    pub kind: Option<String>,
+    pub sector: Option<u64>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

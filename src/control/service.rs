@@ -120,6 +120,7 @@ impl Service {
             sync_failed: disk.syncs().has_failed(),
             image_state: Some(presence::name(self.presence.look(disk)).to_owned()),
             log_lines_dropped: logger::dropped_lines(),
+            protection_errors: self.device.faults.protection_failures(),
             uptime_ns: self.started.elapsed().as_nanos() as u64,
             limits: self.limits(),
         }
@@ -177,6 +178,8 @@ impl Service {
             offset: fault.offset,
             bytes: fault.bytes,
             error: fault.cause,
+            kind: Some(if fault.protection.is_some() { "protection" } else { "io" }.to_owned()),
+            sector: fault.protection.map(|failure| failure.sector),
         });
         protocol::Health {
             status: self.status(),

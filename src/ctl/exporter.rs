@@ -2,17 +2,36 @@
 
 use std::io::{self, Read, Write};
 use std::net::{TcpListener, TcpStream};
+use std::sync::{Mutex, mpsc};
 use std::time::{Duration, Instant};
 
-use super::all_stats;
 use super::host::Host;
-use crate::base::Context;
+use super::{all_stats, drives};
+use crate::base::{Context, clock};
 use crate::control::metrics;
+use crate::control::registry::Entry;
 
 /// So many stalled clients can be waited out at once.
 const THREADS: usize = 16;
 const PATIENCE: Duration = Duration::from_secs(3);
 const MAX_REQUEST_BYTES: usize = 8192;
+
+/// The metrics of all disks, and of the drives if they answer in time.
+pub fn page(host: &Host) -> io::Result<String> {
+    /// A drive that hangs gets one thread, and not one for each scrape.
+    static ASKING: Mutex<()> = Mutex::new(());
+    let daemons = all_stats(host)?;
+    let disks: Vec<Entry> = daemons.iter().map(|(entry, _)| entry.clone()).collect();
+    let (sender, of_drives) = mpsc::channel();
+    std::thread::Builder::new().spawn(move || {
+        let mut turn = None;
+        if clock::retry(PATIENCE, || Ok(ASKING.try_lock().map(|it| turn = Some(it)).is_ok()))? {
+            let _ = sender.send(drives::metrics(&drives::all(&disks)));
+        }
+        io::Result::Ok(())
+    })?;
+    Ok(metrics::render(&daemons) + &of_drives.recv_timeout(PATIENCE).unwrap_or_default())
+}
 
 pub fn serve(address: &str, host: &Host) -> io::Result<()> {
     // Prometheus's own tools write all interfaces as ":PORT".
@@ -40,8 +59,8 @@ fn answer(mut client: TcpStream, host: &Host) -> io::Result<()> {
     let request = read_request(&mut client)?;
     let mut words = request.split([' ', '?']);
     let (status, body) = match (words.next(), words.next()) {
-        (Some("GET"), Some("/metrics" | "/")) => match all_stats(host) {
-            Ok(daemons) => ("200 OK", metrics::render(&daemons)),
+        (Some("GET"), Some("/metrics" | "/")) => match page(host) {
+            Ok(page) => ("200 OK", page),
             Err(error) => ("500 Internal Server Error", format!("{error}\n")),
         },
         (Some("GET"), _) => ("404 Not Found", "The metrics are at /metrics.\n".to_owned()),

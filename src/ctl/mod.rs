@@ -2,8 +2,11 @@
 
 mod activity;
 mod attach;
+mod drives;
 mod exporter;
+mod generator;
 mod host;
+mod incoming;
 mod options;
 mod program;
 mod report;
@@ -23,7 +26,6 @@ pub use options::Options;
 
 use crate::base::text::printable;
 use crate::control::client::{self, Answer};
-use crate::control::metrics;
 use crate::control::protocol::{Command, Limits, Stats, Status};
 use crate::control::registry::Entry;
 use host::Host;
@@ -68,10 +70,24 @@ pub fn run(options: Options) -> io::Result<()> {
         }
         Action::Top { interval, count } => top::run(host, interval, count, json),
         Action::Metrics { listen: Some(address) } => exporter::serve(&address, host),
-        Action::Metrics { listen: None } => {
-            let daemons = all_stats(host)?;
-            print(json, &as_json(&daemons)?, |_| metrics::render(&daemons))
+        Action::Metrics { listen: None } if json => {
+            print(json, &as_json(&all_stats(host)?)?, |_| String::new())
         }
+        Action::Metrics { listen: None } => {
+            io::stdout().write_all(exporter::page(host)?.as_bytes())
+        }
+        Action::Drives { drive: None, .. } => {
+            print(json, &drives::all(&host.disks()?), |all| drives::list(all))
+        }
+        Action::Drives { drive: Some(name), interval } => {
+            print(json, &drives::one(&host.disks()?, &name, interval)?, drives::details)
+        }
+        Action::Incoming { name } => print(json, &incoming::run(host, &name)?, report::headline),
+        Action::Names => host
+            .disks()?
+            .iter()
+            .try_for_each(|disk| writeln!(io::stdout(), "{}", printable(&disk.card.name))),
+        Action::GenerateUnits { directory } => generator::run(&directory),
     }
 }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::attach;
-use crate::base::size;
+use crate::base::{size, words};
 
 const EXAMPLE: &str = "\
 Example:
@@ -16,9 +16,31 @@ Example:
   vblkctl limit db --iops 5000 --bandwidth 100M
   vblkctl stats db --json";
 
+/// The commands, by what they are for.
+const GROUPS: [(&str, &[&str]); 3] = [
+    ("Watching", &["list", "top", "stats", "health", "drives", "metrics"]),
+    ("Setting up", &["attach", "incoming"]),
+    ("Changing", &["resize", "limit"]),
+];
+
+/// clap lists all commands under one heading.
+fn help_template() -> String {
+    let commands = Action::augment_subcommands(clap::Command::new("vblkctl"));
+    let line = |name: &&str| {
+        let about = commands.find_subcommand(name).and_then(clap::Command::get_about);
+        format!("  {name:10}{}\n", about.cloned().unwrap_or_default())
+    };
+    let groups = GROUPS
+        .map(|(title, names)| format!("{title}:\n{}\n", String::from_iter(names.iter().map(line))));
+    format!(
+        "{{about}}\n\nUsage: {{usage}}\n\n{}Options:\n{{options}}{{after-help}}",
+        groups.concat()
+    )
+}
+
 /// See, tune and resize the disks that vblkd serves on this host
 #[derive(Debug, Parser)]
-#[command(name = "vblkctl", version, after_help = EXAMPLE)]
+#[command(name = "vblkctl", version, after_help = EXAMPLE, help_template = help_template())]
 pub struct Options {
     /// Print JSON
     #[arg(long, global = true)]
@@ -63,6 +85,25 @@ pub(super) enum Action {
     Health(Target),
     /// Print the arguments or XML that give a disk to a VMM
     Attach(attach::Request),
+    /// Show the host's drives and the disks on them, or one drive's health
+    Drives {
+        /// A drive, such as nvme0 or /dev/sda
+        drive: Option<String>,
+        /// The seconds over which its rates are measured
+        #[arg(long, value_name = "SECONDS", default_value = "1", value_parser = interval)]
+        interval: Duration,
+    },
+    /// Start a unit's daemon, this once, as a migration's destination
+    Incoming {
+        /// The disk's name
+        name: String,
+    },
+    /// Print the names of all disks, for a shell's completion
+    #[command(hide = true)]
+    Names,
+    /// Act as the package's systemd generator
+    #[command(hide = true)]
+    GenerateUnits { directory: PathBuf },
     /// Grow a disk while it is in use
     Resize {
         #[command(flatten)]
@@ -76,28 +117,24 @@ pub(super) enum Action {
         #[command(flatten)]
         target: Target,
         /// The most requests a second; 0 or off lifts the limit
-        #[arg(long, value_name = "N", value_parser = |text: &str| or_off(text, str::parse::<u64>))]
+        #[arg(long, value_name = "N", value_parser = words::count_or_off)]
         iops: Option<u64>,
         /// How many requests may pass at once after a pause [default: 50 ms worth]
-        #[arg(long, value_name = "N")]
+        #[arg(long, value_name = "N", value_parser = words::count)]
         iops_burst: Option<u64>,
         /// The most bytes read and written a second; 0 or off lifts the limit
-        #[arg(long, value_name = "SIZE", value_parser = |text: &str| or_off(text, size::parse_rate))]
+        #[arg(long, value_name = "SIZE", value_parser = words::rate_or_off)]
         bandwidth: Option<u64>,
         /// How many bytes may pass at once after a pause [default: 50 ms worth]
         #[arg(long, value_name = "SIZE", value_parser = size::parse)]
         bandwidth_burst: Option<u64>,
     },
-    /// Print Prometheus metrics for all disks
+    /// Print Prometheus metrics for all disks and drives
     Metrics {
         /// Serve them over HTTP instead, such as on 127.0.0.1:9586
         #[arg(long, value_name = "ADDR")]
         listen: Option<String>,
     },
-}
-
-fn or_off<E>(text: &str, parse: fn(&str) -> Result<u64, E>) -> Result<u64, E> {
-    if matches!(text, "off" | "none" | "unlimited") { Ok(0) } else { parse(text) }
 }
 
 fn interval(text: &str) -> Result<Duration, &'static str> {

@@ -1,7 +1,7 @@
 //! Replies, as text for people.
 
 use super::host;
-use super::table::{self, duration};
+use super::table::{self, duration, or_dash};
 use crate::base::{clock, size, text};
 use crate::control::client::Answer;
 use crate::control::protocol::{Health, Limits, RequestStats, Resized, Stats, Status, Wear};
@@ -19,7 +19,6 @@ pub fn troubles(status: &Status) -> Vec<(&'static str, &'static str)> {
 }
 
 pub fn list(daemons: &[Answer<Status>]) -> String {
-    let or_dash = |text: Option<String>| text.filter(|text| !text.is_empty()).unwrap_or("-".into());
     let rows = daemons.iter().map(|(entry, answer)| {
         let (card, status) = (&entry.card, answer.as_ref().ok());
         let (state, reason) = match answer {
@@ -58,7 +57,7 @@ pub fn list(daemons: &[Answer<Status>]) -> String {
     table::render(header, rows)
 }
 
-fn headline(status: &Status) -> String {
+pub fn headline(status: &Status) -> String {
     let Status { name, image, format, state, .. } = status;
     let line = format!(
         "{name}: {image} ({format}, {}), {state}, up {}",

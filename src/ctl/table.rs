@@ -32,6 +32,11 @@ pub fn render<const N: usize>(
     text
 }
 
+/// `text`, or `-` for none.
+pub fn or_dash(text: Option<String>) -> String {
+    text.filter(|text| !text.is_empty()).unwrap_or("-".to_owned())
+}
+
 /// A span of time to three figures, or `-` for none.
 pub fn duration(nanoseconds: u64) -> String {
     match nanoseconds {

@@ -1,21 +1,19 @@
 //! The disks that systemd is to serve, and why one of them has no daemon.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::fs;
-use std::io;
 use std::path::{Path, PathBuf};
 
 use super::program;
+use crate::base::instance::{Instance, SET_ASIDE, SOCKETS};
 use crate::base::socket;
 use crate::control::registry::{Card, Entry, Source};
 
 const UNIT_DIRECTORIES: [&str; 2] = ["/etc/systemd/system", "/run/systemd/system"];
-const SOCKETS: &str = "/run/vblkd-disks";
-const SETTINGS: &str = "/etc/vblkd";
 
 /// Adds an entry for each enabled disk that has none, and drops the notes of disabled ones.
 pub fn complete(entries: &mut Vec<Entry>) {
-    let mut units: Vec<Unit> = instances().into_iter().map(Unit::new).collect();
+    let mut units: Vec<Unit> = instances().into_values().map(Unit::new).collect();
     entries.retain(|entry| {
         let is_a_units =
             entry.card.socket.as_ref().is_some_and(|it| Path::new(it).starts_with(SOCKETS));
@@ -31,12 +29,12 @@ pub fn complete(entries: &mut Vec<Entry>) {
     entries.extend(units.iter().map(|unit| unit.entry(properties.get(&unit.service()))));
 }
 
-fn files_in(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+pub fn files_in(directory: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(directory).into_iter().flatten().flatten().map(|file| file.path())
 }
 
-/// Those that are enabled, and those whose socket was started by hand.
-fn instances() -> BTreeSet<String> {
+/// Those that are enabled, and those whose socket was started by hand, by their disks' names.
+pub fn instances() -> BTreeMap<String, Instance> {
     let is = |path: &Path, kinds: &[&str]| {
         path.extension().is_some_and(|extension| kinds.iter().any(|kind| extension == *kind))
     };
@@ -48,10 +46,11 @@ fn instances() -> BTreeSet<String> {
         .flat_map(files_in)
         .filter(|link| is(link, &["socket", "service"]))
         .filter_map(|link| Some(stem(link)?.strip_prefix("vblkd@")?.to_owned()));
-    // After a failed start the socket is set aside as `.down`. A link is another spelling.
-    let started = files_in(SOCKETS)
-        .filter(|path| is(path, &["sock", "down"]) && !path.is_symlink() && listens(path));
-    enabled.chain(started.filter_map(stem)).filter(|instance| !instance.is_empty()).collect()
+    let started = files_in(SOCKETS).filter(|path| is(path, &["sock", SET_ASIDE]) && listens(path));
+    let mut all: Vec<Instance> = enabled.chain(started.filter_map(stem)).map(Instance).collect();
+    // An escaped instance also has a socket under its plain name, which must not stand for it.
+    all.sort_by_key(|instance| instance.0.len());
+    all.into_iter().filter(|it| !it.0.is_empty()).map(|it| (it.name(), it)).collect()
 }
 
 /// A socket that is closed to us counts, since the unit removes it when it stops.
@@ -77,67 +76,38 @@ fn ask_systemd(units: &[Unit]) -> BTreeMap<String, Properties> {
     text.split("\n\n").filter_map(parse).collect()
 }
 
-/// An instance's name, with systemd's `\xNN` escapes undone.
-fn decoded(instance: &str) -> String {
-    let mut parts = instance.split("\\x");
-    let mut bytes = parts.next().unwrap_or_default().as_bytes().to_vec();
-    for part in parts {
-        match part.get(..2).and_then(|digits| u8::from_str_radix(digits, 16).ok()) {
-            Some(byte) => bytes.extend([byte].into_iter().chain(part[2..].bytes())),
-            None => bytes.extend("\\x".bytes().chain(part.bytes())),
-        }
-    }
-    String::from_utf8_lossy(&bytes).into_owned()
-}
-
 struct Unit {
-    instance: String,
-    plain_name: String,
-    settings: io::Result<String>,
+    instance: Instance,
+    name: String,
 }
 
 impl Unit {
-    fn new(instance: String) -> Self {
-        let plain_name = decoded(&instance);
-        let read = |name: &str| fs::read(format!("{SETTINGS}/{name}.conf"));
-        let settings = read(&instance).or_else(|error| read(&plain_name).or(Err(error)));
-        let settings = settings.map(|text| String::from_utf8_lossy(&text).into_owned());
-        Self { instance, plain_name, settings }
+    fn new(instance: Instance) -> Self {
+        Self { name: instance.setting("VBLKD_NAME").unwrap_or(instance.name()), instance }
     }
 
     fn service(&self) -> String {
-        format!("vblkd@{}.service", self.instance)
+        self.instance.unit("service")
     }
 
     fn socket(&self) -> String {
-        format!("{SOCKETS}/{}.sock", self.instance)
-    }
-
-    /// A plain assignment in the settings. This is only for show: systemd has the last word.
-    fn setting(&self, variable: &str) -> Option<&str> {
-        let assignments =
-            self.settings.as_ref().ok()?.lines().filter_map(|line| line.split_once('='));
-        let (_, value) = assignments.into_iter().rfind(|(key, _)| key.trim() == variable)?;
-        let value = value.split(" #").next()?;
-        Some(value.trim().trim_matches(['"', '\''])).filter(|value| !value.is_empty())
-    }
-
-    fn name(&self) -> &str {
-        self.setting("VBLKD_NAME").unwrap_or(&self.plain_name)
+        self.instance.socket().display().to_string()
     }
 
     fn owns(&self, entry: &Entry) -> bool {
-        let socket = entry.card.socket.as_deref();
-        socket == Some(&self.socket()) || [self.name(), &self.instance].contains(&&*entry.card.name)
+        entry.card.socket == Some(self.socket()) || entry.card.name == self.name
     }
 
     fn entry(&self, properties: Option<&Properties>) -> Entry {
         let (state, reason) = self.diagnose(properties.unwrap_or(&Properties::new()));
         let card = Card {
-            name: self.name().to_owned(),
-            image: self.setting("VBLKD_BLK_FILE").unwrap_or_default().to_owned(),
+            name: self.name.clone(),
+            image: self.instance.setting("VBLKD_BLK_FILE").unwrap_or_default(),
             socket: Some(self.socket()),
-            max_queues: self.setting("VBLKD_NUM_QUEUES").and_then(|count| count.parse().ok()),
+            max_queues: self
+                .instance
+                .setting("VBLKD_NUM_QUEUES")
+                .and_then(|count| count.parse().ok()),
             reason: Some(reason),
             ..Card::default()
         };
@@ -146,9 +116,9 @@ impl Unit {
 
     fn diagnose(&self, properties: &Properties) -> (&'static str, String) {
         let get = |key: &str| properties.get(key).map_or("", String::as_str);
-        let (instance, service) = (&self.instance, self.service());
-        if self.settings.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::NotFound) {
-            return ("failed", format!("{SETTINGS}/{instance}.conf is missing; create it"));
+        let (settings, service) = (self.instance.settings_file(), self.service());
+        if settings.try_exists().is_ok_and(|exists| !exists) {
+            return ("failed", format!("{} is missing; create it", settings.display()));
         }
         let journal = format!("see journalctl -u '{service}'");
         match (get("ActiveState"), get("Result")) {

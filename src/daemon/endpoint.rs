@@ -10,7 +10,7 @@ use std::{fmt, io};
 use nix::unistd::{Gid, Group};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 
-use super::Options;
+use super::{Options, outage};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, clock, directory_of, fail, socket};
 use crate::disk::LOCK_PATIENCE;
@@ -74,6 +74,13 @@ impl Endpoint {
         Self::Listening(moved.map_or(listener, UnixListener::from))
     }
 
+    pub fn try_clone(&self) -> io::Result<Self> {
+        match self {
+            Self::Listening(listener) => listener.try_clone().map(Self::Listening),
+            Self::Connected(stream) => stream.try_clone().map(Self::Connected),
+        }
+    }
+
     pub fn path(&self) -> Option<PathBuf> {
         let address = match self {
             Self::Listening(listener) => listener.local_addr(),
@@ -95,43 +102,68 @@ impl fmt::Display for Endpoint {
 /// Where the socket will be. It is checked early and made late, so that a mistake in between
 /// changes nothing.
 pub enum Place {
-    Inherited(Endpoint),
-    Path { path: PathBuf, mode: u32, group: Option<Gid> },
+    Inherited { endpoint: Endpoint, mode: Option<u32>, group: Option<Gid> },
+    Path { path: PathBuf, mode: Option<u32>, group: Option<Gid> },
+}
+
+/// Checks the settings of a socket that a running daemon may have.
+pub fn check_settings(options: &Options) -> io::Result<()> {
+    options.socket_group.as_deref().map(find_group).transpose()?;
+    let Some(path) = &options.socket_path else { return Ok(()) };
+    holds_socket(path).map(drop).context(format_args!("cannot listen on {}", path.display()))
 }
 
 impl Place {
     pub fn check(options: &Options, inherited: Option<Endpoint>) -> io::Result<Self> {
-        let path = match (inherited, &options.socket_path) {
-            (Some(endpoint), _) => return Ok(Self::Inherited(endpoint)),
-            (None, Some(path)) => path.clone(),
-            (None, None) => fail!("there is no socket to serve on; pass --socket-path or --fd"),
-        };
         let group = options.socket_group.as_deref().map(find_group).transpose()?;
-        check_vacant(&path).context(format_args!("cannot listen on {}", path.display()))?;
-        Ok(Self::Path {
-            path,
-            group,
-            mode: options.socket_mode.unwrap_or(if group.is_some() { 0o660 } else { 0o600 }),
-        })
+        let mode = options.socket_mode.or(group.map(|_| 0o660));
+        match (inherited, &options.socket_path) {
+            (Some(endpoint), unused) => {
+                if let Some(path) =
+                    unused.as_ref().filter(|it| Some(*it) != endpoint.path().as_ref())
+                {
+                    log::warn!(
+                        "--socket-path {} is not used: systemd listens on {endpoint}",
+                        path.display()
+                    );
+                }
+                Ok(Self::Inherited { endpoint, mode, group })
+            }
+            (None, Some(path)) => {
+                check_vacant(path).context(format_args!("cannot listen on {}", path.display()))?;
+                Ok(Self::Path { path: path.clone(), mode, group })
+            }
+            (None, None) => fail!("there is no socket to serve on; pass --socket-path or --fd"),
+        }
     }
 
     pub fn listen(self, new_files: &mut Vec<NewFile>) -> io::Result<Endpoint> {
-        let (path, mode, group) = match self {
-            Self::Inherited(endpoint) => return Ok(endpoint),
-            Self::Path { path, mode, group } => (path, mode, group),
-        };
-        let mut listen = || {
-            let listener = replace_dead_socket(&path)?;
-            new_files.push(NewFile::new(&path));
-            if let Some(group) = group {
-                std::os::unix::fs::lchown(&path, None, Some(group.as_raw()))
-                    .context("cannot apply --socket-group")?;
+        match self {
+            Self::Inherited { endpoint, mode, group } => {
+                let adopt =
+                    |path: PathBuf| outage::end(&path).and_then(|()| open_up(&path, mode, group));
+                // It serves those who can reach it all the same.
+                if let Some(Err(error)) = endpoint.path().map(adopt) {
+                    log::warn!("cannot change {endpoint}: {error}");
+                }
+                Ok(endpoint)
             }
-            fs::set_permissions(&path, Permissions::from_mode(mode))?;
-            io::Result::Ok(Endpoint::Listening(listener))
-        };
-        listen().context(format_args!("cannot listen on {}", path.display()))
+            Self::Path { path, mode, group } => replace_dead_socket(&path)
+                .inspect(|_| new_files.push(NewFile::new(&path)))
+                .and_then(|listener| {
+                    open_up(&path, mode, group).map(|()| Endpoint::Listening(listener))
+                })
+                .context(format_args!("cannot listen on {}", path.display())),
+        }
     }
+}
+
+fn open_up(socket: &Path, mode: Option<u32>, group: Option<Gid>) -> io::Result<()> {
+    if let Some(group) = group {
+        std::os::unix::fs::lchown(socket, None, Some(group.as_raw()))
+            .context("cannot apply --socket-group")?;
+    }
+    mode.map_or(Ok(()), |mode| fs::set_permissions(socket, Permissions::from_mode(mode)))
 }
 
 fn find_group(name: &str) -> io::Result<Gid> {
@@ -142,26 +174,31 @@ fn find_group(name: &str) -> io::Result<Gid> {
     }
 }
 
-/// Checks that nothing is at `path` but, at most, a dead socket. Returns whether one is.
-fn check_vacant(path: &Path) -> io::Result<bool> {
+/// Checks that nothing is at `path` but, at most, a socket. Returns whether one is.
+fn holds_socket(path: &Path) -> io::Result<bool> {
     if path.as_os_str().len() > 107 {
         fail!("the path is too long for a socket, which takes 107 bytes; choose a shorter one");
     }
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound && directory_of(path).is_dir() => {
-            return Ok(false);
+            Ok(false)
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
             fail!("its directory does not exist; create it")
         }
-        Err(error) => return Err(error),
-        Ok(metadata) if metadata.file_type().is_socket() => {}
+        Err(error) => Err(error),
+        Ok(metadata) if metadata.file_type().is_socket() => Ok(true),
         Ok(_) => fail!("it exists and is not a socket; remove it, or choose another path"),
     }
-    if !clock::retry(LOCK_PATIENCE, || Ok(!socket::is_live(path)?))? {
+}
+
+/// As [`holds_socket`], and the socket must be dead.
+fn check_vacant(path: &Path) -> io::Result<bool> {
+    let is_there = holds_socket(path)?;
+    if is_there && !clock::retry(LOCK_PATIENCE, || Ok(!socket::is_live(path)?))? {
         fail!("it is in use by another process; stop that, or choose another path");
     }
-    Ok(true)
+    Ok(is_there)
 }
 
 fn replace_dead_socket(path: &Path) -> io::Result<UnixListener> {

@@ -16,12 +16,15 @@ use rustix::event::{PollFd, PollFlags};
 use super::endpoint::Endpoint;
 use super::vigil::Vigil;
 use crate::base::log_limit::{LogLimit, log_limited};
-use crate::base::{fail, socket, threads};
+use crate::base::{clock, fail, socket, threads};
 use crate::queue::Device;
 use crate::vhost_user::{self, Link};
 
 /// How long a second frontend waits for the first to leave.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a frontend may take to set the device up, and to send each message of that.
+const SET_UP_PATIENCE: Duration = Duration::from_secs(5);
+const SET_UP_PAUSE: Duration = Duration::from_secs(1);
 const MAX_WAITING: usize = 8;
 
 /// Generous, since each dropped frontend deserves its line, but a guest can make one reconnect.
@@ -30,6 +33,7 @@ static DROPPED_FRONTENDS: LogLimit = LogLimit::per_minute(100);
 /// A frontend that is being served, by a thread of its own so that this one never blocks.
 struct Connection {
     stream: UnixStream,
+    started: Instant,
     closing: Arc<AtomicBool>,
     /// Hangs up when the thread has finished.
     finished: PipeReader,
@@ -48,7 +52,17 @@ impl Connection {
         };
         let thread = threads::spawn_patiently("vhost-user", work, || ())?;
         log::debug!("a frontend has connected");
-        Ok(Self { stream, closing, finished, thread })
+        Ok(Self { stream, started: Instant::now(), closing, finished, thread })
+    }
+
+    /// QEMU 7.2 never reconnects if a connection ends while it sets the device up.
+    fn let_set_up_finish(&self, link: &Link) {
+        let _ = clock::retry(SET_UP_PATIENCE.saturating_sub(self.started.elapsed()), || {
+            let last_word = link.last_message().unwrap_or(self.started).max(self.started);
+            let pause =
+                if link.status().running_queues > 0 { SET_UP_PAUSE / 10 } else { SET_UP_PAUSE };
+            Ok(last_word.elapsed() > pause || self.is_ending())
+        });
     }
 
     /// Only our side is shut, so the frontend sees the end once the rings have drained.
@@ -112,11 +126,6 @@ pub fn serve(
             timeout.or(next_look),
         )?;
 
-        if let Some(listener) = accepting.filter(|_| has_caller) {
-            waiting.extend(
-                accept(listener).map(|stream| (stream, Instant::now() + HANDOVER_PATIENCE)),
-            );
-        }
         if signalled
             && signals.read_signal()?.is_some()
             && !std::mem::replace(&mut is_stopping, true)
@@ -124,7 +133,13 @@ pub fn serve(
             log::info!("stopping");
             listener = None;
             waiting.clear();
+            current.as_ref().inspect(|connection| connection.let_set_up_finish(link));
             current.as_ref().map(Connection::close);
+        }
+        if let Some(listener) = listener.as_ref().filter(|_| has_caller) {
+            waiting.extend(
+                accept(listener).map(|stream| (stream, Instant::now() + HANDOVER_PATIENCE)),
+            );
         }
         if faulted
             && rustix::io::read(bus_fault, &mut [0; 8]).is_ok()

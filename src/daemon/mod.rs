@@ -1,27 +1,32 @@
 //! The `vblkd` program: options, start-up, the listener, signals and the sandbox.
 
 mod block_backend;
+mod check;
 mod endpoint;
 mod frontends;
+mod image;
+mod invocation;
 mod options;
+mod outage;
 mod process;
-
 pub mod sandbox;
+mod settings;
 mod values;
 mod vigil;
 
-use std::io;
+use std::ffi::OsString;
+use std::io::{self, Write};
+use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Instant;
 
-pub use options::{Invocation, Options};
+pub use options::Options;
 
 use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, logger, size};
 use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::engine::Engine;
-use crate::disk::{self, Disk};
 use crate::queue::Device;
 use crate::vhost_user::Link;
 use endpoint::Endpoint;
@@ -29,30 +34,66 @@ use options::{EngineChoice, Switch};
 use sandbox::{Profile, Sandbox};
 
 /// The answer to `--print-capabilities`, in the schema of QEMU's `vhost-user.json`.
-pub const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-file"]}"#;
+const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-file"]}"#;
+/// The exit status for a flag or setting that is wrong.
+const MISUSE: u8 = 2;
+
+/// Does what `arguments` ask for. The process must have no other thread yet.
+pub fn main(arguments: &[OsString]) -> ExitCode {
+    let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
+    let print_capabilities = || writeln!(io::stdout(), "{CAPABILITIES}");
+    // The conventions for backend programs have this flag override any other, good or bad.
+    if has("--print-capabilities") {
+        return conclude(print_capabilities(), ExitCode::FAILURE);
+    }
+    if has("--wait-until-sound") {
+        check::wait_until_sound(arguments);
+        return ExitCode::SUCCESS;
+    }
+    let parsed = invocation::parse(arguments).map(|(options, warnings)| {
+        logger::install(options.log_level);
+        warnings.iter().for_each(|warning| log::warn!("{warning}"));
+        options
+    });
+    // Before anything stays open, which could take the number of a descriptor that is missing.
+    let inherited = Endpoint::inherited(parsed.as_ref().ok().and_then(|options| options.fd));
+    let unit = settings::instance(arguments).filter(|_| !has("--check"));
+    let spare = || inherited.as_ref().ok()?.as_ref()?.try_clone().ok();
+    let mut unready = unit.map(|instance| (instance, spare()));
+
+    let failure = if parsed.is_ok() { ExitCode::FAILURE } else { ExitCode::from(MISUSE) };
+    let result = parsed.and_then(|options| match () {
+        () if options.print_capabilities => print_capabilities(),
+        () if options.check => check::run(&options),
+        () => serve(&options, inherited?, || unready = None),
+    });
+    if let (Err(error), Some((instance, endpoint))) = (&result, unready) {
+        outage::begin(&instance, arguments, endpoint.as_ref(), error);
+    }
+    conclude(result, failure)
+}
+
+fn conclude(result: io::Result<()>, failure: ExitCode) -> ExitCode {
+    logger::last_words(result.as_ref().err());
+    if result.is_ok() { ExitCode::SUCCESS } else { failure }
+}
 
 /// Serves the disk until a signal arrives, or the one frontend of a connected socket leaves.
-///
-/// The process must have no other thread yet.
-pub fn run(options: &Options) -> io::Result<()> {
+fn serve(
+    options: &Options,
+    inherited: Option<Endpoint>,
+    on_ready: impl FnOnce(),
+) -> io::Result<()> {
     let started = Instant::now();
-    logger::install(options.log_level);
-    // Before anything is opened, which could take the number of a descriptor that is missing.
-    let inherited = Endpoint::inherited(options.fd)?;
     let signals = process::prepare()?;
     let limits = options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     let place = endpoint::Place::check(options, inherited)?;
     let engine = choose_engine(options.engine, &sandbox)?;
 
-    let mut new_files: Vec<NewFile> = Vec::new();
-    let mut disk_options = options.disk();
-    if let Some(size) = options.create {
-        new_files.extend(disk::create_if_missing(&disk_options, size)?);
-    }
-    disk_options.is_new = !new_files.is_empty();
-    disk_options.claimant = sandbox.claimant(&disk_options)?;
-    let device = Arc::new(Device::new(Disk::open(&disk_options)?, engine, options.queues()));
+    let (disk, new_image) = image::open(options, &sandbox)?;
+    let mut new_files: Vec<NewFile> = new_image.into_iter().collect();
+    let device = Arc::new(Device::new(disk, engine, options.queues()));
     device.throttle.set_limits(limits);
     let endpoint = place.listen(&mut new_files)?.closing_first();
 
@@ -66,7 +107,15 @@ pub fn run(options: &Options) -> io::Result<()> {
         .enter(Profile::Daemon { uses_io_uring: matches!(device.engine, Engine::IoUring(_)) })?;
     new_files.into_iter().for_each(NewFile::keep);
 
+    on_ready();
     logger::start_writer();
+    if options.instance.as_ref().is_some_and(|it| options.incoming && !it.incoming_mark().exists())
+    {
+        log::warn!(
+            "VBLKD_INCOMING leaves the image unlocked at every start; \
+             remove it, and use `vblkctl incoming` for each migration"
+        );
+    }
     announce(&service, &endpoint, &sandbox);
     let (registration, sockets) = control.unzip();
     if let Some(sockets) = sockets {
@@ -111,9 +160,7 @@ fn describe(
         std::path::absolute(path).as_deref().unwrap_or(path).display().to_string()
     };
     let socket = endpoint.path();
-    let default_name =
-        socket.as_deref().unwrap_or(device.disk.path()).file_stem().unwrap_or_default();
-    let name = options.name.clone().unwrap_or_else(|| default_name.display().to_string());
+    let name = options.disk_name(socket.as_deref());
     Service {
         record: Record { name, pid: std::process::id(), image: absolute(device.disk.path()) },
         socket: socket.as_deref().map(absolute),
@@ -141,7 +188,12 @@ fn register(
 fn announce(service: &Service, endpoint: &Endpoint, sandbox: &Sandbox) {
     let (device, disk) = (&service.device, &service.device.disk);
     log::info!(
-        "serving {} ({}, {}, {}, {}{}) as {:?} on {endpoint}: {} engine, up to {} queues, sandbox {}",
+        "{}serving {} ({}, {}, {}, {}{}) as {:?} on {endpoint}: {} engine, up to {} queues, sandbox {}",
+        if disk.is_new() {
+            format!("created the new image {}; ", service.record.image)
+        } else {
+            String::new()
+        },
         disk,
         disk.format().name(),
         size::display(disk.size()),

@@ -1,17 +1,17 @@
-//! The command line and the environment.
+//! The flags.
 
-use std::ffi::OsString;
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use clap::builder::{BoolishValueParser, NonEmptyStringValueParser};
-use clap::{ArgAction, CommandFactory, FromArgMatches, Parser, ValueEnum, ValueHint, value_parser};
+use clap::builder::NonEmptyStringValueParser;
+use clap::{Parser, ValueEnum, ValueHint, value_parser};
 
 use super::block_backend::BlockBackend;
-use super::values::{self, CpuList};
-use crate::base::{fail, size};
+use super::values::{self, CpuList, Creation};
+use crate::base::instance::Instance;
+use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
-use crate::disk::{BackingOptions, CreateSize, DiskOptions, FormatKind, SecureErase};
+use crate::disk::{BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing};
 use crate::queue::{OnEnospc, QueueOptions};
 use crate::virtio_blk::{CachePolicy, Serial, limits};
 
@@ -24,6 +24,10 @@ const QCOW2: &str = "qcow2";
 const DEVICE: &str = "Device";
 const SPEED: &str = "Speed and limits";
 const PROCESS: &str = "Process";
+const SETTINGS: &str = "Settings";
+
+/// The package's own account.
+const ACCOUNT: &str = "vblkd";
 
 const EXAMPLE: &str = "\
 Sizes are bytes, or a number with a unit: K, M, G, T or KiB, MiB, ... (powers of 1024), or
@@ -32,16 +36,14 @@ VBLKD_BLK_FILE.
 
 Example:
   vblkd --socket-path disk.sock --blk-file disk.img --create 10G &
-  qemu-system-x86_64 -m 1G -M q35,memory-backend=ram \\
-      -object memory-backend-memfd,id=ram,size=1G,share=on \\
-      -chardev socket,id=disk,path=disk.sock,reconnect-ms=100 \\
-      -device vhost-user-blk-pci,chardev=disk";
+  qemu-system-x86_64 -accel kvm $(vblkctl attach disk --for qemu --memory 2G)";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum EngineChoice {
     /// io_uring where it is allowed, and else threads
     Auto,
     /// One io_uring for each queue
+    #[value(aliases = ["io_uring", "iouring"])]
     IoUring,
     /// A pool of threads
     Threads,
@@ -49,7 +51,9 @@ pub(super) enum EngineChoice {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub(super) enum Switch {
+    #[value(aliases = words::YES)]
     On,
+    #[value(aliases = words::NO)]
     Off,
 }
 
@@ -77,10 +81,10 @@ pub struct Options {
     /// The image's format, which is never guessed [default: raw]
     #[arg(long, help_heading = DISK)]
     format: Option<FormatKind>,
-    /// Make a sparse image of this size if none exists (an overlay needs no size)
-    #[arg(long, value_name = "SIZE", help_heading = DISK, value_parser = values::create_size)]
+    /// Make a sparse image of this size if none exists; "backing" is the size of an overlay's base
+    #[arg(long, value_name = "SIZE", help_heading = DISK, value_parser = values::creation)]
     #[arg(num_args = 0..=1, default_missing_value = values::SIZE_OF_BACKING_FILE)]
-    pub(super) create: Option<CreateSize>,
+    pub(super) create: Option<Creation>,
     /// Refuse writes, and share the image with other readers
     #[arg(long, help_heading = DISK)]
     read_only: bool,
@@ -88,8 +92,17 @@ pub struct Options {
     #[arg(long, help_heading = DISK)]
     direct: bool,
     /// Start without the image lock, as the destination of a live migration
-    #[arg(long, help_heading = DISK, conflicts_with = "create")]
-    incoming: bool,
+    #[arg(long, help_heading = DISK)]
+    pub(super) incoming: bool,
+    /// Whether the guest may give space back; off keeps a preallocated image whole
+    #[arg(long, value_name = "STATE", help_heading = DISK, default_value = "on", value_parser = values::discard)]
+    discard: Switch,
+    /// Whether to lock the image; off is for storage that has no locks
+    #[arg(long, value_name = "STATE", help_heading = DISK, default_value = "on")]
+    locking: Switch,
+    /// Let other guests write to this raw image too, as a cluster filesystem needs
+    #[arg(long, help_heading = DISK)]
+    share_rw: bool,
     /// Serve a running guest even if the image does not look like the one that it ran on
     #[arg(long, help_heading = DISK)]
     image_moved: bool,
@@ -109,7 +122,7 @@ pub struct Options {
 
     /// The serial number, up to 20 ASCII characters [default: the image's file name]
     #[arg(long, value_name = "ID", help_heading = DEVICE)]
-    serial: Option<Serial>,
+    pub(super) serial: Option<Serial>,
     /// The guest's block size [default: 512, or a block device's own]
     #[arg(long, value_name = "N", help_heading = DEVICE, value_parser = values::block_size)]
     logical_block_size: Option<u32>,
@@ -139,13 +152,13 @@ pub struct Options {
     #[arg(long, value_name = "LIST", help_heading = SPEED)]
     cpus: Option<CpuList>,
     /// The most requests a second
-    #[arg(long, value_name = "N", help_heading = SPEED)]
+    #[arg(long, value_name = "N", help_heading = SPEED, value_parser = words::count_or_off)]
     iops: Option<u64>,
     /// How many requests may pass at once after a pause [default: 50 ms worth]
-    #[arg(long, value_name = "N", help_heading = SPEED)]
+    #[arg(long, value_name = "N", help_heading = SPEED, value_parser = words::count)]
     iops_burst: Option<u64>,
     /// The most bytes read and written a second
-    #[arg(long, value_name = "SIZE", help_heading = SPEED, value_parser = size::parse_rate)]
+    #[arg(long, value_name = "SIZE", help_heading = SPEED, value_parser = words::rate_or_off)]
     bandwidth: Option<u64>,
     /// How many bytes may pass at once after a pause [default: 50 ms worth]
     #[arg(long, value_name = "SIZE", help_heading = SPEED, value_parser = size::parse)]
@@ -166,68 +179,29 @@ pub struct Options {
     /// How much to log: off, error, warn, info, debug or trace
     #[arg(long, value_name = "LEVEL", help_heading = PROCESS, default_value = "info", value_parser = values::log_level)]
     pub(super) log_level: log::LevelFilter,
+
+    /// Read variables from this file too; the environment and the flags win
+    #[arg(long, value_name = "FILE", help_heading = SETTINGS)]
+    settings: Option<PathBuf>,
+    /// Run as the unit vblkd@NAME, on /etc/vblkd/NAME.conf
+    #[arg(long, value_name = "NAME", help_heading = SETTINGS, value_parser = values::instance)]
+    pub(super) instance: Option<Instance>,
+    /// Try the settings and the image, change nothing, and exit
+    #[arg(long, help_heading = SETTINGS)]
+    pub(super) check: bool,
+    /// Check again and again, less and less often, until a start could succeed
+    #[arg(long, help_heading = SETTINGS)]
+    wait_until_sound: bool,
     /// cloud-hypervisor's syntax: path=,socket=,num_queues=,queue_size=,readonly=,direct=,poll_queue=
-    #[arg(long, value_name = "KEY=VALUE,...", help_heading = PROCESS, conflicts_with_all = ["blk_file", "socket_path", "fd"])]
+    #[arg(long, value_name = "KEY=VALUE,...", help_heading = SETTINGS, conflicts_with_all = ["blk_file", "socket_path", "fd"])]
     block_backend: Option<BlockBackend>,
     /// Print the backend's capabilities as JSON, and exit
-    #[arg(long, help_heading = PROCESS)]
-    print_capabilities: bool,
-}
-
-/// What the user asked for.
-pub enum Invocation {
-    /// Serve a disk.
-    Serve(Box<Options>),
-    /// Print [`super::CAPABILITIES`].
-    PrintCapabilities,
-}
-
-impl Invocation {
-    /// Reads the command line and the environment. `--help` and `--version` print and exit.
-    pub fn parse(arguments: Vec<OsString>) -> io::Result<Self> {
-        // The conventions for backend programs have this flag override any other, good or bad.
-        if arguments.iter().any(|argument| argument == "--print-capabilities") {
-            return Ok(Self::PrintCapabilities);
-        }
-        let matches = Options::command_with_environment().try_get_matches_from(arguments);
-        match matches.and_then(|matches| Options::from_arg_matches(&matches)) {
-            Ok(options) if options.print_capabilities => Ok(Self::PrintCapabilities),
-            Ok(options) => Ok(Self::Serve(Box::new(options.checked()?))),
-            Err(error) if error.use_stderr() => Err(io::Error::other(one_line(&error))),
-            Err(help) => help.exit(),
-        }
-    }
-}
-
-/// clap's message and advice, without its usage text.
-fn one_line(error: &clap::Error) -> String {
-    let text = error.to_string();
-    let is_advice =
-        |line: &&str| !line.starts_with("Usage:") && !line.starts_with("For more information");
-    let lines: Vec<&str> =
-        text.lines().map(str::trim).take_while(is_advice).filter(|line| !line.is_empty()).collect();
-    format!("{}; see --help", lines.join(" ").trim_start_matches("error: "))
+    #[arg(long, help_heading = SETTINGS)]
+    pub(super) print_capabilities: bool,
 }
 
 impl Options {
-    /// The command line, with each flag also read from its variable.
-    fn command_with_environment() -> clap::Command {
-        Self::command().mut_args(|flag| {
-            let variable = format!("VBLKD_{}", flag.get_id().as_str().to_uppercase());
-            // An empty variable is how a configuration file leaves a setting out.
-            if std::env::var_os(&variable).is_none_or(|value| value.is_empty()) {
-                return flag;
-            }
-            let flag = flag.env(variable).hide_env(true);
-            if matches!(flag.get_action(), ArgAction::SetTrue) {
-                flag.value_parser(BoolishValueParser::new())
-            } else {
-                flag
-            }
-        })
-    }
-
-    fn checked(mut self) -> io::Result<Self> {
+    pub(super) fn checked(mut self) -> io::Result<Self> {
         if let Some(backend) = self.block_backend.take() {
             self.blk_file = Some(backend.path);
             self.socket_path = Some(backend.socket);
@@ -236,15 +210,33 @@ impl Options {
             self.num_queues = backend.queues.unwrap_or(self.num_queues);
             self.poll_us = if backend.polls { self.poll_us } else { 0 };
         }
-        if self.blk_file.is_none() {
-            fail!("--blk-file is missing: name the image or block device to serve; see --help");
+        if self.blk_file.is_none() && !self.print_capabilities {
+            fail!("--blk-file is missing: name the image or block device to serve");
         }
         if (self.backing_file.is_some() || self.backing_format.is_some())
             && self.format != Some(FormatKind::Qcow2)
         {
             fail!("only qcow2 images have backing files; pass --format qcow2");
         }
+        if self.share_rw && self.format == Some(FormatKind::Qcow2) {
+            fail!("two writers would corrupt a qcow2 image; --share-rw needs a raw one");
+        }
+        if let Some(instance) = &self.instance {
+            self.name.get_or_insert_with(|| instance.name());
+            self.incoming |= instance.incoming_mark().exists();
+            let has_account = nix::unistd::User::from_name(ACCOUNT).is_ok_and(|it| it.is_some());
+            let is_root = rustix::process::geteuid().is_root();
+            self.user = self.user.or((has_account && is_root).then(|| ACCOUNT.to_owned()));
+        }
+        // A destination shares its source's settings, and must find its source's image.
+        self.create = self.create.filter(|_| !self.incoming);
         Ok(self)
+    }
+
+    /// The name of the disk, when it is served on `socket`.
+    pub(super) fn disk_name(&self, socket: Option<&Path>) -> String {
+        let stem = socket.or(self.blk_file.as_deref()).and_then(Path::file_stem);
+        self.name.clone().unwrap_or_else(|| stem.unwrap_or_default().display().to_string())
     }
 
     pub(super) fn disk(&self) -> DiskOptions {
@@ -253,7 +245,14 @@ impl Options {
             format: self.format,
             read_only: self.read_only,
             direct: self.direct,
-            incoming: self.incoming,
+            purpose: if self.incoming { Purpose::Receive } else { Purpose::Serve },
+            sharing: match (self.locking, self.share_rw) {
+                (Switch::Off, _) => Sharing::Unlocked,
+                (Switch::On, true) => Sharing::WithWriters,
+                (Switch::On, false) => Sharing::Exclusive,
+            },
+            has_other_writers: self.share_rw,
+            keeps_space: self.discard == Switch::Off,
             logical_block: self.logical_block_size,
             secure_erase: self.secure_erase,
             backing: BackingOptions {

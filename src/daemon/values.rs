@@ -4,19 +4,46 @@ use std::str::FromStr;
 
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use crate::base::size;
+use super::options::Switch;
+use crate::base::instance::Instance;
+use crate::base::{size, words};
 use crate::disk::{CreateSize, SECTOR};
 
 /// What `--create` means with no size.
 pub const SIZE_OF_BACKING_FILE: &str = "backing";
 
-pub fn create_size(text: &str) -> Result<CreateSize, String> {
-    if text == SIZE_OF_BACKING_FILE {
-        return Ok(CreateSize::OfBackingFile);
+/// The value of `--create`.
+#[derive(Clone, Copy, Debug)]
+pub struct Creation {
+    pub size: CreateSize,
+    /// The number as typed, if it is so small that its unit was probably forgotten.
+    pub lacks_unit: Option<u64>,
+}
+
+pub fn creation(text: &str) -> Result<Creation, String> {
+    let size = match text.eq_ignore_ascii_case(SIZE_OF_BACKING_FILE) {
+        true => CreateSize::OfBackingFile,
+        false => CreateSize::Bytes(size::parse(text)?),
+    };
+    if size == CreateSize::Bytes(0) {
+        return Err("a disk cannot be empty".to_owned());
     }
-    match size::parse(text)? {
-        0 => Err("a disk cannot be empty".to_owned()),
-        bytes => Ok(CreateSize::Bytes(bytes)),
+    Ok(Creation { size, lacks_unit: text.trim().parse().ok().filter(|bytes| *bytes < 1 << 20) })
+}
+
+/// Takes QEMU's words too.
+pub fn discard(text: &str) -> Result<Switch, String> {
+    match (words::switch(text), text.to_lowercase().as_str()) {
+        (Some(true), _) | (_, "unmap") => Ok(Switch::On),
+        (Some(false), _) | (_, "ignore") => Ok(Switch::Off),
+        _ => Err("expected on or off".to_owned()),
+    }
+}
+
+pub fn instance(text: &str) -> Result<Instance, String> {
+    match text.is_empty() || text.contains('/') {
+        true => Err("expected what follows the @ in the unit's name".to_owned()),
+        false => Ok(Instance(text.to_owned())),
     }
 }
 

@@ -17,10 +17,10 @@ pub enum Mark {
 }
 
 impl Disk {
-    /// Shows `mark`, or stops showing it. Readers, who may be strangers to each other, show none.
+    /// Shows `mark`, or stops showing it.
     pub fn show(&self, mark: Mark, is_shown: bool) {
         let mut shown = lock(&self.marks);
-        if self.is_read_only() || (*shown & mark as u8 != 0) == is_shown {
+        if !self.shows_marks || (*shown & mark as u8 != 0) == is_shown {
             return;
         }
         let result = match is_shown {
@@ -35,7 +35,7 @@ impl Disk {
 
     /// Whether another daemon shows `mark`.
     pub fn sees(&self, mark: Mark) -> bool {
-        !self.is_read_only() && self.store().sees_mark(mark as u64).unwrap_or(false)
+        self.shows_marks && self.store().sees_mark(mark as u64).unwrap_or(false)
     }
 
     /// Whether another process holds the image lock for writing.

@@ -10,6 +10,7 @@ mod gate;
 mod marks;
 mod open;
 mod operation;
+mod partitions;
 mod provenance;
 mod store;
 
@@ -22,13 +23,19 @@ use std::sync::{Arc, Mutex};
 pub use buffers::{Buffers, Segment};
 pub use format::FormatKind;
 pub use marks::Mark;
-pub use open::{BackingOptions, CreateSize, DiskOptions, SecureErase, create_if_missing};
+pub use open::{
+    BackingOptions, CreateSize, DiskOptions, Purpose, SecureErase, create_if_missing,
+    rehearse_creation, would_create,
+};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
 pub use provenance::Provenance;
 pub use store::local::{
-    BLKDISCARD, BLKSECDISCARD, Claimant, Reserve, Wear, WearSource, open_exclusively,
+    BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
+    open_exclusively,
 };
-pub use store::{Access, LOCK_PATIENCE, Presence, SECTOR, SyncHistory, SyncWitness, Topology};
+pub use store::{
+    Access, LOCK_PATIENCE, Presence, SECTOR, Sharing, SyncHistory, SyncWitness, Topology,
+};
 
 use crate::base::{fail, lock, size};
 use format::{Format, Place, Progress};
@@ -43,10 +50,13 @@ pub struct Disk {
     size: AtomicU64,
     topology: Topology,
     can_erase: bool,
+    keeps_space: bool,
     wear: Option<WearSource>,
     holds_lock: AtomicBool,
     /// Whether this process made the image.
     is_new: bool,
+    /// Readers, and writers that share an image, may be strangers to each other.
+    shows_marks: bool,
     /// The marks that we show, one bit each.
     marks: Mutex<u8>,
     /// Held while the lock or the size changes.
@@ -90,6 +100,11 @@ impl Disk {
         self.store().path()
     }
 
+    /// The paths of the image and of every file below it.
+    pub fn paths(&self) -> impl Iterator<Item = &Path> {
+        self.stores().iter().map(|store| store.path())
+    }
+
     /// The format of the image.
     pub fn format(&self) -> FormatKind {
         self.format.kind()
@@ -117,7 +132,12 @@ impl Disk {
 
     /// Whether [`Action::Zero`] can give space back.
     pub fn zeroing_may_unmap(&self) -> bool {
-        self.format.traits().zeroing_may_unmap
+        self.format.traits().zeroing_may_unmap && !self.keeps_space
+    }
+
+    /// Whether [`Action::Discard`] is meant to give space back. If not, it does nothing.
+    pub fn discards(&self) -> bool {
+        !self.is_read_only() && !self.keeps_space
     }
 
     /// The source of wear data, if the device has one.
@@ -255,9 +275,10 @@ impl Disk {
 
     fn clear(&self, action: Action, span: &Span) -> io::Result<()> {
         match action {
+            Action::Discard if self.keeps_space => Ok(()),
             Action::Discard => self.format.discard(span.range()),
             Action::Erase => self.format.erase(span.range()),
-            _ => self.format.zero(span.range(), span.unmap),
+            _ => self.format.zero(span.range(), span.unmap && !self.keeps_space),
         }
     }
 }

@@ -2,13 +2,17 @@
 
 use std::fs::{self, File, OpenOptions};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use super::store::local::{Claimant, LocalFile, WearSource};
-use super::{Access, Disk, FormatKind, Mark, SECTOR, Store, Topology, format};
+use rustix::fs::{MemfdFlags, Mode, OFlags};
+use rustix::io::Errno;
+
+use super::store::local::{Claimant, LocalFile, WearSource, check_mounted};
+use super::{Access, Disk, FormatKind, Mark, SECTOR, Sharing, Store, Topology, format};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
 
@@ -21,6 +25,7 @@ pub enum SecureErase {
     /// Elsewhere too, as stable zeroes written in place
     Overwrite,
     /// Never
+    #[value(aliases = crate::base::words::NO)]
     Off,
 }
 
@@ -55,6 +60,18 @@ pub struct BackingOptions {
     pub directories: Vec<PathBuf>,
 }
 
+/// Why a disk is opened.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Purpose {
+    /// To serve it now, under the image lock.
+    #[default]
+    Serve,
+    /// To serve it once a migration's source gives up the lock.
+    Receive,
+    /// To see whether it could be served. Nothing is locked or written.
+    Check,
+}
+
 /// What to open, and how.
 #[derive(Clone, Debug, Default)]
 pub struct DiskOptions {
@@ -66,8 +83,14 @@ pub struct DiskOptions {
     pub read_only: bool,
     /// Bypass the page cache.
     pub direct: bool,
-    /// Start without the image lock, which a migration's source still holds.
-    pub incoming: bool,
+    /// Why it is opened.
+    pub purpose: Purpose,
+    /// Whom the image lock keeps out.
+    pub sharing: Sharing,
+    /// Whether other guests may write to it at the same time.
+    pub has_other_writers: bool,
+    /// Never give space back.
+    pub keeps_space: bool,
     /// The block size to report, in place of the storage's own.
     pub logical_block: Option<u32>,
     /// When to offer secure erase.
@@ -80,30 +103,58 @@ pub struct DiskOptions {
     pub claimant: Option<Arc<dyn Claimant>>,
 }
 
+/// Whether [`create_if_missing`] would make an image at `path`. Fails if none belongs there.
+pub fn would_create(path: &Path) -> io::Result<bool> {
+    let look = || {
+        match fs::symlink_metadata(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => check_mounted(path)?,
+            _ => return Ok(false),
+        }
+        if is_device_directory(&fs::canonicalize(directory_of(path))?) {
+            fail!("there is no such device, and an image does not belong in /dev");
+        }
+        Ok(true)
+    };
+    look().context(format_args!("cannot create {}", path.display()))
+}
+
 /// Creates a sparse image, unless something is at the path already.
 pub fn create_if_missing(options: &DiskOptions, size: CreateSize) -> io::Result<Option<NewFile>> {
     let path = &options.path;
-    if fs::symlink_metadata(path).is_ok() {
+    if !would_create(path)? {
         return Ok(None);
     }
     let create = || {
-        if fs::canonicalize(directory_of(path))
-            .is_ok_and(|directory| is_device_directory(&directory))
-        {
-            fail!("there is no such device, and an image does not belong in /dev");
-        }
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(path)?;
         let image = NewFile::new(path);
-        let store: Arc<dyn Store> =
-            Arc::new(LocalFile::from_file(file, path, Access::ReadWrite, false)?);
+        let store: Arc<dyn Store> = Arc::new(
+            LocalFile::from_file(file, path, Access::ReadWrite, false)?.shared(options.sharing),
+        );
         store.lock(Access::ReadWrite)?;
         format::create(&store, size.in_blocks_of(options.logical_block), options)?;
         store.sync()?;
         File::open(directory_of(path))?.sync_all()?;
-        Ok(Some(image))
+        io::Result::Ok(Some(image))
     };
     create().context(format_args!("cannot create {}", path.display()))
+}
+
+/// Tries [`create_if_missing`] on a file in memory, and looks whether its directory would take it.
+pub fn rehearse_creation(options: &DiskOptions, size: CreateSize) -> io::Result<()> {
+    let rehearse = || {
+        // A file with no name tests the permissions, and leaves nothing behind.
+        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
+        match rustix::fs::open(directory_of(&options.path), flags, Mode::empty()) {
+            Ok(_) | Err(Errno::OPNOTSUPP) => {}
+            Err(error) => return Err(error.into()),
+        }
+        let file = File::from(rustix::fs::memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
+        let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
+        let store: Arc<dyn Store> = Arc::new(LocalFile::open(&path, Access::ReadWrite, false)?);
+        format::create(&store, size.in_blocks_of(options.logical_block), options)
+    };
+    rehearse().context(format_args!("cannot create {}", options.path.display()))
 }
 
 /// A mistyped device name must not become a disk in RAM that vanishes at the next boot.
@@ -119,12 +170,13 @@ impl Disk {
 
     fn open_unnamed(options: &DiskOptions) -> io::Result<Self> {
         let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let mut file = LocalFile::open(&options.path, access, options.direct)?;
+        let mut file =
+            LocalFile::open(&options.path, access, options.direct)?.shared(options.sharing);
         if let Some(claimant) = &options.claimant {
             file = file.claimed_through(Arc::clone(claimant))?;
         }
         let store: Arc<dyn Store> = Arc::new(file);
-        if !options.incoming {
+        if options.purpose == Purpose::Serve {
             store.lock(access)?;
             // The last holder may have changed the length while we waited.
             store.adopt_length()?;
@@ -142,7 +194,9 @@ impl Disk {
             can_erase: can_erase && !options.read_only,
             wear,
             size: AtomicU64::new(0),
-            holds_lock: AtomicBool::new(!options.incoming),
+            holds_lock: AtomicBool::new(options.purpose == Purpose::Serve),
+            keeps_space: options.keeps_space,
+            shows_marks: !options.read_only && !options.has_other_writers,
             is_new: options.is_new,
             marks: Mutex::default(),
             changing: Mutex::default(),
@@ -156,12 +210,33 @@ impl Disk {
         if let Some(lost @ 1..) = disk.format.size().checked_sub(disk.size()) {
             log::warn!("the last {lost} bytes of {disk} are no whole block, and are not served");
         }
-        if options.incoming {
+        disk.check_sharing(options)?;
+        disk.warn_of_foreign_partitions();
+        if options.purpose == Purpose::Receive {
             disk.show(Mark::Successor, true);
             // An idle source on this host looks for the mark whenever a reader closes the image.
             drop(File::open(&options.path));
         }
         Ok(disk)
+    }
+
+    /// A read-modify-write would undo what another guest has written beside it.
+    fn check_sharing(&self, options: &DiskOptions) -> io::Result<()> {
+        let block = self.store().local().map_or(1, |file| file.properties.offset_alignment);
+        if options.has_other_writers && block > self.topology.logical_block.into() {
+            fail!(
+                "its storage has blocks of {block} bytes; share it with --logical-block-size {block}"
+            );
+        }
+        Ok(())
+    }
+
+    /// Fails if a daemon that starts now would find the image locked.
+    pub fn check_vacant(&self) -> io::Result<()> {
+        if !self.store().is_vacant(self.access)? {
+            fail!("cannot serve {self}: {}", self.store().lock_refusal());
+        }
+        Ok(())
     }
 }
 

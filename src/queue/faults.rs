@@ -2,8 +2,10 @@
 
 use std::collections::VecDeque;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use crate::base::lock;
+use crate::disk::ProtectionFailure;
 use crate::virtio_blk::RequestKind;
 
 const KEPT: usize = 256;
@@ -23,22 +25,33 @@ pub struct Fault {
     pub bytes: u64,
     /// What the host said.
     pub cause: String,
+    /// Where a check of protection information failed, if that is the cause.
+    pub protection: Option<ProtectionFailure>,
 }
 
 #[derive(Debug, Default)]
-pub struct FaultLog(Mutex<VecDeque<Fault>>);
+pub struct FaultLog {
+    latest: Mutex<VecDeque<Fault>>,
+    protection_failures: AtomicU64,
+}
 
 impl FaultLog {
     pub fn push(&self, fault: Fault) {
-        let mut faults = lock(&self.0);
+        self.protection_failures.fetch_add(fault.protection.is_some().into(), Ordering::Relaxed);
+        let mut faults = lock(&self.latest);
         if faults.len() == KEPT {
             faults.pop_front();
         }
         faults.push_back(fault);
     }
 
+    /// How many faults have been failed checks of protection information.
+    pub fn protection_failures(&self) -> u64 {
+        self.protection_failures.load(Ordering::Relaxed)
+    }
+
     /// Oldest first.
     pub fn latest(&self) -> Vec<Fault> {
-        lock(&self.0).iter().cloned().collect()
+        lock(&self.latest).iter().cloned().collect()
     }
 }

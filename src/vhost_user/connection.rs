@@ -29,10 +29,11 @@ pub fn serve(
 ) -> io::Result<()> {
     stream.set_nonblocking(false)?;
     let socket = Socket::new(stream)?;
-    let session = Arc::new(Mutex::new(Session::new(device, link, closing)));
+    let session = Arc::new(Mutex::new(Session::new(device, Arc::clone(&link), closing)));
     let mut handler =
         BackendReqHandler::from_stream(socket.stream.try_clone()?, Arc::clone(&session));
     while let Some(header) = socket.next_header()? {
+        link.state().last_message = Some(std::time::Instant::now());
         log::trace!("message {:?}", header.request);
         let result = match header.request {
             request @ (FrontendReq::SET_BACKEND_REQ_FD

@@ -133,7 +133,8 @@ impl VhostUserBackendReqHandlerMut for Session {
                 self.custody.guest_has_run();
             }
             // A guest that was given the switch before --write-cache was set may have used it.
-            let honoured = offered | 1 << Features::CONFIG_WCE;
+            // One that was offered discard before --discard off goes on sending it.
+            let honoured = offered | 1 << Features::CONFIG_WCE | 1 << Features::DISCARD;
             let features = Features(bits & honoured & !VhostUserVirtioFeatures::LOG_ALL.bits());
             let has_enable_message = transport.contains(VhostUserVirtioFeatures::PROTOCOL_FEATURES);
             if features == self.features && has_enable_message {

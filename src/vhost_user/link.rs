@@ -2,6 +2,7 @@
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Instant;
 
 use rustix::net::{SendFlags, send};
 use vhost::vhost_user::message::BackendReq;
@@ -19,6 +20,7 @@ pub(super) struct LinkState {
     pub cache: Option<Arc<WriteCache>>,
     /// Whether any frontend has begun to set the device up.
     pub has_had_frontend: bool,
+    pub last_message: Option<Instant>,
     pub is_wrong_disk: bool,
     pub features: Features,
     pub running_queues: u16,
@@ -46,6 +48,11 @@ pub struct LinkStatus {
 impl Link {
     pub(super) fn state(&self) -> MutexGuard<'_, LinkState> {
         lock(&self.0)
+    }
+
+    /// When a frontend last sent a message.
+    pub fn last_message(&self) -> Option<Instant> {
+        self.state().last_message
     }
 
     /// The state now.

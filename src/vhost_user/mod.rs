@@ -2,6 +2,7 @@
 
 mod connection;
 mod custody;
+mod dismissal;
 mod guest_state;
 mod handler;
 mod link;
@@ -11,4 +12,5 @@ mod socket;
 mod vring;
 
 pub use connection::serve;
+pub use dismissal::dismiss;
 pub use link::{Link, LinkStatus};

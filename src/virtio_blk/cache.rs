@@ -3,6 +3,7 @@
 use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 
 use super::Features;
+use crate::base::words;
 
 /// What the driver believes `writeback` to be. The numbers are stored, and must not change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,8 +33,10 @@ pub enum CachePolicy {
     #[default]
     Guest,
     /// A write is stable after the next flush
+    #[value(aliases = words::YES, alias = "writeback")]
     On,
     /// A write is stable when it completes
+    #[value(aliases = words::NO, alias = "writethrough")]
     Off,
 }
 

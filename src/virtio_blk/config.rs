@@ -61,7 +61,7 @@ impl ConfigSpace<'_> {
             &blocks(topology.optimal_io).to_le_bytes(),
             &[self.writeback.into(), 0],
             &self.queues.to_le_bytes(),
-            range_limits(writable, limits::MAX_DISCARD_SECTORS).as_flattened(),
+            range_limits(self.disk.discards(), limits::MAX_DISCARD_SECTORS).as_flattened(),
             // Write-zeroes has no alignment, and `write_zeroes_may_unmap` in its place.
             range_limits(writable, limits::MAX_ZERO_SECTORS)[..2].as_flattened(),
             &[(writable && self.disk.zeroing_may_unmap()).into(), 0, 0, 0],

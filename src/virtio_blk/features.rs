@@ -44,7 +44,7 @@ impl Features {
             (blk::VIRTIO_BLK_F_TOPOLOGY, true),
             (Self::CONFIG_WCE, cache == CachePolicy::Guest),
             (blk::VIRTIO_BLK_F_MQ, true),
-            (Self::DISCARD, writable),
+            (Self::DISCARD, disk.discards()),
             (Self::WRITE_ZEROES, writable),
             (Self::LIFETIME, disk.wear().is_some()),
             (Self::SECURE_ERASE, disk.can_erase()),

@@ -14,6 +14,7 @@ mod libblkio;
 mod lifecycle;
 mod migration;
 mod model;
+mod package;
 mod power_cut;
 mod qcow2;
 mod requests;

@@ -153,6 +153,15 @@ pub fn scan(directory: &Path) -> io::Result<Vec<Entry>> {
     Ok(listing.flatten().filter_map(|file| read_entry(file.path())).collect())
 }
 
+/// Whether a daemon called `name` runs. Unlike [`scan`], this tidies nothing.
+pub fn is_served(directory: &Path, name: &str) -> bool {
+    let files = fs::read_dir(directory).into_iter().flatten().flatten().map(|file| file.path());
+    files.filter(|file| file.extension().is_some_and(|it| it == CONTROL)).any(|control| {
+        Card::read(&control.with_extension(CARD)).is_ok_and(|card| card.name == name)
+            && !is_dead(&control)
+    })
+}
+
 fn read_entry(file: PathBuf) -> Option<Entry> {
     let id = file.file_stem()?.to_str()?.to_owned();
     let (card_file, source) = match file.extension()?.to_str()? {

@@ -84,7 +84,7 @@ impl Registration {
         let card = Card {
             runtime_dir: Some(fs::canonicalize(directory.path)?.display().to_string()),
             socket_inode: socket.as_ref().and_then(|path| Some(fs::metadata(path).ok()?.ino())),
-            placements: Placement::of(Path::new(&record.image)).ok().map(|found| vec![found]),
+            placements: Some(service.device.disk.paths().flat_map(Placement::of).collect()),
             ..Card::ours(&record.name, record.image.clone(), socket)
         };
 

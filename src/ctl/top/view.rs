@@ -51,12 +51,12 @@ impl View {
         self.first =
             self.first.min(self.selected).max(lowest).min(disks.len().saturating_sub(self.page));
 
-        frame.render_widget(self.title(disks, title.width.into()).bold(), title);
+        frame.render_widget(Line::from(self.title(disks, title.width.into())).bold(), title);
         frame.render_widget(self.table(disks, list.width.into(), header > 0), list);
         let Some(disk) = disks.get(self.selected) else {
-            return frame.render_widget("No vblkd is running.", caption);
+            return frame.render_widget(Line::from("No vblkd is running."), caption);
         };
-        frame.render_widget(printable(&describe(disk)), caption);
+        frame.render_widget(Line::from(printable(&describe(disk))), caption);
         if CHART_HEIGHTS.contains(&charts.height) {
             let [left, right] = charts.layout(&Layout::horizontal([Constraint::Fill(1); 2]));
             let count = |peak| table::count(peak as f64);

@@ -68,10 +68,21 @@ impl Sandbox {
     /// caller must be the only thread.
     pub fn claimant(&self, disk: &DiskOptions) -> io::Result<Option<Arc<dyn Claimant>>> {
         let is_device = disk.path.metadata().is_ok_and(|stat| stat.file_type().is_block_device());
-        if !is_device || disk.read_only {
+        if !is_device || disk.read_only || disk.has_other_writers {
             return Ok(None);
         }
         Ok(Some(Arc::new(Doorman::start(self, &disk.path, disk.direct)?)))
+    }
+
+    /// Calls `open`, and again as the user if root is denied, as NFS with `root_squash` denies it.
+    /// The caller must be the only thread.
+    pub fn or_as_user<T>(&self, open: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        match (open(), &self.account) {
+            (Err(error), Some(account)) if error.kind() == io::ErrorKind::PermissionDenied => {
+                account.borrow_identity(open)?
+            }
+            (result, _) => result,
+        }
     }
 
     /// Confines the calling thread and those that it starts later, so it must be the only one.

@@ -1,8 +1,11 @@
 //! Users and capabilities.
 
+use std::ffi::CString;
 use std::io;
 
-use nix::unistd::{Gid, Uid, User, setgroups, setresgid, setresuid};
+use nix::unistd::{
+    Gid, Uid, User, getgrouplist, getgroups, setfsgid, setfsuid, setgroups, setresgid, setresuid,
+};
 use rustix::thread::{CapabilitySet, CapabilitySets};
 
 use crate::base::fail;
@@ -31,6 +34,23 @@ impl Account {
             fail!("--user {name} needs root; start as root, or leave it out");
         }
         Ok(account)
+    }
+
+    /// Calls `work` with this user's rights to files, those of their groups included.
+    pub fn borrow_identity<T>(&self, work: impl FnOnce() -> T) -> io::Result<T> {
+        if self.uid == Uid::effective() {
+            return Ok(work());
+        }
+        let name = User::from_uid(self.uid)?.and_then(|user| CString::new(user.name).ok());
+        let groups = name.map(|name| getgrouplist(&name, self.gid)).transpose()?;
+        let ours = getgroups()?;
+        setgroups(&groups.unwrap_or_default())?;
+        let (gid, uid) = (setfsgid(self.gid), setfsuid(self.uid));
+        let result = work();
+        setfsuid(uid);
+        setfsgid(gid);
+        setgroups(&ours)?;
+        Ok(result)
     }
 
     pub fn assume(&self) -> io::Result<()> {

@@ -287,9 +287,12 @@ impl Drop for DiskQueue<'_> {
 }
 
 /// Whether the error may pass, or may stand for something else: an earlier write that NFS has
-/// lost, or a device that has shrunk.
+/// lost, a device that has shrunk, or a bad sector that is yet to be found.
 fn needs_second_look(error: &io::Error) -> bool {
-    use libc::{EAGAIN, ECANCELED, EFBIG, EINTR, ENOMEM};
+    use libc::{EAGAIN, ECANCELED, EFBIG, EILSEQ, EINTR, ENOMEM};
     is_out_of_space(error)
-        || matches!(error.raw_os_error(), Some(EAGAIN | EINTR | ECANCELED | ENOMEM | EFBIG))
+        || matches!(
+            error.raw_os_error(),
+            Some(EAGAIN | EINTR | ECANCELED | ENOMEM | EFBIG | EILSEQ)
+        )
 }

@@ -32,6 +32,18 @@ pub enum Access {
     ReadWrite,
 }
 
+/// Whom the image lock keeps out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Sharing {
+    /// A writer keeps out everyone, and a reader every writer.
+    #[default]
+    Exclusive,
+    /// Only those who would not have a writer beside them.
+    WithWriters,
+    /// Nobody: the storage has no locks, and so no marks.
+    Unlocked,
+}
+
 /// The sizes, in bytes, that I/O on a disk does best to respect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Topology {
@@ -157,6 +169,9 @@ pub trait Locking {
     /// Takes the image lock if it is free.
     fn try_lock(&self, access: Access) -> io::Result<bool>;
 
+    /// Whether the image lock looks free. This takes nothing.
+    fn is_vacant(&self, access: Access) -> io::Result<bool>;
+
     /// Gives up the image lock.
     fn unlock(&self) -> io::Result<()>;
 
@@ -177,7 +192,9 @@ pub trait Locking {
 
     /// Takes the image lock, waiting briefly for a holder that is on its way out.
     fn lock(&self, access: Access) -> io::Result<()> {
-        if !clock::retry(LOCK_PATIENCE, || self.try_lock(access)).context("cannot lock it")? {
+        if !clock::retry(LOCK_PATIENCE, || self.try_lock(access))
+            .context("cannot lock it (storage that has no locks needs --locking off)")?
+        {
             fail!("{}", self.lock_refusal());
         }
         Ok(())

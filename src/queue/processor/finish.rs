@@ -5,7 +5,7 @@ use std::io;
 use super::{Pending, Processor};
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::log_limit::log_limited;
-use crate::disk::{Completion, Operation, Segment, is_out_of_space};
+use crate::disk::{Completion, Operation, ProtectionFailure, Segment, is_out_of_space};
 use crate::queue::{DirtyLog, Fault, OnEnospc};
 use crate::virtio_blk::{RequestKind, Status, encode_lifetime};
 
@@ -94,6 +94,7 @@ impl Processor<'_> {
                 offset,
                 bytes,
                 cause: error.to_string(),
+                protection: ProtectionFailure::of(error),
             });
         }
         self.finish_attached(operation, Status::IoError, now);

@@ -53,6 +53,9 @@ fn libvirt_and_cloud_hypervisor_get_shared_memory_and_the_socket() {
         ("--for qemu --memory 4096", "give a unit"),
         ("--for qemu --vmm ./missing", "cannot get the version of ./missing"),
     ] {
-        assert_mentions(&complaint(&mut site.vblkctl(&format!("attach disk {arguments}"))), &[words]);
+        assert_mentions(
+            &complaint(&mut site.vblkctl(&format!("attach disk {arguments}"))),
+            &[words],
+        );
     }
 }

@@ -27,7 +27,8 @@ fn new_host() -> Site {
 
 /// Runs `line` in new namespaces, after the `mounts`.
 fn unshared(site: &Site, namespaces: &str, mounts: &str, line: &str) -> Command {
-    let mut command = site.shell(&format!("exec unshare --mount {namespaces} sh -ec '{mounts}; exec {line}'"));
+    let mut command =
+        site.shell(&format!("exec unshare --mount {namespaces} sh -ec '{mounts}; exec {line}'"));
     command.env_remove("VBLKD_RUNTIME_DIR").env_remove("XDG_RUNTIME_DIR");
     command
 }
@@ -60,7 +61,8 @@ fn every_enabled_disk_has_a_row_and_a_metric() {
     let _systemds = UnixListener::bind(site.path("run/vblkd-disks/lazy.sock")).unwrap();
     let fail = |name: &str| {
         let socket = Path::new("/run/vblkd-disks").join(format!("{name}.sock"));
-        report_failure(&site.path("run/vblkd"), name, None, Some(&socket), "VBLKD_IOPS is \"5k0\"").unwrap();
+        report_failure(&site.path("run/vblkd"), name, None, Some(&socket), "VBLKD_IOPS is \"5k0\"")
+            .unwrap();
     };
     ["bad", "bad", "db", "disabled"].into_iter().for_each(fail);
     let daemon = site.spawn(on_host(&site, ROOT, SERVE_DB)).ready();
@@ -69,7 +71,10 @@ fn every_enabled_disk_has_a_row_and_a_metric() {
     for who in [ROOT, WATCHER] {
         let disks = parsed(&mut on_host(&site, who, "vblkctl list --json"));
         assert_eq!(column(&disks, "name"), json!(["bad", "db", "lazy", "lost", "my-db"]));
-        assert_eq!(column(&disks, "state"), json!(["failed", "listening", "standby", "failed", "stopped"]));
+        assert_eq!(
+            column(&disks, "state"),
+            json!(["failed", "listening", "standby", "failed", "stopped"])
+        );
         assert_eq!(disks[0]["daemon_version"], env!("CARGO_PKG_VERSION"));
         assert_eq!(disks[2]["socket"], "/run/vblkd-disks/lazy.sock");
         assert_eq!(disks[4]["image"], "/srv/my-db.img");
@@ -77,17 +82,29 @@ fn every_enabled_disk_has_a_row_and_a_metric() {
     let ask = |arguments: &str| on_host(&site, ROOT, &format!("vblkctl {arguments}"));
     assert_mentions(
         &succeed(&mut ask("list")),
-        &["VBLKD_IOPS is", "/etc/vblkd/lost.conf is missing", "/run/vblkd-disks/db.sock", env!("CARGO_PKG_VERSION")],
+        &[
+            "VBLKD_IOPS is",
+            "/etc/vblkd/lost.conf is missing",
+            "/run/vblkd-disks/db.sock",
+            env!("CARGO_PKG_VERSION"),
+        ],
     );
     assert_mentions(&complaint(&mut ask("stats bad")), &["VBLKD_IOPS"]);
-    assert_mentions(&succeed(&mut ask("attach lazy --for libvirt")), &["/run/vblkd-disks/lazy.sock", "queues='3'"]);
+    assert_mentions(
+        &succeed(&mut ask("attach lazy --for libvirt")),
+        &["/run/vblkd-disks/lazy.sock", "queues='3'"],
+    );
     assert_mentions(&succeed(&mut ask("metrics")), &["vblkd_up{name=\"db\"} 1"]);
 
     daemon.stop();
     let metrics = succeed(&mut ask("metrics"));
     assert_mentions(
         &metrics,
-        &["vblkd_up{name=\"db\"} 0", "vblkd_up{name=\"bad\"} 0", "vblkd_down_info{name=\"db\",state=\"stopped\""],
+        &[
+            "vblkd_up{name=\"db\"} 0",
+            "vblkd_up{name=\"bad\"} 0",
+            "vblkd_down_info{name=\"db\",state=\"stopped\"",
+        ],
     );
     site.write("metrics", metrics);
     site.run("promtool check metrics <metrics");
@@ -109,7 +126,9 @@ fn an_ordinary_user_is_told_of_roots_disks_and_a_watcher_can_only_read() {
         command.env("XDG_RUNTIME_DIR", site.path("home"));
         command
     };
-    let _own = site.spawn(as_user("vblkd --socket-path home/own.sock --blk-file home/img --create 1M")).ready();
+    let _own = site
+        .spawn(as_user("vblkd --socket-path home/own.sock --blk-file home/img --create 1M"))
+        .ready();
     assert_eq!(column(&parsed(&mut as_user("vblkctl list --json")), "name"), json!(["own"]));
     let warning = as_user("vblkctl list").output().unwrap().stderr;
     assert_mentions(&String::from_utf8_lossy(&warning), &["warning: root's disks are hidden"]);
@@ -149,13 +168,16 @@ fn all_of_vblkctl_works_between_containers_that_share_a_folder() {
     let site = new_host();
     site.run("mkdir shared");
     let start = |socket: &str, name: &str| {
-        let line = format!("vblkd --socket-path /mnt/data/{socket} --name {name} --blk-file /mnt/own/img --create 1M");
+        let line = format!(
+            "vblkd --socket-path /mnt/data/{socket} --name {name} --blk-file /mnt/own/img --create 1M"
+        );
         site.spawn(in_container(&site, "data", &line)).ready()
     };
     // The last two differ only past the part of a name that goes into the files' names.
     let (long_a, long_b) = ("customer-production-database-a", "customer-production-database-b");
     let [_first, _second, crashing, _last] =
-        [("1", "disk"), ("2", "disk"), ("3", long_a), ("4", long_b)].map(|(socket, name)| start(socket, name));
+        [("1", "disk"), ("2", "disk"), ("3", long_a), ("4", long_b)]
+            .map(|(socket, name)| start(socket, name));
     // Too deep for a socket's address.
     let folder = "x".repeat(100);
     let vblkctl = |arguments: &str| in_container(&site, &folder, &format!("vblkctl {arguments}"));
@@ -173,7 +195,10 @@ fn all_of_vblkctl_works_between_containers_that_share_a_folder() {
     assert_eq!(ask("health disk.1")["state"], "listening");
     assert_eq!(ask("resize disk.1.2 2M")["size"], 2 * MIB);
     assert_eq!(ask(&format!("limit {long_b} --iops 7"))["iops"], 7);
-    assert_eq!(column(&ask("top --count 1 --interval 0.05"), "read_iops"), json!([0.0, 0.0, 0.0, 0.0]));
+    assert_eq!(
+        column(&ask("top --count 1 --interval 0.05"), "read_iops"),
+        json!([0.0, 0.0, 0.0, 0.0])
+    );
     let xml = succeed(&mut vblkctl("attach disk.1.2 --for libvirt"));
     assert_mentions(&xml, &[&format!("path='/mnt/{folder}/2'")]);
     site.write("metrics", succeed(&mut vblkctl("metrics")));
@@ -182,5 +207,8 @@ fn all_of_vblkctl_works_between_containers_that_share_a_folder() {
     crashing.kill();
     wait_until("it is seen to be dead", || ask("list")[0]["state"] == "dead");
     let _successor = start("3", long_a);
-    assert_eq!(column(&ask("list"), "state"), json!(["listening", "listening", "listening", "serving"]));
+    assert_eq!(
+        column(&ask("list"), "state"),
+        json!(["listening", "listening", "listening", "serving"])
+    );
 }

@@ -20,14 +20,19 @@ fn top_shows_activity_on_a_terminal_and_as_json() {
     require!(Terminal::is_available(), "tmux");
     let site = Site::new();
     let (_daemon, mut driver) = site.serve("--create 1M");
-    let terminal = Terminal::open(&site, 120, 24, &format!("{PROGRAM} top --interval 0.1; echo $? >status"));
+    let terminal =
+        Terminal::open(&site, 120, 24, &format!("{PROGRAM} top --interval 0.1; echo $? >status"));
     let screen = terminal.wait_for(|screen| {
         driver.ok(&Req::read(0, 512));
-        screen.lines().any(|line| line.starts_with("disk") && line.contains("serving") && line.contains('█'))
+        screen
+            .lines()
+            .any(|line| line.starts_with("disk") && line.contains("serving") && line.contains('█'))
     });
     assert_mentions(&screen, &["1 disk ", "WRITTEN/S", "DEPTH", "p99 latency"]);
     terminal.press("q");
-    wait_until("top quits", || std::fs::read(site.path("status")).is_ok_and(|status| status == b"0\n"));
+    wait_until("top quits", || {
+        std::fs::read(site.path("status")).is_ok_and(|status| status == b"0\n")
+    });
     assert_eq!(site.ask("top --count 1 --interval 0.05")[0]["read_iops"], 0.0);
 }
 
@@ -40,7 +45,8 @@ fn the_table_of_thirty_disks_comes_first_at_every_size() {
         (1..=30).map(|number| start_named(&site, &number.to_string(), &name(number))).collect();
     daemons.pop().unwrap().kill();
     // So long an interval that only a key or a new size redraws.
-    let terminal = Terminal::open(&site, 80, 24, &format!("{PROGRAM} top --interval 3600"));
+    let terminal =
+        Terminal::open(&site, 80, 24, &format!("{PROGRAM} top --interval 3600"));
 
     for (width, height) in [(80, 24), (40, 10), (24, 5), (200, 20), (80, 24)] {
         terminal.resize(width, height);
@@ -60,13 +66,17 @@ fn the_table_of_thirty_disks_comes_first_at_every_size() {
     }
 
     terminal.press("PageDown Down");
-    lines_when(&terminal, |lines| lines[0].contains("↑2 ↓6 more") && lines[2].starts_with(&name(3)));
+    lines_when(&terminal, |lines| {
+        lines[0].contains("↑2 ↓6 more") && lines[2].starts_with(&name(3))
+    });
     terminal.press("End");
     lines_when(&terminal, |lines| lines[0].contains("↑8 more") && lines[23].contains("-30 dead"));
     terminal.resize(1, 1);
     terminal.resize(120, 45);
     terminal.wait_for(|screen| {
-        screen.contains(&name(1)) && screen.contains("-30: the daemon is dead") && screen.contains("p99 latency")
+        screen.contains(&name(1))
+            && screen.contains("-30: the daemon is dead")
+            && screen.contains("p99 latency")
     });
 }
 
@@ -100,7 +110,9 @@ fn a_signal_leaves_the_terminal_as_it_was() {
         kill_process(pid, signal).unwrap();
         assert_eq!(contents_once_written(&site, "after"), contents_once_written(&site, "before"));
         assert_eq!(contents_once_written(&site, "status"), (128 + signal.as_raw()).to_string());
-        wait_until("the screen is back", || terminal.query("#{alternate_on} #{cursor_flag}") == "0 1");
+        wait_until("the screen is back", || {
+            terminal.query("#{alternate_on} #{cursor_flag}") == "0 1"
+        });
     }
 }
 

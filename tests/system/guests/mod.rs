@@ -1,5 +1,6 @@
 //! Booted Linux guests, and their firmware.
 
+mod drives;
 mod frontends;
 mod migration;
 mod nfs;
@@ -103,8 +104,10 @@ fn a_read_only_disk_with_large_blocks_serves_many_queues() {
     let site = Site::new();
     site.write("disk.img", noise(1, 4 * MIB));
     let _daemon = site.start("--read-only --logical-block-size 4096");
-    let mut guest =
-        Guest::boot(&site, &(guest::attached(&site, "--disk-only --queues 128") + ",queue-size=1024"));
+    let mut guest = Guest::boot(
+        &site,
+        &(guest::attached(&site, "--disk-only --queues 128") + ",queue-size=1024"),
+    );
     assert_eq!(guest.run("cd /sys/block/vda; echo $(cat ro queue/logical_block_size)"), "1 4096");
     assert_eq!(guest.run("sha256sum </dev/vda"), site.run("sha256sum <disk.img").trim());
     assert!(!guest.attempt("echo x >/dev/vda").0);
@@ -159,7 +162,11 @@ fn our_programs() -> [(&'static str, &'static Path); 2] {
 /// Boots a guest that has our programs and these tests, for storage that only a guest can have.
 fn boot_with_tests(site: &Site, flags: &str) -> Guest {
     let tests = std::env::current_exe().unwrap();
-    let initrd = guest::with_programs(site, &[&our_programs()[..], &[("tests", &tests)]].concat());
+    let tools = site.run("PATH=$PATH:/usr/sbin:/sbin; for tool in nvme mdadm dmsetup; do command -v $tool || true; done");
+    let tools = tools.lines().map(|path| (path.rsplit('/').next().unwrap(), Path::new(path)));
+    let programs: Vec<_> =
+        our_programs().into_iter().chain(tools).chain([("tests", &*tests)]).collect();
+    let initrd = guest::with_programs(site, &programs);
     let mut guest = Guest::launch(site, "guest", 1024, &format!("{initrd} {flags}"));
     guest.wait_for_shell();
     guest

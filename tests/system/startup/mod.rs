@@ -1,5 +1,8 @@
 //! Flags, sockets, locks and the mistakes that people make with them.
 
+mod settings;
+mod sharing;
+
 use std::fs;
 use std::io::Read;
 use std::os::fd::OwnedFd;
@@ -47,6 +50,9 @@ fn each_mistake_gives_one_line_and_changes_nothing() {
         ("--blk-file missing/disk --create 1M", &["cannot create missing/disk"]),
         ("--blk-file /dev/no-such-disk --create 1M", &["no such device"]),
         ("--create 0", &["--create", "empty"]),
+        ("--create 50", &["50 bytes", "50G"]),
+        ("--create 1M --share-rw --format qcow2", &["--share-rw", "raw"]),
+        ("--create 1M --incoming", &["no such file"]),
         ("--create 1X", &["--create", "1X"]),
         ("--create 7E", &["cannot create disk.img"]),
         ("--create", &["needs a size"]),
@@ -110,6 +116,12 @@ fn the_format_is_never_guessed() {
         ("qemu-img create -f qcow2 disk.img 1M", "qcow2"),
         ("qemu-img create -f vmdk disk.img 1M", "VMDK"),
         ("qemu-img create -f vhdx disk.img 8M", "VHDX"),
+        ("qemu-img create -f vdi disk.img 1M", "qemu-img convert -f vdi -O raw disk.img"),
+        ("qemu-img create -f vpc disk.img 1M", "convert -f vpc"),
+        ("qemu-img create -f parallels disk.img 1M", "convert -f parallels"),
+        ("qemu-img create -f qcow disk.img 1M", "convert -f qcow "),
+        ("echo xml >vm.ovf; tar cf disk.img vm.ovf", "tar xf disk.img"),
+        ("echo '<!DOCTYPE html>' >disk.img", "web page"),
         ("echo data | gzip >disk.img", "gzip"),
         ("echo data | xz >disk.img", "xz"),
         ("echo data | zstd >disk.img", "zstd"),

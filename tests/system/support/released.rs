@@ -5,9 +5,9 @@ use std::process::Command;
 
 use super::{Daemon, Site};
 
-const COMMIT: &str = "627805e";
+pub const COMMIT: &str = "627805e";
 
-fn program() -> PathBuf {
+pub fn program() -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("released").join(COMMIT).join("vblkd")
 }
 

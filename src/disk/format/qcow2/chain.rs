@@ -11,7 +11,7 @@ use super::header::{BackingReference, Header};
 use crate::base::{Context, directory_of, fail};
 use crate::disk::store::Locking;
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, BackingOptions, FormatKind, Store};
+use crate::disk::{Access, BackingOptions, DiskOptions, FormatKind, Store};
 
 /// The most files in a chain, the image itself included.
 pub const MAX_LAYERS: usize = 32;
@@ -28,7 +28,8 @@ pub struct Chain {
 }
 
 impl Chain {
-    pub fn open(top: Arc<dyn Store>, options: &BackingOptions, direct: bool) -> io::Result<Self> {
+    pub fn open(top: Arc<dyn Store>, disk: &DiskOptions) -> io::Result<Self> {
+        let options = &disk.backing;
         let allowed = Allowed::resolve(options)?;
         let mut named_as = top.path().to_owned();
         let header = Header::read(&*top)?;
@@ -39,7 +40,7 @@ impl Chain {
             named_as = directory_of(&named_as).join(&reference.name);
             let fallback_format = options.format.filter(|_| chain.files.len() == 1);
             chain
-                .push(&named_as, &reference, fallback_format, &allowed, direct)
+                .push(&named_as, &reference, fallback_format, &allowed, disk)
                 .context(format_args!("backing file {}", named_as.display()))?;
         }
         if chain.files.len() == 1 && options.file.is_some() {
@@ -72,7 +73,7 @@ impl Chain {
         reference: &BackingReference,
         fallback_format: Option<FormatKind>,
         allowed: &Allowed,
-        direct: bool,
+        disk: &DiskOptions,
     ) -> io::Result<()> {
         let real_path = fs::canonicalize(path).map_err(|error| {
             io::Error::other(format!(
@@ -90,8 +91,9 @@ impl Chain {
             open_without_links(&real_path)?,
             &real_path,
             Access::ReadOnly,
-            direct,
-        )?;
+            disk.direct,
+        )?
+        .shared(disk.sharing);
         for above in self.files.iter().filter_map(|store| store.local()) {
             if above.identity()? == file.identity()? {
                 fail!("the backing files form a loop; break it with `qemu-img rebase -u`");

@@ -24,7 +24,7 @@ use crate::base::{Context, fail, lock};
 use crate::disk::gate::{self, Gate, Pass};
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::{Access, SECTOR, Store, Topology, Traits};
-use crate::disk::{Action, BackingOptions, DiskOptions, Operation, is_zero};
+use crate::disk::{Action, BackingOptions, DiskOptions, Operation, Purpose, is_zero};
 use chain::Chain;
 use header::Header;
 use image::Image;
@@ -104,7 +104,7 @@ fn inspect_base(
 
 impl Qcow2 {
     pub fn open(file: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
-        let chain = Chain::open(file, &options.backing, options.direct)?;
+        let chain = Chain::open(file, options)?;
         if chain.headers[0].has_bitmaps && access == Access::ReadWrite {
             log::warn!(
                 "the persistent bitmaps of {} are not kept up, and are marked stale",
@@ -120,7 +120,7 @@ impl Qcow2 {
             gate: Gate::default(),
             state: Mutex::new(State { access: Access::ReadOnly, image: None }),
         };
-        qcow2.reload(if options.incoming { Access::ReadOnly } else { access })?;
+        qcow2.reload(if options.purpose == Purpose::Serve { access } else { Access::ReadOnly })?;
         Ok(qcow2)
     }
 

@@ -7,9 +7,9 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
-use super::LocalFile;
+use super::{LocalFile, open_exclusively};
 use crate::base::{fail, retry_interrupted};
-use crate::disk::store::{Access, Locking};
+use crate::disk::store::{Access, Locking, Sharing};
 
 // QEMU read-locks byte `USES + p` for each permission `p` that it uses, and byte `DENIES + p`
 // for each that it denies to others.
@@ -36,47 +36,55 @@ impl Locking for LocalFile {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
         if let Some(claim) = &self.claim {
             // A claim that is only brief would still make a rival's discards fail.
-            if has_rival(&claim.unclaimed, access)? || !claim.try_take(&self.file)? {
+            if self.has_rival(access)? || !claim.try_take(&self.file)? {
                 return Ok(false);
             }
         }
-        let locked = announce_and_check(&self.file, access);
+        if self.claim.is_none() && self.is_used_by_host(access)? {
+            return Ok(false);
+        }
+        let locked = self.announce_and_check(access);
         if !matches!(locked, Ok(true)) {
             self.unlock()?;
         }
         locked
     }
 
+    fn is_vacant(&self, access: Access) -> io::Result<bool> {
+        Ok(!self.has_rival(access)? && !self.is_used_by_host(access)?)
+    }
+
     fn unlock(&self) -> io::Result<()> {
-        fcntl_lock(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES)?;
+        self.fcntl_lock(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES)?;
         self.claim.as_ref().map_or(Ok(()), |claim| claim.release(&self.file))
     }
 
     fn has_other_writer(&self) -> io::Result<bool> {
-        is_held_by_another(&self.file, USES + WRITE)
+        self.is_held_by_another(&self.file, USES + WRITE)
     }
 
     fn raise_mark(&self, mark: u64) -> io::Result<()> {
-        if !hold_byte(self.marked_file(), mark_byte(mark))? {
+        if !self.hold_byte(self.marked_file(), mark_byte(mark))? {
             fail!("{self} is locked by another process");
         }
         Ok(())
     }
 
     fn lower_mark(&self, mark: u64) -> io::Result<()> {
-        fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1)
+        self.fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1)
             .map(drop)
     }
 
     fn sees_mark(&self, mark: u64) -> io::Result<bool> {
-        is_held_by_another(self.marked_file(), mark_byte(mark))
+        self.is_held_by_another(self.marked_file(), mark_byte(mark))
     }
 
     fn lock_refusal(&self) -> &'static str {
-        if self.claim.is_some() && !has_rival(&self.file, Access::ReadWrite).unwrap_or(true) {
+        if self.properties.is_block_device && !self.has_rival(Access::ReadWrite).unwrap_or(true) {
             "the host or a container is using this device; unmount it, or stop what holds it"
         } else {
-            "it is locked by another process, such as QEMU or vblkd; stop that process first"
+            "it is locked by another process, such as QEMU or vblkd; stop that process first, \
+             or give both --share-rw if two guests are meant to share a raw disk"
         }
     }
 }
@@ -86,60 +94,86 @@ impl LocalFile {
     fn marked_file(&self) -> &File {
         self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
     }
-}
 
-/// The bytes of the permissions that `access` uses and of those that it denies, from these bases.
-fn bytes(access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
-    let used = access.permissions().iter().map(move |permission| used + permission);
-    used.chain(DENIED.map(|permission| denied + permission))
-}
-
-/// Announcing comes first, so that of two rivals at least one sees the other.
-fn announce_and_check(file: &File, access: Access) -> io::Result<bool> {
-    for byte in bytes(access, USES, DENIES) {
-        if !hold_byte(file, byte)? {
+    /// Whether a device that is to be written is mounted, or claimed by someone who takes no lock.
+    fn is_used_by_host(&self, access: Access) -> io::Result<bool> {
+        // Even so brief a claim could fail another writer's discard.
+        if !self.properties.is_block_device
+            || access == Access::ReadOnly
+            || self.has_other_writer()?
+        {
             return Ok(false);
         }
+        let claim = open_exclusively(&self.path, false);
+        Ok(claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy))
     }
-    Ok(!has_rival(file, access)?)
-}
 
-fn has_rival(file: &File, access: Access) -> io::Result<bool> {
-    for byte in bytes(access, DENIES, USES) {
-        if is_held_by_another(file, byte)? {
-            return Ok(true);
+    /// The bytes of the permissions that `access` uses and of those that we deny, from these bases.
+    fn bytes(&self, access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
+        let used = access.permissions().iter().map(move |permission| used + permission);
+        let denies = self.sharing == Sharing::Exclusive;
+        used.chain(DENIED.map(|permission| denied + permission).into_iter().filter(move |_| denies))
+    }
+
+    /// Announcing comes first, so that of two rivals at least one sees the other.
+    fn announce_and_check(&self, access: Access) -> io::Result<bool> {
+        for byte in self.bytes(access, USES, DENIES) {
+            if !self.hold_byte(&self.file, byte)? {
+                return Ok(false);
+            }
+        }
+        Ok(!self.has_rival(access)?)
+    }
+
+    fn has_rival(&self, access: Access) -> io::Result<bool> {
+        for byte in self.bytes(access, DENIES, USES) {
+            if self.is_held_by_another(&self.file, byte)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn hold_byte(&self, file: &File, byte: i64) -> io::Result<bool> {
+        match self.fcntl_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
+            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+                Ok(false)
+            }
+            result => result.map(|_| true),
         }
     }
-    Ok(false)
-}
 
-fn hold_byte(file: &File, byte: i64) -> io::Result<bool> {
-    match fcntl_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
-        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-            Ok(false)
-        }
-        result => result.map(|_| true),
+    fn is_held_by_another(&self, file: &File, byte: i64) -> io::Result<bool> {
+        Ok(self.fcntl_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
     }
-}
 
-fn is_held_by_another(file: &File, byte: i64) -> io::Result<bool> {
-    Ok(fcntl_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
-}
-
-/// Returns the type of lock that the kernel left in the argument.
-fn fcntl_lock(file: &File, command: i32, kind: i32, start: i64, len: i64) -> io::Result<i32> {
-    let mut lock = libc::flock {
-        l_type: kind as i16,
-        l_whence: libc::SEEK_SET as i16,
-        l_start: start,
-        l_len: len,
-        l_pid: 0,
-    };
-    // SAFETY: both lock commands take a pointer to a `flock`.
-    retry_interrupted(|| match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
-        -1 => Err(io::Error::last_os_error()),
-        _ => Ok(lock.l_type.into()),
-    })
+    /// Returns the type of lock that the kernel left in the argument.
+    fn fcntl_lock(
+        &self,
+        file: &File,
+        command: i32,
+        kind: i32,
+        start: i64,
+        len: i64,
+    ) -> io::Result<i32> {
+        if self.sharing == Sharing::Unlocked {
+            return Ok(libc::F_UNLCK);
+        }
+        let mut lock = libc::flock {
+            l_type: kind as i16,
+            l_whence: libc::SEEK_SET as i16,
+            l_start: start,
+            l_len: len,
+            l_pid: 0,
+        };
+        retry_interrupted(|| {
+            // SAFETY: both lock commands take a pointer to a `flock`.
+            match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
+                -1 => Err(io::Error::last_os_error()),
+                _ => Ok(lock.l_type.into()),
+            }
+        })
+    }
 }
 
 fn mark_byte(mark: u64) -> i64 {

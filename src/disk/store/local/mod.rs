@@ -5,7 +5,9 @@ mod clear;
 mod identity;
 mod ioctl;
 mod lock;
+mod mounts;
 mod probe;
+mod protection;
 mod transfer;
 mod wear;
 mod write_back;
@@ -21,10 +23,12 @@ use rustix::fs::{Advice, AtFlags, StatxFlags};
 
 pub use claim::{Claimant, open_exclusively};
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
+pub use mounts::check_mounted;
 pub use probe::{Cache, Properties};
+pub use protection::ProtectionFailure;
 pub use wear::{Reserve, Wear, WearSource};
 
-use super::{Access, SECTOR, Store, SyncHistory, Traits};
+use super::{Access, SECTOR, Sharing, Store, SyncHistory, Traits};
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail, lock};
 use crate::disk::gate::Gate;
@@ -38,6 +42,7 @@ pub struct LocalFile {
     file: File,
     path: PathBuf,
     birthmarks: Birthmarks,
+    sharing: Sharing,
     /// Present for a block device that is written.
     claim: Option<Claim>,
     /// Present where the filesystem may report a lost write to any call on `file`.
@@ -71,6 +76,7 @@ impl LocalFile {
         let is_watched = access == Access::ReadWrite && properties.cache == Cache::Other;
         let host = Self {
             birthmarks: Birthmarks::of(&file)?,
+            sharing: Sharing::Exclusive,
             claim: None,
             write_back: is_watched.then(|| WriteBackWatch::open(path, &file)).transpose()?,
             file,
@@ -86,6 +92,11 @@ impl LocalFile {
         };
         host.refresh_length()?;
         Ok(host)
+    }
+
+    /// Sets whom its lock keeps out.
+    pub fn shared(self, sharing: Sharing) -> Self {
+        Self { sharing, ..self }
     }
 
     /// Makes the kernel's claim on a block device a part of the image lock.

@@ -47,6 +47,9 @@ pub struct Properties {
     pub offset_alignment: u64,
     /// What segment addresses must be multiples of.
     pub memory_alignment: usize,
+    /// Whether the device computes something from the data while it is written. A guest may change
+    /// its buffer at any time, so the device then gets a copy.
+    pub copies_writes: bool,
     /// Whether zeroing can give space back.
     pub zeroing_may_unmap: bool,
     /// Whether the device has secure discard.
@@ -56,6 +59,7 @@ pub struct Properties {
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let kind = match fs::metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
+            super::check_mounted(path)?;
             fail!("no such file; check the path, or pass --create SIZE to make an image")
         }
         metadata => metadata?.file_type(),
@@ -65,7 +69,11 @@ pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let writable = access == Access::ReadWrite;
     match OpenOptions::new().read(true).write(writable).open(path) {
         Err(error) if writable && File::open(path).is_ok() => {
-            fail!("cannot open it for writing: {error}; allow writing, or pass --read-only")
+            let advice = "allow writing, or pass --read-only";
+            Err(io::Error::new(
+                error.kind(),
+                format!("cannot open it for writing: {error}; {advice}"),
+            ))
         }
         result => result.context("cannot open it"),
     }
@@ -111,8 +119,17 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
         properties.cache = Cache::Bypassed;
         properties.offset_alignment = offset.into();
         properties.memory_alignment = memory as usize;
+        properties.copies_writes =
+            properties.device_directory.as_deref().is_some_and(needs_stable_pages);
     }
     Ok(properties)
+}
+
+fn needs_stable_pages(device: &Path) -> bool {
+    let text = |name: &str| fs::read_to_string(device.join(name)).unwrap_or_default();
+    let [stable, generates, format] =
+        ["queue/stable_writes", "integrity/write_generate", "integrity/format"].map(text);
+    stable.trim() == "1" || generates.trim() == "1" && format.contains("DIF")
 }
 
 fn reported_alignment(file: &File) -> Option<(u32, u32)> {
@@ -158,6 +175,7 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
         },
         offset_alignment: 1,
         memory_alignment: 1,
+        copies_writes: false,
         zeroing_may_unmap: true,
         has_secure_discard: false,
     })
@@ -191,6 +209,7 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
         measures_at_once: false,
         offset_alignment: 1,
         memory_alignment: 1,
+        copies_writes: false,
         zeroing_may_unmap: limit("queue/write_zeroes_max_bytes") > 0
             && limit("queue/discard_max_bytes") > 0,
         has_secure_discard: has_secure_discard(device),

@@ -55,7 +55,7 @@ impl Transfers for LocalFile {
             if self.rmw_gate.is_some() {
                 len = len.min(gate::left_in_stripe(offset));
             }
-            let moved = if self.is_aligned(buffers, offset, len) {
+            let moved = if !self.properties.copies_writes && self.is_aligned(buffers, offset, len) {
                 let _pass = self.rmw_gate.as_ref().map(|gate| gate.share(offset));
                 self.write_once(buffers, offset, len)?
             } else {
@@ -84,6 +84,7 @@ impl LocalFile {
             return None;
         }
         let (len, pass) = match &self.rmw_gate {
+            _ if write && self.properties.copies_writes => return None,
             Some(gate) if write => {
                 (len.min(gate::left_in_stripe(offset)), Some(gate.try_share(offset)?))
             }
@@ -107,7 +108,8 @@ impl LocalFile {
     /// Makes some progress on an aligned read.
     fn read_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
         let expected = self.length();
-        let moved = outlast_shortage(|| buffers.read_at(self.as_fd(), offset, len, 0))?;
+        let moved = outlast_shortage(|| buffers.read_at(self.as_fd(), offset, len, 0))
+            .map_err(|error| self.explain(error, offset, Some(len)))?;
         let reached = offset + moved as u64;
         // `O_DIRECT` cannot go on from the middle of a block, and stops there only at the end.
         let at_end = moved == 0 || !reached.is_multiple_of(self.properties.offset_alignment);
@@ -142,7 +144,7 @@ impl LocalFile {
         let error = match outlast_shortage(|| buffers.write_at(self.as_fd(), offset, len)) {
             Ok(0) => io::ErrorKind::WriteZero.into(),
             Ok(moved) => return Ok(moved),
-            Err(error) => error,
+            Err(error) => self.explain(error, offset, None),
         };
         self.notice_lost_writes();
         // A device that has shrunk calls itself full.

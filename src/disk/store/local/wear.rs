@@ -5,8 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use super::ioctl;
-use crate::base::clock;
+use crate::base::{clock, nvme};
 
 /// The estimate that means "past its rated life".
 const LIFE_EXCEEDED: u8 = 11;
@@ -77,7 +76,7 @@ impl WearSource {
 
     fn nvme(device: &Path) -> Option<Self> {
         let name = device.file_name()?.to_str().filter(|name| name.starts_with("nvme"))?;
-        let log = ioctl::nvme_health_log(&File::open(Path::new("/dev").join(name)).ok()?).ok()?;
+        let log = nvme::health_log(&File::open(Path::new("/dev").join(name)).ok()?).ok()?;
         Some(Self::Nvme(from_nvme_log(&log)))
     }
 
@@ -123,7 +122,7 @@ fn from_sysfs_text(text: &str) -> Option<Wear> {
     Some(Wear { reserve, life_used, read_at: clock::unix_time() })
 }
 
-fn from_nvme_log(log: &[u8; 512]) -> Wear {
+fn from_nvme_log(log: &[u8]) -> Wear {
     let (warnings, spare_percent, used_percent) = (log[0], log[3], log[5]);
     let spare_is_below_threshold = warnings & 1 != 0;
     let reserve = match spare_percent {

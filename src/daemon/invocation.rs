@@ -1,0 +1,80 @@
+//! Turns the command line, the environment and the settings file into options.
+
+use std::ffi::OsString;
+use std::io;
+
+use clap::builder::Resettable;
+use clap::parser::ValueSource;
+use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
+
+use super::Options;
+use super::settings::{self, Setting, Settings};
+use crate::base::{fail, words};
+
+/// The options that `arguments` and the settings come to, and what is doubtful about them.
+/// `--help` and `--version` print and exit.
+pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
+    let command = Options::command().mut_args(|flag| {
+        let takes_value = flag.get_action().takes_values();
+        flag.ignore_case(takes_value)
+    });
+    let typed = match command.clone().try_get_matches_from(arguments) {
+        Ok(matches) => matches,
+        Err(error) if error.use_stderr() => fail!("{}; see --help", one_line(&error)),
+        Err(help) => help.exit(),
+    };
+    let variable = |flag: &Arg| settings::variable(flag.get_id().as_str());
+    let file = settings::file(arguments);
+    let settings =
+        Settings::gather(command.get_arguments().map(variable).collect(), file.as_deref())?;
+
+    let mut all = arguments.to_vec();
+    for flag in command.get_arguments() {
+        let is_typed = typed.value_source(flag.get_id().as_str()) == Some(ValueSource::CommandLine);
+        if let Some(setting) = settings.get(&variable(flag)).filter(|_| !is_typed) {
+            all.splice(1..1, as_argument(flag, setting)?);
+        }
+    }
+    let options = command
+        .try_get_matches_from(all)
+        .and_then(|matches| Options::from_arg_matches(&matches))
+        .map_err(|error| io::Error::other(one_line(&error)))
+        .and_then(Options::checked);
+    match (options, file) {
+        (Err(error), Some(file)) => fail!("{}: {error}", file.display()),
+        (Err(error), None) => fail!("{error}; see --help"),
+        (Ok(options), _) => Ok((options, settings.warnings)),
+    }
+}
+
+/// The argument that a setting stands for, unless it turns a switch off.
+fn as_argument(flag: &Arg, Setting { value, origin }: &Setting) -> io::Result<Option<OsString>> {
+    let mut argument = OsString::from(format!("--{}", flag.get_long().unwrap_or_default()));
+    let switch = value.to_str().and_then(words::switch);
+    if matches!(flag.get_action(), ArgAction::SetTrue) {
+        let Some(is_on) = switch else { fail!("{origin} is {value:?}; write true or false") };
+        return Ok(is_on.then_some(argument));
+    }
+    // A flag whose value may be left out is a switch too.
+    let is_optional = flag.get_num_args().is_some_and(|count| count.min_values() == 0);
+    if let Some(is_on) = switch.filter(|_| is_optional && value != "1") {
+        return Ok(is_on.then_some(argument));
+    }
+    argument.extend(["=".as_ref(), value.as_os_str()]);
+    let alone = flag.clone().conflicts_with(Resettable::Reset).requires(Resettable::Reset);
+    let trial = clap::Command::new("vblkd").no_binary_name(true).arg(alone);
+    match trial.try_get_matches_from([&argument]) {
+        Ok(_) => Ok(Some(argument)),
+        Err(error) => fail!("{origin}: {}", one_line(&error)),
+    }
+}
+
+/// clap's message and advice, without its usage text.
+fn one_line(error: &clap::Error) -> String {
+    let text = error.to_string();
+    let is_advice =
+        |line: &&str| !line.starts_with("Usage:") && !line.starts_with("For more information");
+    let lines: Vec<&str> =
+        text.lines().map(str::trim).take_while(is_advice).filter(|line| !line.is_empty()).collect();
+    lines.join(" ").trim_start_matches("error: ").to_owned()
+}
