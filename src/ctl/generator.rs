@@ -43,7 +43,8 @@ pub fn run(directory: &Path) -> io::Result<()> {
 
 /// Not `Requires`: a daemon that starts without its storage says so, and frees its VMM.
 fn dependencies(storage: &[String]) -> String {
-    let mounts: Vec<&str> = storage.iter().map(String::as_str).filter(|it| it.ends_with(".mount")).collect();
+    let mounts: Vec<&str> =
+        storage.iter().map(String::as_str).filter(|it| it.ends_with(".mount")).collect();
     let (all, mounts) = (storage.join(" "), mounts.join(" "));
     format!("[Unit]\nWants={all}\nAfter={all}\nStopPropagatedFrom={mounts}\n")
 }

@@ -45,8 +45,7 @@ fn the_table_of_thirty_disks_comes_first_at_every_size() {
         (1..=30).map(|number| start_named(&site, &number.to_string(), &name(number))).collect();
     daemons.pop().unwrap().kill();
     // So long an interval that only a key or a new size redraws.
-    let terminal =
-        Terminal::open(&site, 80, 24, &format!("{PROGRAM} top --interval 3600"));
+    let terminal = Terminal::open(&site, 80, 24, &format!("{PROGRAM} top --interval 3600"));
 
     for (width, height) in [(80, 24), (40, 10), (24, 5), (200, 20), (80, 24)] {
         terminal.resize(width, height);

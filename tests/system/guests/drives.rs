@@ -101,11 +101,13 @@ fn change_buffers_during_writes(driver: &mut Driver) {
         let next =
             u16::from_le_bytes(driver.memory.read(descriptor(head) + 14, 2).try_into().unwrap());
         let data = u64::from_le_bytes(driver.memory.read(descriptor(next), 8).try_into().unwrap());
-        let done = (0..).find_map(|count: u32| {
-            driver.memory.store(data, count as u16);
-            driver.try_reap()
-        });
-        assert_eq!(done.unwrap().status, OK);
+        let mut count = 0u16;
+        while driver.queues[0].used_index(&driver.memory) != driver.queues[0].next_available {
+            count = count.wrapping_add(1);
+            driver.memory.store(data, count);
+        }
+        driver.memory.store(data, 0);
+        assert_eq!(driver.reap().status, OK);
     }
 }
 
@@ -123,6 +125,8 @@ fn check_inside_the_guest(phase: &str) {
     }
     change_buffers_during_writes(&mut driver);
     driver.ok(&Req::write(MIB, &noise(1, 256 * KIB)));
+    let ragged = Req::read(MIB, 256 * KIB).laid_out(Layout::Ragged(1));
+    assert!(driver.ok(&ragged) == noise(1, 256 * KIB));
     driver.ok(&Req::flush());
 
     let _stacked = site.start("--blk-file /mnt/image --create 1M --socket-path stacked.sock");

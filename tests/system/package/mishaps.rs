@@ -30,7 +30,9 @@ pub fn late_mount(host: &mut Host) {
     host.run(&format!("mv later.fs /srv/data.fs && systemctl start {UNIT}"));
     host.until(&format!("journalctl -t vblkd | grep -q 'created the new image {IMAGE};'"));
     // Unmounting would fail while the daemon runs.
-    host.run(&format!("systemctl stop srv-data.mount && ! mountpoint -q /srv/data && systemctl start {UNIT}"));
+    host.run(&format!(
+        "systemctl stop srv-data.mount && ! mountpoint -q /srv/data && systemctl start {UNIT}"
+    ));
     let pid = host.disk("my-db")["pid"].clone();
     assert_eq!(
         host.run(&format!("echo $(ps -o user= {pid}) $(cat /proc/{pid}/oom_score_adj)")),

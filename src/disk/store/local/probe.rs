@@ -119,17 +119,19 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
         properties.cache = Cache::Bypassed;
         properties.offset_alignment = offset.into();
         properties.memory_alignment = memory as usize;
-        properties.copies_writes =
-            properties.device_directory.as_deref().is_some_and(needs_stable_pages);
+        let attribute = |name: &str| {
+            let path = properties.device_directory.as_ref().map(|device| device.join(name));
+            path.and_then(|path| fs::read_to_string(path).ok()).unwrap_or_default()
+        };
+        let is_protected = attribute("integrity/format").contains("DIF");
+        properties.copies_writes = attribute("queue/stable_writes").trim() == "1"
+            || is_protected && attribute("integrity/write_generate").trim() == "1";
+        if is_protected {
+            // The kernel's checksums go wrong for a sector that straddles two pages.
+            properties.memory_alignment = memory.max(offset) as usize;
+        }
     }
     Ok(properties)
-}
-
-fn needs_stable_pages(device: &Path) -> bool {
-    let text = |name: &str| fs::read_to_string(device.join(name)).unwrap_or_default();
-    let [stable, generates, format] =
-        ["queue/stable_writes", "integrity/write_generate", "integrity/format"].map(text);
-    stable.trim() == "1" || generates.trim() == "1" && format.contains("DIF")
 }
 
 fn reported_alignment(file: &File) -> Option<(u32, u32)> {
