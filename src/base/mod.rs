@@ -16,6 +16,7 @@ pub mod socket;
 pub mod text;
 pub mod threads;
 pub mod words;
+pub mod zeroed;
 
 use std::fmt::Display;
 use std::io;

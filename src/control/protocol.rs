@@ -64,6 +64,7 @@ pub struct Status {
     pub socket: Option<String>,
     pub format: String,
     pub size: u64,
+    pub highest_offset: Option<u64>,
     pub read_only: bool,
     pub direct: bool,
     pub engine: String,

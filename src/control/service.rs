@@ -111,6 +111,7 @@ impl Service {
             socket: self.socket.clone(),
             format: disk.format().name().to_owned(),
             size: disk.size(),
+            highest_offset: disk.highest_offset(),
             read_only: disk.is_read_only(),
             direct: disk.is_direct(),
             engine: self.device.engine.name().to_owned(),

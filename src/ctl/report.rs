@@ -122,7 +122,13 @@ pub fn stats(stats: &Stats) -> String {
         ">P99",
         ">P99.9",
     ];
-    headline(&stats.status) + "\n" + &table::render(header, totals.chain(queues))
+    let reach = stats.status.highest_offset.map(|offset| {
+        format!("highest offset in use: {} ({offset} bytes)\n", size::display(offset))
+    });
+    headline(&stats.status)
+        + &reach.unwrap_or_default()
+        + "\n"
+        + &table::render(header, totals.chain(queues))
 }
 
 pub fn health(health: &Health) -> String {

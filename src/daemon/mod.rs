@@ -106,6 +106,10 @@ fn serve(
     sandbox
         .enter(Profile::Daemon { uses_io_uring: matches!(device.engine, Engine::IoUring(_)) })?;
     new_files.into_iter().for_each(NewFile::keep);
+    // This comes last, so that a start that fails has changed nothing.
+    if device.disk.holds_lock() {
+        device.disk.recover()?;
+    }
 
     on_ready();
     logger::start_writer();

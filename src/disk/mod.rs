@@ -7,6 +7,7 @@ mod buffers;
 pub mod engine;
 mod format;
 mod gate;
+mod keepsake;
 mod marks;
 mod open;
 mod operation;
@@ -22,6 +23,7 @@ use std::sync::{Arc, Mutex};
 
 pub use buffers::{Buffers, Segment};
 pub use format::FormatKind;
+pub use keepsake::Keepsake;
 pub use marks::Mark;
 pub use open::{
     BackingOptions, CreateSize, DiskOptions, Purpose, SecureErase, create_if_missing,
@@ -82,7 +84,12 @@ impl Disk {
 
     /// Where the image was truncated from outside, if it was.
     pub fn truncated_at(&self) -> Option<u64> {
-        self.store().truncated_at()
+        self.format.own_stores().iter().find_map(|store| store.truncated_at())
+    }
+
+    /// How far into its file or device a qcow2 image that we write reaches.
+    pub fn highest_offset(&self) -> Option<u64> {
+        self.format.highest_offset()
     }
 
     /// Whether the path still names the image. This may block.
@@ -156,19 +163,36 @@ impl Disk {
             return Ok(true);
         }
         let _changing = lock(&self.changing);
-        if !self.holds_lock() && self.store().try_lock(self.access)? {
-            self.read_afresh().or_else(|error| self.store().unlock().and(Err(error)))?;
+        if !self.holds_lock() && self.try_lock()? {
+            self.read_afresh().or_else(|error| self.unlock().and(Err(error)))?;
             self.holds_lock.store(true, Ordering::Release);
             self.show(Mark::Successor, false);
         }
         Ok(self.holds_lock())
     }
 
+    fn try_lock(&self) -> io::Result<bool> {
+        for (index, store) in self.format.own_stores().iter().enumerate() {
+            let outcome = store.try_lock(self.access);
+            if !matches!(outcome, Ok(true)) {
+                self.format.own_stores()[..index].iter().try_for_each(|store| store.unlock())?;
+                return outcome;
+            }
+        }
+        Ok(true)
+    }
+
+    fn unlock(&self) -> io::Result<()> {
+        self.format.own_stores().iter().rev().try_for_each(|store| store.unlock())
+    }
+
     /// Believes nothing that was read of the image while its lock was not ours.
     fn read_afresh(&self) -> io::Result<()> {
-        self.store().drop_cache()?;
-        self.store().adopt_length()?;
-        self.format.reload(self.access)?;
+        for store in self.format.own_stores() {
+            store.drop_cache()?;
+            store.adopt_length()?;
+        }
+        self.format.reload()?;
         if self.image_size() < self.size() {
             fail!(
                 "it has shrunk from {} to {} bytes; restore it, or restart vblkd",
@@ -177,12 +201,12 @@ impl Disk {
             );
         }
         self.adopt_image_size();
-        Ok(())
+        self.recover()
     }
 
     /// Makes everything stable, and leaves the image tidy for another program.
     pub fn settle(&self) -> io::Result<()> {
-        if !self.holds_lock() {
+        if !self.holds_lock() || self.is_read_only() {
             return Ok(());
         }
         let tidied = self.format.tidy();
@@ -193,7 +217,7 @@ impl Disk {
     pub fn let_go(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
         self.holds_lock.store(false, Ordering::Release);
-        self.store().unlock()
+        self.unlock()
     }
 
     /// Grows the disk to `wanted` bytes, or with `None` to what its file has become.

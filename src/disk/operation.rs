@@ -71,6 +71,11 @@ impl Operation {
         self.offset + self.buffers.done() as u64
     }
 
+    /// The bytes of the disk that a read or write has yet to transfer.
+    pub fn rest(&self) -> Range<u64> {
+        self.position()..self.position() + self.buffers.remaining() as u64
+    }
+
     /// How long this may keep the storage busy, as a number of bytes to transfer. Zeroing is
     /// usually far cheaper than writing, and discarding never writes.
     #[inline]

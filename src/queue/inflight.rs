@@ -15,7 +15,7 @@ use vm_memory::MmapRegion;
 
 use super::Release as Evidence;
 use crate::base::{fail, shared_memory};
-use crate::disk::{Provenance, SyncWitness};
+use crate::disk::{Keepsake, Provenance, SyncWitness};
 use crate::virtio_blk::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
@@ -73,13 +73,16 @@ fn queue_len(entry_count: u16) -> usize {
         .next_multiple_of(QUEUE_ALIGNMENT)
 }
 
+/// The disk's keepsake comes last: after the records, the tail and the large records.
+fn keepsake_offset(queues: u16, entry_count: u16) -> usize {
+    let large_len = if entry_count < LARGE_ENTRY_COUNT { queue_len(LARGE_ENTRY_COUNT) } else { 0 };
+    usize::from(queues) * (queue_len(entry_count) + large_len) + size_of::<Tail>()
+}
+
 impl InflightRegion {
     /// The memory for a new region, and its length.
-    pub fn create(queues: u16, entry_count: u16) -> io::Result<(File, u64)> {
-        let large_len =
-            if entry_count < LARGE_ENTRY_COUNT { queue_len(LARGE_ENTRY_COUNT) } else { 0 };
-        let len =
-            (usize::from(queues) * (queue_len(entry_count) + large_len) + size_of::<Tail>()) as u64;
+    pub fn create(queues: u16, entry_count: u16, keepsake_words: usize) -> io::Result<(File, u64)> {
+        let len = (keepsake_offset(queues, entry_count) + 8 * keepsake_words) as u64;
         Ok((shared_memory::create("vblkd-inflight", len)?, len))
     }
 
@@ -198,6 +201,15 @@ impl InflightRegion {
             );
         }
         Ok(QueueRecord { region: Arc::clone(self), offset, entry_count, ring_size, counter: 0 })
+    }
+}
+
+impl Keepsake for InflightRegion {
+    fn words(&self) -> &[AtomicU64] {
+        let offset = keepsake_offset(self.queues, self.entry_count);
+        let Some(len) = self.mapping.size().checked_sub(offset) else { return &[] };
+        // SAFETY: the words are within the mapping and aligned, and are atomics.
+        unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().add(offset).cast(), len / 8) }
     }
 }
 

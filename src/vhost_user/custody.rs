@@ -72,7 +72,13 @@ impl Session {
         self.guest.restore_from(&region);
         let region = Arc::new(region);
         disk.syncs().set_witness(region.clone());
-        self.reconfigure_all(|session| session.inflight = Some(region))
+        self.reconfigure_all(|session| {
+            session.inflight = Some(Arc::clone(&region));
+            match session.custody.missing_disk {
+                Some(_) => Ok(()),
+                None => disk.set_keepsake(Some(region)),
+            }
+        })
     }
 
     /// Parks the rings for good if the guest has run on another disk than ours.
@@ -164,6 +170,7 @@ impl Session {
             self.settle();
             disk.show(Mark::Successor, false);
         }
+        let _ = disk.set_keepsake(None);
         // The guest's new daemon has seen the mark by now.
         if !disk.holds_lock() && disk.has_other_writer() {
             disk.show(Mark::WriteThrough, false);

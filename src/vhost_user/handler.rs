@@ -93,7 +93,8 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn reset_owner(&mut self) -> Result<()> {
         handle(|| {
             self.reconfigure_all(|session| {
-                session.vrings.iter().for_each(|vring| vring.state.set_enabled(false))
+                session.vrings.iter().for_each(|vring| vring.state.set_enabled(false));
+                Ok(())
             })
         })
     }
@@ -105,6 +106,7 @@ impl VhostUserBackendReqHandlerMut for Session {
                 session.vrings.iter_mut().for_each(Vring::reset);
                 session.features = Features::default();
                 session.inflight = None;
+                session.device.disk.set_keepsake(None)
             })
         })
     }
@@ -145,6 +147,7 @@ impl VhostUserBackendReqHandlerMut for Session {
                 if !has_enable_message {
                     session.vrings.iter().for_each(|vring| vring.state.set_enabled(true));
                 }
+                Ok(())
             })
         })
     }
@@ -320,7 +323,8 @@ impl VhostUserBackendReqHandlerMut for Session {
             self.check_inflight_shape(shape)?;
             // The guest has reset the device.
             self.custody.guest_has_run();
-            let (file, len) = InflightRegion::create(shape.num_queues, shape.queue_size)?;
+            let keepsake = self.device.disk.keepsake_words();
+            let (file, len) = InflightRegion::create(shape.num_queues, shape.queue_size, keepsake)?;
             Ok((VhostUserInflight::new(len, 0, shape.num_queues, shape.queue_size), file))
         })
     }

@@ -117,11 +117,15 @@ impl Session {
     }
 
     /// Makes a change that no running ring can follow, and then runs those that can.
-    pub fn reconfigure_all(&mut self, change: impl FnOnce(&mut Self)) -> io::Result<()> {
+    pub fn reconfigure_all(
+        &mut self,
+        change: impl FnOnce(&mut Self) -> io::Result<()>,
+    ) -> io::Result<()> {
         let was_running = self.stop_all(Stop::Requested);
-        change(self);
-        let result = (0..self.vrings.len())
-            .try_for_each(|index| self.start(index).context(format_args!("queue {index}")));
+        let result = change(self).and_then(|()| {
+            (0..self.vrings.len())
+                .try_for_each(|index| self.start(index).context(format_args!("queue {index}")))
+        });
         self.note_running_rings(was_running);
         result
     }
@@ -241,6 +245,8 @@ impl Session {
                 if self.settle() {
                     self.let_go();
                 }
+            } else {
+                self.device.disk.empty_keepsake();
             }
         }
     }

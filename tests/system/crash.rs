@@ -20,12 +20,13 @@ fn rounds() -> u64 {
 pub fn kill_repeatedly(
     site: &Site,
     flags: &str,
+    journal: bool,
     workload: &mut Workload,
     rounds: u64,
     inspect: impl Fn(&Workload),
 ) {
     let mut daemon = site.start(flags);
-    let mut driver = site.connect(Setup { queues: 4, start: 65_000, ..Setup::default() });
+    let mut driver = site.connect(Setup { queues: 4, start: 65_000, journal, ..Setup::default() });
     let mut replays = 0;
     for round in 0..rounds {
         // With no completions first, the kill lands in the last recovery.
@@ -76,6 +77,7 @@ fn recorded_in_flight(driver: &Driver) -> usize {
     let bytes = inflight_bytes(driver);
     bytes
         .chunks_exact(QUEUE_LEN)
+        .take(driver.queues.len())
         .flat_map(|queue| queue[16..].chunks(16))
         .filter(|entry| entry[0] == 1)
         .count()
@@ -87,6 +89,7 @@ fn crash_test(seed: u64, engine: &'static str, flags: &str) {
     kill_repeatedly(
         &site,
         &format!("--create 16M --format raw --secure-erase overwrite {flags}"),
+        true,
         &mut workload,
         rounds(),
         |_| (),

@@ -21,7 +21,8 @@ fn on_faulty_storage(test: impl Fn(&Site, &FuseDisk, &Daemon, &mut Driver)) {
 #[test]
 fn an_io_error_fails_that_request_alone() {
     on_faulty_storage(|site, storage, daemon, driver| {
-        let (read, write) = (Req::read(0, 4096), Req::write(8192, &[1; 4096]));
+        // Start-up has looked at the first bytes, so those are cached.
+        let (read, write) = (Req::read(512 * KIB, 4096), Req::write(8192, &[1; 4096]));
         let zero = Req::ranges(kind::WRITE_ZEROES, &[(16384, 4096, 1)]);
         for (call, failing, other) in [
             (Call::Read, &read, &write),
@@ -37,7 +38,7 @@ fn an_io_error_fails_that_request_alone() {
         driver.ok(&Req::flush());
         driver.expect(0, &noise(1, 8192));
         assert!(daemon.log().lines().count() <= 6, "logging is limited");
-        daemon.wait_for_log("mnt/disk: read of 4096 bytes at 0 failed: Input/output error");
+        daemon.wait_for_log("mnt/disk: read of 4096 bytes at 524288 failed: Input/output error");
         let errors = site.ask("health disk")["errors"].as_array().unwrap().clone();
         assert_eq!(
             (errors.len(), errors[255]["request"].as_str(), errors[255]["offset"].as_u64()),

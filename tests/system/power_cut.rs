@@ -34,7 +34,7 @@ impl History {
     pub fn record(
         site: &Site,
         flags: &str,
-        rule: Rule,
+        (rule, journal): (Rule, bool),
         file: Vec<u8>,
         mut workload: Workload,
         requests: u64,
@@ -44,7 +44,7 @@ impl History {
         let daemon = site.start(&format!("{} --secure-erase overwrite {flags}", FuseDisk::FLAGS));
         let declined =
             if rule == Rule::NoFlushFeature { feature::FLUSH | feature::CONFIG_WCE } else { 0 };
-        let mut driver = site.connect(Setup { queues: 3, declined, ..Setup::default() });
+        let mut driver = site.connect(Setup { queues: 3, declined, journal, ..Setup::default() });
         if rule == Rule::WritebackZero {
             driver.set_writeback(0);
         }
@@ -146,7 +146,8 @@ fn every_stable_write_survives_a_power_cut_at_every_point() {
             for site in Site::on_each_engine() {
                 let mut workload = Workload::on_used_disk(rng.u64(..), 256 * KIB);
                 workload.max_sectors = 32;
-                let history = History::record(&site, flags, rule, workload.image(), workload, 200);
+                let history =
+                    History::record(&site, flags, (rule, true), workload.image(), workload, 200);
                 for time in 0..=history.len() {
                     history.check(time, &history.file_at(time, None));
                     history.check(time, &history.file_at(time, Some(&mut rng)));

@@ -63,8 +63,7 @@ impl QuickReads {
         operation.action == Action::Read
             && (is_alone || !has_ring)
             && *len <= MAX_LEN
-            && matches!(file.properties.cache, Cache::LocalWriteBack | Cache::Other)
-            && !file.ignores_nowait()
+            && file.has_quick_reads()
             && (operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT))
                 .is_ok_and(|moved| moved > 0)
     }

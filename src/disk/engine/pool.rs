@@ -25,7 +25,7 @@ pub enum Lane {
     Write,
     /// Discards, zeroing, erasing and wear data.
     Bulk,
-    /// Writes that change metadata. All that are waiting share one update.
+    /// Writes that change metadata, and may wait for a sync.
     Allocate,
     /// Flushes, and changes that must be stable. All that are waiting share one sync, which
     /// therefore starts after each of them arrived.
@@ -50,14 +50,14 @@ impl Lane {
         match self {
             Self::Read | Self::Write => 32,
             Self::Bulk => 4,
-            Self::Allocate | Self::Sync => 1,
+            Self::Allocate => 16,
+            Self::Sync => 1,
         }
     }
 
     fn max_batch(self) -> usize {
         match self {
-            Self::Read | Self::Write | Self::Bulk => 1,
-            Self::Allocate => 256,
+            Self::Read | Self::Write | Self::Bulk | Self::Allocate => 1,
             Self::Sync => usize::MAX,
         }
     }
@@ -255,10 +255,8 @@ impl Shared {
                 }
             }
             Lane::Allocate => {
-                let mut writes: Vec<&mut Operation> =
-                    batch.iter_mut().map(|job| &mut *job.operation).collect();
-                let results = self.disk.format.write_allocating(&mut writes);
-                for (job, result) in batch.drain(..).zip(results) {
+                for mut job in batch.drain(..) {
+                    let result = self.disk.format.allocate(&mut job.operation);
                     self.pass_on(job, result, deliveries);
                 }
             }

@@ -13,7 +13,7 @@ pub use kind::FormatKind;
 
 use super::gate::Pass;
 use super::store::{Access, Store, Traits};
-use super::{DiskOptions, Operation};
+use super::{DiskOptions, Keepsake, Operation};
 use crate::base::fail;
 
 /// Where the next part of a read or write lies.
@@ -33,7 +33,7 @@ pub enum Place<'d> {
 #[derive(Debug, PartialEq, Eq)]
 pub enum Progress {
     Done,
-    /// The rest of the write is for [`Format::write_allocating`].
+    /// The rest of the write is for [`Format::allocate`].
     NeedsAllocation,
 }
 
@@ -44,10 +44,20 @@ pub trait Format: Debug + Send + Sync {
     /// Every store, in the order that [`Place::Stored`] counts them. The first is the image itself.
     fn stores(&self) -> &[Arc<dyn Store>];
 
+    /// Those that are locked with the image, and written.
+    fn own_stores(&self) -> &[Arc<dyn Store>] {
+        self.stores()
+    }
+
     fn traits(&self) -> Traits;
 
     /// The size of the disk in bytes.
     fn size(&self) -> u64;
+
+    /// How far into its store an image that grows with use reaches.
+    fn highest_offset(&self) -> Option<u64> {
+        None
+    }
 
     /// Whether the image is known to hold no data of its own. This may block.
     fn is_blank(&self) -> bool;
@@ -58,8 +68,10 @@ pub trait Format: Debug + Send + Sync {
     /// Does what is left of a read or write, as far as that needs no allocation.
     fn transfer(&self, operation: &mut Operation) -> io::Result<Progress>;
 
-    /// Finishes writes that must allocate, together, and returns a result for each.
-    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>>;
+    /// Finishes a write that must allocate.
+    fn allocate(&self, write: &mut Operation) -> io::Result<()> {
+        self.transfer(write).map(drop)
+    }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()>;
 
@@ -74,10 +86,34 @@ pub trait Format: Debug + Send + Sync {
     fn grow(&self, known: u64, wanted: u64) -> io::Result<()>;
 
     /// Forgets all metadata and reads it again. No operation may be in flight.
-    fn reload(&self, access: Access) -> io::Result<()>;
+    fn reload(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Mends what a writer that was killed has left, in the image or in the keepsake.
+    fn recover(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// How large a keepsake it can use.
+    fn keepsake_words(&self) -> usize {
+        0
+    }
+
+    /// Changes the keepsake, which is used from the next [`Self::recover`] on.
+    fn set_keepsake(&self, _keepsake: Option<Arc<dyn Keepsake>>) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Writes to the image what only the keepsake has.
+    fn empty_keepsake(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Leaves the image as another program expects to find it.
-    fn tidy(&self) -> io::Result<()>;
+    fn tidy(&self) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 /// Opens the image in `store`, whose lock is held unless the disk is incoming.
@@ -95,7 +131,7 @@ pub fn open(
 /// Writes a new image to the empty `store`. With no `size`, it takes that of its backing file.
 pub fn create(store: &Arc<dyn Store>, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
     match (options.format, size) {
-        (Some(FormatKind::Qcow2), _) => qcow2::create(store, size, &options.backing),
+        (Some(FormatKind::Qcow2), _) => qcow2::create(&**store, size, &options.backing),
         (_, Some(size)) => store.grow(size),
         (_, None) => fail!("--create needs a size"),
     }

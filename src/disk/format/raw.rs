@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Format, FormatKind, Place, Progress};
 use crate::base::{fail, size};
-use crate::disk::store::{Access, Store, Traits};
+use crate::disk::store::{Store, Traits};
 use crate::disk::{Action, Operation};
 
 #[derive(Debug)]
@@ -54,10 +54,6 @@ impl Format for Raw {
         Ok(Progress::Done)
     }
 
-    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>> {
-        writes.iter_mut().map(|write| self.transfer(write).map(drop)).collect()
-    }
-
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
         self.store.discard(range)
     }
@@ -82,13 +78,5 @@ impl Format for Raw {
             fail!("{} has only {}; grow the device first", self.store, size::display(self.size()));
         }
         self.store.grow(wanted)
-    }
-
-    fn reload(&self, _access: Access) -> io::Result<()> {
-        Ok(())
-    }
-
-    fn tidy(&self) -> io::Result<()> {
-        Ok(())
     }
 }

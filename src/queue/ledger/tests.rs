@@ -45,7 +45,7 @@ struct Guest {
 impl Guest {
     fn new() -> Self {
         let memory = shared_memory::create("guest", 4096).unwrap();
-        let inflight = InflightRegion::create(1, SIZE).unwrap();
+        let inflight = InflightRegion::create(1, SIZE, 0).unwrap();
         let guest = Self { memory, inflight, posted: 0, reaped: 0, outstanding: Vec::new() };
         guest.store(AVAILABLE + 2, START);
         guest.store(USED + 2, START);

@@ -1,9 +1,11 @@
 //! qcow2 images, against QEMU's tools in both directions.
 
+mod bitmaps;
+mod crashes;
+mod kinds;
 mod refusals;
+mod space;
 
-use crate::power_cut::{History, Rule};
-use crate::support::host::allocated_bytes;
 use crate::support::workload::Content;
 use crate::support::*;
 
@@ -37,9 +39,9 @@ fn differential(seed: u64, make: &str, flags: &str) {
     let base = workload.image();
     site.write("base.raw", &base);
     site.run(&format!("fallocate --dig-holes base.raw && {make}"));
-    for _ in 0..2 {
+    for journal in [seed % 4 < 2, seed % 4 >= 2] {
         let daemon = site.start(&format!("{FLAGS} --secure-erase overwrite {flags}"));
-        let mut driver = site.connect(Setup { queues: 8, ..Setup::default() });
+        let mut driver = site.connect(Setup { queues: 8, journal, ..Setup::default() });
         workload.max_sectors = 600;
         workload.run(&mut driver, 300, 16);
         site.write("as-served.raw", workload.finish(&mut driver));
@@ -65,6 +67,9 @@ fn differential(seed: u64, make: &str, flags: &str) {
     let (_daemon, mut driver) = site.serve(&format!("{FLAGS} --read-only {flags}"));
     workload.finish(&mut driver);
     assert!(site.read("base.raw") == base, "the backing file was written");
+    if make.contains("data_file_raw") {
+        site.run("qemu-img compare -f qcow2 -F raw disk.img data");
+    }
     if make.contains("snapshot") {
         site.run("qemu-img convert -l snapshot.name=before disk.img before.raw && cmp before.raw base.raw");
     }
@@ -146,24 +151,16 @@ fn create_makes_images_and_overlays_that_qemu_accepts() {
 }
 
 #[test]
-fn discard_gives_space_back_and_allocates_no_tables() {
-    require_program!("qemu-img");
-    let site = Site::new();
-    let (daemon, mut driver) = site.serve("--format qcow2 --create 64G");
-    driver.ok(&Req::write(0, &noise(1, 16 * MIB)));
-    driver.ok(&Req::ranges(
-        kind::DISCARD,
-        &(0..64).map(|index| (index << 30, 1 << 30, 0)).collect::<Vec<_>>(),
-    ));
-    daemon.stop();
-    check(&site, "disk.img", false);
-    assert!(allocated_bytes(&site.path("disk.img")) < MIB);
-}
-
-#[test]
 fn an_image_grows_online_without_uncovering_its_backing_file() {
     require_program!("qemu-img");
-    for options in ["cluster_size=512", "compat=1.1", "compat=0.10"] {
+    for options in [
+        "cluster_size=512",
+        "cluster_size=512,refcount_bits=64",
+        "compat=1.1",
+        "compat=0.10",
+        "extended_l2=on",
+        "data_file=data",
+    ] {
         let site = Site::new();
         site.write("base.raw", vec![1; 2 << 20]);
         site.run(&format!(
@@ -196,24 +193,6 @@ fn growth_that_failed_half_way_is_finished_by_the_next_try() {
 }
 
 #[test]
-fn bitmaps_are_stably_marked_stale_before_the_first_write() {
-    require_root!();
-    let site = Site::new();
-    site.run("qemu-img create -f qcow2 start 4M && qemu-io -c 'write 0 64K' start");
-    site.run("qemu-img bitmap --add start changes");
-    let storage = fuse::FuseDisk::mount(&site, site.read("start"));
-    let (_daemon, mut driver) =
-        site.serve(&format!("{} --format qcow2 --direct", fuse::FuseDisk::FLAGS));
-    driver.ok(&Req::write(0, &[1; 4096]));
-    let mut stable = site.read("start");
-    let state = storage.state();
-    let last_sync = state.events.iter().rposition(|event| matches!(event, fuse::Event::Sync));
-    state.events[..last_sync.unwrap_or(0)].iter().for_each(|event| event.apply(&mut stable));
-    const AUTOCLEAR_BITS: usize = 95;
-    assert_eq!((site.read("start")[AUTOCLEAR_BITS], stable[AUTOCLEAR_BITS]), (1, 0));
-}
-
-#[test]
 fn a_discard_waits_for_a_read_of_the_cluster_that_it_frees() {
     require_root!();
     for site in Site::on_each_engine() {
@@ -243,79 +222,6 @@ fn a_discard_waits_for_a_read_of_the_cluster_that_it_frees() {
 }
 
 #[test]
-fn a_completed_write_survives_sigkill_without_a_flush() {
-    require_program!("qemu-img");
-    let rounds = std::env::var("CRASH_ROUNDS").map_or(25, |rounds| rounds.parse().unwrap());
-    for (site, options) in Site::on_each_engine().zip(["cluster_size=64K", "cluster_size=1K"]) {
-        let mut workload = Workload::on_used_disk(30, 8 * MIB);
-        site.write("base.raw", workload.image());
-        site.run(&format!("fallocate --dig-holes base.raw && qemu-img create -f qcow2 -o {options} -b base.raw -F raw disk.img"));
-        crate::crash::kill_repeatedly(&site, FLAGS, &mut workload, rounds, |workload| {
-            check(&site, "disk.img", true);
-            workload.verify(&read_with_qemu(&site, "disk.img"));
-        });
-        check(&site, "disk.img", true);
-    }
-}
-
-/// Cuts the power under an image that `make` has made from `base.raw`, a disk of `len` bytes.
-fn cut_power(seed: u64, make: &str, len: u64, rule: Rule, flags: &str) -> History {
-    let site = Site::with_engine(["io-uring", "threads"][seed as usize % 2]);
-    let mut rng = fastrand::Rng::with_seed(seed);
-    let mut workload = Workload::on_used_disk(seed, len);
-    workload.max_sectors = 64;
-    site.write("base.raw", workload.image());
-    site.run(&format!("fallocate --dig-holes base.raw && {make}"));
-    let history =
-        History::record(&site, &format!("{FLAGS} {flags}"), rule, site.read("start"), workload, 70);
-    // Each cut costs two runs of qemu-img, so a long history is sampled unless asked otherwise.
-    let step =
-        if std::env::var_os("EVERY_CUT").is_some() { 1 } else { history.len().div_ceil(120) };
-    let around_headers =
-        history.header_writes().into_iter().flat_map(|time| time.saturating_sub(12)..time + 12);
-    println!("{} events", history.len());
-    for time in (0..=history.len()).step_by(step).chain(around_headers) {
-        let time = time.min(history.len());
-        site.write("cut", history.file_at(time, Some(&mut rng)));
-        check(&site, "cut", true);
-        history.check(time, &read_with_qemu(&site, "cut"));
-    }
-    history
-}
-
-#[test]
-fn a_power_cut_may_leak_clusters_and_never_corrupts() {
-    require_root!();
-    let overlay = "qemu-img create -f qcow2 -o cluster_size=512 -b $PWD/base.raw -F raw start";
-    let plain = "qemu-img convert -O qcow2 -o cluster_size=4K base.raw start";
-    let shared = "qemu-img convert -c -O qcow2 -o cluster_size=4K base.raw start && qemu-img snapshot -c before start";
-    cut_power(40, overlay, MIB, Rule::FlushAfterCompletion, "");
-    cut_power(41, plain, MIB, Rule::WritebackZero, "");
-    cut_power(42, shared, MIB, Rule::NoFlushFeature, "--direct");
-}
-
-#[test]
-fn a_power_cut_while_the_refcount_table_moves_never_corrupts() {
-    require_root!();
-    // The table of such an image covers 2 MiB. Zeroes, written as data, fill the file to exactly
-    // that, so that the very first allocation moves the table.
-    let fill = "for n in $(seq 1000 1099); do [ $(stat -c %s start) -gt 2096640 ] || \
-                qemu-io -c \"write -P 0 $((n * 512)) 512\" start; done";
-    let make =
-        "qemu-img convert -S 512 -O qcow2 -o cluster_size=512,refcount_bits=64 base.raw start";
-    for (seed, prepare) in [(44, "true"), (45, "qemu-img snapshot -c before start")] {
-        let history = cut_power(
-            seed,
-            &format!("{make} && {prepare} && {fill}"),
-            2960 * KIB,
-            Rule::FlushAfterCompletion,
-            "",
-        );
-        assert!(!history.header_writes().is_empty(), "the table has not moved");
-    }
-}
-
-#[test]
 fn a_migration_reloads_the_metadata() {
     require_program!("qemu-io");
     for site in Site::on_each_engine() {
@@ -338,4 +244,34 @@ fn tables_of_a_vast_image_stay_within_bounded_memory() {
     assert!(daemon.private_bytes() < 48 * MIB, "{} bytes", daemon.private_bytes());
     daemon.stop();
     check(&site, "disk.img", false);
+}
+
+#[test]
+fn a_lookup_and_an_allocation_wait_for_no_other_allocation() {
+    require_root!();
+    let site = Site::new();
+    let base = fuse::FuseDisk::mount(&site, vec![1; 1 << 20]);
+    site.run("qemu-img create -f qcow2 -u -b mnt/disk -F raw disk.img 1G");
+    site.run("qemu-io -c 'write -P 2 600M 64K' disk.img");
+    let (_daemon, mut driver) = site.serve(&format!("{FLAGS} --direct"));
+    base.state().stalling = Some(fuse::Call::Read);
+    driver.submit(0, &Req::write(0, &[3; 512]));
+    base.wait_for_stall();
+    driver.expect(600 * MIB, &[2; 512]);
+    driver.ok(&Req::write(2 * MIB, &[4; 512]));
+    driver.ok(&Req::flush());
+    base.release();
+    assert_eq!(driver.reap().status, OK);
+}
+
+#[test]
+fn the_last_block_may_reach_past_the_image() {
+    require_program!("qemu-img");
+    let site = Site::new();
+    site.run("qemu-img create -f qcow2 disk.img 1025K");
+    let (daemon, mut driver) = site.serve(&format!("{FLAGS} --logical-block-size 4K"));
+    driver.expect(MIB, &[0; 4096]);
+    driver.ok(&Req::write(MIB, &[1; 4096]));
+    daemon.stop();
+    assert!(read_with_qemu(&site, "disk.img")[1 << 20..] == [1; 4096]);
 }

@@ -31,6 +31,9 @@ pub mod feature {
     pub const EVENT_IDX: u64 = 1 << 29;
 }
 
+/// The end of a writable qcow2 disk's inflight region.
+pub const JOURNAL_BYTES: u64 = 32 + 32_768 * 40;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub queues: usize,
@@ -42,6 +45,8 @@ pub struct Setup {
     pub inflight: bool,
     /// The ring size to ask inflight room for, if not the real one.
     pub inflight_size: Option<u16>,
+    /// Whether the inflight region has room for a qcow2 journal, as the first release's has not.
+    pub journal: bool,
     pub memory: u64,
     /// Memory is shared in so many equal, adjacent regions.
     pub regions: u64,
@@ -56,6 +61,7 @@ impl Default for Setup {
             declined: 0,
             inflight: true,
             inflight_size: None,
+            journal: true,
             memory: 64 * MIB,
             regions: 1,
         }
@@ -161,7 +167,12 @@ impl Driver {
         if self.setup.inflight && self.inflight.is_none() {
             let size = self.setup.inflight_size.unwrap_or(self.setup.ring_size);
             let shape = VhostUserInflight::new(0, 0, self.setup.queues as u16, size);
-            self.inflight = Some(self.frontend.get_inflight_fd(&shape)?);
+            let (mut shape, file) = self.frontend.get_inflight_fd(&shape)?;
+            if !self.setup.journal {
+                shape.mmap_size =
+                    shape.mmap_size.checked_sub(JOURNAL_BYTES).unwrap_or(shape.mmap_size);
+            }
+            self.inflight = Some((shape, file));
         }
         if let Some((shape, file)) = &self.inflight {
             self.frontend.set_inflight_fd(shape, file.as_raw_fd())?;

@@ -1,4 +1,4 @@
-//! Opens the backing files of an image, as far as the user has allowed them.
+//! Opens the files that an image names, as far as the user has allowed them.
 
 use std::fs::{self, File};
 use std::io;
@@ -7,121 +7,169 @@ use std::sync::Arc;
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
-use super::header::{BackingReference, Header};
+use super::header::{Header, Links};
+use super::layer::Layer;
+use super::names::Name;
 use crate::base::{Context, directory_of, fail};
 use crate::disk::store::Locking;
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, BackingOptions, DiskOptions, FormatKind, Store};
+use crate::disk::{Access, DiskOptions, FormatKind, Purpose, Store};
 
 /// The most files in a chain, the image itself included.
-pub const MAX_LAYERS: usize = 32;
+const MAX_FILES: usize = 1000;
+/// The most memory that the L1 tables of all backing files may take.
+const MAX_BACKING_L1_BYTES: u64 = 64 << 20;
+const SHORTEN: &str = "shorten it with `qemu-img commit` or `qemu-img convert`";
 
 /// An image and the files below it.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Chain {
-    /// The image first, its base last.
-    pub files: Vec<Arc<dyn Store>>,
-    /// The headers of the files. Only a raw base has none.
-    pub headers: Vec<Header>,
-    /// The backing file that the image named.
-    first_reference: Option<BackingReference>,
+    /// The image first, then its data file if it has one, and its base last.
+    pub stores: Vec<Arc<dyn Store>>,
+    /// The image first. Its tables are yet to be loaded.
+    pub layers: Vec<Layer>,
+    /// Which of the stores is a raw base.
+    pub raw_base: Option<usize>,
+    /// What the image itself named.
+    links: Links,
 }
 
 impl Chain {
-    pub fn open(top: Arc<dyn Store>, disk: &DiskOptions) -> io::Result<Self> {
-        let options = &disk.backing;
-        let allowed = Allowed::resolve(options)?;
-        let mut named_as = top.path().to_owned();
+    pub fn open(top: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
         let header = Header::read(&*top)?;
-        let first_reference = header.backing(&*top)?;
-        let mut chain = Self { headers: vec![header], files: vec![top], first_reference };
-        while let Some(reference) = chain.last_reference()? {
-            // As in QEMU, a relative name starts from the name of the file that holds it.
-            named_as = directory_of(&named_as).join(&reference.name);
-            let fallback_format = options.format.filter(|_| chain.files.len() == 1);
-            chain
-                .push(&named_as, &reference, fallback_format, &allowed, disk)
-                .context(format_args!("backing file {}", named_as.display()))?;
-        }
-        if chain.files.len() == 1 && options.file.is_some() {
+        let chain = Self { links: header.links.clone(), ..Self::default() };
+        let mut opener =
+            Opener { allowed: Allowed::resolve(options)?, options, chain, l1_bytes: 0 };
+        let mut holder = top.path().to_owned();
+        opener.chain.stores.push(top);
+        opener.add_layer(&header, &holder, access)?;
+
+        let mut links = header.links;
+        if links.backing_file.is_none()
+            && options.backing.file.is_some()
+            && links.data_file.is_none()
+        {
             log::warn!(
                 "{} exists and has no backing file, so --backing-file has no effect",
-                chain.files[0]
+                holder.display()
             );
         }
-        Ok(chain)
+        while let Some(recorded) = links.backing_file {
+            let name = Name::parse(&recorded).context(format_args!("backing file {recorded:?}"))?;
+            // As in QEMU, a relative name starts from the name of the file that holds it.
+            holder = directory_of(&holder).join(&name.path);
+            links = opener
+                .add_backing_file(&holder, links.backing_format.or(name.format))
+                .context(format_args!("backing file {}", holder.display()))?;
+            links.backing_file.take_if(|_| name.ends_chain);
+        }
+        Ok(opener.chain)
     }
 
     /// Checks that the image is still built as it was, after a time without its lock.
-    pub fn check_unchanged(&self) -> io::Result<()> {
-        let (then, now) = (&self.headers[0], Header::read(&*self.files[0])?);
-        let build = |header: &Header| (header.version, header.cluster_bits, header.refcount_bits);
-        if build(then) != build(&now) || now.backing(&*self.files[0])? != self.first_reference {
+    pub fn check_unchanged(&self, now: &Header) -> io::Result<()> {
+        if now.geometry != self.layers[0].geometry || now.links != self.links {
             fail!("its backing file or layout has changed since vblkd started; restart vblkd");
         }
         Ok(())
     }
 
-    fn last_reference(&self) -> io::Result<Option<BackingReference>> {
-        let last = self.files.len() - 1;
-        self.headers.get(last).map_or(Ok(None), |header| header.backing(&*self.files[last]))
+    pub fn has_backing_file(&self) -> bool {
+        self.links.backing_file.is_some()
+    }
+}
+
+struct Opener<'o> {
+    options: &'o DiskOptions,
+    allowed: Allowed,
+    chain: Chain,
+    l1_bytes: u64,
+}
+
+impl Opener<'_> {
+    /// Adds the qcow2 image in the last store, which was named as `path`.
+    fn add_layer(&mut self, header: &Header, path: &Path, access: Access) -> io::Result<()> {
+        let (store, is_top) = (self.chain.stores.len() - 1, self.chain.layers.is_empty());
+        if header.geometry.has_data_file {
+            let Some(recorded) = &header.links.data_file else {
+                fail!(
+                    "it does not name its data file; set that with `qemu-img amend -o data_file=`"
+                )
+            };
+            let is_locked = !is_top || self.options.purpose == Purpose::Serve;
+            Name::parse(recorded)
+                .and_then(|name| {
+                    self.add_store(&directory_of(path).join(name.path), access, is_locked)
+                })
+                .context(format_args!("data file {}", recorded.display()))?;
+        }
+        let layer = Layer::new(header, store, self.chain.stores.len() - 1, is_top);
+        if !is_top {
+            self.l1_bytes += header.l1_table.end - header.l1_table.start;
+            if self.l1_bytes > MAX_BACKING_L1_BYTES {
+                fail!("the chain's tables are too large; {SHORTEN}");
+            }
+            layer.load(header, &*self.chain.stores[store])?;
+        }
+        self.chain.layers.push(layer);
+        Ok(())
     }
 
-    fn push(
-        &mut self,
-        path: &Path,
-        reference: &BackingReference,
-        fallback_format: Option<FormatKind>,
-        allowed: &Allowed,
-        disk: &DiskOptions,
-    ) -> io::Result<()> {
-        let real_path = fs::canonicalize(path).map_err(|error| {
-            io::Error::other(format!(
-                "{error}; restore it, or name its new place with `qemu-img rebase -u`"
-            ))
-        })?;
-        if !allowed.contains(&real_path) {
-            fail!(
-                "the image may not open {}; allow it with --backing-file, or with --backing-dir {}",
-                real_path.display(),
-                directory_of(&real_path).display()
-            );
-        }
-        let file = LocalFile::from_file(
-            open_without_links(&real_path)?,
-            &real_path,
-            Access::ReadOnly,
-            disk.direct,
-        )?
-        .shared(disk.sharing);
-        for above in self.files.iter().filter_map(|store| store.local()) {
-            if above.identity()? == file.identity()? {
-                fail!("the backing files form a loop; break it with `qemu-img rebase -u`");
+    /// Returns the files that this one names in turn.
+    fn add_backing_file(&mut self, path: &Path, format: Option<String>) -> io::Result<Links> {
+        let store = self.add_store(path, Access::ReadOnly, true)?;
+        let stated = self.options.backing.format.filter(|_| self.chain.layers.len() == 1);
+        match format.as_deref().or(stated.map(FormatKind::name)) {
+            Some("raw" | "file" | "host_device") => {
+                self.chain.raw_base = Some(self.chain.stores.len() - 1);
+                Ok(Links::default())
             }
-        }
-        if self.files.len() == MAX_LAYERS {
-            fail!(
-                "the chain has more than {MAX_LAYERS} files; shorten it with `qemu-img commit` or `qemu-img convert`"
-            );
-        }
-        let format = match (reference.format.as_deref(), fallback_format) {
-            (Some("raw" | "file" | "host_device"), _) => FormatKind::Raw,
-            (Some("qcow2"), _) => FormatKind::Qcow2,
-            (Some(other), _) => fail!(
+            Some("qcow2") => {
+                let header = Header::read(&*store)?;
+                self.add_layer(&header, path, Access::ReadOnly)?;
+                Ok(header.links)
+            }
+            Some(other) => fail!(
                 "its format {other:?} is not supported; flatten the image with `qemu-img convert`"
             ),
-            (None, Some(format)) => format,
-            (None, None) => fail!(
+            None => fail!(
                 "its format is not recorded, and is never guessed; record it with \
                  `qemu-img rebase -u -b BACKING -F FORMAT IMAGE`"
             ),
-        };
-        file.lock(Access::ReadOnly)?;
-        if format == FormatKind::Qcow2 {
-            self.headers.push(Header::read(&file)?);
         }
-        self.files.push(Arc::new(file));
-        Ok(())
+    }
+
+    fn add_store(
+        &mut self,
+        path: &Path,
+        access: Access,
+        is_locked: bool,
+    ) -> io::Result<Arc<dyn Store>> {
+        if self.chain.stores.len() == MAX_FILES {
+            fail!("the chain has more than {MAX_FILES} files; {SHORTEN}");
+        }
+        let path = self.allowed.admit(path)?;
+        let open = |direct: bool| {
+            LocalFile::from_file(open_without_links(&path, access)?, &path, access, direct)
+        };
+        let file = match open(self.options.direct) {
+            // The cache of a file that nobody writes cannot go stale or hold back a write.
+            Err(_) if access == Access::ReadOnly => open(false),
+            opened => opened,
+        };
+        let file = file?.shared(self.options.sharing);
+        for above in self.chain.stores.iter().filter_map(|store| store.local()) {
+            if above.identity()? == file.identity()? {
+                fail!("the files form a loop; break it with `qemu-img rebase -u`");
+            }
+        }
+        if is_locked {
+            file.lock(access)?;
+            file.adopt_length()?;
+        }
+        let store: Arc<dyn Store> = Arc::new(file);
+        self.chain.stores.push(Arc::clone(&store));
+        Ok(store)
     }
 }
 
@@ -132,30 +180,41 @@ struct Allowed {
 }
 
 impl Allowed {
-    fn resolve(options: &BackingOptions) -> io::Result<Self> {
+    fn resolve(DiskOptions { backing, .. }: &DiskOptions) -> io::Result<Self> {
         let resolve = |flag: &str, path: &PathBuf| {
             fs::canonicalize(path).context(format_args!("{flag} {}", path.display()))
         };
+        let directories = backing.directories.iter().map(|path| resolve("--backing-dir", path));
         Ok(Self {
-            file: options.file.as_ref().map(|path| resolve("--backing-file", path)).transpose()?,
-            directories: options
-                .directories
-                .iter()
-                .map(|path| resolve("--backing-dir", path))
-                .collect::<io::Result<_>>()?,
+            file: backing.file.as_ref().map(|path| resolve("--backing-file", path)).transpose()?,
+            directories: directories.collect::<io::Result<_>>()?,
         })
     }
 
-    fn contains(&self, real_path: &Path) -> bool {
-        self.file.as_deref() == Some(real_path)
-            || self.directories.iter().any(|directory| real_path.starts_with(directory))
+    /// The real path of a file that may be opened.
+    fn admit(&self, path: &Path) -> io::Result<PathBuf> {
+        let path = fs::canonicalize(path).map_err(|error| {
+            io::Error::other(format!(
+                "{error}; restore it, or name its new place with `qemu-img rebase -u` \
+                 (or for a data file `qemu-img amend`)"
+            ))
+        })?;
+        let is_inside = |directory: &PathBuf| path.starts_with(directory);
+        if self.file.as_ref() != Some(&path) && !self.directories.iter().any(is_inside) {
+            fail!(
+                "the image may not open {}; allow it with --backing-file, or with --backing-dir {}",
+                path.display(),
+                directory_of(&path).display()
+            );
+        }
+        Ok(path)
     }
 }
 
 /// Fails if a link has been swapped into the path since it was checked, and never blocks.
-fn open_without_links(path: &Path) -> io::Result<File> {
-    let flags =
-        OFlags::RDONLY | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
+fn open_without_links(path: &Path, access: Access) -> io::Result<File> {
+    let mode = if access == Access::ReadWrite { OFlags::RDWR } else { OFlags::RDONLY };
+    let flags = mode | OFlags::CLOEXEC | OFlags::NONBLOCK | OFlags::NOCTTY | OFlags::NOFOLLOW;
     let opened =
         match rustix::fs::openat2(CWD, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
             Err(rustix::io::Errno::NOSYS) => rustix::fs::open(path, flags, Mode::empty()),

@@ -1,84 +1,162 @@
-//! The parts of a qcow2 header that we must see for ourselves.
-//!
-//! imago does not check for encryption, does not say how to mend an image that it refuses, and
-//! skips the extensions of version 2.
+//! The header of a qcow2 image, checked so that every later calculation stays in range.
 
-use std::ffi::OsString;
+use std::ffi::OsStr;
 use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStringExt;
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::base::fail;
 use crate::disk::Store;
 use crate::disk::format::kind::QCOW2_MAGIC;
 
-/// The length of the fixed fields of version 3.
-pub const FIXED_LEN: usize = 104;
-/// Where the header points to the refcount table.
-pub const REFTABLE_POINTER: u64 = 48;
-/// The length of that pointer: an offset, and a number of clusters.
-pub const REFTABLE_POINTER_LEN: usize = 12;
-
-const V2_LEN: usize = 72;
-const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
-/// QEMU's own limits. They bound the memory that a hostile image can ask for.
-const MAX_L1_BYTES: u64 = 32 << 20;
-const MAX_REFTABLE_BYTES: u64 = 8 << 20;
-
-const REWRITE: &str = "make a plain copy with `qemu-img convert -O qcow2 IMAGE COPY`";
-const REPAIR: &str = "repair it with `qemu-img check -r all IMAGE`";
-/// The incompatible feature bits, from bit 0 on.
-const INCOMPATIBLE: [(&str, &str); 5] = [
-    ("it is marked dirty, so its reference counts are out of date", REPAIR),
-    ("it is marked corrupt", REPAIR),
-    ("it keeps its data in an external file", REWRITE),
-    ("it is compressed with zstd", REWRITE),
-    ("it has extended L2 entries", REWRITE),
-];
-
-/// The fixed fields of a header that we can serve.
-#[derive(Clone, Debug)]
-pub struct Header {
-    pub version: u32,
-    pub cluster_bits: u32,
-    pub size: u64,
-    pub l1_table: Range<u64>,
-    pub reftable: Range<u64>,
-    pub refcount_bits: u64,
-    pub has_bitmaps: bool,
-    backing_name: Range<u64>,
-    extensions_start: usize,
+/// Where the fields lie that are changed in place.
+pub mod field {
+    pub const SIZE: u64 = 24;
+    /// The number of entries, and then the offset.
+    pub const L1_TABLE: u64 = 36;
+    /// The offset, and then the number of clusters.
+    pub const REFTABLE: u64 = 48;
+    pub const INCOMPATIBLE: u64 = 72;
+    pub const AUTOCLEAR: u64 = 88;
 }
 
-/// The backing file that an image names.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct BackingReference {
-    pub name: PathBuf,
-    pub format: Option<String>,
+pub const DIRTY: u64 = 1 << 0;
+pub const CORRUPT: u64 = 1 << 1;
+const DATA_FILE: u64 = 1 << 2;
+const COMPRESSION_TYPE: u64 = 1 << 3;
+const EXTENDED_L2: u64 = 1 << 4;
+
+const BITMAPS_ARE_VALID: u64 = 1 << 0;
+const DATA_FILE_IS_RAW: u64 = 1 << 1;
+pub const KNOWN_AUTOCLEAR: u64 = BITMAPS_ARE_VALID | DATA_FILE_IS_RAW;
+
+pub const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
+const BITMAPS_EXTENSION: u64 = 0x2385_2875;
+const DATA_FILE_EXTENSION: u64 = 0x4441_5441;
+
+const V2_LEN: u64 = 72;
+pub const V3_LEN: u64 = 104;
+/// QEMU's own limits. They bound the memory that a hostile image can ask for.
+pub const MAX_L1_BYTES: u64 = 32 << 20;
+pub const MAX_REFTABLE_BYTES: u64 = 8 << 20;
+/// No table can point further.
+pub const MAX_OFFSET: u64 = 1 << 56;
+
+const REWRITE: &str = "make a plain copy with `qemu-img convert -O qcow2 IMAGE COPY`";
+
+/// The error for metadata that makes no sense.
+#[cold]
+pub fn damaged(what: &str) -> io::Error {
+    io::Error::other(format!("{what} is damaged; inspect it with `qemu-img check IMAGE`"))
 }
 
 /// The big-endian number in the `len` bytes at `at`, or zero if they are missing.
 pub fn number(bytes: &[u8], at: usize, len: usize) -> u64 {
-    bytes
-        .get(at..at + len)
-        .unwrap_or(&[])
-        .iter()
-        .fold(0, |value, byte| value << 8 | u64::from(*byte))
+    let bytes = bytes.get(at..at + len).unwrap_or_default();
+    bytes.iter().fold(0, |value, byte| value << 8 | u64::from(*byte))
+}
+
+/// The 64-bit entries of a table.
+pub fn words(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    bytes.as_chunks().0.iter().map(|word| u64::from_be_bytes(*word))
+}
+
+/// The bytes of a table.
+pub fn table_bytes(words: &[u64]) -> Vec<u8> {
+    words.iter().flat_map(|word| word.to_be_bytes()).collect()
+}
+
+/// Reads a table whose length has been checked.
+pub fn read_table(file: &dyn Store, table: &Range<u64>) -> io::Result<Vec<u64>> {
+    Ok(words(&file.read_bytes(table.start, (table.end - table.start) as usize)?).collect())
+}
+
+/// What never changes in the life of an image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub version: u32,
+    pub cluster_bits: u32,
+    pub refcount_bits: u64,
+    pub has_subclusters: bool,
+    pub has_data_file: bool,
+    /// Whether the data file must also stay readable as a raw image.
+    pub has_raw_data_file: bool,
+    pub is_zstd: bool,
+}
+
+impl Geometry {
+    #[inline]
+    pub fn cluster_size(&self) -> u64 {
+        1 << self.cluster_bits
+    }
+
+    /// The 64-bit words of one L2 entry.
+    #[inline]
+    pub fn entry_words(&self) -> u64 {
+        1 << u32::from(self.has_subclusters)
+    }
+
+    /// The bytes of the disk that one L2 table maps.
+    #[inline]
+    pub fn table_span(&self) -> u64 {
+        1 << (2 * self.cluster_bits - 3 - u32::from(self.has_subclusters))
+    }
+
+    /// The numbers of the clusters that `bytes` touch.
+    pub fn clusters(&self, bytes: &Range<u64>) -> Range<u64> {
+        bytes.start >> self.cluster_bits..bytes.end.div_ceil(self.cluster_size())
+    }
+
+    pub fn bytes(&self, clusters: &Range<u64>) -> Range<u64> {
+        clusters.start << self.cluster_bits..clusters.end << self.cluster_bits
+    }
+
+    /// The table of `len` bytes at `offset`, if one can lie there.
+    pub fn table(&self, offset: u64, len: u64) -> Option<Range<u64>> {
+        let is_placed = (1..MAX_OFFSET).contains(&offset) || len == 0;
+        (is_placed && offset.is_multiple_of(self.cluster_size())).then(|| offset..offset + len)
+    }
+}
+
+/// The header and its extensions.
+#[derive(Clone, Debug)]
+pub struct Header {
+    pub geometry: Geometry,
+    pub size: u64,
+    pub l1_table: Range<u64>,
+    pub reftable: Range<u64>,
+    pub snapshot_count: u64,
+    pub snapshot_table: u64,
+    pub incompatible: u64,
+    pub autoclear: u64,
+    /// The count, length and offset of the bitmaps' directory, if they are valid.
+    pub bitmaps: Option<[u64; 3]>,
+    pub links: Links,
+}
+
+/// The other files that an image names.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Links {
+    pub backing_file: Option<PathBuf>,
+    pub backing_format: Option<String>,
+    pub data_file: Option<PathBuf>,
 }
 
 impl Header {
     pub fn read(file: &dyn Store) -> io::Result<Self> {
-        let header = Self::parse(&file.read_bytes(0, FIXED_LEN)?)?;
+        let start = file.read_bytes(0, 512)?;
+        let mut header = Self::parse(&start)?;
         if header.l1_table.end.max(header.reftable.start + 1) > file.length() {
             fail!(
                 "the file is cut short; copy it again, or inspect it with `qemu-img check IMAGE`"
             );
         }
+        header.parse_extensions(&file.read_bytes(0, header.geometry.cluster_size() as usize)?)?;
         Ok(header)
     }
 
-    pub fn parse(bytes: &[u8]) -> io::Result<Self> {
+    fn parse(bytes: &[u8]) -> io::Result<Self> {
         if !bytes.starts_with(QCOW2_MAGIC) {
             fail!("it is not a qcow2 image; see what it is with `qemu-img info IMAGE`");
         }
@@ -94,71 +172,81 @@ impl Header {
         }
         let v3_field =
             |at: usize, len: usize, in_v2: u64| if version == 3 { field(at, len) } else { in_v2 };
-        let incompatible = v3_field(72, 8, 0);
-        if incompatible != 0 {
+        let (incompatible, autoclear) = (v3_field(72, 8, 0), v3_field(88, 8, 0));
+        if incompatible >= EXTENDED_L2 << 1 {
             let bit = incompatible.ilog2();
-            match INCOMPATIBLE.get(bit as usize) {
-                Some((reason, fix)) => fail!("{reason}; {fix}"),
-                None => fail!(
-                    "it has the unknown incompatible feature {bit}; {REWRITE}, using a newer QEMU"
-                ),
-            }
+            fail!("it has the unknown incompatible feature {bit}; {REWRITE}, using a newer QEMU");
         }
-        let (cluster_bits, refcount_order) = (field(20, 4), v3_field(96, 4, 4));
-        let span = |start: u64, len: u64| start..start.saturating_add(len);
-        let (l1_bytes, reftable_bytes) = (field(36, 4) * 8, field(56, 4) << cluster_bits.min(21));
-        if !(9..=21).contains(&cluster_bits)
-            || refcount_order > 6
-            || l1_bytes > MAX_L1_BYTES
-            || !(1..=MAX_REFTABLE_BYTES).contains(&reftable_bytes)
-            || field(24, 8) > l1_bytes << (2 * cluster_bits - 6)
-            || field(48, 8) >= 1 << 56
-        {
-            fail!("its header is damaged; inspect it with `qemu-img check IMAGE`");
+        let is_zstd = incompatible & COMPRESSION_TYPE != 0;
+        if is_zstd && (field(100, 4) <= V3_LEN || field(104, 1) != 1) {
+            fail!("it has an unknown kind of compression; {REWRITE}, using a newer QEMU");
         }
-        Ok(Self {
+        let (cluster_bits, refcount_order) = (field(20, 4) as u32, v3_field(96, 4, 4));
+        let has_subclusters = incompatible & EXTENDED_L2 != 0;
+        let smallest = if has_subclusters { 14 } else { 9 };
+        if !(smallest..=21).contains(&cluster_bits) || refcount_order > 6 {
+            return Err(damaged("its header"));
+        }
+        let has_data_file = incompatible & DATA_FILE != 0;
+        let geometry = Geometry {
             version,
-            cluster_bits: cluster_bits as u32,
-            size: field(24, 8),
-            l1_table: span(field(40, 8), l1_bytes),
-            reftable: span(field(48, 8), reftable_bytes),
+            cluster_bits,
             refcount_bits: 1 << refcount_order,
-            has_bitmaps: v3_field(88, 8, 0) & 1 != 0,
-            backing_name: span(field(8, 8), field(16, 4)),
-            extensions_start: v3_field(100, 4, V2_LEN as u64) as usize,
+            has_subclusters,
+            has_data_file,
+            has_raw_data_file: has_data_file && autoclear & DATA_FILE_IS_RAW != 0,
+            is_zstd,
+        };
+        let (size, l1_bytes) = (field(24, 8), field(36, 4) * 8);
+        let reftable_bytes = field(56, 4) << cluster_bits;
+        let is_sane = l1_bytes <= MAX_L1_BYTES
+            && (1..=MAX_REFTABLE_BYTES).contains(&reftable_bytes)
+            && size.div_ceil(geometry.table_span()) <= l1_bytes / 8;
+        let table = |at: usize, len: u64| {
+            let table = geometry.table(field(at, 8), len).filter(|_| is_sane);
+            table.ok_or_else(|| damaged("its header"))
+        };
+        Ok(Self {
+            geometry,
+            size,
+            l1_table: table(40, l1_bytes)?,
+            reftable: table(48, reftable_bytes)?,
+            snapshot_count: field(60, 4),
+            snapshot_table: field(64, 8),
+            incompatible,
+            autoclear,
+            bitmaps: None,
+            links: Links::default(),
         })
     }
 
-    pub fn cluster_size(&self) -> u64 {
-        1 << self.cluster_bits
-    }
-
-    /// The bytes of the disk that one L2 table maps.
-    pub fn l2_span(&self) -> u64 {
-        self.cluster_size() * (self.cluster_size() / 8)
-    }
-
-    pub fn backing(&self, file: &dyn Store) -> io::Result<Option<BackingReference>> {
-        if self.backing_name.start == 0 || self.backing_name.is_empty() {
-            return Ok(None);
+    fn parse_extensions(&mut self, cluster: &[u8]) -> io::Result<()> {
+        let field = |at: u64, len: usize| number(cluster, at as usize, len);
+        let part = |at: u64, len: u64| cluster.get(at as usize..at.saturating_add(len) as usize);
+        let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
+        let mut end = cluster.len() as u64;
+        if let (at @ 1.., len @ 1..) = (field(8, 8), field(16, 4)) {
+            let Some(name) = part(at, len) else {
+                fail!("the name of its backing file is damaged; set it with `qemu-img rebase -u`");
+            };
+            (self.links.backing_file, end) = (Some(path(name)), at);
         }
-        let cluster = file.read_bytes(0, self.cluster_size() as usize)?;
-        let Some(name) =
-            cluster.get(self.backing_name.start as usize..self.backing_name.end as usize)
-        else {
-            fail!("the name of its backing file is damaged; set it with `qemu-img rebase -u`");
-        };
-        let mut format = None;
-        let mut at = self.extensions_start;
-        while at < self.backing_name.start as usize && number(&cluster, at, 4) != 0 {
-            let data = at + 8..at + 8 + number(&cluster, at + 4, 4) as usize;
-            if number(&cluster, at, 4) == BACKING_FORMAT_EXTENSION {
-                format = cluster
-                    .get(data.clone())
-                    .map(|text| String::from_utf8_lossy(text).into_owned());
+        let mut at = if self.geometry.version == 3 { field(100, 4).max(V3_LEN) } else { V2_LEN };
+        while at + 8 <= end && field(at, 4) != 0 {
+            let data = part(at + 8, field(at + 4, 4)).ok_or_else(|| damaged("its header"))?;
+            match field(at, 4) {
+                BACKING_FORMAT_EXTENSION => {
+                    self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
+                }
+                DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
+                BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
+                    self.bitmaps =
+                        Some([number(data, 0, 4), number(data, 8, 8), number(data, 16, 8)])
+                }
+                _ => {}
             }
-            at = data.end.next_multiple_of(8);
+            at += 8 + data.len().next_multiple_of(8) as u64;
         }
-        Ok(Some(BackingReference { name: OsString::from_vec(name.to_vec()).into(), format }))
+        Ok(())
     }
 }

@@ -1,179 +1,175 @@
-//! qcow2 images, with imago as the driver.
+//! qcow2 images, from the specification. `docs/qcow2.md` explains the design.
 //!
-//! imago works under one lock on the pool's threads. The queues' threads see only a cache of its
-//! mappings, through which allocated clusters take the same path as a raw image.
+//! A thread that needs several locks takes them in this order: the bitmaps, a claim, a table's
+//! claim, the commit, the gate, the space or a slice, and last the backlog or the retired.
 
+mod allocate;
+mod backlog;
+mod bitmaps;
 mod chain;
-mod edit;
+mod changes;
+mod claims;
+mod clear;
+mod commit;
+mod compressed;
+mod create;
+mod entry;
+mod grow;
 mod header;
-mod image;
-mod layout;
-mod map_cache;
-mod storage;
-mod transaction;
+mod image_file;
+mod journal;
+mod layer;
+mod lookup;
+mod names;
+mod refcounts;
+mod references;
+mod repair;
+mod replay;
+mod slices;
+mod space;
+mod tables;
+mod tracking;
 
 use std::io;
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, RwLock};
 
-use imago::FormatCreateBuilder;
+pub use create::create;
 
 use super::{Format, FormatKind, Place, Progress};
-use crate::base::{Context, fail, lock};
-use crate::disk::gate::{self, Gate, Pass};
-use crate::disk::store::local::LocalFile;
+use crate::base::{fail, lock};
+use crate::disk::gate::{self, Gate};
 use crate::disk::store::{Access, SECTOR, Store, Topology, Traits};
-use crate::disk::{Action, BackingOptions, DiskOptions, Operation, Purpose, is_zero};
+use crate::disk::{Action, DiskOptions, Keepsake, Operation, Purpose, is_zero};
+use bitmaps::Bitmap;
 use chain::Chain;
-use header::Header;
-use image::Image;
-use map_cache::{MapCache, Source};
-use storage::{Role, View};
-
-/// How many mappings around a miss are cached with it.
-const READ_AHEAD_UNITS: u64 = 512;
+use changes::Changes;
+use claims::Claims;
+use clear::Clearing;
+use commit::Retired;
+use compressed::Unpacked;
+use header::{CORRUPT, DIRTY, Geometry, Header};
+use image_file::ImageFile;
+use journal::{JOURNAL_WORDS, Journal};
+use lookup::Source;
+use refcounts::Refcounts;
+use space::Space;
+use tables::{Tables, Wait};
 
 /// An open qcow2 image.
 #[derive(Debug)]
 pub struct Qcow2 {
-    chain: Chain,
+    tables: Tables,
+    unpacked: Unpacked,
+    file: Arc<ImageFile>,
+    /// As the header has it.
     size: AtomicU64,
-    cache: MapCache,
+    access: Access,
+    keeps_space: bool,
     /// Every transfer holds a pass on its part of the disk, so that its cluster is not freed.
     gate: Gate,
-    state: Mutex<State>,
-}
-
-#[derive(Debug)]
-struct State {
-    access: Access,
-    /// Loaded on demand, and dropped when it may differ from the file or has grown too large.
-    image: Option<Image>,
-}
-
-impl State {
-    fn unload(&mut self) {
-        if let Some(image) = self.image.take() {
-            // A failure only leaks clusters.
-            let _ = image.tidy();
-        }
-    }
-
-    /// Only for when nothing is waiting to be committed.
-    fn keep_within_budget(&mut self) {
-        if self.image.as_ref().is_some_and(Image::is_over_budget) {
-            self.unload();
-        }
-    }
-}
-
-/// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
-pub fn create(
-    file: &Arc<dyn Store>,
-    size: Option<u64>,
-    backing: &BackingOptions,
-) -> io::Result<()> {
-    let mut builder = imago::qcow2::Qcow2::<View>::create_builder(View::new(0, file, Role::Data));
-    let mut base_size = None;
-    if let Some(path) = &backing.file {
-        let (name, format, size) = inspect_base(path, backing.format)
-            .context(format_args!("--backing-file {}", path.display()))?;
-        builder = builder.backing(name, format.name().to_owned());
-        base_size = Some(size);
-    }
-    let Some(size) = size.or(base_size) else { fail!("--create needs a size, or --backing-file") };
-    builder.size(size).create()
-}
-
-/// The name to record for the base of a new overlay, its format and the size of its disk.
-fn inspect_base(
-    path: &std::path::Path,
-    format: Option<FormatKind>,
-) -> io::Result<(String, FormatKind, u64)> {
-    let path = std::fs::canonicalize(path)?;
-    let base = LocalFile::open(&path, Access::ReadOnly, false)?;
-    let format = FormatKind::stated_or_raw(format, &base, "--backing-format")?;
-    let size = match format {
-        FormatKind::Raw => base.length().next_multiple_of(SECTOR),
-        FormatKind::Qcow2 => Header::read(&base)?.size,
-    };
-    let Some(name) = path.to_str() else { fail!("its path is not UTF-8") };
-    Ok((name.to_owned(), format, size))
+    /// Held on the clusters whose entries are changing.
+    claims: Claims,
+    /// Held on the bytes whose L2 table is being made.
+    table_claims: Claims,
+    committing: Mutex<()>,
+    retired: Mutex<Retired>,
+    /// Missing unless the image is ours to write.
+    space: Mutex<Option<Space>>,
+    highest_offset: AtomicU64,
+    /// A journal whose changes are yet to be replayed.
+    inherited: Mutex<Option<Journal>>,
+    /// Whether a change must first be noted, for the image's bitmaps.
+    is_tracked: AtomicBool,
+    /// Present while the bitmaps are marked as in use.
+    changes: RwLock<Option<Changes>>,
+    /// Those that we have marked, and will store. Also held while the disk grows.
+    bitmaps: Mutex<Vec<Bitmap>>,
 }
 
 impl Qcow2 {
+    /// Writes nothing.
     pub fn open(file: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
-        let chain = Chain::open(file, options)?;
-        if chain.headers[0].has_bitmaps && access == Access::ReadWrite {
-            log::warn!(
-                "the persistent bitmaps of {} are not kept up, and are marked stale",
-                chain.files[0]
-            );
-        }
-        let unit_bits =
-            chain.headers.iter().map(|header| header.cluster_bits).fold(u32::MAX, u32::min);
+        let chain = Chain::open(file, access, options)?;
         let qcow2 = Self {
-            chain,
+            file: Arc::new(ImageFile::new(
+                &chain.stores[0],
+                &chain.stores[chain.layers[0].data_store],
+            )),
+            unpacked: Unpacked::new(&chain),
+            tables: Tables::new(chain),
             size: AtomicU64::new(0),
-            cache: MapCache::new(unit_bits),
+            access,
+            keeps_space: options.keeps_space,
             gate: Gate::default(),
-            state: Mutex::new(State { access: Access::ReadOnly, image: None }),
+            claims: Claims::default(),
+            table_claims: Claims::default(),
+            committing: Mutex::default(),
+            retired: Mutex::default(),
+            space: Mutex::default(),
+            highest_offset: AtomicU64::new(0),
+            inherited: Mutex::default(),
+            is_tracked: AtomicBool::new(false),
+            changes: RwLock::default(),
+            bitmaps: Mutex::default(),
         };
-        qcow2.reload(if options.purpose == Purpose::Serve { access } else { Access::ReadOnly })?;
+        // While another process writes the image, its counts may not fit the header that we read.
+        qcow2.load(options.purpose == Purpose::Serve)?;
         Ok(qcow2)
     }
 
-    pub fn cluster_size(&self) -> u64 {
-        self.header().cluster_size()
-    }
-
-    fn files(&self) -> &[Arc<dyn Store>] {
-        &self.chain.files
-    }
-
-    /// The header at start-up, for the fields that never change.
-    fn header(&self) -> &Header {
-        &self.chain.headers[0]
-    }
-
-    fn image<'s>(&self, state: &'s mut State) -> io::Result<&'s mut Image> {
-        match &mut state.image {
-            Some(image) => Ok(image),
-            empty => Ok(empty.insert(Image::load(&self.chain, state.access)?)),
+    fn load(&self, holds_lock: bool) -> io::Result<()> {
+        let store = &*self.file.store;
+        let header = Header::read(store)?;
+        self.tables.chain.check_unchanged(&header)?;
+        if self.access == Access::ReadWrite {
+            if header.incompatible & CORRUPT != 0 {
+                fail!(
+                    "it is marked corrupt; rescue its data with --read-only, \
+                     or repair it with `qemu-img check -r all IMAGE`"
+                );
+            }
+            bitmaps::read_directory(store, &header)?;
+            if holds_lock {
+                self.load_space(&header)?;
+            }
         }
+        self.tables.forget();
+        self.unpacked.clear();
+        *lock(&self.retired) = Retired::default();
+        self.reset_tracking(&header);
+        if let Some(journal) = lock(&self.tables.backlog).journal.take() {
+            *lock(&self.inherited) = Some(journal);
+        }
+        self.tables.top().load(&header, store)?;
+        self.size.store(header.size, Ordering::Release);
+        Ok(())
     }
 
-    /// Asks imago where `operation` goes on. Compressed data has no place: it is read here and
-    /// now, and the answer is [`Place::Unknown`].
-    fn look_up(&self, operation: &mut Operation) -> io::Result<Place<'_>> {
-        let (offset, write) = (operation.position(), operation.action == Action::Write);
-        let len = operation.buffers.remaining().min(gate::left_in_stripe(offset));
-        let mut state = lock(&self.state);
-        state.keep_within_budget();
-        let image = self.image(&mut state)?;
-        if self.cache.get(offset, 1).is_none() {
-            let span = READ_AHEAD_UNITS * self.cache.unit();
-            let start = offset - offset % span;
-            // A damaged neighbour must not fail this request.
-            let _ = self.remember(image, start..start + span);
-        }
-        let (source, len) = image.map(offset, len as u64)?;
-        if matches!(source, Source::Compressed { .. }) && !write {
-            let mut bytes = vec![0; len as usize];
-            image.read(offset, &mut bytes)?;
-            operation.buffers.fill_from(&bytes);
-        }
-        // Only a holder of the lock ever closes the gate, so this does not wait.
-        Ok(place(source, len as usize, write, self.gate.share(offset)))
+    fn load_space(&self, header: &Header) -> io::Result<()> {
+        *lock(&self.space) = Some(Space::new(Refcounts::load(&self.file, header)?)?);
+        self.with_space(
+            |space| if header.incompatible & DIRTY == 0 { space.check(header) } else { Ok(()) },
+        )
     }
 
-    /// Caches the mappings of `range`, which must all be in the file.
-    fn remember(&self, image: &Image, range: Range<u64>) -> io::Result<()> {
-        image.walk(range.start..range.end.min(image.size()), |run, source| {
-            self.cache.insert(run, source);
-            Ok(())
-        })
+    #[inline]
+    fn geometry(&self) -> &Geometry {
+        &self.tables.top().geometry
+    }
+
+    fn with_space<T>(&self, use_it: impl FnOnce(&mut Space) -> io::Result<T>) -> io::Result<T> {
+        let mut space = lock(&self.space);
+        let space = space.as_mut().ok_or(io::ErrorKind::ReadOnlyFilesystem)?;
+        let result = use_it(space);
+        self.highest_offset.store(space.highest_offset(), Ordering::Relaxed);
+        result
+    }
+
+    fn change(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
+        self.note_change(&range)?;
+        self.clear(range, how)
     }
 }
 
@@ -183,16 +179,20 @@ impl Format for Qcow2 {
     }
 
     fn stores(&self) -> &[Arc<dyn Store>] {
-        self.files()
+        &self.tables.chain.stores
+    }
+
+    fn own_stores(&self) -> &[Arc<dyn Store>] {
+        &self.stores()[..=self.tables.top().data_store]
     }
 
     fn traits(&self) -> Traits {
-        let store = self.files()[0].traits();
+        let store = self.file.data.traits();
         // An image must look the same on whatever storage it is copied to.
         let topology = Topology {
             logical_block: SECTOR as u32,
             alignment_offset: 0,
-            discard_granularity: self.cluster_size() as u32,
+            discard_granularity: self.geometry().cluster_size() as u32,
             ..store.topology
         };
         Traits {
@@ -204,96 +204,133 @@ impl Format for Qcow2 {
         }
     }
 
+    fn size(&self) -> u64 {
+        self.size.load(Ordering::Acquire)
+    }
+
+    fn highest_offset(&self) -> Option<u64> {
+        Some(self.highest_offset.load(Ordering::Relaxed)).filter(|offset| *offset != 0)
+    }
+
     fn is_blank(&self) -> bool {
-        let file = &*self.files()[0];
+        let file = &*self.file.store;
         let tables = Header::read(file).and_then(|Header { l1_table, .. }| {
             file.read_bytes(l1_table.start, (l1_table.end - l1_table.start) as usize)
         });
         tables.is_ok_and(|pointers| is_zero(&pointers))
     }
 
-    fn flush(&self) -> io::Result<()> {
-        self.files()[0].sync()
-    }
-
-    fn reload(&self, access: Access) -> io::Result<()> {
-        let mut state = lock(&self.state);
-        *state = State { access, image: None };
-        self.chain.check_unchanged()?;
-        self.cache.forget(0..self.size());
-        self.size.store(self.image(&mut state)?.size(), Ordering::Release);
-        Ok(())
-    }
-
-    fn tidy(&self) -> io::Result<()> {
-        lock(&self.state).image.as_ref().map_or(Ok(()), Image::tidy)
-    }
-
-    fn size(&self) -> u64 {
-        self.size.load(Ordering::Acquire)
-    }
-
     #[inline]
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_> {
         // The pass comes before the lookup: whoever frees a cluster does the two the other way.
-        let Some(pass) = self.gate.try_share(offset) else { return Place::Unknown };
-        let found = self.cache.get(offset, len.min(gate::left_in_stripe(offset)) as u64);
-        found.map_or(Place::Unknown, |(source, len)| place(source, len as usize, write, pass))
+        let pass @ Some(_) = self.gate.try_share(offset) else { return Place::Unknown };
+        let len = len.min(gate::left_in_stripe(offset)) as u64;
+        if write {
+            return match self.find_owned(offset, len, Wait::Never) {
+                Ok(None) => Place::Unallocated,
+                Ok(Some(host)) if self.try_note_change(&(offset..offset + len)) => {
+                    let (store, len) =
+                        (self.tables.top().data_store, (host.end - host.start) as usize);
+                    Place::Stored { store, offset: host.start, len, pass }
+                }
+                _ => Place::Unknown,
+            };
+        }
+        match self.find(offset, len, Wait::Never) {
+            Ok((Source::Stored { store, offset, .. }, len)) => {
+                Place::Stored { store, offset, len: len as usize, pass }
+            }
+            Ok((Source::Zeroes, len)) => Place::Zeroes(len as usize),
+            Ok((Source::Compressed(_), _)) | Err(_) => Place::Unknown,
+        }
     }
 
     fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
         let write = operation.action == Action::Write;
+        if write {
+            self.note_change(&operation.rest())?;
+        }
         while operation.buffers.remaining() > 0 {
-            let (offset, len) = (operation.position(), operation.buffers.remaining());
-            let place = match self.locate(offset, len, write) {
-                Place::Unknown => self.look_up(operation)?,
-                known => known,
-            };
-            match place {
-                Place::Stored { store: file, offset, len, pass: _pass } if write => {
-                    self.files()[file].write(&mut operation.buffers, offset, len)?;
-                }
-                Place::Stored { store: file, offset, len, pass: _pass } => {
-                    self.files()[file].read(&mut operation.buffers, offset, len)?;
-                }
-                Place::Zeroes(len) => operation.buffers.fill_zeroes(len),
-                Place::Unallocated => return Ok(Progress::NeedsAllocation),
-                Place::Unknown => {}
+            let offset = operation.position();
+            let len = operation.buffers.remaining().min(gate::left_in_stripe(offset)) as u64;
+            let _pass = self.gate.share(offset);
+            if !write {
+                self.read(&mut operation.buffers, offset..offset + len)?;
+            } else if let Some(Range { start, end }) =
+                self.find_owned(offset, len, Wait::IfNeeded)?
+            {
+                self.file.data.write(&mut operation.buffers, start, (end - start) as usize)?;
+            } else {
+                return Ok(Progress::NeedsAllocation);
             }
         }
         Ok(Progress::Done)
     }
 
-    fn write_allocating(&self, writes: &mut [&mut Operation]) -> Vec<io::Result<()>> {
-        Self::write_allocating(self, writes)
+    fn allocate(&self, write: &mut Operation) -> io::Result<()> {
+        let range = write.rest();
+        self.write_allocating(&mut write.buffers, range)
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
-        Self::discard(self, range)
+        self.change(range, Clearing::Discard)
     }
 
     fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
-        Self::zero(self, range, unmap)
+        self.change(range, Clearing::Zero { unmap })
     }
 
     fn erase(&self, range: Range<u64>) -> io::Result<()> {
-        Self::erase(self, range)
+        self.change(range, Clearing::Erase)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.commit()
     }
 
     fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
-        Self::grow(self, known, wanted)
+        if wanted > known { self.grow_to(wanted) } else { Ok(()) }
     }
-}
 
-#[inline]
-fn place(source: Source, len: usize, write: bool, pass: Pass<'_>) -> Place<'_> {
-    match source {
-        Source::Owned { offset } => Place::Stored { store: 0, offset, len, pass: Some(pass) },
-        _ if write => Place::Unallocated,
-        Source::Shared { layer, offset } => {
-            Place::Stored { store: layer, offset, len, pass: Some(pass) }
+    fn reload(&self) -> io::Result<()> {
+        self.load(true)
+    }
+
+    fn recover(&self) -> io::Result<()> {
+        let header = Header::read(&*self.file.store)?;
+        if header.incompatible & DIRTY != 0 {
+            let wrong = self.with_space(|space| repair::repair(&space.refcounts, &header))?;
+            log::warn!("{} was marked dirty; repaired {wrong} reference counts", self.file.store);
+            self.load_space(&Header::read(&*self.file.store)?)?;
         }
-        Source::Zeroes => Place::Zeroes(len),
-        Source::Compressed { .. } => Place::Unknown,
+        let mut inherited = lock(&self.inherited);
+        if let Some(journal) = inherited.as_mut() {
+            self.replay(journal)?;
+            let _committing = lock(&self.committing);
+            lock(&self.tables.backlog).journal = inherited.take();
+        }
+        Ok(())
+    }
+
+    fn keepsake_words(&self) -> usize {
+        JOURNAL_WORDS
+    }
+
+    fn set_keepsake(&self, keepsake: Option<Arc<dyn Keepsake>>) -> io::Result<()> {
+        let journal = keepsake.map(Journal::open).transpose()?.flatten();
+        let mut inherited = lock(&self.inherited);
+        let _committing = lock(&self.committing);
+        (*inherited, lock(&self.tables.backlog).journal) = (journal, None);
+        Ok(())
+    }
+
+    fn empty_keepsake(&self) -> io::Result<()> {
+        self.commit_backlog(0..u64::MAX)
+    }
+
+    fn tidy(&self) -> io::Result<()> {
+        self.store_bitmaps()?;
+        self.commit()?;
+        self.with_space(Space::tidy)
     }
 }

@@ -9,7 +9,7 @@ use super::transfer::BOUNCE_BYTES;
 use super::{LocalFile, counted_in, ioctl};
 use crate::base::outlast_shortage;
 use crate::disk::store::{Clearing, Store, Transfers};
-use crate::disk::{Buffers, gate, whole_units};
+use crate::disk::{gate, whole_units};
 
 impl Clearing for LocalFile {
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
@@ -45,13 +45,10 @@ impl Clearing for LocalFile {
             return Ok(());
         }
         let chunk = (range.end - range.start).min(BOUNCE_BYTES as u64) as usize;
-        let mut zeroes = self.aligned_memory(chunk)?;
-        zeroes.as_mut().into_slice().fill(0);
+        let zeroes = self.aligned_memory(chunk);
         for offset in range.clone().step_by(chunk) {
             let len = (range.end - offset).min(chunk as u64) as usize;
-            Buffers::lend(zeroes.as_mut().into_slice(), |buffers| {
-                self.write(buffers, offset, len)
-            })?;
+            self.write_bytes(offset, &zeroes[..len])?;
         }
         Ok(())
     }

@@ -36,14 +36,11 @@ impl LocalFile {
     fn first_unreadable(&self, mut start: u64, mut len: u64) -> Option<u64> {
         let block = self.properties.offset_alignment.max(SECTOR);
         for step in [block * 128, block] {
-            let mut memory = self.aligned_memory(step as usize).ok()?;
+            let mut memory = self.aligned_memory(step as usize);
             let end = start + len;
             start = (start..end).step_by(step as usize).find(|at| {
                 let len = step.min(end - at) as usize;
-                Buffers::lend(memory.as_mut().into_slice(), |into| {
-                    into.read_at(self.as_fd(), *at, len, 0)
-                })
-                .is_err()
+                Buffers::lend(&mut memory, |into| into.read_at(self.as_fd(), *at, len, 0)).is_err()
             })?;
             len = step.min(end - start);
         }

@@ -1,12 +1,13 @@
 //! Reads and writes, bounced through aligned memory where `O_DIRECT` needs it.
 
-use std::io;
+use std::io::{self, IoSliceMut};
 use std::os::fd::AsFd;
 use std::sync::atomic::Ordering;
 
-use imago::io_buffers::IoBuffer;
+use rustix::io::{ReadWriteFlags, preadv2};
 
-use super::LocalFile;
+use super::{Cache, LocalFile};
+use crate::base::zeroed::AlignedBytes;
 use crate::base::{fail, lock, outlast_shortage};
 use crate::disk::Buffers;
 use crate::disk::gate::{self, Pass};
@@ -93,6 +94,21 @@ impl LocalFile {
         self.is_aligned(buffers, offset, len).then_some(Admission { len, pass })
     }
 
+    /// Whether a read with `RWF_NOWAIT` can be trusted not to wait, and may find something.
+    #[inline]
+    pub fn has_quick_reads(&self) -> bool {
+        matches!(self.properties.cache, Cache::LocalWriteBack | Cache::Other)
+            && !self.ignores_nowait()
+    }
+
+    /// Fills `bytes` from `offset` if the page cache has them all. This never waits.
+    pub fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
+        let len = bytes.len();
+        let mut read =
+            || preadv2(self, &mut [IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT);
+        self.has_quick_reads() && self.truncated_at().is_none() && read() == Ok(len)
+    }
+
     #[inline]
     fn is_aligned(&self, buffers: &mut Buffers, offset: u64, len: usize) -> bool {
         let block = self.properties.offset_alignment - 1;
@@ -125,8 +141,8 @@ impl LocalFile {
     }
 
     fn read_bounced(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
-        let mut bounce = self.bounce(offset, len)?;
-        self.read_blocks(bounce.memory.as_mut().into_slice(), bounce.start)?;
+        let mut bounce = self.bounce(offset, len);
+        self.read_blocks(&mut bounce.memory, bounce.start)?;
         buffers.fill_from(bounce.payload());
         Ok(bounce.len)
     }
@@ -153,7 +169,7 @@ impl LocalFile {
     }
 
     fn write_bounced(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
-        let mut bounce = self.bounce(offset, len)?;
+        let mut bounce = self.bounce(offset, len);
         let (start, total) = (bounce.start, bounce.memory.len());
         let is_partial = bounce.len < total;
         let _pass = self
@@ -163,7 +179,7 @@ impl LocalFile {
 
         let block = self.properties.offset_alignment as usize;
         let (ragged_head, ragged_tail) = (bounce.skip > 0, bounce.skip + bounce.len < total);
-        let blocks = bounce.memory.as_mut().into_slice();
+        let blocks = &mut bounce.memory;
         if ragged_head {
             self.read_blocks(&mut blocks[..block], start)?;
         }
@@ -179,7 +195,7 @@ impl LocalFile {
         } else {
             padded_end
         };
-        Buffers::lend(bounce.memory.as_mut().into_slice(), |blocks| {
+        Buffers::lend(&mut bounce.memory, |blocks| {
             while blocks.remaining() > 0 {
                 self.write_once(blocks, start + blocks.done() as u64, blocks.remaining())?;
             }
@@ -191,22 +207,22 @@ impl LocalFile {
         Ok(bounce.len)
     }
 
-    pub(super) fn aligned_memory(&self, len: usize) -> io::Result<IoBuffer> {
-        outlast_shortage(|| IoBuffer::new(len, self.properties.memory_alignment))
+    pub(super) fn aligned_memory(&self, len: usize) -> AlignedBytes {
+        AlignedBytes::new(len, self.properties.memory_alignment)
     }
 
     /// Aligned memory for the whole blocks around the first part of a transfer.
-    fn bounce(&self, offset: u64, len: usize) -> io::Result<Bounce> {
+    fn bounce(&self, offset: u64, len: usize) -> Bounce {
         let block = self.properties.offset_alignment as usize;
         let skip = (offset % block as u64) as usize;
         let len = len.min(BOUNCE_BYTES.max(block) - skip);
-        let memory = self.aligned_memory((skip + len).next_multiple_of(block))?;
-        Ok(Bounce { memory, start: offset - skip as u64, skip, len })
+        let memory = self.aligned_memory((skip + len).next_multiple_of(block));
+        Bounce { memory, start: offset - skip as u64, skip, len }
     }
 }
 
 struct Bounce {
-    memory: IoBuffer,
+    memory: AlignedBytes,
     /// The file offset of `memory`.
     start: u64,
     /// Where the caller's bytes lie in `memory`.
@@ -216,6 +232,6 @@ struct Bounce {
 
 impl Bounce {
     fn payload(&mut self) -> &mut [u8] {
-        self.memory.as_mut_range(self.skip..self.skip + self.len).into_slice()
+        &mut self.memory[self.skip..][..self.len]
     }
 }

@@ -1,0 +1,231 @@
+//! Writes to parts of the disk that have no place of their own yet.
+
+use std::cell::RefCell;
+use std::io;
+use std::ops::Range;
+
+use super::Qcow2;
+use super::backlog::{Change, Obsolete};
+use super::claims::Claim;
+use super::entry::{Content, Entry, OWNED};
+use super::image_file::Ticket;
+use super::space::Extent;
+use super::tables::Wait;
+use crate::base::lock;
+use crate::base::zeroed::AlignedBytes;
+use crate::disk::{Buffers, gate};
+
+/// The most that one thread copies at a time.
+const COPY_BYTES: usize = 128 << 10;
+
+/// What is written.
+pub enum Payload<'b> {
+    Data(&'b mut Buffers),
+    Zeroes,
+}
+
+/// One cluster's part in a write.
+struct Target {
+    cluster: u64,
+    old: Entry,
+    /// The bytes of the disk that are written.
+    part: Range<u64>,
+    /// Those, and the ones around them that get a place with them.
+    span: Range<u64>,
+    /// Where the cluster goes.
+    host: u64,
+    /// Present if that place and the span's old contents both are zeroes, so that only the part
+    /// must be written, and need not be stable first.
+    blank_since: Option<Ticket>,
+}
+
+impl Qcow2 {
+    /// The first part of `range` that can be changed at once: one table's, in one stripe.
+    pub(super) fn window(&self, range: &Range<u64>) -> Range<u64> {
+        let len = self.geometry().table_span().min(gate::STRIPE);
+        range.start..range.end.min((range.start / len + 1) * len)
+    }
+
+    /// Keeps others from changing the entries of `window`.
+    pub(super) fn claim(&self, window: &Range<u64>) -> Claim<'_> {
+        self.claims.claim(self.geometry().clusters(window))
+    }
+
+    pub(super) fn write_allocating(
+        &self,
+        buffers: &mut Buffers,
+        mut range: Range<u64>,
+    ) -> io::Result<()> {
+        // The last logical block may reach past the image.
+        self.grow_to(range.end)?;
+        self.note_change(&range)?;
+        while !range.is_empty() {
+            let window = self.window(&range);
+            range.start = window.end;
+            let _claim = self.claim(&window);
+            self.fill(window, &mut Payload::Data(buffers))?;
+        }
+        Ok(())
+    }
+
+    /// Writes a claimed `window`, and gives it clusters where it has none.
+    pub(super) fn fill(&self, window: Range<u64>, payload: &mut Payload<'_>) -> io::Result<()> {
+        let geometry = self.geometry();
+        self.reclaim_if_worthwhile()?;
+        self.own_table(window.start)?;
+        let mut taken = Vec::new();
+        let written = self.plan(&window, &mut taken).and_then(|targets| {
+            self.write_targets(&targets, payload)?;
+            Ok(targets)
+        });
+        let targets = written.inspect_err(|_| self.give_back(taken))?;
+
+        let (mut changes, mut needs) = (Vec::new(), Ticket::default());
+        for Target { cluster, old, span, host, blank_since, .. } in targets {
+            let start = cluster << geometry.cluster_bits;
+            let new = old.with_data(geometry, host, span.start - start..span.end - start);
+            if new != old {
+                changes.push(Change { cluster, old, new });
+                needs = needs.max(blank_since.unwrap_or_else(|| self.file.ticket()));
+            }
+        }
+        self.publish(&changes, needs)
+    }
+
+    /// A write that waits for space tries again and again, and must not leak each time.
+    fn give_back(&self, taken: Vec<Range<u64>>) {
+        let _ = self.with_space(|space| space.release(taken, !self.keeps_space));
+    }
+
+    /// Finds each cluster of `window` a place, and adds the new ones to `taken`.
+    fn plan(&self, window: &Range<u64>, taken: &mut Vec<Range<u64>>) -> io::Result<Vec<Target>> {
+        let geometry = self.geometry();
+        let targets = geometry.clusters(window).map(|cluster| self.target(cluster, window));
+        let mut targets = targets.collect::<io::Result<Vec<Target>>>()?;
+        let is_homeless = |target: &&mut Target| {
+            !geometry.has_data_file && target.old.owned_host(geometry).is_none()
+        };
+        let mut homeless: Vec<&mut Target> = targets.iter_mut().filter(is_homeless).collect();
+        while !homeless.is_empty() {
+            let Extent { clusters, is_blank, ticket } =
+                self.with_space(|space| space.take(homeless.len() as u64))?;
+            taken.push(geometry.bytes(&clusters));
+            for (target, cluster) in homeless.drain(..clusters.clone().count()).zip(clusters) {
+                target.host = cluster << geometry.cluster_bits;
+                let stays_blank = is_blank && self.reads_as_zeroes(target.span.clone())?;
+                target.blank_since = stays_blank.then_some(ticket);
+            }
+        }
+        Ok(targets)
+    }
+
+    fn target(&self, cluster: u64, window: &Range<u64>) -> io::Result<Target> {
+        let geometry = self.geometry();
+        let bytes = geometry.bytes(&(cluster..cluster + 1));
+        let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
+        let part = window.start.max(bytes.start)..window.end.min(bytes.end);
+        // What has its place already may be written by others meanwhile, and is left alone.
+        let unit_at = |offset: u64| {
+            io::Result::Ok(match old.content(geometry, offset - bytes.start)?.0 {
+                Content::Stored { is_owned: true, .. } => 1,
+                _ => old.allocation_unit(geometry),
+            })
+        };
+        let span = part.start - part.start % unit_at(part.start)?
+            ..part.end.next_multiple_of(unit_at(part.end - 1)?);
+        // In a data file, each byte lies where it does on the disk.
+        let host = old.owned_host(geometry).unwrap_or(bytes.start);
+        Ok(Target { cluster, old, part, span, host, blank_since: None })
+    }
+
+    fn write_targets(&self, targets: &[Target], payload: &mut Payload<'_>) -> io::Result<()> {
+        let place = |target: &Target, offset: u64| {
+            target.host + (offset - (target.cluster << self.geometry().cluster_bits))
+        };
+        let needs_copy =
+            |target: &Target| target.span != target.part && target.blank_since.is_none();
+        let are_one_write = |a: &Target, b: &Target| {
+            !needs_copy(a) && !needs_copy(b) && place(a, a.part.end) == b.host
+        };
+        for run in targets.chunk_by(are_one_write) {
+            let (first, last) = (&run[0], &run[run.len() - 1]);
+            if needs_copy(first) {
+                self.copy(first, place(first, first.span.start), payload)?;
+                continue;
+            }
+            let (start, end) = (place(first, first.part.start), place(last, last.part.end));
+            match payload {
+                Payload::Data(buffers) => {
+                    self.file.data.write(buffers, start, (end - start) as usize)?
+                }
+                Payload::Zeroes => self.file.data.overwrite(start..end)?,
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes the target's span to `place`: the payload, amid what the disk held.
+    fn copy(&self, target: &Target, place: u64, payload: &mut Payload<'_>) -> io::Result<()> {
+        thread_local!(static BUFFER: RefCell<Option<AlignedBytes>> = const { RefCell::new(None) });
+        let Target { span, part, .. } = target;
+        BUFFER.with_borrow_mut(|buffer| {
+            let buffer = match buffer {
+                Some(buffer) => buffer,
+                None => buffer.insert(AlignedBytes::new(COPY_BYTES, 4096)),
+            };
+            for start in span.clone().step_by(COPY_BYTES) {
+                let end = span.end.min(start + COPY_BYTES as u64);
+                let bytes = &mut buffer[..(end - start) as usize];
+                let [from, to] =
+                    [part.start, part.end].map(|at| (at.clamp(start, end) - start) as usize);
+                if to - from < bytes.len() {
+                    Buffers::lend(bytes, |buffers| self.read(buffers, start..end))?;
+                }
+                match payload {
+                    Payload::Data(buffers) if from < to => buffers.copy_out(&mut bytes[from..to]),
+                    _ => bytes[from..to].fill(0),
+                }
+                self.file.data.write_bytes(place + (start - span.start), bytes)?;
+            }
+            Ok(())
+        })
+    }
+
+    /// Makes sure that the disk's byte at `offset` has an L2 table that no snapshot shares. The
+    /// caller must hold a claim.
+    pub(super) fn own_table(&self, offset: u64) -> io::Result<()> {
+        let (top, geometry, store) = (self.tables.top(), self.geometry(), &self.file.store);
+        let is_owned = || top.has_table(offset) && top.l1_entry(offset) & OWNED != 0;
+        if is_owned() {
+            return Ok(());
+        }
+        let start = offset - offset % geometry.table_span();
+        let users = start..start + geometry.table_span();
+        let _claim = self.table_claims.claim(users.clone());
+        if is_owned() {
+            return Ok(());
+        }
+        let shared = top.has_table(offset).then(|| top.table(offset)).transpose()?;
+        let extent = self.with_space(|space| space.take(1))?;
+        let table = geometry.bytes(&extent.clusters);
+        // Even a blank table is written, so that a full filesystem cannot refuse its entries later.
+        let written = match shared {
+            None => store.overwrite(table.clone()),
+            Some(old) => (store.read_bytes(old, geometry.cluster_size() as usize))
+                .and_then(|entries| store.write_bytes(table.start, &entries)),
+        };
+        written.inspect_err(|_| self.give_back(vec![table.clone()]))?;
+        let stays_blank = extent.is_blank && shared.is_none();
+        self.file.make_stable(if stays_blank { extent.ticket } else { self.file.ticket() })?;
+        (self.file.patch(top.l1_entry_place(offset), &(table.start | OWNED).to_be_bytes()))
+            .inspect_err(|error| {
+                if crate::disk::is_out_of_space(error) {
+                    self.give_back(vec![table.clone()]);
+                }
+            })?;
+        top.set_l1_entry(offset, table.start | OWNED);
+        let obsolete = |old: u64| Obsolete { host: old..old + geometry.cluster_size(), users };
+        lock(&self.retired).others.extend(shared.map(obsolete));
+        Ok(())
+    }
+}

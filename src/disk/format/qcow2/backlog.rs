@@ -1,0 +1,95 @@
+//! The entries that requests see and the file does not have, since their data is not stable yet.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::entry::Entry;
+use super::header::Geometry;
+use super::journal::Journal;
+
+/// A change of one L2 entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub cluster: u64,
+    pub old: Entry,
+    pub new: Entry,
+}
+
+/// A reference to bytes of the file that has been given up.
+#[derive(Clone, Debug)]
+pub struct Obsolete {
+    pub host: Range<u64>,
+    /// The bytes of the disk whose transfers may still be using them.
+    pub users: Range<u64>,
+}
+
+impl Change {
+    pub fn obsolete(&self, geometry: &Geometry) -> Option<Obsolete> {
+        let host = self.old.footprint(geometry);
+        let host = host.filter(|old| Some(old) != self.new.footprint(geometry).as_ref())?;
+        Some(Obsolete { host, users: geometry.bytes(&(self.cluster..self.cluster + 1)) })
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Backlog {
+    entries: BTreeMap<u64, Entry>,
+    /// What the entries in the file still refer to.
+    superseded: Vec<Obsolete>,
+    pub journal: Option<Journal>,
+}
+
+/// The backlog at one instant.
+pub struct Batch {
+    pub entries: Vec<(u64, Entry)>,
+    superseded: usize,
+    journal_end: Option<u64>,
+}
+
+impl Backlog {
+    pub fn entries(&self, clusters: Range<u64>) -> impl Iterator<Item = (u64, Entry)> {
+        self.entries.range(clusters).map(|(cluster, entry)| (*cluster, *entry))
+    }
+
+    /// Takes `change` if the journal does.
+    pub fn record(&mut self, change: &Change, geometry: &Geometry) -> bool {
+        let is_kept = self.journal.as_mut().is_some_and(|journal| journal.append(change));
+        if is_kept {
+            self.add(change, geometry);
+        }
+        is_kept
+    }
+
+    /// Takes a change that the journal has already.
+    pub fn add(&mut self, change: &Change, geometry: &Geometry) {
+        self.entries.insert(change.cluster, change.new);
+        self.superseded.extend(change.obsolete(geometry));
+    }
+
+    pub fn batch(&self) -> Batch {
+        Batch {
+            entries: self.entries(0..u64::MAX).collect(),
+            superseded: self.superseded.len(),
+            journal_end: self.journal.as_ref().map(Journal::end),
+        }
+    }
+
+    /// Forgets a batch that the file has now, and returns what that no longer refers to.
+    pub fn forget(&mut self, batch: Batch) -> Vec<Obsolete> {
+        if let (Some(journal), Some(end)) = (&mut self.journal, batch.journal_end) {
+            journal.forget(end);
+        }
+        for (cluster, entry) in batch.entries {
+            if self.entries.get(&cluster) == Some(&entry) {
+                self.entries.remove(&cluster);
+            }
+        }
+        self.superseded.drain(..batch.superseded).collect()
+    }
+
+    /// Forgets all but the journal.
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.superseded.clear();
+    }
+}

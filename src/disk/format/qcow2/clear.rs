@@ -1,0 +1,143 @@
+//! Discards, zeroes and erases.
+
+use std::io;
+use std::ops::Range;
+
+use super::Qcow2;
+use super::allocate::Payload;
+use super::backlog::Change;
+use super::entry::Entry;
+use super::lookup::Source;
+use super::space::add_to_runs;
+use super::tables::Wait;
+use crate::base::lock;
+use crate::disk::whole_units;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Clearing {
+    Discard,
+    Zero { unmap: bool },
+    Erase,
+}
+
+impl Qcow2 {
+    pub(super) fn clear(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
+        let mut range = range.start..range.end.min(self.tables.top().size());
+        let mut holds_space = false;
+        while !range.is_empty() {
+            let window = self.window(&range);
+            let empty_until = self.empty_until(&range, how)?;
+            range.start = window.end.max(empty_until);
+            if empty_until < window.end {
+                let _claim = self.claim(&window);
+                holds_space |= self.unmap(&window, how)?;
+                self.clear_in_place(window, how)?;
+            }
+            if lock(&self.retired).is_long() {
+                self.commit()?;
+            }
+        }
+        if holds_space { self.commit() } else { Ok(()) }
+    }
+
+    /// How far into `range` there is no table, and nothing to hide.
+    fn empty_until(&self, range: &Range<u64>, how: Clearing) -> io::Result<u64> {
+        let geometry = self.geometry();
+        if self.tables.top().has_table(range.start) {
+            return Ok(range.start);
+        }
+        let end = range.end.min((range.start + 1).next_multiple_of(geometry.table_span()));
+        if how == Clearing::Discard {
+            return Ok(end);
+        }
+        Ok(match self.find(range.start, end - range.start, Wait::IfNeeded)? {
+            (Source::Zeroes, len) if range.start + len == end => end,
+            _ => range.start,
+        })
+    }
+
+    fn should_unmap(&self, cluster: u64, entry: Entry, how: Clearing) -> io::Result<bool> {
+        let geometry = self.geometry();
+        let has_cluster = entry.is_compressed() || entry.host(geometry).is_some();
+        let can_hide = geometry.version == 3 || !self.tables.chain.has_backing_file();
+        Ok(match how {
+            _ if geometry.has_raw_data_file => false,
+            Clearing::Discard => has_cluster,
+            _ if !can_hide => false,
+            _ if entry.owned_host(geometry).is_some() => how == Clearing::Zero { unmap: true },
+            _ if has_cluster => true,
+            _ => {
+                let (start, len) = (cluster << geometry.cluster_bits, geometry.cluster_size());
+                self.find(start, len, Wait::IfNeeded)? != (Source::Zeroes, len)
+            }
+        })
+    }
+
+    /// Takes away the whole clusters of a claimed `window`, where that is the way to clear them.
+    /// Returns whether there is space that only a commit can give back.
+    fn unmap(&self, window: &Range<u64>, how: Clearing) -> io::Result<bool> {
+        let geometry = self.geometry();
+        let whole = whole_units(window, geometry.cluster_size());
+        let mut changes = Vec::new();
+        for cluster in geometry.clusters(&whole).filter(|_| !whole.is_empty()) {
+            let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
+            if self.should_unmap(cluster, old, how)? {
+                changes.push(Change { cluster, old, new: Entry::unmapped(geometry) });
+            }
+        }
+        if changes.is_empty() {
+            return Ok(false);
+        }
+        self.own_table(window.start)?;
+        self.commit_backlog_of(&changes)?;
+        {
+            let _alone = self.gate.exclude(window.start);
+            self.write_changes(&changes)?;
+        }
+
+        // A power cut may bring the old entry back. A hole then reads as the zeroes that were
+        // asked for, but a device's discarded blocks may not.
+        let may_empty = how == Clearing::Discard || self.file.data.traits().can_grow;
+        let (mut emptied, mut holds_space) = (Vec::new(), false);
+        for change in &changes {
+            match change.old.owned_host(geometry) {
+                Some(host) if may_empty => {
+                    add_to_runs(&mut emptied, host..host + geometry.cluster_size())
+                }
+                host => {
+                    holds_space |= host.is_some() || change.old.is_compressed();
+                    lock(&self.retired).others.extend(change.obsolete(geometry));
+                }
+            }
+        }
+        let result = emptied.iter().try_for_each(|run| self.file.data.discard(run.clone()));
+        if !geometry.has_data_file {
+            lock(&self.retired).emptied.extend(emptied);
+        }
+        result.map(|()| holds_space)
+    }
+
+    /// Clears what is still mapped in a claimed `window`.
+    fn clear_in_place(&self, mut window: Range<u64>, how: Clearing) -> io::Result<()> {
+        if how == Clearing::Discard && !self.geometry().has_raw_data_file {
+            return Ok(());
+        }
+        while !window.is_empty() {
+            let (source, len) =
+                self.find(window.start, window.end - window.start, Wait::IfNeeded)?;
+            let data = &self.file.data;
+            match (source, how) {
+                (Source::Zeroes, _) => {}
+                (Source::Stored { offset, is_owned: true, .. }, _) => match how {
+                    Clearing::Discard => data.discard(offset..offset + len)?,
+                    Clearing::Zero { unmap } => data.zero(offset..offset + len, unmap)?,
+                    Clearing::Erase => data.overwrite(offset..offset + len)?,
+                },
+                (_, Clearing::Discard) => {}
+                _ => self.fill(window.start..window.start + len, &mut Payload::Zeroes)?,
+            }
+            window.start += len;
+        }
+        Ok(())
+    }
+}

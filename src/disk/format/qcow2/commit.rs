@@ -1,0 +1,113 @@
+//! Gets changed entries into the file, in an order that a power cut cannot break:
+//!
+//! 1. A cluster's count and data are stable before an entry that points to it is written.
+//! 2. The entry that replaced it is stable, and its transfers have ended, before it is freed.
+
+use std::io;
+use std::ops::Range;
+
+use super::Qcow2;
+use super::backlog::{Change, Obsolete};
+use super::entry::Entry;
+use super::image_file::Ticket;
+use crate::base::lock;
+use crate::base::log_limit::log_limited;
+
+/// Freeing takes a sync. That is worth it before the file grows, once so many clusters wait.
+const WORTH_A_SYNC: u64 = 16;
+const MAX_RETIRED: usize = 4096;
+
+/// References that the file no longer has, though a power cut could bring them back.
+#[derive(Debug, Default)]
+pub struct Retired {
+    /// Clusters that were ours alone, and whose space has been given back already.
+    pub emptied: Vec<Range<u64>>,
+    pub others: Vec<Obsolete>,
+}
+
+impl Retired {
+    pub fn is_long(&self) -> bool {
+        self.emptied.len() + self.others.len() >= MAX_RETIRED
+    }
+}
+
+impl Qcow2 {
+    /// Lets requests see `changes`, in a way that survives this process. `needs` stands for the
+    /// writes that must be stable before the file has them. Their clusters must be claimed.
+    pub(super) fn publish(&self, changes: &[Change], needs: Ticket) -> io::Result<()> {
+        let geometry = self.geometry();
+        if lock(&self.tables.backlog).journal.is_none() {
+            self.file.make_stable(needs)?;
+            self.commit_backlog_of(changes)?;
+            self.write_changes(changes)?;
+            lock(&self.retired).others.extend(changes.iter().flat_map(|it| it.obsolete(geometry)));
+            return Ok(());
+        }
+        for change in changes {
+            while !self.tables.defer(change, |backlog| backlog.record(change, geometry)) {
+                self.commit()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes `changes` straight to the file. None of their clusters may be in the backlog.
+    pub(super) fn write_changes(&self, changes: &[Change]) -> io::Result<()> {
+        let entries: Vec<(u64, Entry)> = changes.iter().map(|it| (it.cluster, it.new)).collect();
+        self.tables.write(&entries, true)
+    }
+
+    /// Keeps an older entry, in the backlog or replayed from the journal, from undoing `changes`.
+    pub(super) fn commit_backlog_of(&self, changes: &[Change]) -> io::Result<()> {
+        match (changes.first(), changes.last()) {
+            (Some(first), Some(last)) => self.commit_backlog(first.cluster..last.cluster + 1),
+            _ => Ok(()),
+        }
+    }
+
+    /// Commits if the backlog has any of `clusters`.
+    pub(super) fn commit_backlog(&self, clusters: Range<u64>) -> io::Result<()> {
+        let has_any = lock(&self.tables.backlog).entries(clusters).next().is_some();
+        if has_any { self.commit() } else { Ok(()) }
+    }
+
+    /// Commits if that frees enough clusters, or too many references wait.
+    pub(super) fn reclaim_if_worthwhile(&self) -> io::Result<()> {
+        let retired = lock(&self.retired);
+        let bytes: u64 = retired.emptied.iter().map(|range| range.end - range.start).sum();
+        let is_worthwhile =
+            bytes >= WORTH_A_SYNC * self.geometry().cluster_size() || retired.is_long();
+        drop(retired);
+        if is_worthwhile { self.commit() } else { Ok(()) }
+    }
+
+    /// Makes every completed change stable, and frees what no longer has a use.
+    pub(super) fn commit(&self) -> io::Result<()> {
+        let _committing = lock(&self.committing);
+        let batch = lock(&self.tables.backlog).batch();
+        if !batch.entries.is_empty() {
+            self.file.sync()?;
+            self.tables.write(&batch.entries, false)?;
+        }
+        let superseded = lock(&self.tables.backlog).forget(batch);
+        let Retired { emptied, mut others } = std::mem::take(&mut *lock(&self.retired));
+        others.extend(superseded);
+        self.file.sync()?;
+
+        if !emptied.is_empty() || !others.is_empty() {
+            others.iter().for_each(|obsolete| self.gate.drain(obsolete.users.clone()));
+            let others = others.into_iter().map(|obsolete| obsolete.host).collect();
+            let freed = self.with_space(|space| {
+                space.release(emptied, false).and(space.release(others, !self.keeps_space))
+            });
+            if let Err(error) = freed {
+                log_limited!(
+                    Warn,
+                    "{} leaks clusters that cannot be freed: {error}",
+                    self.file.store
+                );
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,76 @@
+//! Makes the disk larger.
+
+use std::io;
+use std::sync::atomic::Ordering;
+
+use super::Qcow2;
+use super::backlog::Obsolete;
+use super::clear::Clearing;
+use super::header::{Header, MAX_L1_BYTES, field};
+use crate::base::{fail, lock, size};
+use crate::disk::format::Format;
+
+impl Qcow2 {
+    /// Grows to at least `size` bytes. The header tells of the new space only once that reads as
+    /// zeroes, since a backing file may be longer than the image was.
+    pub(super) fn grow_to(&self, size: u64) -> io::Result<()> {
+        if size <= self.size() {
+            return Ok(());
+        }
+        let mut bitmaps = lock(&self.bitmaps);
+        let (old_size, top, geometry) = (self.size(), self.tables.top(), self.geometry());
+        if size <= old_size {
+            return Ok(());
+        }
+        let header = Header::read(&*self.file.store)?;
+        if geometry.version == 2 && header.snapshot_count > 0 {
+            fail!(
+                "the snapshots of a version 2 image cannot be reverted to once it has grown; \
+                 upgrade it with `qemu-img amend -o compat=1.1 IMAGE`"
+            );
+        }
+        let most = MAX_L1_BYTES / 8 * geometry.table_span();
+        if size > most {
+            fail!("with its cluster size, the image holds at most {}", size::display(most));
+        }
+        self.track_changes(&mut bitmaps, Some(size))?;
+        self.grow_l1_table(&header, size.div_ceil(geometry.table_span()))?;
+        if geometry.has_raw_data_file {
+            self.file.data.refresh_length()?;
+            self.file.data.grow(size)?;
+        }
+        top.set_size(size);
+        let grown = (self.clear(old_size..size, Clearing::Zero { unmap: !self.keeps_space }))
+            .and_then(|()| self.commit())
+            .and_then(|()| self.file.patch(field::SIZE, &size.to_be_bytes()));
+        grown.inspect_err(|_| top.set_size(old_size))?;
+        self.size.store(size, Ordering::Release);
+        Ok(())
+    }
+
+    fn grow_l1_table(&self, header: &Header, entries: u64) -> io::Result<()> {
+        let (geometry, store, old) = (self.geometry(), &self.file.store, &header.l1_table);
+        let (old_len, len) = (old.end - old.start, 8 * entries);
+        if len <= old_len {
+            return Ok(());
+        }
+        let _everything = self.claims.claim(0..u64::MAX);
+        let mut table = store.read_bytes(old.start, old_len as usize)?;
+        table.resize(len as usize, 0);
+        let start = match len <= old_len.next_multiple_of(geometry.cluster_size()) {
+            true => old.start,
+            false => {
+                self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
+            }
+        };
+        store.write_bytes(start, &table)?;
+        let pointer = [&(entries as u32).to_be_bytes()[..], &start.to_be_bytes()].concat();
+        self.file.sync()?;
+        self.file.patch(field::L1_TABLE, &pointer)?;
+        self.tables.top().adopt_l1_table(start, &table);
+        if start != old.start {
+            lock(&self.retired).others.push(Obsolete { host: old.clone(), users: 0..0 });
+        }
+        Ok(())
+    }
+}

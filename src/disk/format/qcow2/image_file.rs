@@ -1,0 +1,77 @@
+//! The files that the image writes, and the syncs that put those writes in order.
+
+use std::io;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, Mutex};
+
+use crate::base::lock;
+use crate::disk::Store;
+
+/// Stands for every write that had ended when it was drawn.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Ticket(u64);
+
+#[derive(Debug)]
+pub struct ImageFile {
+    pub store: Arc<dyn Store>,
+    /// The same store, unless there is a data file.
+    pub data: Arc<dyn Store>,
+    syncs_begun: AtomicU64,
+    /// The number of the last sync that succeeded.
+    last_synced: AtomicU64,
+    syncing: Mutex<()>,
+    patching: Mutex<()>,
+}
+
+impl ImageFile {
+    pub fn new(store: &Arc<dyn Store>, data: &Arc<dyn Store>) -> Self {
+        Self {
+            store: Arc::clone(store),
+            data: Arc::clone(data),
+            syncs_begun: AtomicU64::new(0),
+            last_synced: AtomicU64::new(0),
+            syncing: Mutex::default(),
+            patching: Mutex::default(),
+        }
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        Ticket(self.syncs_begun.load(SeqCst) + 1)
+    }
+
+    /// Returns once the writes of `ticket` are stable. Threads that wait together share a sync.
+    pub fn make_stable(&self, Ticket(needed): Ticket) -> io::Result<()> {
+        let is_stable = || self.last_synced.load(SeqCst) >= needed;
+        if is_stable() {
+            return Ok(());
+        }
+        let _syncing = lock(&self.syncing);
+        if !is_stable() {
+            let number = self.syncs_begun.fetch_add(1, SeqCst) + 1;
+            if !Arc::ptr_eq(&self.store, &self.data) {
+                self.data.sync().inspect_err(|_| self.store.syncs().mark_failed())?;
+            }
+            self.store.sync()?;
+            self.last_synced.store(number, SeqCst);
+        }
+        Ok(())
+    }
+
+    /// Makes every write that has ended stable.
+    pub fn sync(&self) -> io::Result<()> {
+        self.make_stable(self.ticket())
+    }
+
+    /// Changes a few bytes of a sector that other threads may be changing too.
+    pub fn patch(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let _patching = lock(&self.patching);
+        self.store.write_bytes(offset, bytes)
+    }
+
+    /// Patches a pointer once what it points to is stable, and makes that stable too.
+    pub fn switch(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.sync()?;
+        self.patch(offset, bytes)?;
+        self.sync()
+    }
+}

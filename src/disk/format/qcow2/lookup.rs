@@ -1,0 +1,162 @@
+//! Follows a byte of the disk down the chain, and reads it.
+//!
+//! What is found stays true for as long as the caller holds a pass or a claim on those bytes.
+
+use std::io;
+use std::ops::Range;
+
+use super::Qcow2;
+use super::compressed::Cluster;
+use super::entry::Content;
+use super::tables::Wait;
+use crate::disk::{Buffers, SECTOR};
+
+/// Where some bytes of the disk come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Zeroes,
+    /// Only what is owned may be written in place.
+    Stored {
+        store: usize,
+        offset: u64,
+        is_owned: bool,
+    },
+    Compressed(Cluster),
+}
+
+impl Source {
+    /// What would follow after `len` bytes, if the run went on.
+    #[inline]
+    fn after(self, len: u64) -> Option<Self> {
+        match self {
+            Self::Zeroes => Some(self),
+            Self::Stored { store, offset, is_owned } => {
+                Some(Self::Stored { store, offset: offset + len, is_owned })
+            }
+            Self::Compressed(_) => None,
+        }
+    }
+}
+
+/// The longest run of up to `len` bytes that `piece` finds from `offset` on.
+#[inline]
+fn run(
+    offset: u64,
+    len: u64,
+    piece: impl Fn(u64) -> io::Result<(Source, u64)>,
+) -> io::Result<(Source, u64)> {
+    let (source, mut found) = piece(offset)?;
+    while found < len
+        && let Some(expected) = source.after(found)
+        // A failure belongs to the next run.
+        && let Ok((next, more)) = piece(offset + found)
+        && next == expected
+    {
+        found = found.saturating_add(more);
+    }
+    Ok((source, found.min(len)))
+}
+
+impl Qcow2 {
+    /// Looks through the first `depth` layers, and the raw base if it is given.
+    #[inline]
+    fn piece(
+        &self,
+        offset: u64,
+        depth: usize,
+        raw_base: Option<usize>,
+        wait: Wait,
+    ) -> io::Result<(Source, u64)> {
+        let mut len = u64::MAX;
+        for (index, layer) in self.tables.chain.layers[..depth].iter().enumerate() {
+            let Some(rest @ 1..) = layer.size().checked_sub(offset) else {
+                return Ok((Source::Zeroes, len));
+            };
+            let geometry = &layer.geometry;
+            if !layer.has_table(offset) {
+                len = len.min(rest).min(geometry.table_span() - offset % geometry.table_span());
+                continue;
+            }
+            let entry = self.tables.entry(index, offset >> geometry.cluster_bits, wait)?;
+            let (content, same) =
+                entry.content(geometry, offset & (geometry.cluster_size() - 1))?;
+            len = len.min(rest).min(same);
+            let source = match content {
+                Content::Below => continue,
+                Content::Zeroes => Source::Zeroes,
+                Content::Stored { offset, is_owned } => Source::Stored {
+                    store: layer.data_store,
+                    offset,
+                    is_owned: is_owned && index == 0,
+                },
+                Content::Compressed { offset, len } => {
+                    Source::Compressed(Cluster { layer: index, offset, len })
+                }
+            };
+            return Ok((source, len));
+        }
+        let end = |store: usize| self.tables.chain.stores[store].length().next_multiple_of(SECTOR);
+        Ok(match raw_base.filter(|store| offset < end(*store)) {
+            Some(store) => {
+                (Source::Stored { store, offset, is_owned: false }, len.min(end(store) - offset))
+            }
+            None => (Source::Zeroes, len),
+        })
+    }
+
+    /// Where the first of the `len` bytes at `offset` come from, and how many of them do.
+    #[inline]
+    pub(super) fn find(&self, offset: u64, len: u64, wait: Wait) -> io::Result<(Source, u64)> {
+        let chain = &self.tables.chain;
+        run(offset, len, |offset| self.piece(offset, chain.layers.len(), chain.raw_base, wait))
+    }
+
+    /// The first part of those bytes in the data store, if it may be written in place.
+    #[inline]
+    pub(super) fn find_owned(
+        &self,
+        offset: u64,
+        len: u64,
+        wait: Wait,
+    ) -> io::Result<Option<Range<u64>>> {
+        Ok(match run(offset, len, |offset| self.piece(offset, 1, None, wait))? {
+            (Source::Stored { offset, is_owned: true, .. }, len) => Some(offset..offset + len),
+            _ => None,
+        })
+    }
+
+    /// Fills the next bytes of `buffers` from `range` of the disk.
+    pub(super) fn read(&self, buffers: &mut Buffers, mut range: Range<u64>) -> io::Result<()> {
+        let chain = &self.tables.chain;
+        while !range.is_empty() {
+            let (source, len) = self.find(range.start, range.end - range.start, Wait::IfNeeded)?;
+            match source {
+                Source::Zeroes => buffers.fill_zeroes(len as usize),
+                Source::Stored { store, offset, .. } => {
+                    chain.stores[store].read(buffers, offset, len as usize)?
+                }
+                Source::Compressed(cluster) => {
+                    self.unpacked.read(chain, cluster, range.start..range.start + len, buffers)?
+                }
+            }
+            range.start += len;
+        }
+        Ok(())
+    }
+
+    /// Whether `range` is known to read as zeroes, and will until its entries change.
+    pub(super) fn reads_as_zeroes(&self, mut range: Range<u64>) -> io::Result<bool> {
+        while !range.is_empty() {
+            match self.find(range.start, range.end - range.start, Wait::IfNeeded)? {
+                (Source::Zeroes, len) => range.start += len,
+                (Source::Stored { store, offset, is_owned: false }, len)
+                    if self.tables.chain.stores[store].is_hole(offset..offset + len) =>
+                {
+                    range.start += len
+                }
+                _ => return Ok(false),
+            }
+        }
+        Ok(true)
+    }
+}

@@ -1,0 +1,158 @@
+//! Keeps persistent bitmaps up to date.
+//!
+//! They are stably marked as in use before the first change. The changes gather in memory, and are
+//! added to each enabled bitmap when the image is tidied.
+
+use std::io;
+use std::ops::Range;
+use std::sync::PoisonError;
+use std::sync::atomic::Ordering;
+
+use super::Qcow2;
+use super::backlog::Obsolete;
+use super::bitmaps::{Bitmap, IN_USE, MAX_TABLE_BYTES, read_directory};
+use super::changes::Changes;
+use super::entry::OFFSET;
+use super::header::{Header, KNOWN_AUTOCLEAR, damaged, field, read_table, table_bytes};
+use crate::base::{fail, lock};
+use crate::disk::format::Format;
+
+/// The entry of a bitmap's table for a cluster that is not stored, and has every bit set.
+const ALL_ONES: u64 = 1;
+
+impl Qcow2 {
+    /// Notes that `range` is about to change, unless that would mean waiting.
+    #[inline]
+    pub(super) fn try_note_change(&self, range: &Range<u64>) -> bool {
+        !self.is_tracked.load(Ordering::Relaxed)
+            || self
+                .changes
+                .try_read()
+                .is_ok_and(|it| it.as_ref().map(|it| it.mark(range)).is_some())
+    }
+
+    pub(super) fn note_change(&self, range: &Range<u64>) -> io::Result<()> {
+        if !self.try_note_change(range) {
+            let mut bitmaps = lock(&self.bitmaps);
+            self.track_changes(&mut bitmaps, None)?;
+            // Whoever changes the other lock holds this one.
+            self.try_note_change(range);
+        }
+        Ok(())
+    }
+
+    fn swap_changes(
+        &self,
+        new: impl FnOnce(Option<&Changes>) -> Option<Changes>,
+    ) -> Option<Changes> {
+        let mut changes = self.changes.write().unwrap_or_else(PoisonError::into_inner);
+        let new = new(changes.as_ref());
+        std::mem::replace(&mut changes, new)
+    }
+
+    /// Marks the enabled bitmaps as in use, and all of them if the disk is `growing_to` a size.
+    /// Those that we can keep up join `ours`.
+    pub(super) fn track_changes(
+        &self,
+        ours: &mut Vec<Bitmap>,
+        growing_to: Option<u64>,
+    ) -> io::Result<()> {
+        if growing_to.is_none() && self.try_note_change(&(0..0))
+            || !self.is_tracked.load(Ordering::Relaxed)
+        {
+            return Ok(());
+        }
+        let header = Header::read(&*self.file.store)?;
+        if header.autoclear & !KNOWN_AUTOCLEAR != 0 {
+            self.file
+                .patch(field::AUTOCLEAR, &(header.autoclear & KNOWN_AUTOCLEAR).to_be_bytes())?;
+        }
+        for bitmap in read_directory(&*self.file.store, &header)?.1 {
+            if bitmap.flags & IN_USE == 0 && (bitmap.is_enabled() || growing_to.is_some()) {
+                self.file.patch(bitmap.entry + 15, &[bitmap.flags | IN_USE])?;
+                ours.extend(bitmap.is_understood.then_some(bitmap));
+            }
+        }
+        self.file.sync()?;
+        let size = growing_to.unwrap_or(self.size());
+        let finest = ours.iter().filter(|it| it.is_enabled()).map(|it| it.granule_bits).min();
+        self.swap_changes(|old| match old {
+            Some(old) => Some(old.grown_to(size)),
+            None => Some(Changes::new(size, finest.unwrap_or(62))),
+        });
+        Ok(())
+    }
+
+    /// Forgets the changes, for an image that another program may have had.
+    pub(super) fn reset_tracking(&self, header: &Header) {
+        lock(&self.bitmaps).clear();
+        self.swap_changes(|_| None);
+        let is_tracked = header.bitmaps.is_some() || header.autoclear & !KNOWN_AUTOCLEAR != 0;
+        self.is_tracked.store(is_tracked, Ordering::Relaxed);
+    }
+
+    /// Brings our bitmaps up to date, and marks them as such.
+    pub(super) fn store_bitmaps(&self) -> io::Result<()> {
+        let mut ours = lock(&self.bitmaps);
+        let Some(changes) = self.swap_changes(|_| None) else { return Ok(()) };
+        while let Some(bitmap) = ours.last_mut() {
+            if let Err(error) = self.store_bitmap(bitmap, &changes) {
+                self.swap_changes(|_| Some(changes));
+                return Err(error);
+            }
+            ours.pop();
+        }
+        Ok(())
+    }
+
+    fn store_bitmap(&self, bitmap: &mut Bitmap, changes: &Changes) -> io::Result<()> {
+        let (geometry, store, old) = (self.geometry(), &self.file.store, bitmap.table.clone());
+        let span = bitmap.cluster_span(geometry);
+        let len = 8 * self.size().div_ceil(span);
+        if len > MAX_TABLE_BYTES {
+            fail!("the disk has outgrown a bitmap; remove that with `qemu-img bitmap --remove`");
+        }
+        let mut table = read_table(&**store, &old)?;
+        table.resize(len as usize / 8, 0);
+        for (entry, start) in table.iter_mut().zip((0..).step_by(span as usize)) {
+            let mut granules = changes.within(start..self.size().min(start + span)).peekable();
+            if bitmap.is_enabled() && *entry != ALL_ONES && granules.peek().is_some() {
+                let unit = 1 << bitmap.granule_bits;
+                let bits = granules
+                    .flat_map(|it| (it.start - start) / unit..(it.end - start).div_ceil(unit));
+                *entry = self.set_bits(*entry & OFFSET, bits)?;
+            }
+        }
+
+        let start = match len <= (old.end - old.start).next_multiple_of(geometry.cluster_size()) {
+            true => old.start,
+            false => {
+                self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
+            }
+        };
+        self.file.sync()?;
+        store.write_bytes(start, &table_bytes(&table))?;
+        // These fields may lie in two sectors, and a length must never overstate its table.
+        if start != old.start {
+            self.file.switch(bitmap.entry, &start.to_be_bytes())?;
+            lock(&self.retired).others.push(Obsolete { host: old.clone(), users: 0..0 });
+        }
+        bitmap.table = start..start + len;
+        self.file.switch(bitmap.entry + 8, &(table.len() as u32).to_be_bytes())?;
+        self.file.patch(bitmap.entry + 15, &[bitmap.flags])
+    }
+
+    /// Sets `bits` in the cluster at `offset`, or in a new one if that is zero. Returns its offset.
+    fn set_bits(&self, mut offset: u64, bits: impl Iterator<Item = u64>) -> io::Result<u64> {
+        let (geometry, store) = (self.geometry(), &self.file.store);
+        let mut bytes = vec![0; geometry.cluster_size() as usize];
+        if offset == 0 {
+            offset = geometry.bytes(&self.with_space(|space| space.take(1))?.clusters).start;
+        } else {
+            geometry.table(offset, 1).ok_or_else(|| damaged("the table of a bitmap"))?;
+            store.read_into(offset, &mut bytes)?;
+        }
+        bits.for_each(|bit| bytes[bit as usize / 8] |= 1 << (bit % 8));
+        store.write_bytes(offset, &bytes).map(|()| offset)
+    }
+}
