@@ -117,7 +117,7 @@ impl<'s> Client<'s> {
         let block = workload.block as u64;
         let offset = match workload.pattern {
             Pattern::SequentialRead | Pattern::FirstWrite => self.offsets.next(),
-            _ => Some(self.rng.u64(..IMAGE_BYTES / block) * block),
+            _ => Some(self.rng.u64(..workload.storage.span() / block) * block),
         };
         let Some(offset) = offset.map(|offset| self.base + offset) else { return false };
         // The queues share their buffers, and each buffer keeps to a few regions, so that they

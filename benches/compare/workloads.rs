@@ -12,6 +12,7 @@ use tempfile::TempDir;
 use crate::Result;
 
 pub const IMAGE_BYTES: u64 = 1 << 30;
+const VAST_BYTES: u64 = 1 << 40;
 pub const CLUSTER_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,11 +37,26 @@ pub enum Storage {
     Overlay,
     /// A new qcow2 overlay on the free space of its base.
     BlankOverlay,
+    /// A new qcow2 overlay on real programs, compressed as cloud images are.
+    CloudOverlay,
+    /// A qcow2 image of [`VAST_BYTES`] with every cluster allocated, each a hole in the file.
+    VastQcow2,
+    /// A raw image that is one such hole.
+    VastRaw,
 }
 
 impl Storage {
     pub fn format(self) -> &'static str {
-        if matches!(self, Self::Cached | Self::Direct | Self::Tmpfs) { "raw" } else { "qcow2" }
+        if matches!(self, Self::Cached | Self::Direct | Self::Tmpfs | Self::VastRaw) {
+            "raw"
+        } else {
+            "qcow2"
+        }
+    }
+
+    /// The bytes over which random requests are spread.
+    pub fn span(self) -> u64 {
+        if matches!(self, Self::VastQcow2 | Self::VastRaw) { VAST_BYTES } else { IMAGE_BYTES }
     }
 }
 
@@ -64,7 +80,7 @@ const fn workload(
 }
 
 #[rustfmt::skip]
-pub const WORKLOADS: [Workload; 13] = {
+pub const WORKLOADS: [Workload; 18] = {
     use {Pattern::*, Storage::*};
     [
         workload("cached 4 KiB random read, depth 1", Cached, RandomRead, 4, 1),
@@ -80,6 +96,11 @@ pub const WORKLOADS: [Workload; 13] = {
         workload("qcow2 cached 4 KiB random read, depth 32", Qcow2, RandomRead, 4, 32),
         workload("qcow2 first 4 KiB write over data, depth 32", Overlay, FirstWrite, 4, 32),
         workload("qcow2 first 4 KiB write over free space, depth 32", BlankOverlay, FirstWrite, 4, 32),
+        workload("qcow2 first 4 KiB write over a compressed base, depth 32", CloudOverlay, FirstWrite, 4, 32),
+        workload("qcow2 128 KiB sequential read of a compressed base, depth 8", CloudOverlay, SequentialRead, 128, 8),
+        workload("qcow2 4 KiB random read of a compressed base, depth 32", CloudOverlay, RandomRead, 4, 32),
+        workload("qcow2 4 KiB random read over 1 TiB, depth 32", VastQcow2, RandomRead, 4, 32),
+        workload("raw 4 KiB random read over 1 TiB, depth 32", VastRaw, RandomRead, 4, 32),
     ]
 };
 
@@ -127,16 +148,41 @@ impl Images {
                 }
                 warm(self.path("disk.qcow2"))
             }
-            Storage::Overlay | Storage::BlankOverlay => {
-                let base =
-                    if workload.storage == Storage::Overlay { "disk.raw" } else { "blank.raw" };
-                warm(raw)?;
-                let _ = fs::remove_file(self.path("overlay.qcow2"));
-                self.qemu_img(&format!("create -f qcow2 -b {base} -F raw overlay.qcow2"))?;
-                rustix::fs::syncfs(File::open(self.path(""))?)?;
-                Ok(self.path("overlay.qcow2"))
+            Storage::Overlay => self.overlay("disk.raw", "raw"),
+            Storage::BlankOverlay => self.overlay("blank.raw", "raw"),
+            Storage::CloudOverlay => {
+                if !self.path("cloud.qcow2").exists() {
+                    fs::write(self.path("programs.raw"), programs()?)?;
+                    self.qemu_img("convert -c -f raw -O qcow2 programs.raw cloud.qcow2")?;
+                    fs::remove_file(self.path("programs.raw"))?;
+                }
+                self.overlay("cloud.qcow2", "qcow2")
+            }
+            Storage::VastQcow2 | Storage::VastRaw => {
+                let format = workload.storage.format();
+                let name = format!("vast.{format}");
+                if !self.path(&name).exists() {
+                    let mode = if format == "raw" { "off" } else { "metadata" };
+                    self.qemu_img(&format!(
+                        "create -f {format} -o preallocation={mode} {name} {VAST_BYTES}"
+                    ))?;
+                }
+                forget(&self.path(&name))?;
+                // This reads the tables into the page cache, and no data.
+                self.qemu_img(&format!("map -f {format} --output json {name}"))?;
+                Ok(self.path(&name))
             }
         }
+    }
+
+    fn overlay(&self, base: &str, format: &str) -> Result<PathBuf> {
+        if base != "blank.raw" {
+            warm(self.path(base))?;
+        }
+        let _ = fs::remove_file(self.path("overlay.qcow2"));
+        self.qemu_img(&format!("create -f qcow2 -b {base} -F {format} overlay.qcow2"))?;
+        rustix::fs::syncfs(File::open(self.path(""))?)?;
+        Ok(self.path("overlay.qcow2"))
     }
 
     fn qemu_img(&self, arguments: &str) -> Result<()> {
@@ -151,6 +197,21 @@ impl Images {
             Err(format!("qemu-img {arguments} has failed").into())
         }
     }
+}
+
+/// [`IMAGE_BYTES`] of the programs in `/usr/bin`, each on a block of its own, over and over.
+fn programs() -> Result<Vec<u8>> {
+    let mut paths: Vec<PathBuf> = fs::read_dir("/usr/bin")?.flatten().map(|it| it.path()).collect();
+    paths.sort();
+    let mut bytes = Vec::new();
+    for program in paths.iter().filter(|path| !path.is_symlink()).cycle().flat_map(fs::read) {
+        bytes.extend(program);
+        bytes.resize(bytes.len().next_multiple_of(4096).min(IMAGE_BYTES as usize), 0);
+        if bytes.len() == IMAGE_BYTES as usize {
+            break;
+        }
+    }
+    Ok(bytes)
 }
 
 /// Writes a file back and drops it from the page cache.

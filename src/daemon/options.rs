@@ -110,13 +110,13 @@ pub struct Options {
     #[arg(long, value_name = "ACTION", help_heading = DISK, default_value = "error")]
     on_enospc: OnEnospc,
 
-    /// Allow this backing file; with --create, make an overlay on it
+    /// Allow this backing or data file; with --create, make an overlay on it
     #[arg(long, value_name = "PATH", help_heading = QCOW2)]
     backing_file: Option<PathBuf>,
     /// The backing file's format, for a new overlay or an image that does not record it
     #[arg(long, value_name = "FORMAT", help_heading = QCOW2)]
     backing_format: Option<FormatKind>,
-    /// Allow backing files under these directories (repeat it, or separate them with ':')
+    /// Allow backing and data files under these directories (repeat it, or separate them with ':')
     #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath)]
     backing_dir: Vec<PathBuf>,
 

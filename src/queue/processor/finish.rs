@@ -101,9 +101,11 @@ impl Processor<'_> {
     }
 
     fn waits_for_space(&self, operation: &Operation, error: &io::Error) -> bool {
+        // A flush may have a format's tables to write. A sync that fails is no shortage.
+        let writes = |kind: RequestKind| kind.changes_data() || kind == RequestKind::Flush;
         self.device.options.on_enospc == OnEnospc::Wait
             && is_out_of_space(error)
-            && self.slots.request(operation).is_some_and(|pending| pending.kind.changes_data())
+            && self.slots.request(operation).is_some_and(|pending| writes(pending.kind))
     }
 
     #[cold]

@@ -7,11 +7,15 @@ use crate::support::*;
 
 /// The starts and ends of what QEMU takes for changed.
 fn dirty(site: &Site, bitmap: &str) -> Vec<(u64, u64)> {
-    site.run(&format!("qemu-nbd --fork -r -f qcow2 -B {bitmap} -k $PWD/nbd --pid-file $PWD/pid disk.img >/dev/null 2>&1"));
+    site.run(&format!(
+        "qemu-nbd --fork -r -f qcow2 -B {bitmap} -k $PWD/nbd disk.img >/dev/null 2>&1"
+    ));
     let map = site.run(&format!(
         "qemu-img map --output json --image-opts driver=nbd,path=nbd,x-dirty-bitmap=qemu:dirty-bitmap:{bitmap}"
     ));
-    wait_until("qemu-nbd has gone", || !site.path("pid").exists() && !site.path("nbd").exists());
+    wait_until("qemu-nbd has gone", || {
+        !site.path("nbd").exists() && !host::is_locked(site, "disk.img")
+    });
     let runs = serde_json::from_str::<Vec<Value>>(&map)
         .unwrap()
         .into_iter()

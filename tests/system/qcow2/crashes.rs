@@ -143,6 +143,7 @@ fn a_journal_of_version_1_is_replayed_unless_it_cannot_be_true() {
         file.read_exact_at(&mut written, shape.mmap_size - JOURNAL_BYTES).unwrap();
         assert_eq!(written, journal(data));
         file.write_all_at(&journal(host), shape.mmap_size - JOURNAL_BYTES).unwrap();
+        wait_until("its I/O has ended", || !host::is_locked(&site, "disk.img"));
         site.run(meanwhile);
 
         let daemon = site.start(FLAGS);
