@@ -61,11 +61,16 @@ impl Unpacked {
         let is_known = slot.cluster == Some(cluster);
         if !is_known || slot.unpacked < end {
             // A lone read needs only the stream up to its own end. A second one foretells more.
-            let wanted = if is_known || layer.geometry.is_zstd { size } else { end };
+            let is_whole = is_known || layer.geometry.is_zstd || end > size / 4 * 3;
+            let wanted = if is_whole { size } else { end };
             let packed = store.read_bytes(cluster.offset, cluster.len as usize)?;
             slot.cluster = None;
             slot.bytes.resize(size.max(slot.bytes.len()), 0);
-            let unpack = if layer.geometry.is_zstd { unpack_zstd } else { unpack_deflate };
+            let unpack = match layer.geometry.is_zstd {
+                true => unpack_zstd,
+                false if is_whole => unpack_deflate,
+                false => unpack_start_of_deflate,
+            };
             unpack(&packed, &mut slot.bytes[..wanted])
                 .ok_or_else(|| damaged("a compressed cluster"))
                 .context(store)?;
@@ -76,8 +81,16 @@ impl Unpacked {
     }
 }
 
-/// As in QEMU, a stream need not end where the cluster does.
+/// libdeflate is the faster, and takes only whole streams. As in QEMU, one need not end where the
+/// cluster does.
 fn unpack_deflate(packed: &[u8], target: &mut [u8]) -> Option<()> {
+    match libdeflater::Decompressor::new().deflate_decompress(packed, target) {
+        Ok(len) if len == target.len() => Some(()),
+        _ => unpack_start_of_deflate(packed, target),
+    }
+}
+
+fn unpack_start_of_deflate(packed: &[u8], target: &mut [u8]) -> Option<()> {
     let mut stream = Inflate::new(false, 15);
     let _ = stream.decompress(packed, target, InflateFlush::Finish);
     (stream.total_out() == target.len() as u64).then_some(())
