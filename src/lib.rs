@@ -17,6 +17,4 @@ pub mod disk;
 #[doc(hidden)]
 pub mod queue;
 #[doc(hidden)]
-pub mod vhost_user;
-#[doc(hidden)]
-pub mod virtio_blk;
+pub mod virtio;

@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Arc;
 
 use arbitrary::Arbitrary;
-use vblkd::queue::{GuestMemory, InflightRegion, Ledger};
+use vblkd::virtio::ring::{GuestMemory, InflightRegion, Ledger};
 use vblkd_fuzz::{AVAILABLE, RING_SIZE, USED, file_of, store};
 
 #[derive(Arbitrary, Debug)]

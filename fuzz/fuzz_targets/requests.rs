@@ -9,8 +9,9 @@ use std::sync::{Arc, LazyLock};
 
 use arbitrary::Arbitrary;
 use vblkd::disk::engine::{DiskQueue, Pool};
-use vblkd::queue::{Device, GuestMemory, Ledger, Negotiated, Processor, Settings};
-use vblkd::virtio_blk::{CacheMode, Features, RequestKind, WriteCache};
+use vblkd::queue::{CacheMode, Device, Processor, RequestKind};
+use vblkd::virtio::ring::{GuestMemory, Ledger, Negotiated, Settings, Virtqueue};
+use vblkd::virtio::blk::{Features, WriteCache};
 use vblkd_fuzz::{AVAILABLE, DISK_LEN, RING_SIZE, USED, USED_LEN, contents, file_of, store};
 
 const MEMORY_LEN: usize = 0x4000;
@@ -142,9 +143,8 @@ impl Rig {
                 .sum::<u64>()
         };
         let mode = if input.write_through { CacheMode::WriteThrough } else { CacheMode::WriteBack };
-        let mut processor = Processor::new(
+        let ring = Virtqueue::new(
             &self.device,
-            DiskQueue::new(&self.pool, &self.device.engine, &[]).unwrap(),
             Ledger::resume(vblkd_fuzz::ring(&self.memory, input.event_index), None, 0).unwrap(),
             Negotiated {
                 index: 0,
@@ -153,6 +153,8 @@ impl Rig {
             },
             Settings { memory: Arc::clone(&self.memory), ..Settings::default() },
         );
+        let disk = DiskQueue::new(&self.pool, &self.device.engine, &[]).unwrap();
+        let mut processor = Processor::new(&self.device, disk, ring, 0);
         let (before, errors_before) = (contents(&self.guest), errors());
         processor.turn();
         processor.close(true);

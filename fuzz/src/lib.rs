@@ -8,7 +8,8 @@ use std::sync::Arc;
 use vblkd::base::shared_memory;
 use vblkd::disk::engine::Engine;
 use vblkd::disk::{Disk, DiskOptions, FormatKind, SecureErase};
-use vblkd::queue::{Device, GuestMemory, QueueOptions, Ring};
+use vblkd::queue::{Device, QueueOptions};
+use vblkd::virtio::ring::{GuestMemory, Ring};
 use virtio_queue::{Queue, QueueT};
 use vm_memory::GuestAddress;
 

@@ -15,9 +15,7 @@ use super::registry::Record;
 use crate::base::{Context, clock, fail, logger, size};
 use crate::disk::Reserve;
 use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
-use crate::queue::{Device, Rate, RateLimits};
-use crate::vhost_user::Link;
-use crate::virtio_blk::{CacheMode, CachePolicy, RequestKind};
+use crate::queue::{CacheMode, CachePolicy, Device, FrontEnd, Rate, RateLimits, RequestKind};
 
 /// One daemon, as its operator sees it.
 pub struct Service {
@@ -28,7 +26,7 @@ pub struct Service {
     /// The device.
     pub device: Arc<Device>,
     /// The connection to the frontend.
-    pub link: Arc<Link>,
+    pub link: Arc<dyn FrontEnd>,
     /// When it started.
     pub started: Instant,
     /// Whether its image is still in place.

@@ -17,8 +17,8 @@ use super::endpoint::Endpoint;
 use super::vigil::Vigil;
 use crate::base::log_limit::{LogLimit, log_limited};
 use crate::base::{clock, fail, socket, threads};
-use crate::queue::Device;
-use crate::vhost_user::{self, Link};
+use crate::queue::{Device, FrontEnd};
+use crate::virtio::vhost_user::{self, Link};
 
 /// How long a second frontend waits for the first to leave.
 const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);

@@ -8,7 +8,7 @@ use super::values::Creation;
 use crate::base::fail;
 use crate::base::new_file::NewFile;
 use crate::disk::{self, CreateSize, Disk, DiskOptions, Purpose, SECTOR};
-use crate::virtio_blk::Serial;
+use crate::queue::Serial;
 
 /// The disk to serve, and its image if that is new.
 pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<NewFile>)> {

@@ -28,7 +28,7 @@ use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::engine::Engine;
 use crate::queue::Device;
-use crate::vhost_user::Link;
+use crate::virtio::vhost_user::Link;
 use endpoint::Endpoint;
 use options::{EngineChoice, Switch};
 use sandbox::{Profile, Sandbox};
@@ -169,7 +169,7 @@ fn describe(
         record: Record { name, pid: std::process::id(), image: absolute(device.disk.path()) },
         socket: socket.as_deref().map(absolute),
         device: Arc::clone(device),
-        link: Arc::clone(link),
+        link: link.clone(),
         started,
         presence: Default::default(),
     }

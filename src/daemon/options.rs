@@ -12,8 +12,8 @@ use crate::base::instance::Instance;
 use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
 use crate::disk::{BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing};
-use crate::queue::{OnEnospc, QueueOptions};
-use crate::virtio_blk::{CachePolicy, Serial, limits};
+use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
+use crate::virtio::blk::limits;
 
 /// The vhost-user messages that carry a descriptor have eight bits for the queue.
 pub(super) const MAX_QUEUES: u16 = 256;

@@ -13,7 +13,7 @@ use super::settings;
 use crate::base::instance::{Instance, SET_ASIDE};
 use crate::base::socket;
 use crate::control::registry;
-use crate::vhost_user;
+use crate::virtio::vhost_user;
 
 /// Leaves a note of `error` for `vblkctl`, and frees the VMMs that wait on `endpoint`.
 pub fn begin(

@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 
-use super::Throttle;
 use super::faults::FaultLog;
 use super::stats::DeviceStats;
+use super::{CachePolicy, Serial, Throttle};
 use crate::base::clock::Nanos;
 use crate::disk::Disk;
 use crate::disk::engine::Engine;
-use crate::virtio_blk::{CachePolicy, Serial};
 
 /// What to do with a request that finds the host out of space.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]

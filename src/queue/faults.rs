@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
 
+use super::RequestKind;
 use crate::base::lock;
 use crate::disk::ProtectionFailure;
-use crate::virtio_blk::RequestKind;
 
 const KEPT: usize = 256;
 

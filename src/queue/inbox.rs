@@ -8,8 +8,6 @@ use std::sync::mpsc::{self, Receiver, Sender};
 
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::Settings;
-
 /// Why a ring stops. Either way, its I/O in flight ends first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Stop {
@@ -19,8 +17,8 @@ pub enum Stop {
     Disconnected,
 }
 
-pub enum Command {
-    Update(Settings),
+pub enum Command<U> {
+    Update(U),
     Stop(Stop),
 }
 
@@ -44,30 +42,30 @@ impl AsRawFd for Bell {
 }
 
 /// The end that gives the commands.
-pub struct Outbox {
-    commands: Sender<Command>,
+pub struct Outbox<U> {
+    commands: Sender<Command<U>>,
     bell: Arc<Bell>,
     /// Carries one message for each update, and closes when the inbox is dropped.
     pub answers: Receiver<()>,
 }
 
-impl Outbox {
-    pub fn send(&self, command: Command) {
+impl<U> Outbox<U> {
+    pub fn send(&self, command: Command<U>) {
         let _ = self.commands.send(command);
         self.bell.ring();
     }
 }
 
 /// The queue's end.
-pub struct Inbox {
-    commands: Receiver<Command>,
+pub struct Inbox<U> {
+    commands: Receiver<Command<U>>,
     answers: Sender<()>,
     pub bell: Arc<Bell>,
     /// The stop that has been ordered.
     pub stop: Option<Stop>,
 }
 
-pub fn connect() -> io::Result<(Outbox, Inbox)> {
+pub fn connect<U>() -> io::Result<(Outbox<U>, Inbox<U>)> {
     let (command_sender, commands) = mpsc::channel();
     let (answer_sender, answers) = mpsc::channel();
     let event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
@@ -76,7 +74,7 @@ pub fn connect() -> io::Result<(Outbox, Inbox)> {
     Ok((outbox, Inbox { commands, answers: answer_sender, bell, stop: None }))
 }
 
-impl Inbox {
+impl<U> Inbox<U> {
     #[inline]
     pub fn has_commands(&self) -> bool {
         self.bell.is_ringing.load(Ordering::Relaxed)
@@ -84,7 +82,7 @@ impl Inbox {
 
     /// Carries out the updates that have come, and notes a stop.
     #[inline]
-    pub fn obey(&mut self, mut update: impl FnMut(Settings)) {
+    pub fn obey(&mut self, mut update: impl FnMut(U)) {
         if !(self.has_commands() && self.bell.is_ringing.swap(false, Ordering::Acquire)) {
             return;
         }

@@ -1,18 +1,14 @@
-//! One thread a queue: from the available ring to the disk and back to the used ring.
+//! One thread a queue: from a guest's ring to the disk and back, whatever the ring's format.
 
-mod chain;
+mod cache_mode;
 mod device;
-mod dirty_log;
 mod faults;
+mod front_end;
 mod inbox;
-mod inflight;
-mod ledger;
-mod memory;
-mod notifier;
-mod parking;
+mod kind;
 mod polling;
 mod processor;
-mod ring;
+mod serial;
 mod shift;
 mod slots;
 mod stand_in;
@@ -20,16 +16,13 @@ pub mod stats;
 mod throttle;
 mod worker;
 
+pub use cache_mode::{CacheMode, CachePolicy};
 pub use device::{Device, OnEnospc, QueueOptions};
-pub use dirty_log::DirtyLog;
 pub use faults::Fault;
+pub use front_end::{FrontEnd, FrontEndStatus, GuestRing, Taken};
 pub use inbox::Stop;
-pub use inflight::{InflightRegion, QueueRecord};
-pub use ledger::Ledger;
-pub use memory::{GuestMemory, MAX_REGIONS};
-pub use notifier::Notifier;
-pub use parking::{Parking, Release};
-pub use processor::{Negotiated, Processor, Settings};
-pub use ring::{MAX_RING_SIZE, Ring};
+pub use kind::RequestKind;
+pub use processor::Processor;
+pub use serial::Serial;
 pub use throttle::{Rate, RateLimits, Throttle};
-pub use worker::{Assignment, Worker};
+pub use worker::Worker;

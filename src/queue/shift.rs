@@ -1,27 +1,26 @@
 //! Serving a running ring: when to work, poll and sleep.
 
-use super::Processor;
 use super::inbox::{Inbox, Stop};
 use super::polling::Poller;
 use super::stand_in::{self, Relief};
+use super::{GuestRing, Processor};
 use crate::base::clock::{self, Nanos};
 
 /// All that the thread which serves a ring needs.
-pub struct Shift<'d> {
-    pub processor: Processor<'d>,
-    pub inbox: Inbox,
+pub struct Shift<'d, R: GuestRing> {
+    pub processor: Processor<'d, R>,
+    pub inbox: Inbox<R::Update>,
     /// The guest and the storage each have a pace of their own.
     pollers: [Poller; 2],
 }
 
-impl<'d> Shift<'d> {
-    pub fn new(processor: Processor<'d>, inbox: Inbox, max_poll: Nanos) -> Self {
+impl<'d, R: GuestRing> Shift<'d, R> {
+    pub fn new(processor: Processor<'d, R>, inbox: Inbox<R::Update>, max_poll: Nanos) -> Self {
         Self { processor, inbox, pollers: [Poller::new(max_poll), Poller::new(max_poll)] }
     }
 
-    /// Serves the ring until it is told to stop, and returns the position of the first request
-    /// that was not taken.
-    pub fn work(mut self, index: u16) -> u16 {
+    /// Serves the ring until it is told to stop, and gives it back.
+    pub fn work(mut self, index: u16) -> R {
         self.processor.disk().allow_errands(true);
         let Self { mut processor, inbox, .. } = stand_in::with_relief(self, index, serve);
         processor.close(inbox.stop == Some(Stop::Requested));
@@ -55,7 +54,7 @@ impl<'d> Shift<'d> {
     }
 }
 
-fn serve(relief: &mut Relief<'_, '_, '_>) {
+fn serve<R: GuestRing>(relief: &mut Relief<'_, '_, '_, R>) {
     let mut shift = relief.take_shift();
     loop {
         shift.obey();

@@ -67,6 +67,11 @@ impl<T> Slots<T> {
         self.slots[usize::from(operation.slot)].request.as_ref()
     }
 
+    #[inline]
+    pub fn request_mut(&mut self, operation: &Operation) -> Option<&mut T> {
+        self.slots[usize::from(operation.slot)].request.as_mut()
+    }
+
     /// Takes the request away from its operation.
     #[inline]
     pub fn detach(&mut self, operation: &Operation) -> Option<T> {

@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use nix::sys::pthread::{Pthread, pthread_self};
 
+use super::GuestRing;
 use super::inbox::Bell;
 use super::shift::Shift;
 use crate::base::interrupt::interrupt_unjoined;
@@ -19,8 +20,8 @@ use crate::base::{lock, logger};
 const LOOK_INTERVAL: Duration = Duration::from_millis(20);
 const HANDBACK_INTERVAL: Duration = Duration::from_micros(200);
 
-struct Post<'d> {
-    shift: Mutex<Shift<'d>>,
+struct Post<'d, R: GuestRing> {
+    shift: Mutex<Shift<'d, R>>,
     bell: Arc<Bell>,
     /// Counts the departures and returns of the queue's thread, so it is odd while that is away.
     trips: AtomicU64,
@@ -31,19 +32,19 @@ struct Post<'d> {
 }
 
 /// The hold that a queue's thread has on its stand-in.
-pub struct Relief<'s, 'p, 'd> {
-    post: &'p Post<'d>,
+pub struct Relief<'s, 'p, 'd, R: GuestRing> {
+    post: &'p Post<'d, R>,
     scope: &'s Scope<'s, 'p>,
     index: u16,
     thread: Option<Thread>,
 }
 
 /// Runs `serve` with a stand-in on call, and gives the `shift` back afterwards.
-pub fn with_relief<'d>(
-    shift: Shift<'d>,
+pub fn with_relief<'d, R: GuestRing>(
+    shift: Shift<'d, R>,
     index: u16,
-    serve: fn(&mut Relief<'_, '_, 'd>),
-) -> Shift<'d> {
+    serve: fn(&mut Relief<'_, '_, 'd, R>),
+) -> Shift<'d, R> {
     let post = Post {
         bell: Arc::clone(&shift.inbox.bell),
         shift: Mutex::new(shift),
@@ -56,8 +57,8 @@ pub fn with_relief<'d>(
     post.shift.into_inner().unwrap_or_else(PoisonError::into_inner)
 }
 
-impl<'p, 'd> Relief<'_, 'p, 'd> {
-    pub fn take_shift(&self) -> MutexGuard<'p, Shift<'d>> {
+impl<'p, 'd, R: GuestRing> Relief<'_, 'p, 'd, R> {
+    pub fn take_shift(&self) -> MutexGuard<'p, Shift<'d, R>> {
         lock(&self.post.shift)
     }
 
@@ -77,9 +78,9 @@ impl<'p, 'd> Relief<'_, 'p, 'd> {
     #[inline]
     pub fn cover(
         &self,
-        shift: MutexGuard<'p, Shift<'d>>,
+        shift: MutexGuard<'p, Shift<'d, R>>,
         errands: impl FnOnce(),
-    ) -> MutexGuard<'p, Shift<'d>> {
+    ) -> MutexGuard<'p, Shift<'d, R>> {
         drop(shift);
         self.post.trips.fetch_add(1, SeqCst);
         if self.post.is_dozing.load(SeqCst) && self.post.is_dozing.swap(false, SeqCst) {
@@ -91,16 +92,16 @@ impl<'p, 'd> Relief<'_, 'p, 'd> {
     }
 }
 
-impl Drop for Relief<'_, '_, '_> {
+impl<R: GuestRing> Drop for Relief<'_, '_, '_, R> {
     fn drop(&mut self) {
         self.post.is_over.store(true, SeqCst);
         self.thread.iter().for_each(Thread::unpark);
     }
 }
 
-impl<'d> Post<'d> {
+impl<'d, R: GuestRing> Post<'d, R> {
     #[cold]
-    fn take_back(&self) -> MutexGuard<'_, Shift<'d>> {
+    fn take_back(&self) -> MutexGuard<'_, Shift<'d, R>> {
         loop {
             self.bell.ring();
             thread::sleep(HANDBACK_INTERVAL);

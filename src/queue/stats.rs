@@ -10,8 +10,8 @@ use std::sync::atomic::{
     fence,
 };
 
+use super::RequestKind;
 use crate::base::clock::Nanos;
-use crate::virtio_blk::RequestKind;
 
 /// The number of latency buckets. There are four to each doubling, from 256 ns to half an hour.
 pub const BUCKETS: usize = 128;

@@ -8,11 +8,10 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
-use vmm_sys_util::event::EventConsumer;
 
 use super::inbox::{self, Command, Inbox, Outbox, Stop};
 use super::shift::Shift;
-use super::{Device, Ledger, Negotiated, Parking, Processor, Settings};
+use super::{Device, GuestRing, Processor};
 use crate::base::interrupt::interrupt;
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, logger, threads};
@@ -22,48 +21,27 @@ use crate::disk::engine::{DiskQueue, Doorbells, Pool};
 /// A worker that takes this long to answer may be stuck on a frontend's descriptor.
 const ANSWER_PATIENCE: Duration = Duration::from_millis(20);
 
-/// A ring to serve.
-pub struct Assignment {
-    /// The ring, and its requests.
-    pub ledger: Ledger,
-    /// Signalled by the guest.
-    pub kick: EventConsumer,
-    /// What is fixed while the ring runs.
-    pub negotiated: Negotiated,
-    /// What is not.
-    pub settings: Settings,
-    /// What the ring must wait for first, if anything.
-    pub parking: Option<Arc<Parking>>,
-}
-
 /// The handle of a queue's thread.
-pub struct Worker {
-    outbox: Outbox,
-    thread: JoinHandle<u16>,
+pub struct Worker<R: GuestRing> {
+    outbox: Outbox<R::Update>,
+    thread: JoinHandle<R>,
 }
 
-impl Worker {
-    /// Starts a thread for the `assignment`. If threads are short, those of the pool make way.
-    pub fn start(
-        device: &Arc<Device>,
-        pool: &Arc<Pool>,
-        assignment: Assignment,
-    ) -> io::Result<Self> {
+impl<R: GuestRing> Worker<R> {
+    /// Starts a thread for `ring`. If threads are short, those of the pool make way.
+    pub fn start(device: &Arc<Device>, pool: &Arc<Pool>, ring: R, index: u16) -> io::Result<Self> {
         let (outbox, inbox) = inbox::connect()?;
-        let parking = assignment.parking.as_deref();
-        // Read now, since the guest may run on as soon as the frontend has its reply.
-        let resting_index = parking.map_or(0, |parking| parking.resting_index(&assignment.ledger));
-        let events = [assignment.kick.as_raw_fd(), inbox.bell.as_raw_fd()];
-        let doorbells = Doorbells::new(events.into_iter().chain(parking.map(Parking::as_raw_fd)))?;
-        let name = format!("queue-{}", assignment.negotiated.index);
+        let doorbells =
+            Doorbells::new(ring.doorbells().into_iter().chain([inbox.bell.as_raw_fd()]))?;
+        let name = format!("queue-{index}");
         let shared = (Arc::clone(device), Arc::clone(pool));
-        let work = move || run(&shared.0, &shared.1, assignment, inbox, doorbells, resting_index);
+        let work = move || run(&shared.0, &shared.1, ring, index, inbox, doorbells);
         Ok(Self { outbox, thread: threads::spawn_patiently(&name, work, || pool.close())? })
     }
 
     /// Gives each worker its new settings, and returns once none of them uses the old ones.
-    pub fn update_all<'w>(updates: impl Iterator<Item = (&'w Self, Settings)>) {
-        let tell = |(worker, settings): (&'w Self, Settings)| {
+    pub fn update_all<'w>(updates: impl Iterator<Item = (&'w Self, R::Update)>) {
+        let tell = |(worker, settings): (&'w Self, R::Update)| {
             worker.outbox.send(Command::Update(settings));
             worker
         };
@@ -76,10 +54,10 @@ impl Worker {
         self.outbox.send(Command::Stop(reason));
     }
 
-    /// Waits for the stop, and returns the position of the first request that was not taken.
+    /// Waits for the stop, and gives the ring back.
     ///
     /// The `siblings` are kept moving too: this ring's requests may be waiting for theirs.
-    pub fn join<'w>(self, siblings: impl Iterator<Item = &'w Self> + Clone) -> u16 {
+    pub fn join<'w>(self, siblings: impl Iterator<Item = &'w Self> + Clone) -> R {
         self.wait_for_answer(siblings);
         self.thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
     }
@@ -92,19 +70,17 @@ impl Worker {
     }
 }
 
-fn run(
+fn run<R: GuestRing>(
     device: &Device,
     pool: &Pool,
-    assignment: Assignment,
-    mut inbox: Inbox,
+    mut ring: R,
+    index: u16,
+    mut inbox: Inbox<R::Update>,
     doorbells: Doorbells,
-    resting_index: u16,
-) -> u16 {
-    let Assignment { mut ledger, kick, negotiated, mut settings, parking } = assignment;
-    let index = negotiated.index;
+) -> R {
     logger::never_wait();
     pin(&device.options.cpus, index);
-    let events = [kick.as_raw_fd(), inbox.bell.as_raw_fd()];
+    let events = [ring.doorbells(), vec![inbox.bell.as_raw_fd()]].concat();
     let prepare = || match device.disk.try_take_over()? {
         true => DiskQueue::new(pool, &device.engine, &events),
         false => Err(io::Error::other("another process holds the image lock")),
@@ -112,13 +88,8 @@ fn run(
     // Requests wait on the ring until the disk is ours, so nothing is lost however long it takes.
     let mut start = None;
     let disk = loop {
-        inbox.obey(|new| {
-            ledger.ring_mut().relocate(&new.memory);
-            settings = new;
-        });
-        let is_parked =
-            parking.as_ref().is_some_and(|parking| parking.keeps(&ledger, resting_index));
-        let waited = (!is_parked).then(|| start.get_or_insert_with(Instant::now).elapsed());
+        inbox.obey(|update| ring.update(update));
+        let waited = (!ring.is_parked()).then(|| start.get_or_insert_with(Instant::now).elapsed());
         if let Some(waited) = waited.filter(|_| inbox.stop != Some(Stop::Disconnected)) {
             match prepare() {
                 Ok(disk) => break disk,
@@ -129,12 +100,12 @@ fn run(
             }
         }
         if inbox.stop.is_some() {
-            return ledger.next_available();
+            return ring;
         }
         doorbells.wait(waited.map(clock::backoff));
     };
     drop(doorbells);
-    let processor = Processor::new(device, disk, ledger, negotiated, settings);
+    let processor = Processor::new(device, disk, ring, index);
     Shift::new(processor, inbox, device.options.max_poll).work(index)
 }
 

@@ -1,18 +1,17 @@
-//! From the disk to the used ring.
+//! From the disk to the ring.
 
 use std::io;
 
 use super::{Pending, Processor};
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::log_limit::log_limited;
-use crate::disk::{Completion, Operation, ProtectionFailure, Segment, is_out_of_space};
-use crate::queue::{DirtyLog, Fault, OnEnospc};
-use crate::virtio_blk::{RequestKind, Status, encode_lifetime};
+use crate::disk::{Completion, Operation, ProtectionFailure, is_out_of_space};
+use crate::queue::{Fault, GuestRing, OnEnospc, RequestKind};
 
 /// How often requests that wait for space are tried again.
 const RETRY_INTERVAL: Nanos = 200 * MILLISECOND;
 
-impl Processor<'_> {
+impl<R: GuestRing> Processor<'_, R> {
     /// Returns the number of operations that had ended.
     #[inline]
     pub(super) fn finish_batch(&mut self) -> usize {
@@ -22,12 +21,8 @@ impl Processor<'_> {
             count += 1;
             let now = *batch_time.get_or_insert_with(clock::now);
             match result {
-                Ok(()) => {
-                    if let Some(wear) = operation.wear.take() {
-                        operation.buffers.fill_from(&encode_lifetime(wear));
-                    }
-                    self.finish_attached(operation, Status::Ok, now);
-                }
+                Ok(()) if self.has_next_step(&mut operation) => self.disk.start(operation),
+                Ok(()) => self.finish_attached(operation, true, now),
                 Err(error) if self.waits_for_space(&operation, &error) => self.hold(operation, now),
                 Err(error) => self.fail(operation, &error, now),
             }
@@ -36,41 +31,27 @@ impl Processor<'_> {
     }
 
     #[inline]
-    fn finish_attached(&mut self, operation: Box<Operation>, status: Status, now: Nanos) {
-        let pending = self.slots.detach(&operation).expect("every started operation has a request");
-        self.finish(pending, operation, status, now);
+    fn has_next_step(&mut self, operation: &mut Operation) -> bool {
+        let pending = self.slots.request_mut(operation);
+        pending.is_some_and(|pending| self.ring.next_step(&mut pending.ticket, operation))
     }
 
-    /// Writes the status, logs what changed in guest memory, and fills the used entry.
+    #[inline]
+    fn finish_attached(&mut self, operation: Box<Operation>, is_ok: bool, now: Nanos) {
+        let pending = self.slots.detach(&operation).expect("every started operation has a request");
+        self.finish(pending, operation, is_ok, now);
+    }
+
     #[inline]
     pub(super) fn finish(
         &mut self,
-        pending: Pending,
-        operation: Box<Operation>,
-        status: Status,
+        Pending { kind, bytes, start, ticket }: Pending<R::Ticket>,
+        mut operation: Box<Operation>,
+        is_ok: bool,
         now: Nanos,
     ) {
-        let has_reply = matches!(
-            pending.kind,
-            RequestKind::Read | RequestKind::GetId | RequestKind::GetLifetime
-        );
-        let mut written =
-            if has_reply && status == Status::Ok { operation.buffers.done() as u32 } else { 0 };
-        if let Some(byte) = pending.status {
-            // SAFETY: the byte is in guest memory that `pending.memory` keeps mapped.
-            unsafe { byte.write_volatile(status as u8) };
-            written += 1;
-        }
-        if let Some(log) = &self.settings.log {
-            // Even a read that failed may have filled some of its buffers.
-            log_changes(log, &pending, if has_reply { operation.buffers.segments() } else { &[] });
-        }
-        self.ledger.complete(pending.head, written);
-        self.stats.of(pending.kind).complete(
-            pending.start,
-            now,
-            (status == Status::Ok).then_some(pending.bytes),
-        );
+        let is_ok = self.ring.finish(ticket, &mut operation, is_ok);
+        self.stats.of(kind).complete(start, now, is_ok.then_some(bytes));
         self.slots.release(operation);
     }
 
@@ -86,7 +67,7 @@ impl Processor<'_> {
                 disk,
                 kind.name()
             );
-            let (time, queue) = (clock::unix_time(), self.negotiated.index);
+            let (time, queue) = (clock::unix_time(), self.index);
             self.device.faults.push(Fault {
                 time,
                 queue,
@@ -97,7 +78,7 @@ impl Processor<'_> {
                 protection: ProtectionFailure::of(error),
             });
         }
-        self.finish_attached(operation, Status::IoError, now);
+        self.finish_attached(operation, false, now);
     }
 
     fn waits_for_space(&self, operation: &Operation, error: &io::Error) -> bool {
@@ -130,16 +111,11 @@ impl Processor<'_> {
     /// Disposes of the held operations, for a stop. See [`Self::stop`].
     pub(super) fn settle_held(&mut self, leave_in_record: bool) {
         let now = clock::now();
-        loop {
-            let is_last =
-                |pending: &Pending| self.ledger.can_put_back(pending.head, pending.position);
-            let Some(index) =
-                self.held.iter().position(|held| self.slots.request(held).is_some_and(is_last))
-            else {
-                break;
-            };
+        while let Some(index) = self.held.iter().position(|held| {
+            self.slots.request(held).is_some_and(|pending| self.ring.put_back(&pending.ticket))
+        }) {
             let operation = self.held.swap_remove(index);
-            self.abandon(operation, now).inspect(|head| self.ledger.put_back(*head));
+            self.abandon(operation, now);
         }
         while let Some(operation) = self.held.pop() {
             if leave_in_record {
@@ -151,19 +127,9 @@ impl Processor<'_> {
         self.stats.waiting_for_space.set(0);
     }
 
-    /// Lets go of a request without completing it, and returns its head.
-    fn abandon(&mut self, operation: Box<Operation>, now: Nanos) -> Option<u16> {
-        let pending = self.slots.detach(&operation)?;
-        self.stats.of(pending.kind).leave(now);
+    /// Lets go of a request without answering it.
+    fn abandon(&mut self, operation: Box<Operation>, now: Nanos) {
+        self.slots.detach(&operation).inspect(|pending| self.stats.of(pending.kind).leave(now));
         self.slots.release(operation);
-        Some(pending.head)
-    }
-}
-
-#[cold]
-fn log_changes(log: &DirtyLog, pending: &Pending, data: &[Segment]) {
-    let status = pending.status.map(|start| Segment { start, len: 1 });
-    for segment in data.iter().chain(&status) {
-        pending.memory.memory().reverse(*segment, |address, len| log.mark(address, len));
     }
 }

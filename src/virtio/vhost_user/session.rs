@@ -16,10 +16,11 @@ use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail};
 use crate::disk::Mark;
 use crate::disk::engine::Pool;
-use crate::queue::{
-    Assignment, Device, DirtyLog, InflightRegion, Ledger, Negotiated, Ring, Settings, Stop, Worker,
+use crate::queue::{CacheMode, Device, FrontEnd, Stop, Worker};
+use crate::virtio::blk::{Features, limits};
+use crate::virtio::ring::{
+    DirtyLog, InflightRegion, Ledger, Negotiated, Ring, Settings, Virtqueue,
 };
-use crate::virtio_blk::{CacheMode, Features, limits};
 
 /// A transfer of device state, which the frontend will ask the outcome of.
 pub enum Transfer {
@@ -141,12 +142,12 @@ impl Session {
     /// Waits until the stop that has begun is complete.
     fn finish_stop(&mut self, index: usize) {
         let Some(worker) = self.vrings[index].worker.take() else { return };
-        let base = worker.join(self.workers());
+        let base = worker.join(self.workers()).next_available();
         self.vrings[index].state.set_queue_next_avail(base);
         self.vrings[index].stopped_at = Some(base);
     }
 
-    fn workers(&self) -> impl Iterator<Item = &Worker> + Clone {
+    fn workers(&self) -> impl Iterator<Item = &Worker<Virtqueue>> + Clone {
         self.vrings.iter().filter_map(|vring| vring.worker.as_ref())
     }
 
@@ -197,8 +198,10 @@ impl Session {
             features: self.features,
             cache: Arc::clone(&self.guest.cache),
         };
-        let assignment = Assignment { ledger, kick, negotiated, settings, parking };
-        self.vrings[index].worker = Some(Worker::start(&self.device, &self.pool, assignment)?);
+        let ring =
+            Virtqueue::new(&self.device, ledger, negotiated, settings).woken_by(kick, parking);
+        self.vrings[index].worker =
+            Some(Worker::start(&self.device, &self.pool, ring, index as u16)?);
         Ok(())
     }
 

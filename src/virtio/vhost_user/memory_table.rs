@@ -7,7 +7,7 @@ use std::sync::Arc;
 use vhost::vhost_user::message::VhostUserMemoryRegion;
 
 use crate::base::fail;
-use crate::queue::GuestMemory;
+use crate::virtio::ring::GuestMemory;
 
 #[derive(Default)]
 pub struct MemoryTable {

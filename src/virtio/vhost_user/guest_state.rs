@@ -8,8 +8,9 @@ use std::sync::Arc;
 
 use crate::base::fail;
 use crate::disk::{Disk, Mark};
-use crate::queue::InflightRegion;
-use crate::virtio_blk::{CacheMode, CachePolicy, Features, WriteCache};
+use crate::queue::{CacheMode, CachePolicy};
+use crate::virtio::blk::{Features, WriteCache};
+use crate::virtio::ring::InflightRegion;
 
 const STATE_MAGIC: [u8; 8] = *b"vblkdsta";
 const STATE_VERSION: u32 = 1;

@@ -4,8 +4,8 @@ use virtio_bindings::virtio_blk as blk;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 
-use super::CachePolicy;
 use crate::disk::Disk;
+use crate::queue::CachePolicy;
 
 /// A set of virtio feature bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

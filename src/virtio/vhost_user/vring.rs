@@ -8,7 +8,8 @@ use virtio_queue::QueueT;
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
 use crate::base::fail;
-use crate::queue::{GuestMemory, MAX_RING_SIZE, Notifier, Ring, Stop, Worker};
+use crate::queue::{Stop, Worker};
+use crate::virtio::ring::{GuestMemory, MAX_RING_SIZE, Notifier, Ring, Virtqueue};
 
 pub struct Vring {
     /// The ring's shape and base, its kick and whether it is enabled. It is "ready" once it has
@@ -17,7 +18,7 @@ pub struct Vring {
     pub used_log_address: Option<u64>,
     pub call: Option<Arc<Notifier>>,
     pub error: Option<Arc<Notifier>>,
-    pub worker: Option<Worker>,
+    pub worker: Option<Worker<Virtqueue>>,
     /// Where this connection last stopped the ring.
     pub stopped_at: Option<u16>,
 }

@@ -2,8 +2,9 @@
 
 use virtio_bindings::virtio_blk as blk;
 
-use super::{Features, Serial, limits};
+use super::{Features, limits};
 use crate::disk::{Buffers, SECTOR, Span};
+use crate::queue::{RequestKind, Serial};
 
 /// The length of the type, the reserved field and the sector.
 pub const HEADER_LEN: usize = 16;
@@ -23,58 +24,6 @@ pub enum Status {
     IoError = 1,
     /// Something that the device does not do.
     Unsupported = 2,
-}
-
-/// The type of a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[expect(missing_docs, reason = "named as in the specification")]
-pub enum RequestKind {
-    Read,
-    Write,
-    Flush,
-    Discard,
-    WriteZeroes,
-    SecureErase,
-    GetId,
-    GetLifetime,
-    /// An unknown type, or a chain that holds no request.
-    Other,
-}
-
-impl RequestKind {
-    /// Every kind, in the order of their discriminants.
-    pub const ALL: [Self; 9] = [
-        Self::Read,
-        Self::Write,
-        Self::Flush,
-        Self::Discard,
-        Self::WriteZeroes,
-        Self::SecureErase,
-        Self::GetId,
-        Self::GetLifetime,
-        Self::Other,
-    ];
-
-    /// The name in statistics and logs.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Read => "read",
-            Self::Write => "write",
-            Self::Flush => "flush",
-            Self::Discard => "discard",
-            Self::WriteZeroes => "write_zeroes",
-            Self::SecureErase => "secure_erase",
-            Self::GetId => "get_id",
-            Self::GetLifetime => "get_lifetime",
-            Self::Other => "other",
-        }
-    }
-
-    /// Whether a request of this kind changes the disk.
-    #[inline]
-    pub fn changes_data(self) -> bool {
-        matches!(self, Self::Write | Self::Discard | Self::WriteZeroes | Self::SecureErase)
-    }
 }
 
 /// Why a request is refused.

@@ -11,7 +11,7 @@ use vm_memory::GuestAddress;
 
 use super::Ledger;
 use crate::base::shared_memory;
-use crate::queue::{GuestMemory, InflightRegion, Ring};
+use crate::virtio::ring::{GuestMemory, InflightRegion, Ring};
 
 const SIZE: u16 = 8;
 const AVAILABLE: u64 = 1024;

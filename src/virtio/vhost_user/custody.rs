@@ -12,7 +12,7 @@ use super::session::Session;
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, fail};
 use crate::disk::{Mark, Provenance};
-use crate::queue::{InflightRegion, Parking, Release};
+use crate::virtio::ring::{InflightRegion, Parking, Release};
 
 /// How long to wait for a predecessor's I/O, after which the frontend has to connect again.
 const FENCE_PATIENCE: Duration = Duration::from_secs(30);

@@ -16,7 +16,7 @@ use vm_memory::MmapRegion;
 use super::Release as Evidence;
 use crate::base::{fail, shared_memory};
 use crate::disk::{Keepsake, Provenance, SyncWitness};
-use crate::virtio_blk::CacheMode;
+use crate::queue::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
 const QUEUE_ALIGNMENT: usize = 64;

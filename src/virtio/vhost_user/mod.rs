@@ -13,4 +13,4 @@ mod vring;
 
 pub use connection::serve;
 pub use dismissal::dismiss;
-pub use link::{Link, LinkStatus};
+pub use link::Link;

@@ -9,8 +9,8 @@ use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRI
 use super::Ring;
 use super::memory::{self, Translator};
 use crate::disk::{Buffers, Segment};
-use crate::virtio_blk::limits::MAX_SEGMENTS;
-use crate::virtio_blk::{Frame, HEADER_LEN};
+use crate::virtio::blk::limits::MAX_SEGMENTS;
+use crate::virtio::blk::{Frame, HEADER_LEN};
 
 const DESCRIPTOR_LEN: u64 = 16;
 

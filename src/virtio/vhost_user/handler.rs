@@ -19,8 +19,9 @@ use super::session::{Session, Transfer};
 use super::vring::Vring;
 use crate::base::fail;
 use crate::base::log_limit::log_limited;
-use crate::queue::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier, QueueOptions};
-use crate::virtio_blk::{CacheMode, ConfigSpace, Features, WRITEBACK_OFFSET};
+use crate::queue::{CacheMode, QueueOptions};
+use crate::virtio::blk::{ConfigSpace, Features, WRITEBACK_OFFSET};
+use crate::virtio::ring::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier};
 
 const PROTOCOL_FEATURES: VhostUserProtocolFeatures = VhostUserProtocolFeatures::MQ
     .union(VhostUserProtocolFeatures::CONFIG)

@@ -8,7 +8,8 @@ use rustix::net::{SendFlags, send};
 use vhost::vhost_user::message::BackendReq;
 
 use crate::base::lock;
-use crate::virtio_blk::{CacheMode, Features, WriteCache};
+use crate::queue::{CacheMode, FrontEnd, FrontEndStatus};
+use crate::virtio::blk::{Features, WriteCache};
 
 /// The state of the connection, if there is one.
 #[derive(Debug, Default)]
@@ -30,21 +31,6 @@ pub(super) struct LinkState {
     pub known_size: Option<u64>,
 }
 
-/// A view of the connection, for reports.
-#[derive(Clone, Copy, Debug)]
-pub struct LinkStatus {
-    /// Whether a frontend is connected.
-    pub is_connected: bool,
-    /// Whether one has been, now or before.
-    pub has_had_frontend: bool,
-    /// Whether its guest has run on another disk, and is kept waiting.
-    pub is_wrong_disk: bool,
-    /// How many rings are being served.
-    pub running_queues: u16,
-    /// The cache mode in effect.
-    pub cache_mode: CacheMode,
-}
-
 impl Link {
     pub(super) fn state(&self) -> MutexGuard<'_, LinkState> {
         lock(&self.0)
@@ -54,16 +40,17 @@ impl Link {
     pub fn last_message(&self) -> Option<Instant> {
         self.state().last_message
     }
+}
 
-    /// The state now.
-    pub fn status(&self) -> LinkStatus {
+impl FrontEnd for Link {
+    fn status(&self) -> FrontEndStatus {
         let state = self.state();
         let cache_mode = match &state.cache {
             Some(cache) if state.running_queues > 0 => cache.effective_mode(state.features),
             Some(cache) if cache.mode() == CacheMode::WriteThrough => CacheMode::WriteThrough,
             _ => CacheMode::WriteBack,
         };
-        LinkStatus {
+        FrontEndStatus {
             is_connected: state.cache.is_some(),
             has_had_frontend: state.has_had_frontend,
             is_wrong_disk: state.is_wrong_disk,
@@ -75,7 +62,7 @@ impl Link {
     /// Asks the frontend to read the configuration again, unless it knows this `size`. Returns
     /// whether it knows or has been asked. A stopped device must stay silent, so it asks when it
     /// next starts.
-    pub fn announce_size(&self, size: u64) -> bool {
+    fn announce_size(&self, size: u64) -> bool {
         const VERSION: u32 = 1;
         let state = self.state();
         if state.known_size == Some(size) {
