@@ -18,3 +18,5 @@ pub mod disk;
 pub mod queue;
 #[doc(hidden)]
 pub mod virtio;
+#[doc(hidden)]
+pub mod xen;

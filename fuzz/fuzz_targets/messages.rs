@@ -9,7 +9,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, LazyLock};
 
 use arbitrary::Arbitrary;
-use vblkd::queue::{Device};
+use vblkd::queue::Device;
 use vblkd::virtio::vhost_user::{self, Link};
 use vblkd_fuzz::{AVAILABLE, DISK_LEN, RING_SIZE, USED, file_of};
 use vmm_sys_util::eventfd::EventFd;

@@ -10,8 +10,8 @@ use std::sync::{Arc, LazyLock};
 use arbitrary::Arbitrary;
 use vblkd::disk::engine::{DiskQueue, Pool};
 use vblkd::queue::{CacheMode, Device, Processor, RequestKind};
-use vblkd::virtio::ring::{GuestMemory, Ledger, Negotiated, Settings, Virtqueue};
 use vblkd::virtio::blk::{Features, WriteCache};
+use vblkd::virtio::ring::{GuestMemory, Ledger, Negotiated, Settings, Virtqueue};
 use vblkd_fuzz::{AVAILABLE, DISK_LEN, RING_SIZE, USED, USED_LEN, contents, file_of, store};
 
 const MEMORY_LEN: usize = 0x4000;

@@ -46,7 +46,18 @@ impl Instance {
 
     /// The name of its unit of this `kind`, such as `service`.
     pub fn unit(&self, kind: &str) -> String {
-        format!("vblkd@{}.{kind}", self.0)
+        format!(
+            "vblkd{}@{}.{kind}",
+            if self.is_xen() && kind == "service" { "-xen" } else { "" },
+            self.0
+        )
+    }
+
+    /// Whether it is enabled as a Xen disk.
+    pub fn is_xen(&self) -> bool {
+        let link =
+            format!("/etc/systemd/system/multi-user.target.wants/vblkd-xen@{}.service", self.0);
+        Path::new(&link).is_symlink()
     }
 
     /// The file under the instance's own spelling if there is one, and else under the disk's name.

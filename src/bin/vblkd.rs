@@ -3,5 +3,5 @@
 use std::process::ExitCode;
 
 fn main() -> ExitCode {
-    vblkd::daemon::main(&std::env::args_os().collect::<Vec<_>>())
+    vblkd::daemon::main(&std::env::args_os().collect::<Vec<_>>(), vblkd::xen::Kernel::connect)
 }

@@ -28,6 +28,8 @@ enum Vmm {
     Libvirt,
     /// Arguments for cloud-hypervisor
     CloudHypervisor,
+    /// A line for a Xen guest's configuration
+    Xl,
 }
 
 #[derive(Debug, Args)]
@@ -40,15 +42,15 @@ pub struct Request {
     /// The guest's memory, which must be shared (libvirt has it from the domain)
     #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = memory)]
     memory: u64,
-    /// Leave out the memory, as for a second disk or `virsh attach-device`
+    /// Leave out the memory, as for a second disk, `virsh attach-device` or `xl block-attach`
     #[arg(long, conflicts_with = "memory")]
     disk_only: bool,
     /// How many queues [default: the VMM's choice, within the daemon's limit]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=ALL_QUEUES.into()))]
     queues: Option<u16>,
-    /// The guest's name for the disk
-    #[arg(long, value_name = "DEV", default_value = "vda", help_heading = "libvirt")]
-    target: String,
+    /// The guest's name for the disk [default: vda, or xvda]
+    #[arg(long, value_name = "DEV", help_heading = "libvirt and xl")]
+    target: Option<String>,
     /// The QEMU to ask for its version [default: the one that is installed]
     #[arg(long, value_name = "PROGRAM", value_hint = ValueHint::CommandName, help_heading = "QEMU")]
     vmm: Option<PathBuf>,
@@ -63,12 +65,13 @@ pub struct Request {
 pub enum Attachment {
     Arguments(Vec<String>),
     Xml(String),
+    Configuration(String),
 }
 
 impl Attachment {
     pub fn text(&self) -> String {
         match self {
-            Self::Xml(xml) => xml.clone(),
+            Self::Xml(text) | Self::Configuration(text) => text.clone(),
             Self::Arguments(words) => {
                 words.iter().map(|word| shell_quoted(word)).collect::<Vec<_>>().join(" ") + "\n"
             }
@@ -82,7 +85,7 @@ pub fn describe(
     disk: &Entry,
     status: Option<&Status>,
 ) -> io::Result<Attachment> {
-    let socket = socket_of(disk, status)?;
+    let socket = || socket_of(disk, status);
     let limit =
         status.map(|status| status.max_queues).or(disk.card.max_queues).unwrap_or(ALL_QUEUES);
     if request.queues > Some(limit) {
@@ -91,9 +94,12 @@ pub fn describe(
     // QEMU asks for a queue for each vCPU, and fails if the daemon has fewer.
     let qemu_queues = request.queues.or(Some(limit).filter(|limit| *limit < ALL_QUEUES));
     Ok(match request.kind {
-        Vmm::Qemu => Attachment::Arguments(qemu(request, &disk.card.name, &socket, qemu_queues)?),
-        Vmm::Libvirt => Attachment::Xml(libvirt(request, &socket, qemu_queues)),
-        Vmm::CloudHypervisor => Attachment::Arguments(cloud_hypervisor(request, &socket)?),
+        Vmm::Qemu => {
+            Attachment::Arguments(qemu(request, &disk.card.name, &socket()?, qemu_queues)?)
+        }
+        Vmm::Libvirt => Attachment::Xml(libvirt(request, &socket()?, qemu_queues)),
+        Vmm::CloudHypervisor => Attachment::Arguments(cloud_hypervisor(request, &socket()?)?),
+        Vmm::Xl => Attachment::Configuration(xl(request, disk, status)?),
     })
 }
 
@@ -203,7 +209,7 @@ fn cloud_hypervisor(request: &Request, socket: &str) -> io::Result<Vec<String>> 
 
 fn libvirt(request: &Request, socket: &str, queues: Option<u16>) -> String {
     let queues = queues.map(|count| format!(" queues='{count}'")).unwrap_or_default();
-    let [socket, target] = [socket, &request.target]
+    let [socket, target] = [socket, request.target.as_deref().unwrap_or("vda")]
         .map(|text| text.replace('&', "&amp;").replace('<', "&lt;").replace('\'', "&apos;"));
     let disk = format!(
         "\
@@ -230,6 +236,22 @@ fn libvirt(request: &Request, socket: &str, queues: Option<u16>) -> String {
 {disk}</devices>
 "
     )
+}
+
+fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<String> {
+    let name = &disk.card.name;
+    if disk.card.socket.is_some() || status.is_some_and(|status| status.socket.is_some()) {
+        fail!("{name} is served on a socket; start it with --xen, or as vblkd-xen@NAME");
+    }
+    let access = if status.is_some_and(|status| status.read_only) { "access=ro," } else { "" };
+    let device = request.target.as_deref().unwrap_or("xvda");
+    let specification = format!("vdev={device},{access}script=block-vblkd,target={name}");
+    Ok(match request.disk_only {
+        true => shell_quoted(&specification) + "\n",
+        false => {
+            format!("disk = ['{}']\n", specification.replace('\\', "\\\\").replace('\'', "\\'"))
+        }
+    })
 }
 
 fn shell_quoted(word: &str) -> String {

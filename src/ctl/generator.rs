@@ -28,7 +28,12 @@ pub fn run(directory: &Path) -> io::Result<()> {
     let files = files_in(SETTINGS).filter(|file| file.extension().is_some_and(|it| it == "conf"));
     for name in files.filter_map(|file| Some(Instance(file.file_stem()?.to_str()?.into()).name())) {
         for instance in Instance::spellings(&name) {
-            write(&instance.unit("service"), dependencies(&storage_units(&instance)))?;
+            for template in ["vblkd", "vblkd-xen"] {
+                write(
+                    &format!("{template}@{}.service", instance.0),
+                    dependencies(&storage_units(&instance)),
+                )?;
+            }
             let stated = instance.setting("VBLKD_SOCKET_GROUP").filter(|name| exists(name));
             let group =
                 stated.map_or(default_group.clone(), |name| format!("SocketGroup={name}\n"));

@@ -14,10 +14,13 @@ use crate::control::protocol::{self, Status};
 pub fn run(host: &Host, name: &str) -> io::Result<Status> {
     let name = Instance(name.to_owned()).name();
     let instance = units::instances().remove(&name).unwrap_or(Instance::spellings(&name).remove(0));
-    let socket = || Some(instance.socket().display().to_string());
+    let is_its = |status: &Status| match instance.is_xen() {
+        true => status.name == name,
+        false => status.socket == Some(instance.socket().display().to_string()),
+    };
     let status = || -> io::Result<Option<Status>> {
         let daemons = host.survey::<Status>(&protocol::Command::Status)?.into_iter();
-        Ok(daemons.filter_map(|(_, answer)| answer.ok()).find(|status| status.socket == socket()))
+        Ok(daemons.filter_map(|(_, answer)| answer.ok()).find(is_its))
     };
     if status()?.is_some_and(|status| !["listening", "migrating"].contains(&&*status.state)) {
         fail!("{name} has a VMM here already; run this on the migration's destination");

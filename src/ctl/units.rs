@@ -22,7 +22,7 @@ pub fn complete(entries: &mut Vec<Entry>) {
     });
     units.retain(|unit| {
         let Some(entry) = entries.iter_mut().find(|entry| unit.owns(entry)) else { return true };
-        entry.card.socket.get_or_insert_with(|| unit.socket());
+        entry.card.socket = entry.card.socket.take().or(unit.socket());
         false
     });
     let properties = ask_systemd(&units);
@@ -45,7 +45,11 @@ pub fn instances() -> BTreeMap<String, Instance> {
         .filter(|directory| is(directory, &["wants", "requires"]))
         .flat_map(files_in)
         .filter(|link| is(link, &["socket", "service"]))
-        .filter_map(|link| Some(stem(link)?.strip_prefix("vblkd@")?.to_owned()));
+        .filter_map(|link| {
+            let (template, instance) =
+                stem(link)?.split_once('@').map(|(a, b)| (a.to_owned(), b.to_owned()))?;
+            ["vblkd", "vblkd-xen"].contains(&&*template).then_some(instance)
+        });
     let started = files_in(SOCKETS).filter(|path| is(path, &["sock", SET_ASIDE]) && listens(path));
     let mut all: Vec<Instance> = enabled.chain(started.filter_map(stem)).map(Instance).collect();
     // An escaped instance also has a socket under its plain name, which must not stand for it.
@@ -90,12 +94,13 @@ impl Unit {
         self.instance.unit("service")
     }
 
-    fn socket(&self) -> String {
-        self.instance.socket().display().to_string()
+    fn socket(&self) -> Option<String> {
+        (!self.instance.is_xen()).then(|| self.instance.socket().display().to_string())
     }
 
     fn owns(&self, entry: &Entry) -> bool {
-        entry.card.socket == Some(self.socket()) || entry.card.name == self.name
+        entry.card.socket.is_some() && entry.card.socket == self.socket()
+            || entry.card.name == self.name
     }
 
     fn entry(&self, properties: Option<&Properties>) -> Entry {
@@ -103,7 +108,7 @@ impl Unit {
         let card = Card {
             name: self.name.clone(),
             image: self.instance.setting("VBLKD_BLK_FILE").unwrap_or_default(),
-            socket: Some(self.socket()),
+            socket: self.socket(),
             max_queues: self
                 .instance
                 .setting("VBLKD_NUM_QUEUES")
@@ -136,7 +141,7 @@ impl Unit {
                 "starting",
                 "it waits for another unit, such as a mount; see systemctl list-jobs".into(),
             ),
-            _ if listens(Path::new(&self.socket())) => {
+            _ if listens(&self.instance.socket()) => {
                 ("standby", "its socket listens, and a VMM that connects will start it".into())
             }
             _ => ("stopped", format!("it is enabled and not started; {journal}")),

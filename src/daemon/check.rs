@@ -10,15 +10,16 @@ use crate::base::text::printable;
 use crate::base::{fail, logger, size};
 use crate::control::registry;
 use crate::disk::Disk;
+use crate::xen::{Connect, Xenstore};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 /// A real start also asks for the image's mount again, and sees a unit's own drop-ins.
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
-pub fn run(options: &Options) -> io::Result<()> {
+pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
     let path = options.disk().path;
-    let verdict = match try_out(options)? {
+    let verdict = match try_out(options, hypervisor)? {
         Some(disk) => {
             if let (false, Err(error)) = (is_served(options), disk.check_vacant()) {
                 log::warn!("as things stand, a start would fail: {error}");
@@ -35,10 +36,11 @@ pub fn run(options: &Options) -> io::Result<()> {
 }
 
 /// Returns once the settings, read afresh each time, would start, or there is no more point.
-pub fn wait_until_sound(arguments: &[OsString]) {
+pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     let is_sound = |(options, _): (Options, Vec<String>)| {
         let is_vacant = |disk: Disk| options.incoming || disk.check_vacant().is_ok();
-        is_served(&options) || try_out(&options).is_ok_and(|disk| disk.is_none_or(is_vacant))
+        is_served(&options)
+            || try_out(&options, hypervisor).is_ok_and(|disk| disk.is_none_or(is_vacant))
     };
     // The start that failed has said why.
     logger::install(log::LevelFilter::Off);
@@ -52,10 +54,14 @@ pub fn wait_until_sound(arguments: &[OsString]) {
     }
 }
 
-fn try_out(options: &Options) -> io::Result<Option<Disk>> {
+fn try_out(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
     options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(false, options.user.as_deref())?;
     endpoint::check_settings(options)?;
+    if options.xen {
+        Xenstore::connect()?;
+        hypervisor()?;
+    }
     choose_engine(options.engine, &sandbox)?;
     image::inspect(options, &sandbox)
 }

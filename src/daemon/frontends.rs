@@ -88,7 +88,7 @@ impl Connection {
 }
 
 /// Which of `fds` are readable or hung up, once any is or `timeout` has passed.
-fn wait<const N: usize>(
+pub fn wait<const N: usize>(
     fds: [Option<BorrowedFd<'_>>; N],
     timeout: Option<Duration>,
 ) -> io::Result<[bool; N]> {

@@ -13,6 +13,7 @@ pub mod sandbox;
 mod settings;
 mod values;
 mod vigil;
+mod xen;
 
 use std::ffi::OsString;
 use std::io::{self, Write};
@@ -23,12 +24,13 @@ use std::time::Instant;
 pub use options::Options;
 
 use crate::base::new_file::NewFile;
-use crate::base::{Context, bus_fault, logger, size};
+use crate::base::{Context, bus_fault, fail, logger, size};
 use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::engine::Engine;
-use crate::queue::Device;
+use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
+use crate::xen::Connect;
 use endpoint::Endpoint;
 use options::{EngineChoice, Switch};
 use sandbox::{Profile, Sandbox};
@@ -38,8 +40,14 @@ const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-f
 /// The exit status for a flag or setting that is wrong.
 const MISUSE: u8 = 2;
 
+/// How guests reach the disk.
+enum Door {
+    Socket(Endpoint, Arc<Link>),
+    Xen(xen::Host),
+}
+
 /// Does what `arguments` ask for. The process must have no other thread yet.
-pub fn main(arguments: &[OsString]) -> ExitCode {
+pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let print_capabilities = || writeln!(io::stdout(), "{CAPABILITIES}");
     // The conventions for backend programs have this flag override any other, good or bad.
@@ -47,7 +55,7 @@ pub fn main(arguments: &[OsString]) -> ExitCode {
         return conclude(print_capabilities(), ExitCode::FAILURE);
     }
     if has("--wait-until-sound") {
-        check::wait_until_sound(arguments);
+        check::wait_until_sound(arguments, hypervisor);
         return ExitCode::SUCCESS;
     }
     let parsed = invocation::parse(arguments).map(|(options, warnings)| {
@@ -64,8 +72,8 @@ pub fn main(arguments: &[OsString]) -> ExitCode {
     let failure = if parsed.is_ok() { ExitCode::FAILURE } else { ExitCode::from(MISUSE) };
     let result = parsed.and_then(|options| match () {
         () if options.print_capabilities => print_capabilities(),
-        () if options.check => check::run(&options),
-        () => serve(&options, inherited?, || unready = None),
+        () if options.check => check::run(&options, hypervisor),
+        () => serve(&options, inherited?, hypervisor, || unready = None),
     });
     if let (Err(error), Some((instance, endpoint))) = (&result, unready) {
         outage::begin(&instance, arguments, endpoint.as_ref(), error);
@@ -82,29 +90,35 @@ fn conclude(result: io::Result<()>, failure: ExitCode) -> ExitCode {
 fn serve(
     options: &Options,
     inherited: Option<Endpoint>,
+    hypervisor: Connect,
     on_ready: impl FnOnce(),
 ) -> io::Result<()> {
     let started = Instant::now();
     let signals = process::prepare()?;
     let limits = options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
-    let place = endpoint::Place::check(options, inherited)?;
+    if options.xen && inherited.is_some() {
+        fail!("a Xen disk has no socket; enable vblkd-xen@NAME.service in place of this unit");
+    }
+    let place = (!options.xen).then(|| endpoint::Place::check(options, inherited)).transpose()?;
     let engine = choose_engine(options.engine, &sandbox)?;
 
     let (disk, new_image) = image::open(options, &sandbox)?;
     let mut new_files: Vec<NewFile> = new_image.into_iter().collect();
     let device = Arc::new(Device::new(disk, engine, options.queues()));
     device.throttle.set_limits(limits);
-    let endpoint = place.listen(&mut new_files)?.closing_first();
+    let door = match place {
+        Some(place) => Door::Socket(place.listen(&mut new_files)?.closing_first(), Arc::default()),
+        None => Door::Xen(xen::Host::new(options, hypervisor, &device)?),
+    };
 
-    let link = Arc::new(Link::default());
-    let service = describe(options, &endpoint, &device, &link, started);
+    let service = describe(options, &door, &device, started);
     let control = register(options, &service, &mut new_files);
     let bus_fault = bus_fault::install()?;
     let vigil = vigil::Vigil::new(&device.disk);
     let readiness = process::Readiness::connect();
-    sandbox
-        .enter(Profile::Daemon { uses_io_uring: matches!(device.engine, Engine::IoUring(_)) })?;
+    let uses_io_uring = matches!(device.engine, Engine::IoUring(_));
+    sandbox.enter(Profile::Daemon { uses_io_uring, uses_xen: options.xen })?;
     new_files.into_iter().for_each(NewFile::keep);
     // This comes last, so that a start that fails has changed nothing.
     if device.disk.holds_lock() {
@@ -120,7 +134,7 @@ fn serve(
              remove it, and use `vblkctl incoming` for each migration"
         );
     }
-    announce(&service, &endpoint, &sandbox);
+    announce(&service, &door, &sandbox);
     let (registration, sockets) = control.unzip();
     if let Some(sockets) = sockets {
         std::thread::Builder::new().name("control".into()).spawn(move || {
@@ -131,7 +145,12 @@ fn serve(
     }
     readiness.notify();
 
-    let served = frontends::serve(endpoint, &device, &link, &signals, bus_fault, &vigil);
+    let served = match door {
+        Door::Socket(endpoint, link) => {
+            frontends::serve(endpoint, &device, &link, &signals, bus_fault, &vigil)
+        }
+        Door::Xen(host) => host.serve(&device, &signals, &vigil),
+    };
     let disk = &device.disk;
     let flushed = disk.settle().context(format_args!("cannot flush {disk}"));
     // The kernel would take a while to close our rings, and a successor waits for the lock.
@@ -153,23 +172,20 @@ fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> 
     }
 }
 
-fn describe(
-    options: &Options,
-    endpoint: &Endpoint,
-    device: &Arc<Device>,
-    link: &Arc<Link>,
-    started: Instant,
-) -> Service {
+fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Instant) -> Service {
     let absolute = |path: &std::path::Path| {
         std::path::absolute(path).as_deref().unwrap_or(path).display().to_string()
     };
-    let socket = endpoint.path();
+    let (socket, link): (_, Arc<dyn FrontEnd>) = match door {
+        Door::Socket(endpoint, link) => (endpoint.path(), link.clone()),
+        Door::Xen(host) => (None, host.link.clone()),
+    };
     let name = options.disk_name(socket.as_deref());
     Service {
         record: Record { name, pid: std::process::id(), image: absolute(device.disk.path()) },
         socket: socket.as_deref().map(absolute),
         device: Arc::clone(device),
-        link: link.clone(),
+        link,
         started,
         presence: Default::default(),
     }
@@ -189,7 +205,11 @@ fn register(
     registered.inspect_err(|error| log::warn!("vblkctl will not see this disk: {error}")).ok()
 }
 
-fn announce(service: &Service, endpoint: &Endpoint, sandbox: &Sandbox) {
+fn announce(service: &Service, door: &Door, sandbox: &Sandbox) {
+    let endpoint = match door {
+        Door::Socket(endpoint, _) => endpoint.to_string(),
+        Door::Xen(_) => "Xen".to_owned(),
+    };
     let (device, disk) = (&service.device, &service.device.disk);
     log::info!(
         "{}serving {} ({}, {}, {}, {}{}) as {:?} on {endpoint}: {} engine, up to {} queues, sandbox {}",

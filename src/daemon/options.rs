@@ -18,7 +18,7 @@ use crate::virtio::blk::limits;
 /// The vhost-user messages that carry a descriptor have eight bits for the queue.
 pub(super) const MAX_QUEUES: u16 = 256;
 
-const SOCKET: &str = "Socket";
+const SOCKET: &str = "Front end";
 const DISK: &str = "Disk";
 const QCOW2: &str = "qcow2";
 const DEVICE: &str = "Device";
@@ -57,10 +57,10 @@ pub(super) enum Switch {
     Off,
 }
 
-/// Serve a disk image or block device to a virtual machine, over vhost-user-blk
+/// Serve a disk image or block device to a virtual machine, over vhost-user-blk or Xen's blkif
 #[derive(Debug, Parser)]
 #[command(name = "vblkd", version, after_help = EXAMPLE, args_override_self = true)]
-#[command(override_usage = "vblkd (--socket-path PATH | --fd N) --blk-file PATH [OPTIONS]")]
+#[command(override_usage = "vblkd (--socket-path PATH | --fd N | --xen) --blk-file PATH [OPTIONS]")]
 pub struct Options {
     /// Listen on this Unix socket
     #[arg(long, value_name = "PATH", help_heading = SOCKET, conflicts_with = "fd")]
@@ -74,6 +74,9 @@ pub struct Options {
     /// The socket's group, by name or number
     #[arg(long, value_name = "GROUP", help_heading = SOCKET, conflicts_with = "fd")]
     pub(super) socket_group: Option<String>,
+    /// Serve a Xen guest, in place of a socket: xl's script=block-vblkd,target=NAME finds the disk
+    #[arg(long, help_heading = SOCKET, conflicts_with_all = ["socket_path", "fd", "socket_mode", "socket_group", "block_backend"])]
+    pub(super) xen: bool,
 
     /// The image file or block device
     #[arg(long, value_name = "PATH", help_heading = DISK)]
@@ -164,7 +167,7 @@ pub struct Options {
     #[arg(long, value_name = "SIZE", help_heading = SPEED, value_parser = size::parse)]
     bandwidth_burst: Option<u64>,
 
-    /// The disk's name in vblkctl [default: the socket's file stem]
+    /// The disk's name in vblkctl and xl [default: the socket's file stem, or the image's]
     #[arg(long, help_heading = PROCESS, value_parser = NonEmptyStringValueParser::new())]
     pub(super) name: Option<String>,
     /// Where the control socket goes [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd]

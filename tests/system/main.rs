@@ -27,3 +27,4 @@ mod tolerance;
 mod upgrade;
 mod write_back;
 mod wrong_disk;
+mod xen;

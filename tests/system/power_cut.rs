@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use crate::support::fuse::{Event, FuseDisk};
-use crate::support::workload::{Content, Effect};
+use crate::support::workload::{Content, Effect, Requester};
 use crate::support::*;
 
 /// The three ways in which the specification lets a write become stable.
@@ -36,7 +36,7 @@ impl History {
         flags: &str,
         (rule, journal): (Rule, bool),
         file: Vec<u8>,
-        mut workload: Workload,
+        workload: Workload,
         requests: u64,
     ) -> Self {
         println!("{rule:?} {flags}");
@@ -48,6 +48,18 @@ impl History {
         if rule == Rule::WritebackZero {
             driver.set_writeback(0);
         }
+        Self::of(&storage, file, (daemon, driver), rule, workload, requests)
+    }
+
+    /// Runs the `workload` on `storage`, which held `file` at first.
+    pub fn of(
+        storage: &FuseDisk,
+        file: Vec<u8>,
+        (daemon, mut driver): (Daemon, impl Requester),
+        rule: Rule,
+        mut workload: Workload,
+        requests: u64,
+    ) -> Self {
         let now = || storage.state().events.len();
         let first =
             |content: &Content| vec![Version { content: *content, submitted: 0, stable: 0 }];

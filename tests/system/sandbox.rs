@@ -151,7 +151,7 @@ fn try_to_escape(has_seccomp: bool) {
     let parent = std::os::unix::process::parent_id();
     let sandbox = Sandbox::new(true, None).unwrap();
     let rings = sandbox.ring_source().unwrap();
-    sandbox.enter(Profile::Daemon { uses_io_uring: true }).unwrap();
+    sandbox.enter(Profile::Daemon { uses_io_uring: true, uses_xen: false }).unwrap();
 
     let denied = |what: &str, result: io::Result<()>| {
         assert_eq!(

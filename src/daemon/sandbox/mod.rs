@@ -31,6 +31,8 @@ pub enum Profile<'p> {
     Daemon {
         /// Whether it gets rings from [`Sandbox::ring_source`].
         uses_io_uring: bool,
+        /// Whether it uses grants and event channels.
+        uses_xen: bool,
     },
     /// The one that makes its io_urings.
     RingMaker,

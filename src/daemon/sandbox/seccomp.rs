@@ -127,7 +127,7 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
             rules.insert(libc::SYS_openat, with_bits(2, changes | libc::O_EXCL, libc::O_EXCL)?);
             RUNTIME.to_vec()
         }
-        Profile::Daemon { .. } => {
+        Profile::Daemon { uses_xen, .. } => {
             let fcntls = [
                 libc::F_GETFD,
                 libc::F_DUPFD_CLOEXEC,
@@ -136,6 +136,8 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
                 libc::F_OFD_SETLK,
             ];
             let ioctls = [libc::FIONBIO, libc::FIONREAD, BLKDISCARD, BLKSECDISCARD];
+            let mut ioctls = ioctls.map(|request| request as u64).to_vec();
+            ioctls.extend(crate::xen::IOCTLS.map(u64::from).into_iter().filter(|_| uses_xen));
             rules.extend([
                 (
                     libc::SYS_clone,
@@ -146,7 +148,7 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
                     )?,
                 ),
                 (libc::SYS_fcntl, one_of(1, &fcntls.map(|command| command as u64))?),
-                (libc::SYS_ioctl, one_of(1, &ioctls.map(|request| request as u64))?),
+                (libc::SYS_ioctl, one_of(1, &ioctls)?),
                 (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME as u64])?),
                 (libc::SYS_sched_setaffinity, one_of(0, &[0])?),
                 (libc::SYS_tgkill, one_of(0, &[std::process::id().into()])?),
@@ -154,7 +156,7 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
             [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES].concat()
         }
     };
-    if matches!(profile, Profile::RingMaker | Profile::Daemon { uses_io_uring: true }) {
+    if matches!(profile, Profile::RingMaker | Profile::Daemon { uses_io_uring: true, .. }) {
         // The daemon's `io_uring_setup` is diverted to the ring maker by another filter.
         rules.extend(
             [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter].map(|call| (call, Vec::new())),

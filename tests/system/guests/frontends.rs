@@ -38,7 +38,9 @@ fn a_disk_comes_back_after_an_unplug_with_a_ring_that_just_holds_seg_max() {
         !guest.qmp("qom-list", json!({"path": "/machine/peripheral"})).to_string().contains("vda")
     });
     let device = json!({"driver": "vhost-user-blk-pci", "chardev": "disk", "bus": "slots", "addr": "1", "queue-size": 64, "indirect_desc": false});
-    guest.qmp("device_add", device);
+    wait_until("QEMU has let go of the socket", || {
+        guest.try_qmp("device_add", device.clone()).is_ok()
+    });
     let read = "until [ -b /dev/vda ]; do sleep 0.1; done; dd if=/dev/vda bs=4M iflag=direct status=none | sha256sum";
     assert_eq!(guest.run(read), site.run("sha256sum <disk.img").trim());
     assert!(!daemon.log().contains("warn"));

@@ -158,6 +158,16 @@ pub fn root_squash(host: &mut Host) {
     assert_eq!(host.run("stat -c '%U %s' /export/disk"), "vblkd 2097152");
 }
 
+/// This host has no Xen, so the unit gets as far as saying so.
+pub fn xen_disk(host: &mut Host) {
+    host.run(r"printf '%s\n' VBLKD_BLK_FILE=/srv/xen.img VBLKD_CREATE=1M >/etc/vblkd/pv.conf && test -x /etc/xen/scripts/block-vblkd");
+    host.complaint("systemctl enable --now vblkd-xen@pv");
+    assert_mentions(&host.disk("pv")["reason"].to_string(), &["xenstored", "dom0"]);
+    assert_mentions(&host.run("vblkctl attach pv --for xl"), &["target=pv"]);
+    host.until("systemctl -q is-active vblkd-xen-retry@pv");
+    host.complaint("test -e /srv/xen.img");
+}
+
 pub fn purge(host: &mut Host) {
     host.run("dpkg --purge vblkd");
     host.until("! pgrep vblk");

@@ -225,12 +225,18 @@ impl Guest {
 
     #[track_caller]
     pub fn qmp(&mut self, command: &str, arguments: Value) -> Value {
+        self.try_qmp(command, arguments).unwrap_or_else(|error| panic!("{command}: {error}"))
+    }
+
+    pub fn try_qmp(&mut self, command: &str, arguments: Value) -> Result<Value, Value> {
         self.monitor.send(json!({"execute": command, "arguments": arguments}));
         loop {
             let mut reply: Value = serde_json::from_str(&self.monitor.receive()).unwrap();
-            assert!(reply.get("error").is_none(), "{command}: {reply}");
+            if let Some(error) = reply.get_mut("error") {
+                return Err(error.take());
+            }
             if let Some(result) = reply.get_mut("return") {
-                return result.take();
+                return Ok(result.take());
             }
         }
     }

@@ -6,6 +6,46 @@ use std::ops::Range;
 use super::driver::{Done, Ticket};
 use super::{Driver, Layout, OK, Req, feature, kind, noise};
 
+/// A guest's driver, for any front end.
+pub trait Requester {
+    const MAX_RANGES: usize;
+    /// In virtio's terms.
+    fn features(&self) -> u64;
+    fn queue_count(&self) -> usize;
+    fn in_flight(&self) -> usize;
+    fn submit(&mut self, queue: usize, request: &Req) -> Ticket;
+    fn reap(&mut self) -> Done;
+    fn ok(&mut self, request: &Req) -> Vec<u8>;
+}
+
+impl Requester for Driver {
+    const MAX_RANGES: usize = 3;
+
+    fn features(&self) -> u64 {
+        self.features
+    }
+
+    fn queue_count(&self) -> usize {
+        self.queues.len()
+    }
+
+    fn in_flight(&self) -> usize {
+        self.in_flight()
+    }
+
+    fn submit(&mut self, queue: usize, request: &Req) -> Ticket {
+        self.submit(queue, request)
+    }
+
+    fn reap(&mut self) -> Done {
+        self.reap()
+    }
+
+    fn ok(&mut self, request: &Req) -> Vec<u8> {
+        self.ok(request)
+    }
+}
+
 /// What a sector holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
@@ -100,9 +140,10 @@ impl Workload {
         }
     }
 
-    fn clearing(&mut self, kind: u32) -> (Req, Effect) {
+    fn clearing(&mut self, max_ranges: usize, kind: u32) -> (Req, Effect) {
         let content = if kind == kind::WRITE_ZEROES { Content::Zeroes } else { Content::Undefined };
-        let runs: Vec<Range<usize>> = (0..self.rng.usize(1..=3)).map(|_| self.claim()).collect();
+        let runs: Vec<Range<usize>> =
+            (0..self.rng.usize(1..=max_ranges)).map(|_| self.claim()).collect();
         let range = |run: &Range<usize>| {
             (
                 run.start as u64 * 512,
@@ -117,14 +158,19 @@ impl Workload {
         )
     }
 
-    fn invent(&mut self, features: u64) -> (Req, Effect) {
+    fn invent<D: Requester>(&mut self, driver: &D) -> (Req, Effect) {
+        let features = driver.features();
         // Flushes come by count, so that even a short run has some.
         let is_flush_due = (self.completed + self.pending.len() as u64) % 25 == 24;
         match self.rng.u32(4..100) {
             _ if is_flush_due && features & feature::FLUSH != 0 => (Req::flush(), Effect::Flush),
-            4..7 if features & feature::DISCARD != 0 => self.clearing(kind::DISCARD),
-            7..12 if features & feature::WRITE_ZEROES != 0 => self.clearing(kind::WRITE_ZEROES),
-            12..14 if features & feature::SECURE_ERASE != 0 => self.clearing(kind::SECURE_ERASE),
+            4..7 if features & feature::DISCARD != 0 => self.clearing(D::MAX_RANGES, kind::DISCARD),
+            7..12 if features & feature::WRITE_ZEROES != 0 => {
+                self.clearing(D::MAX_RANGES, kind::WRITE_ZEROES)
+            }
+            12..14 if features & feature::SECURE_ERASE != 0 => {
+                self.clearing(D::MAX_RANGES, kind::SECURE_ERASE)
+            }
             14..60 if features & feature::RO == 0 => {
                 let changes: Vec<_> =
                     self.claim().map(|sector| (sector, Content::Data(self.rng.u64(..)))).collect();
@@ -140,12 +186,12 @@ impl Workload {
     }
 
     /// Submits one random request.
-    pub fn submit(&mut self, driver: &mut Driver) -> (Ticket, Effect) {
-        let (request, effect) = self.invent(driver.features);
+    pub fn submit(&mut self, driver: &mut impl Requester) -> (Ticket, Effect) {
+        let (request, effect) = self.invent(driver);
         let layouts =
             [Layout::Plain, Layout::Plain, Layout::Pieces(4096), Layout::Ragged(self.rng.u64(..))];
         let ticket = driver.submit(
-            self.rng.usize(..driver.queues.len()),
+            self.rng.usize(..driver.queue_count()),
             &request.laid_out(layouts[self.rng.usize(..4)]),
         );
         if let Effect::Change(changes) = &effect {
@@ -177,14 +223,14 @@ impl Workload {
         self.completed += 1;
     }
 
-    pub fn fill(&mut self, driver: &mut Driver, depth: usize) {
+    pub fn fill(&mut self, driver: &mut impl Requester, depth: usize) {
         while driver.in_flight() < depth {
             self.submit(driver);
         }
     }
 
     /// Completes `count` requests, keeping `depth` in flight to the end.
-    pub fn run(&mut self, driver: &mut Driver, count: usize, depth: usize) {
+    pub fn run(&mut self, driver: &mut impl Requester, count: usize, depth: usize) {
         self.fill(driver, depth);
         for _ in 0..count {
             self.check(&driver.reap());
@@ -192,14 +238,14 @@ impl Workload {
         }
     }
 
-    pub fn drain(&mut self, driver: &mut Driver) {
+    pub fn drain(&mut self, driver: &mut impl Requester) {
         while driver.in_flight() > 0 {
             self.check(&driver.reap());
         }
     }
 
     /// Drains, and then checks the whole disk through the device. Returns what it read.
-    pub fn finish(&mut self, driver: &mut Driver) -> Vec<u8> {
+    pub fn finish(&mut self, driver: &mut impl Requester) -> Vec<u8> {
         self.drain(driver);
         let len = self.model.len() as u64 * 512;
         let read = |offset: u64| driver.ok(&Req::read(offset, (len - offset).min(1 << 20)));

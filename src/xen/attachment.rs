@@ -1,0 +1,197 @@
+//! The nodes of one virtual block device, on both of its sides.
+//!
+//! The toolstack writes the backend's, and is trusted. The guest writes the frontend's.
+
+use std::io;
+
+use super::blkif::{Abi, MAX_RING_ORDER, MAX_SEGMENTS};
+use super::{Domain, MAX_QUEUES, Nodes};
+use crate::disk::{Disk, SECTOR};
+
+/// Relative to our own domain.
+pub const DEVICES: &str = "backend/vbd";
+
+const IS_CDROM: u32 = 1;
+const IS_REMOVABLE: u32 = 2;
+const IS_READ_ONLY: u32 = 4;
+
+/// The state of one side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Unknown,
+    Initialising,
+    InitWait,
+    Initialised,
+    Connected,
+    Closing,
+    Closed,
+}
+
+impl State {
+    pub fn parse(text: &str) -> Self {
+        use State::*;
+        let all = [Unknown, Initialising, InitWait, Initialised, Connected, Closing, Closed];
+        text.parse().ok().and_then(|number: usize| all.get(number)).copied().unwrap_or(Unknown)
+    }
+
+    pub fn node(self) -> (&'static str, String) {
+        ("state", (self as u8).to_string())
+    }
+}
+
+/// Which device of which domain.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Address {
+    pub domain: Domain,
+    pub device: u32,
+}
+
+impl Address {
+    /// The device that `path` lies in.
+    pub fn of(path: &str) -> Option<Self> {
+        let mut parts = path.strip_prefix(DEVICES)?.split('/').skip(1);
+        Some(Self { domain: parts.next()?.parse().ok()?, device: parts.next()?.parse().ok()? })
+    }
+
+    pub fn directory(self) -> String {
+        format!("{DEVICES}/{}/{}", self.domain, self.device)
+    }
+
+    /// As the record has it. It is never zero.
+    pub fn code(self) -> u64 {
+        1 << 63 | u64::from(self.domain) << 32 | u64::from(self.device)
+    }
+
+    pub fn read(self, nodes: &mut impl Nodes, name: &str) -> io::Result<String> {
+        Ok(nodes.read(&format!("{}/{name}", self.directory()))?.unwrap_or_default())
+    }
+}
+
+impl std::fmt::Display for Address {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "device {} of domain {}", self.device, self.domain)
+    }
+}
+
+/// A device as the toolstack has set it up.
+#[derive(Clone, Debug)]
+pub struct Attachment {
+    pub address: Address,
+    /// The frontend's directory.
+    pub frontend: String,
+    pub is_read_only: bool,
+    pub discards: bool,
+    flags: u32,
+}
+
+/// One queue, as the guest has set it up.
+#[derive(Debug)]
+pub struct QueueNodes {
+    pub grants: Vec<u32>,
+    pub port: u32,
+}
+
+/// What the guest asks for, or else what is wrong with that.
+pub type Transport = Result<(Abi, Vec<QueueNodes>), String>;
+
+impl Attachment {
+    pub fn read(nodes: &mut impl Nodes, address: Address, disk: &Disk) -> io::Result<Self> {
+        let mut read = |name: &str| address.read(nodes, name);
+        let is_read_only = !read("mode")?.contains('w');
+        let flags = [
+            (IS_CDROM, read("device-type")? == "cdrom"),
+            (IS_REMOVABLE, read("removable")? == "1"),
+            (IS_READ_ONLY, is_read_only),
+        ];
+        Ok(Self {
+            address,
+            frontend: read("frontend")?,
+            discards: disk.discards() && !is_read_only && read("discard-enable")? != "0",
+            flags: flags.into_iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).sum(),
+            is_read_only,
+        })
+    }
+
+    /// What a frontend reads before it sets its rings up.
+    pub fn offer(queues: u16) -> Vec<(&'static str, String)> {
+        vec![
+            ("multi-queue-max-queues", queues.min(MAX_QUEUES).to_string()),
+            ("max-ring-page-order", MAX_RING_ORDER.to_string()),
+            ("max-ring-pages", (1 << MAX_RING_ORDER).to_string()),
+            ("feature-max-indirect-segments", MAX_SEGMENTS.to_string()),
+            ("feature-persistent", 0.to_string()),
+        ]
+    }
+
+    /// What it reads once they are connected. Sectors have 512 bytes, whatever the block size.
+    pub fn properties(&self, disk: &Disk, writes_through: bool) -> Vec<(&'static str, String)> {
+        let (topology, size) = (disk.topology(), disk.size());
+        let is_whole = size.is_multiple_of(topology.physical_block.into());
+        let physical = if is_whole { topology.physical_block } else { topology.logical_block };
+        let numbers = [
+            ("info", self.flags),
+            ("sector-size", topology.logical_block),
+            ("physical-sector-size", physical),
+            ("feature-flush-cache", (!writes_through).into()),
+            ("feature-barrier", (!writes_through).into()),
+            ("feature-discard", self.discards.into()),
+            ("discard-granularity", topology.discard_granularity),
+            ("discard-alignment", 0),
+            ("discard-secure", (self.discards && disk.can_erase()).into()),
+        ];
+        let numbers = numbers.into_iter().map(|(name, number)| (name, number.to_string()));
+        numbers.chain([Self::sectors(size)]).collect()
+    }
+
+    pub fn sectors(size: u64) -> (&'static str, String) {
+        ("sectors", (size / SECTOR).to_string())
+    }
+
+    /// Reads each of the frontend's nodes once.
+    pub fn transport(&self, nodes: &mut impl Nodes, max_queues: u16) -> io::Result<Transport> {
+        let mut failure = None;
+        let mut read = |name: &str| {
+            let path = format!("{}/{name}", self.frontend);
+            nodes.read(&path).unwrap_or_else(|error| failure.replace(error).and(None))
+        };
+        let transport = parse_transport(&mut read, max_queues.min(MAX_QUEUES));
+        failure.map_or(Ok(transport), Err)
+    }
+}
+
+fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, max_queues: u16) -> Transport {
+    let abi = Abi::named(read("protocol").as_deref()).ok_or("its protocol is unknown")?;
+    let mut number = |name: &str| {
+        read(name)
+            .map(|text| text.parse::<u32>())
+            .transpose()
+            .or(Err(format!("its {name} is no number")))
+    };
+    let count = number("multi-queue-num-queues")?.unwrap_or(1);
+    if !(1..=max_queues.into()).contains(&count) {
+        return Err(format!(
+            "it asks for {count} queues, and may have up to {max_queues}; see --num-queues"
+        ));
+    }
+    let pages = match number("ring-page-order")? {
+        Some(order) => 1u32.checked_shl(order).unwrap_or(0),
+        None => number("num-ring-pages")?.unwrap_or(1),
+    };
+    if !pages.is_power_of_two() || pages > 1 << MAX_RING_ORDER {
+        return Err("its rings have a bad number of pages".to_owned());
+    }
+    let read_queue = |index: u32| {
+        let prefix = if count == 1 { String::new() } else { format!("queue-{index}/") };
+        let mut need = |name: &str| {
+            number(&format!("{prefix}{name}"))?.ok_or(format!("its {name} is missing"))
+        };
+        let grants = match pages {
+            1 => vec![need("ring-ref").or_else(|error| need("ring-ref0").or(Err(error)))?],
+            _ => {
+                (0..pages).map(|page| need(&format!("ring-ref{page}"))).collect::<Result<_, _>>()?
+            }
+        };
+        Ok(QueueNodes { grants, port: need("event-channel")? })
+    };
+    Ok((abi, (0..count).map(read_queue).collect::<Result<_, String>>()?))
+}

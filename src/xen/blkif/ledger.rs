@@ -1,0 +1,150 @@
+//! Keeps count of a ring's requests, so that each is answered exactly once, even across a crash.
+//!
+//! Responses overwrite the slots, in any order, so each request is copied to the record. It stays
+//! there until its response is published, which is one store of the ring's index.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use super::{Ring, Slot};
+use crate::base::fail;
+use crate::xen::Record;
+
+/// An entry has the request's position, its response's position, and the slot.
+pub const ENTRY_WORDS: usize = 2 + size_of::<Slot>() / 8;
+const TAKEN: usize = 0;
+const ANSWERED: usize = 1;
+/// Added to a position, so that zero can mean none.
+const IS_SET: u64 = 1 << 32;
+
+/// The guest claims more requests than the ring holds, or fewer than it has posted.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("its producer index has jumped from {0} to {1}")]
+pub struct IndexJumped(u32, u32);
+
+#[derive(Debug)]
+pub struct Ledger {
+    ring: Ring,
+    record: Arc<Record>,
+    queue: u16,
+    /// The position of the next request.
+    consumed: u32,
+    /// The position of the first response that the guest has not seen.
+    published: u32,
+    /// The entries whose responses follow that.
+    batch: Vec<u16>,
+    free: Vec<u16>,
+    /// The entries that a predecessor left, oldest first.
+    replay: VecDeque<u16>,
+}
+
+impl Ledger {
+    /// Picks up a ring where the `record` has it. This too may be cut short at any point.
+    pub fn resume(ring: Ring, record: &Arc<Record>, queue: u16) -> io::Result<Self> {
+        let published = ring.responses_produced();
+        let (mut free, mut unanswered) = (Vec::new(), Vec::new());
+        for (index, entry) in (0..).zip(record.entries(queue)) {
+            let [taken, answered] = [TAKEN, ANSWERED].map(|word| entry[word].load(Acquire));
+            if taken == 0
+                || answered != 0 && published.wrapping_sub(answered as u32).cast_signed() > 0
+            {
+                entry[TAKEN].store(0, Release);
+                free.push(index);
+            } else {
+                entry[ANSWERED].store(0, Release);
+                unanswered.push(((taken as u32).wrapping_sub(published).cast_signed(), index));
+            }
+        }
+        if unanswered.len() > ring.size() as usize {
+            fail!("the ring is smaller than it was");
+        }
+        unanswered.sort_unstable();
+        free.reverse();
+        Ok(Self {
+            consumed: published.wrapping_add(unanswered.len() as u32),
+            replay: unanswered.into_iter().map(|(_, index)| index).collect(),
+            record: Arc::clone(record),
+            batch: Vec::new(),
+            ring,
+            queue,
+            published,
+            free,
+        })
+    }
+
+    fn entry(&self, index: u16) -> &[AtomicU64; ENTRY_WORDS] {
+        &self.record.entries(self.queue)[usize::from(index)]
+    }
+
+    pub fn is_replaying(&self) -> bool {
+        !self.replay.is_empty()
+    }
+
+    pub fn has_requests(&self) -> bool {
+        self.is_replaying() || self.ring.requests_produced() != self.consumed
+    }
+
+    /// A copy of the next request.
+    pub fn peek(&self) -> Result<Option<Slot>, IndexJumped> {
+        if let Some(index) = self.replay.front() {
+            let mut slot: Slot = [0; _];
+            for (bytes, word) in slot.as_chunks_mut().0.iter_mut().zip(&self.entry(*index)[2..]) {
+                *bytes = word.load(Acquire).to_ne_bytes();
+            }
+            return Ok(Some(slot));
+        }
+        let produced = self.ring.requests_produced();
+        let room = self.ring.size() - self.consumed.wrapping_sub(self.published);
+        match produced.wrapping_sub(self.consumed) {
+            0 => Ok(None),
+            waiting if waiting > room => Err(IndexJumped(self.consumed, produced)),
+            _ => Ok(Some(self.ring.copy_request(self.consumed))),
+        }
+    }
+
+    /// Takes the request that was just peeked as `slot`, and returns its entry.
+    pub fn take(&mut self, slot: &Slot) -> u16 {
+        if let Some(index) = self.replay.pop_front() {
+            return index;
+        }
+        let index = self.free.pop().expect("there is an entry for each slot of the ring");
+        let entry = self.entry(index);
+        for (word, bytes) in entry[2..].iter().zip(slot.as_chunks().0) {
+            word.store(u64::from_ne_bytes(*bytes), Release);
+        }
+        entry[ANSWERED].store(0, Release);
+        entry[TAKEN].store(IS_SET | u64::from(self.consumed), Release);
+        self.consumed = self.consumed.wrapping_add(1);
+        index
+    }
+
+    /// Answers the request of an entry. The guest learns of it at the next [`Self::publish`].
+    pub fn answer(&mut self, index: u16, response: [u32; 3]) {
+        let position = self.published.wrapping_add(self.batch.len() as u32);
+        self.entry(index)[ANSWERED].store(IS_SET | u64::from(position), Release);
+        self.ring.put_response(position, response);
+        self.batch.push(index);
+    }
+
+    /// Returns whether the guest wants an event.
+    pub fn publish(&mut self) -> bool {
+        if self.batch.is_empty() {
+            return false;
+        }
+        let old = self.published;
+        self.published = old.wrapping_add(self.batch.len() as u32);
+        let wants_event = self.ring.publish(old, self.published);
+        while let Some(index) = self.batch.pop() {
+            self.entry(index)[TAKEN].store(0, Release);
+            self.free.push(index);
+        }
+        wants_event
+    }
+
+    pub fn ask_for_event(&self) {
+        self.ring.ask_for_event(self.consumed);
+    }
+}

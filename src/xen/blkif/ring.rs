@@ -1,0 +1,87 @@
+//! The shared ring. The guest may change any of it at any time, so it is only used atomically.
+//!
+//! An index is loaded with Acquire before the slots that it covers, and stored with Release after
+//! them. A full fence lies between storing one side's index and loading the other's wish for events.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+use std::sync::atomic::{AtomicU32, fence};
+
+use super::{Abi, Slot};
+use crate::xen::Mapping;
+
+/// A ring has at most two to this power of pages.
+pub const MAX_RING_ORDER: u32 = 4;
+pub const MAX_SLOTS: usize = 32 << MAX_RING_ORDER;
+
+const REQUESTS_PRODUCED: usize = 0;
+const REQUEST_EVENT: usize = 1;
+const RESPONSES_PRODUCED: usize = 2;
+const RESPONSE_EVENT: usize = 3;
+const HEADER_WORDS: usize = 16;
+
+#[derive(Debug)]
+pub struct Ring {
+    pages: Box<dyn Mapping>,
+    slot_words: usize,
+    size: u32,
+}
+
+impl Ring {
+    pub fn new(pages: Box<dyn Mapping>, abi: Abi) -> Self {
+        let slot_words = abi.slot_len() / 4;
+        let size = 1 << ((pages.region().size() / 4 - HEADER_WORDS) / slot_words).ilog2();
+        Self { pages, slot_words, size }
+    }
+
+    fn words(&self) -> &[AtomicU32] {
+        let region = self.pages.region();
+        // SAFETY: the mapping is aligned, and is only used as atomics.
+        unsafe { std::slice::from_raw_parts(region.as_ptr().cast(), region.size() / 4) }
+    }
+
+    fn slot(&self, position: u32) -> &[AtomicU32] {
+        let index = (position & (self.size - 1)) as usize;
+        &self.words()[HEADER_WORDS + index * self.slot_words..][..self.slot_words]
+    }
+
+    /// The number of slots.
+    pub fn size(&self) -> u32 {
+        self.size
+    }
+
+    pub fn requests_produced(&self) -> u32 {
+        self.words()[REQUESTS_PRODUCED].load(Acquire)
+    }
+
+    pub fn responses_produced(&self) -> u32 {
+        self.words()[RESPONSES_PRODUCED].load(Acquire)
+    }
+
+    pub fn copy_request(&self, position: u32) -> Slot {
+        let mut copy: Slot = [0; _];
+        for (bytes, word) in copy.as_chunks_mut().0.iter_mut().zip(self.slot(position)) {
+            *bytes = word.load(Relaxed).to_ne_bytes();
+        }
+        copy
+    }
+
+    pub fn put_response(&self, position: u32, response: [u32; 3]) {
+        self.slot(position)
+            .iter()
+            .zip(response)
+            .for_each(|(word, value)| word.store(value, Relaxed));
+    }
+
+    /// Moves the responses' index from `old` to `new`, and returns whether the guest wants an event.
+    pub fn publish(&self, old: u32, new: u32) -> bool {
+        self.words()[RESPONSES_PRODUCED].store(new, Release);
+        fence(SeqCst);
+        new.wrapping_sub(self.words()[RESPONSE_EVENT].load(Relaxed)) < new.wrapping_sub(old)
+    }
+
+    /// Asks for an event at the request of `position`. The caller must then look at the ring again.
+    pub fn ask_for_event(&self, position: u32) {
+        self.words()[REQUEST_EVENT].store(position.wrapping_add(1), Relaxed);
+        fence(SeqCst);
+    }
+}

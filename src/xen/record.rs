@@ -1,0 +1,133 @@
+//! What a successor needs to go on with a connected guest: a file in the runtime directory, which
+//! lasts as long as the host's guests do. `docs/formats.md` gives the layout.
+//!
+//! Only a later process reads it, so what matters is the order of our stores: each is Release.
+
+use std::fs::{DirBuilder, File, OpenOptions};
+use std::io;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+use rustix::fs::FallocateFlags;
+use vm_memory::MmapRegion;
+
+use super::MAX_QUEUES;
+use super::blkif::{ENTRY_WORDS, MAX_SLOTS};
+use crate::base::{Context, clock, fail, shared_memory};
+use crate::disk::{Keepsake, LOCK_PATIENCE, Provenance, SyncWitness};
+
+const MAGIC: u64 = u64::from_le_bytes(*b"vblkdxen");
+const VERSION: u64 = 1;
+const HEADER_WORDS: usize = 16;
+const QUEUE_WORDS: usize = MAX_SLOTS * ENTRY_WORDS;
+const KEEPSAKE: usize = HEADER_WORDS + MAX_QUEUES as usize * QUEUE_WORDS;
+
+/// The words of the header, after the magic and the version.
+#[derive(Clone, Copy)]
+pub(super) enum Field {
+    /// Which device is connected, or zero.
+    Device = 2,
+    WritesThrough,
+    SyncFailed,
+    Fence,
+    DiskId,
+    DiskSize,
+    DiskModified,
+}
+
+/// The record of one disk, which one daemon has at a time.
+#[derive(Debug)]
+pub struct Record(MmapRegion);
+
+impl Record {
+    /// Opens the record of the disk `name`, or makes an empty one.
+    pub fn open(directory: &Path, name: &str, keepsake_words: usize) -> io::Result<Self> {
+        let path = directory.join(format!("{}.xen", name.replace('%', "%25").replace('/', "%2f")));
+        let open = || {
+            DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
+            let mut options = OpenOptions::new();
+            options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+            let file = options.open(&path)?;
+            if !clock::retry(LOCK_PATIENCE, || Ok(file.try_lock().is_ok()))? {
+                fail!(
+                    "another daemon serves a Xen disk of this name; stop it, or pass another --name"
+                );
+            }
+            Self::in_file(file, keepsake_words)
+        };
+        open().context(format_args!("cannot use {}", path.display()))
+    }
+
+    /// The record in `file`.
+    pub fn in_file(file: File, keepsake_words: usize) -> io::Result<Self> {
+        let len = file.metadata()?.len().max(8 * (KEEPSAKE + keepsake_words) as u64);
+        // A page that a full filesystem refused later would be lost in silence.
+        match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, len) {
+            Err(rustix::io::Errno::OPNOTSUPP) => file.set_len(len)?,
+            result => result?,
+        }
+        let record = Self(shared_memory::map(file, 0, len)?);
+        let words = record.all();
+        match (words[0].load(Acquire), words[1].load(Acquire)) {
+            (0, 0 | VERSION) => {
+                words[1].store(VERSION, Release);
+                words[0].store(MAGIC, Release);
+            }
+            (MAGIC, VERSION) => {}
+            (MAGIC, version) => fail!("it has version {version}; run the vblkd that wrote it"),
+            _ => fail!("it is not ours; remove it"),
+        }
+        Ok(record)
+    }
+
+    fn all(&self) -> &[AtomicU64] {
+        // SAFETY: the mapping is aligned, and is only used as atomics.
+        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.size() / 8) }
+    }
+
+    pub(super) fn get(&self, field: Field) -> u64 {
+        self.all()[field as usize].load(Acquire)
+    }
+
+    pub(super) fn set(&self, field: Field, value: u64) {
+        self.all()[field as usize].store(value, Release);
+    }
+
+    pub(super) fn provenance(&self) -> Provenance {
+        let [id, size, modified] =
+            [Field::DiskId, Field::DiskSize, Field::DiskModified].map(|it| self.get(it));
+        Provenance { id, size, modified }
+    }
+
+    pub(super) fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+        self.set(Field::DiskSize, size);
+        self.set(Field::DiskModified, modified);
+        self.set(Field::DiskId, id);
+    }
+
+    /// Forgets the last connection. Nothing else may be using the record.
+    pub(super) fn clear(&self) {
+        let used =
+            self.all()[Field::Device as usize..].iter().filter(|word| word.load(Acquire) != 0);
+        used.for_each(|word| word.store(0, Release));
+    }
+
+    #[inline]
+    pub(super) fn entries(&self, queue: u16) -> &[[AtomicU64; ENTRY_WORDS]] {
+        self.all()[HEADER_WORDS + usize::from(queue) * QUEUE_WORDS..][..QUEUE_WORDS].as_chunks().0
+    }
+}
+
+impl Keepsake for Record {
+    fn words(&self) -> &[AtomicU64] {
+        &self.all()[KEEPSAKE..]
+    }
+}
+
+impl SyncWitness for Record {
+    fn record_failed_sync(&self) {
+        self.set(Field::SyncFailed, 1);
+    }
+}

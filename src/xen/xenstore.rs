@@ -1,0 +1,191 @@
+//! A client of xenstored.
+
+use std::collections::BTreeSet;
+use std::fs::{File, OpenOptions};
+use std::io::{self, Read, Write};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags};
+
+use crate::base::{Context, fail, socket};
+
+const DIRECTORY: u32 = 1;
+const READ: u32 = 2;
+const WATCH: u32 = 4;
+const UNWATCH: u32 = 5;
+const TRANSACTION_START: u32 = 6;
+const TRANSACTION_END: u32 = 7;
+const WRITE: u32 = 11;
+const WATCH_EVENT: u32 = 15;
+const ERROR: u32 = 16;
+const DIRECTORY_PART: u32 = 22;
+
+const MAX_PAYLOAD: usize = 4096;
+/// Past this many changed paths, only the root is reported.
+const MAX_CHANGES: usize = 1024;
+const MAX_TRIES: usize = 100;
+const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A tree of nodes. An error means that it is out of reach.
+pub trait Nodes {
+    /// The value of a node, unless it is missing or closed to us.
+    fn read(&mut self, path: &str) -> io::Result<Option<String>>;
+
+    /// The names of a node's children.
+    fn list(&mut self, path: &str) -> io::Result<Vec<String>>;
+
+    /// Sets children of `directory`, all at once, and not if that would bring it back to life.
+    fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()>;
+
+    /// Starts or stops reporting changes at and below `path`. A start counts as one.
+    fn watch(&mut self, path: &str, is_on: bool) -> io::Result<()>;
+
+    /// The paths that have changed since the last call. This does not wait.
+    fn take_changes(&mut self) -> io::Result<BTreeSet<String>>;
+
+    /// What becomes readable at the next change, or `None` if one is known already.
+    fn doorbell(&self) -> Option<BorrowedFd<'_>>;
+}
+
+/// A connection.
+#[derive(Debug)]
+pub struct Xenstore {
+    stream: File,
+    transaction: u32,
+    changes: BTreeSet<String>,
+}
+
+/// A payload, or the name of an error.
+type Reply = Result<String, String>;
+
+impl Xenstore {
+    /// Connects to the socket, or else through the kernel, as Xen's own tools do.
+    pub fn connect() -> io::Result<Self> {
+        let chosen = std::env::var_os("XENSTORED_PATH").map(PathBuf::from);
+        let path = chosen.clone().unwrap_or("/run/xenstored/socket".into());
+        let stream = UnixStream::connect(&path).map(|stream| OwnedFd::from(stream).into());
+        let through_kernel = |error: io::Error| match chosen {
+            Some(_) => Err(error),
+            None => {
+                OpenOptions::new().read(true).write(true).open("/dev/xen/xenbus").or(Err(error))
+            }
+        };
+        let stream = stream.or_else(through_kernel).context(format_args!(
+            "cannot reach xenstored at {} (--xen needs root in dom0)",
+            path.display()
+        ))?;
+        Ok(Self { stream, transaction: 0, changes: BTreeSet::new() })
+    }
+
+    fn is_readable(&self, patience: Duration) -> io::Result<bool> {
+        let mut fds = [PollFd::new(&self.stream, PollFlags::IN)];
+        socket::poll(&mut fds, Some(patience))?;
+        Ok(!fds[0].revents().is_empty())
+    }
+
+    /// The next message, unless that reports a change.
+    fn receive(&mut self) -> io::Result<Option<Reply>> {
+        let mut header = [0; 16];
+        self.stream.read_exact(&mut header).context("xenstored has gone")?;
+        let [kind, _, _, len] = [0, 1, 2, 3].map(|at| u32::from_ne_bytes(header.as_chunks().0[at]));
+        if len as usize > MAX_PAYLOAD {
+            fail!("xenstored has sent a message of {len} bytes");
+        }
+        let mut payload = vec![0; len as usize];
+        self.stream.read_exact(&mut payload).context("xenstored has gone")?;
+        let text = String::from_utf8_lossy(&payload).into_owned();
+        let first = || text.split('\0').next().unwrap_or_default().to_owned();
+        Ok(match kind {
+            WATCH_EVENT => {
+                self.changes.insert(if self.changes.len() < MAX_CHANGES {
+                    first()
+                } else {
+                    String::new()
+                });
+                None
+            }
+            ERROR => Some(Err(first())),
+            _ => Some(Ok(text)),
+        })
+    }
+
+    fn call(&mut self, kind: u32, payload: &str) -> io::Result<Reply> {
+        // xenstored would hang up.
+        if payload.len() > MAX_PAYLOAD {
+            return Ok(Err("E2BIG".to_owned()));
+        }
+        let header = [kind, 0, self.transaction, payload.len() as u32].map(u32::to_ne_bytes);
+        let message = [header.as_flattened(), payload.as_bytes()].concat();
+        self.stream.write_all(&message).context("xenstored has gone")?;
+        while self.is_readable(PATIENCE)? {
+            if let Some(reply) = self.receive()? {
+                return Ok(reply);
+            }
+        }
+        fail!("xenstored does not answer")
+    }
+
+    fn insist(&mut self, kind: u32, payload: &str) -> io::Result<String> {
+        self.call(kind, payload)?.or_else(|error| fail!("xenstored refuses {payload:?}: {error}"))
+    }
+}
+
+impl Nodes for Xenstore {
+    fn read(&mut self, path: &str) -> io::Result<Option<String>> {
+        Ok(self.call(READ, &format!("{path}\0"))?.ok())
+    }
+
+    fn list(&mut self, path: &str) -> io::Result<Vec<String>> {
+        let mut names = match self.call(DIRECTORY, &format!("{path}\0"))? {
+            Err(error) if error == "E2BIG" => String::new(),
+            reply => reply.unwrap_or_default() + "\0\0",
+        };
+        // Each part starts with a generation, and the last ends with an empty name.
+        while !names.ends_with("\0\0") {
+            let part = self.call(DIRECTORY_PART, &format!("{path}\0{}\0", names.len()))?;
+            let part = part.unwrap_or_default();
+            names +=
+                part.split_once('\0').map(|it| it.1).filter(|it| !it.is_empty()).unwrap_or("\0\0");
+        }
+        Ok(names.split('\0').filter(|name| !name.is_empty()).map(str::to_owned).collect())
+    }
+
+    fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()> {
+        for _ in 0..MAX_TRIES {
+            let number = self.insist(TRANSACTION_START, "\0")?;
+            self.transaction = number.trim_end_matches('\0').parse().map_err(io::Error::other)?;
+            if self.read(directory)?.is_some() {
+                for (name, value) in children {
+                    self.insist(WRITE, &format!("{directory}/{name}\0{value}"))?;
+                }
+            }
+            let outcome = self.call(TRANSACTION_END, "T\0")?;
+            self.transaction = 0;
+            if outcome.is_ok() {
+                return Ok(());
+            }
+        }
+        fail!("xenstored takes no change of {directory}")
+    }
+
+    fn watch(&mut self, path: &str, is_on: bool) -> io::Result<()> {
+        self.insist(if is_on { WATCH } else { UNWATCH }, &format!("{path}\0vblkd\0")).map(drop)
+    }
+
+    fn take_changes(&mut self) -> io::Result<BTreeSet<String>> {
+        for _ in 0..MAX_CHANGES {
+            if !self.is_readable(Duration::ZERO)? {
+                break;
+            }
+            self.receive()?;
+        }
+        Ok(std::mem::take(&mut self.changes))
+    }
+
+    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
+        self.changes.is_empty().then(|| self.stream.as_fd())
+    }
+}

@@ -1,0 +1,227 @@
+//! Kills, power cuts and faults of the storage.
+
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use super::blkfront::{Blkfront, Raw, Shape, op};
+use super::host::Host;
+use crate::power_cut::{History, Rule};
+use crate::support::fuse::{Call, Event, FuseDisk};
+use crate::support::workload::Requester;
+use crate::support::*;
+
+/// The bytes of the record's header, and of one of its entries.
+const HEADER: usize = 128;
+const ENTRY: usize = 128;
+
+#[test]
+fn sigkill_and_upgrades_lose_nothing() {
+    require_stand_in!();
+    require_program!("qemu-img");
+    let rounds = std::env::var("CRASH_ROUNDS").map_or(40, |rounds| rounds.parse().unwrap());
+    let overlay = "--format qcow2 --create --backing-file base.raw";
+    for (seed, flags) in (0..).zip(["--format raw", "--format raw --direct", overlay, overlay]) {
+        let host = Host::new(Site::with_engine(["io-uring", "threads"][seed as usize % 2]));
+        let mut workload = Workload::on_used_disk(seed, 8 * MIB);
+        host.site.write(if flags == overlay { "base.raw" } else { "disk.img" }, workload.image());
+        let (mut daemon, mut guest) =
+            host.serve(flags, Shape { queues: 3, is_32_bit: seed == 1, ..Shape::default() });
+        let mut replays = 0;
+        for round in 0..rounds {
+            // With no completions first, the kill lands in the last recovery.
+            let completions = workload.rng.usize(..120).saturating_sub(30);
+            workload.run(&mut guest, completions, 16);
+            workload.fill(&mut guest, 28);
+            std::thread::sleep(Duration::from_micros(workload.rng.u64(..300)));
+            if round % 8 == 7 {
+                daemon.stop()
+            } else {
+                daemon.kill()
+            }
+            let record = host.site.read("run/disk.xen");
+            replays +=
+                record[HEADER..].chunks(ENTRY).take(3 * 512).filter(|entry| entry[4] == 1).count();
+            daemon = host.start(flags);
+        }
+        workload.finish(&mut guest);
+        assert!(guest.try_reap().is_none() && guest.vbd.get("state") == "4");
+        assert!(replays > 0 && workload.overtakes > 0, "the test has missed its point");
+        daemon.stop();
+        if flags == overlay {
+            crate::qcow2::check(&host.site, "disk.img", true);
+        }
+    }
+}
+
+/// The bytes are spelled out, because running guests depend on records that earlier releases wrote.
+#[test]
+fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
+    require_stand_in!();
+    let host = Host::new(Site::new());
+    let (daemon, mut guest) = host.serve("--create 1M", Shape::default());
+    daemon.kill();
+    let record = std::fs::File::options().write(true).open(host.site.path("run/disk.xen")).unwrap();
+    let header = [*b"vblkdxen", 1u64.to_ne_bytes(), (1u64 << 63 | 1 << 32 | 51712).to_ne_bytes()];
+    assert!(host.site.read("run/disk.xen").starts_with(header.as_flattened()));
+
+    // One is only taken, one has a response that was not published, and one is on the ring alone.
+    let start = u64::from(guest.index(0, 0).load(SeqCst));
+    (1..=3).for_each(|n| _ = guest.submit(0, &Req::write(n * 512, &[n as u8; 512])));
+    let memory = std::fs::File::options()
+        .read(true)
+        .write(true)
+        .open(host.site.path("guest.memory"))
+        .unwrap();
+    let slot = |n: u64| 16 * 4096 + 64 + (start + n) % 32 * 112;
+    let is_set = 1 << 32;
+    // A fourth was answered and published, and is not cleared yet.
+    for (index, n, taken, answered) in [
+        (7, 0, start, 0),
+        (2, 1, start + 1, is_set | start),
+        (0, 2, start - 1, is_set | (start - 1)),
+    ] {
+        let mut entry = [(is_set | taken).to_ne_bytes(), answered.to_ne_bytes()].concat();
+        entry.resize(ENTRY, 0);
+        memory.read_exact_at(&mut entry[16..], slot(n)).unwrap();
+        record.write_all_at(&entry, (HEADER + index * ENTRY) as u64).unwrap();
+    }
+    memory.write_all_at(&[0xff; 12], slot(0)).unwrap();
+
+    let daemon = host.start("");
+    (0..3).for_each(|_| assert_eq!(guest.reap().status, OK));
+    assert_eq!(guest.ok(&Req::read(512, 1536)), [[1; 512], [2; 512], [3; 512]].concat());
+    daemon.stop();
+    record.write_all_at(&2u64.to_ne_bytes(), 8).unwrap();
+    assert_mentions(&complaint(&mut host.command("")), &["version 2"]);
+}
+
+#[test]
+fn a_guest_is_not_served_from_a_lost_record_or_another_image() {
+    require_stand_in!();
+    let host = Host::new(Site::new());
+    let (daemon, mut guest) = host.serve("--create 1M", Shape::default());
+    daemon.kill();
+    guest.submit(0, &Req::write(0, &[1; 512]));
+    host.site.run("mv disk.img away");
+    let daemon = host.start("--create 1M");
+    host.site.wait_for_state("disk", "wrong-disk");
+    daemon.stop();
+    assert!(guest.try_reap().is_none());
+    host.site.run("mv away disk.img");
+    let daemon = host.start("");
+    assert_eq!(guest.reap().status, OK);
+
+    daemon.kill();
+    host.site.run("rm run/disk.xen");
+    host.start("").wait_for_log("is lost");
+}
+
+#[test]
+fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down() {
+    require_stand_in!();
+    require_program!("qemu-io");
+    let host = Host::new(Site::new());
+    let (daemon, mut guest) = host.serve("--create 1M --format qcow2", Shape::default());
+    guest.ok(&Req::write(0, &[7; 512]));
+    daemon.kill();
+    [&guest.vbd.front, &guest.vbd.back].iter().for_each(|path| host.store.remove(path));
+    host.start("--format qcow2").stop();
+    host.site.run("qemu-io -c 'read -P 7 0 512' disk.img");
+}
+
+#[test]
+fn every_stable_write_survives_a_power_cut_at_every_point() {
+    require_stand_in!();
+    require_root!();
+    let mut rng = fastrand::Rng::with_seed(1);
+    for (rule, flags) in
+        [(Rule::FlushAfterCompletion, ""), (Rule::NoFlushFeature, "--write-cache off --direct")]
+    {
+        for host in Site::on_each_engine().map(Host::new) {
+            let mut workload = Workload::on_used_disk(rng.u64(..), 256 * KIB);
+            workload.max_sectors = 32;
+            let storage = FuseDisk::mount(&host.site, workload.image());
+            let (daemon, guest) = host.serve(
+                &format!("{} {flags}", FuseDisk::FLAGS),
+                Shape { queues: 3, ..Shape::default() },
+            );
+            // The guest goes by what it was told when it connected.
+            daemon.stop();
+            storage.state().events.clear();
+            let daemon = host.start(FuseDisk::FLAGS);
+            let history =
+                History::of(&storage, workload.image(), (daemon, guest), rule, workload, 200);
+            (0..=history.len())
+                .for_each(|time| history.check(time, &history.file_at(time, Some(&mut rng))));
+        }
+    }
+}
+
+#[test]
+fn a_barrier_runs_alone_between_two_syncs() {
+    require_stand_in!();
+    require_root!();
+    let host = Host::new(Site::new());
+    let storage = FuseDisk::mount(&host.site, vec![0; 1 << 20]);
+    let (daemon, mut guest) =
+        host.serve(&format!("{} --direct", FuseDisk::FLAGS), Shape::default());
+    storage.state().stalling = Some(Call::Write);
+    for n in 1..=3 {
+        let mut raw = guest.encode(&Req::write(n * 4096, &[n as u8; 4096]));
+        raw.head[0] = if n == 2 { op::BARRIER } else { op::WRITE };
+        guest.post(0, raw);
+    }
+    storage.wait_for_stall();
+    daemon.wait_until_asleep();
+    storage.release();
+    assert_eq!([(); 3].map(|()| guest.reap().ticket.1), [1, 2, 3]);
+    assert_eq!(guest.status_of(Raw { head: [op::BARRIER, 0, 0, 0], ..Raw::default() }), OK);
+    let byte = |event: &Event| if let Event::Write(_, data) = event { data[0] } else { 0 };
+    assert_eq!(storage.state().events.iter().map(byte).collect::<Vec<_>>(), [1, 0, 2, 0, 3, 0]);
+}
+
+#[test]
+fn an_io_error_fails_one_request_and_a_failed_flush_every_later_write() {
+    require_stand_in!();
+    require_root!();
+    for host in Site::on_each_engine().map(Host::new) {
+        let storage = FuseDisk::mount(&host.site, vec![0; 1 << 20]);
+        let flags = format!("{} --direct", FuseDisk::FLAGS);
+        let (daemon, mut guest) = host.serve(&flags, Shape::default());
+        let (read, write) = (Req::read(0, 4096), Req::write(0, &[1; 4096]));
+        for (call, request) in
+            [(Call::Read, &read), (Call::Write, &write), (Call::Sync, &Req::flush())]
+        {
+            guest.ok(&write);
+            storage.state().failing = Some((call, libc::EIO));
+            assert_eq!(guest.status(request), IOERR);
+            storage.state().failing = None;
+        }
+        let statuses =
+            |guest: &mut Blkfront| [&write, &Req::flush(), &read].map(|it| guest.status(it));
+        assert_eq!(statuses(&mut guest), [IOERR, IOERR, OK]);
+        daemon.kill();
+        let _daemon = host.start(&flags);
+        assert_eq!(statuses(&mut guest), [IOERR, IOERR, OK]);
+    }
+}
+
+#[test]
+fn a_write_that_waits_for_space_outlives_an_upgrade() {
+    require_stand_in!();
+    require_root!();
+    let host = Host::new(Site::new());
+    let _mount = crate::support::host::Mount::new(&host.site, "-t tmpfs -o size=4M tmpfs");
+    let flags = "--blk-file mnt/disk --create 1G --on-enospc wait";
+    let (daemon, mut guest) = host.serve(flags, Shape::default());
+    host.site.run("! cat /dev/zero >mnt/filler");
+    guest.submit(0, &Req::write(MIB, &noise(1, 64 * KIB)));
+    host.site.wait_for_state("disk", "no-space");
+    guest.ok(&Req::read(0, 512));
+    daemon.stop();
+    let _daemon = host.start(flags);
+    host.site.run("rm mnt/filler");
+    assert_eq!(guest.reap().status, OK);
+    assert!(guest.ok(&Req::read(MIB, 64 * KIB)) == noise(1, 64 * KIB));
+}

@@ -1,0 +1,19 @@
+//! The Xen front end, on stand-ins and on the real thing.
+
+/// Leaves a test if only `--test system` was built.
+macro_rules! require_stand_in {
+    () => {
+        require!(
+            $crate::xen::host::stand_in().exists(),
+            "the examples, which plain `cargo test` builds"
+        )
+    };
+}
+
+mod blkfront;
+mod durability;
+mod host;
+mod hostile;
+mod life;
+mod real;
+mod xenstored;
