@@ -136,6 +136,12 @@ pub fn vblkd(images: &Images, image: &Path, socket: &Path) -> Command {
     command
 }
 
+pub fn vblkctl(images: &Images) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_vblkctl"));
+    command.env("VBLKD_RUNTIME_DIR", images.path("run"));
+    command
+}
+
 fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Command {
     let (image, socket, direct) =
         (image.display(), socket.display(), if direct { "on" } else { "off" });
@@ -146,6 +152,8 @@ fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Co
     if format == "qcow2" {
         command.args(["--blockdev", "driver=qcow2,node-name=qcow2,file=raw"]);
     }
+    command.args(["--chardev", &format!("socket,id=qmp,path={socket}.qmp,server=on,wait=off")]);
+    command.args(["--monitor", "chardev=qmp"]);
     command.arg("--export").arg(format!(
         "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough=off,iothread=io"
     ));

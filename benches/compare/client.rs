@@ -135,6 +135,20 @@ impl<'s> Client<'s> {
         true
     }
 
+    /// Fills so many clusters with data, spread evenly.
+    pub fn scatter(&mut self, clusters: u64) -> Result<()> {
+        let (buffer, len) = (self.regions[0] as *mut u8, CLUSTER_BYTES as usize);
+        // SAFETY: the region is longer, and no request is in flight.
+        unsafe { buffer.write_bytes(1, len) };
+        for index in 0..clusters {
+            let offset =
+                self.base + index * (IMAGE_BYTES / CLUSTER_BYTES / clusters) * CLUSTER_BYTES;
+            self.queue(0).write(offset, buffer, len, 0, ReqFlags::empty());
+            self.wait(&mut Vec::new())?;
+        }
+        Ok(())
+    }
+
     /// Submits, waits for at least one completion, and passes on each one's slot.
     pub fn wait(&mut self, slots: &mut Vec<usize>) -> Result<()> {
         let mut completions = [const { MaybeUninit::<Completion>::uninit() }; MAX_COMPLETIONS];

@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
-use std::process::{Child, Command};
+use std::process::Child;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -161,8 +161,8 @@ fn limits(images: &Images) -> Result<()> {
     Ok(())
 }
 
-/// Daemons that end on drop.
-struct Fleet(Vec<Child>);
+/// Processes that end on drop.
+pub struct Fleet(pub Vec<Child>);
 
 impl Drop for Fleet {
     fn drop(&mut self) {
@@ -179,10 +179,7 @@ fn fleet(images: &Images) -> Result<()> {
         fleet.0.push(backend::vblkd(images, &image, &socket).args(["--create", "1M"]).spawn()?);
     }
     let count_listening = |action: &str| -> io::Result<usize> {
-        let output = Command::new(env!("CARGO_BIN_EXE_vblkctl"))
-            .arg(action)
-            .env("VBLKD_RUNTIME_DIR", images.path("run"))
-            .output()?;
+        let output = backend::vblkctl(images).arg(action).output()?;
         Ok(String::from_utf8_lossy(&output.stdout).matches("listening").count())
     };
     vblkd::base::clock::retry(Duration::from_secs(30), || Ok(count_listening("list")? == DAEMONS))?;

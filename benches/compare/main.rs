@@ -3,6 +3,7 @@
 mod backend;
 mod chart;
 mod client;
+mod copies;
 mod costs;
 mod relay;
 mod report;
@@ -31,7 +32,7 @@ const TOLERATED_STEAL: f64 = 0.05;
 /// Measures vblkd against other vhost-user-blk backends
 #[derive(Parser)]
 struct Options {
-    /// Run only the workloads whose name contains one of these; "costs" is the second table
+    /// Run only the workloads whose name contains one of these; "costs" and "copies" are further tables
     only: Vec<String>,
     /// How many times each measurement is taken
     #[arg(long, default_value_t = 11)]
@@ -106,6 +107,9 @@ fn main() -> Result<()> {
     }
     if options.wants("costs") {
         costs::report(&options, &images)?;
+    }
+    if options.wants("copies") {
+        copies::report(&options, &images)?;
     }
     Ok(())
 }

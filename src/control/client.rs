@@ -67,6 +67,21 @@ pub fn ask<T: DeserializeOwned>(
     command: Command,
     patience: Duration,
 ) -> Result<T, Failure> {
+    exchange(reach(daemon, patience)?, command)?.result()
+}
+
+impl<T> Reply<T> {
+    /// Its result, or its error as a failure.
+    pub fn result(self) -> Result<T, Failure> {
+        match self.outcome {
+            Outcome::Result(result) => Ok(result),
+            Outcome::Error(message) => Err(Failure::Refused(message)),
+        }
+    }
+}
+
+/// A connection on which each call waits up to `patience`.
+pub fn reach(daemon: &Entry, patience: Duration) -> Result<UnixStream, Failure> {
     let down = |state| Failure::Down {
         state,
         reason: daemon.card.reason.clone().unwrap_or_else(|| "its note is closed to you".into()),
@@ -76,11 +91,7 @@ pub fn ask<T: DeserializeOwned>(
         Source::Note(_) => return Err(down("failed")),
         Source::Unit(state) => return Err(down(state)),
     };
-    let stream = registry::with_open_socket(control, |path| connect(path, patience))?;
-    match exchange(stream, command)?.outcome {
-        Outcome::Result(result) => Ok(result),
-        Outcome::Error(message) => Err(Failure::Refused(message)),
-    }
+    Ok(registry::with_open_socket(control, |path| connect(path, patience))?)
 }
 
 fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {

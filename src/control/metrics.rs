@@ -10,7 +10,19 @@ use super::registry::Entry;
 const LATENCY_LIMIT_BITS: [u32; 12] = [12, 14, 16, 18, 20, 22, 24, 26, 28, 30, 32, 34];
 
 type StatusMetric = (&'static str, &'static str, fn(&Status) -> u64);
-const GAUGES: [StatusMetric; 6] = [
+const GAUGES: [StatusMetric; 10] = [
+    ("copy_running", "Whether a snapshot, backup or export runs.", |status| {
+        status.copy.is_some().into()
+    }),
+    ("copy_read_bytes", "What the running copy has read.", |status| {
+        status.copy.map_or(0, |it| it.bytes)
+    }),
+    ("copy_kept_bytes", "The old data that is kept for it.", |status| {
+        status.copy.map_or(0, |it| it.kept_bytes)
+    }),
+    ("last_backup_timestamp_seconds", "The instant of the last backup, or 0.", |status| {
+        status.last_backup.unwrap_or(0)
+    }),
     ("size_bytes", "The size of the disk.", |status| status.size),
     ("queues", "The queues being served.", |status| status.queues.into()),
     ("sync_failed", "Whether a sync has failed, so that flushes fail.", |status| {

@@ -1,6 +1,7 @@
 //! The control protocol: its messages, its server in the daemon, and its client.
 
 pub mod client;
+pub mod copy;
 pub mod metrics;
 pub mod placement;
 mod presence;

@@ -7,6 +7,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use crate::disk::copy::CopyProgress;
+
 pub const VERSION: u32 = 1;
 /// The longest request line.
 pub const MAX_REQUEST_BYTES: usize = 4096;
@@ -28,6 +30,7 @@ pub enum Command {
     Health,
     Resize { size: Option<u64> },
     Limit(Limits),
+    Copy,
 }
 
 impl Command {
@@ -35,7 +38,7 @@ impl Command {
         match self {
             Self::Status | Self::Stats | Self::Health => true,
             Self::Limit(change) => *change == Limits::default(),
-            Self::Resize { .. } => false,
+            Self::Resize { .. } | Self::Copy => false,
         }
     }
 }
@@ -77,6 +80,8 @@ pub struct Status {
     pub log_lines_dropped: u64,
     #[serde(default)]
     pub protection_errors: u64,
+    pub copy: Option<CopyProgress>,
+    pub last_backup: Option<u64>,
     pub uptime_ns: u64,
     pub limits: Limits,
 }

@@ -109,7 +109,10 @@ impl Client {
                 self.receive()?;
             }
             if let Some(end) = self.input.iter().position(|byte| *byte == b'\n') {
-                self.output = service.answer(self.input.drain(..=end).as_slice(), rights).into();
+                let reply =
+                    service.answer(self.input.drain(..=end).as_slice(), rights, &self.stream);
+                let Some(reply) = reply else { return Ok(false) };
+                self.output = reply.into();
             } else if self.input.len() >= MAX_REQUEST_BYTES {
                 let error = io::Error::other(format!(
                     "the request is longer than {MAX_REQUEST_BYTES} bytes"

@@ -2,11 +2,13 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::Instant;
 
 use serde::Serialize;
 
+use super::copy;
 use super::presence::{self, PresenceWatch};
 use super::protocol::{
     self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
@@ -29,6 +31,8 @@ pub struct Service {
     pub link: Arc<dyn FrontEnd>,
     /// When it started.
     pub started: Instant,
+    /// What tells this run of the host from others.
+    pub boot: u64,
     /// Whether its image is still in place.
     pub presence: PresenceWatch,
 }
@@ -63,9 +67,14 @@ fn parse(line: &[u8]) -> io::Result<Command> {
 }
 
 impl Service {
-    /// The reply line for a request line.
-    pub(super) fn answer(&self, line: &[u8], rights: Rights) -> Vec<u8> {
-        match parse(line) {
+    /// The reply line for a request line, or `None` if a copy has taken the `stream` over.
+    pub(super) fn answer(
+        &self,
+        line: &[u8],
+        rights: Rights,
+        stream: &UnixStream,
+    ) -> Option<Vec<u8>> {
+        Some(match parse(line) {
             Ok(command) if rights == Rights::ReadOnly && !command.only_reads() => {
                 reply_line(Err::<(), _>(io::Error::other(
                     "your access is read-only; make changes as root, or as the daemon's owner",
@@ -76,8 +85,11 @@ impl Service {
             Ok(Command::Health) => reply_line(Ok(self.health())),
             Ok(Command::Resize { size }) => reply_line(self.resize(size)),
             Ok(Command::Limit(change)) => reply_line(self.limit(change)),
+            Ok(Command::Copy) => {
+                reply_line(Err::<(), _>(copy::start(stream, &self.device.disk, self.boot).err()?))
+            }
             Err(error) => reply_line(Err::<(), _>(error)),
-        }
+        })
     }
 
     fn waiting_for_space(&self) -> u64 {
@@ -120,6 +132,8 @@ impl Service {
             image_state: Some(presence::name(self.presence.look(disk)).to_owned()),
             log_lines_dropped: logger::dropped_lines(),
             protection_errors: self.device.faults.protection_failures(),
+            copy: disk.copy_progress(),
+            last_backup: disk.last_backup(),
             uptime_ns: self.started.elapsed().as_nanos() as u64,
             limits: self.limits(),
         }

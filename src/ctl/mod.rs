@@ -2,6 +2,7 @@
 
 mod activity;
 mod attach;
+mod copy;
 mod drives;
 mod exporter;
 mod generator;
@@ -83,6 +84,9 @@ pub fn run(options: Options) -> io::Result<()> {
             print(json, &drives::one(&host.disks()?, &name, interval)?, drives::details)
         }
         Action::Incoming { name } => print(json, &incoming::run(host, &name)?, report::headline),
+        Action::Snapshot(request) => copy::snapshot(host, &request, json),
+        Action::Backup(request) => copy::backup(host, &request, json),
+        Action::Export(request) => copy::export(host, &request, json),
         Action::Names => host
             .disks()?
             .iter()

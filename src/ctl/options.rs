@@ -5,21 +5,23 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, ValueHint};
 
-use super::attach;
+use super::{attach, copy};
 use crate::base::{size, words};
 
 const EXAMPLE: &str = "\
 Example:
   vblkctl list
   vblkctl attach db --for libvirt
+  vblkctl backup db /backups/db
   vblkctl resize db 200G
   vblkctl limit db --iops 5000 --bandwidth 100M
   vblkctl stats db --json";
 
 /// The commands, by what they are for.
-const GROUPS: [(&str, &[&str]); 3] = [
+const GROUPS: [(&str, &[&str]); 4] = [
     ("Watching", &["list", "top", "stats", "health", "drives", "metrics"]),
     ("Setting up", &["attach", "incoming"]),
+    ("Copying", &["snapshot", "backup", "export"]),
     ("Changing", &["resize", "limit"]),
 ];
 
@@ -104,6 +106,12 @@ pub(super) enum Action {
     /// Act as the package's systemd generator
     #[command(hide = true)]
     GenerateUnits { directory: PathBuf },
+    /// Copy a running disk, as of one instant, to a new file
+    Snapshot(copy::Snapshot),
+    /// Back a running disk up: in full the first time, and then what has changed
+    Backup(copy::Backup),
+    /// Offer a running disk, as of one instant, read-only over NBD, until interrupted
+    Export(copy::Export),
     /// Grow a disk while it is in use
     Resize {
         #[command(flatten)]

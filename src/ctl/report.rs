@@ -47,14 +47,24 @@ pub fn list(daemons: &[Answer<Status>]) -> String {
             or_dash(
                 status.map(|status| status.daemon_version.clone()).or(card.daemon_version.clone()),
             ),
+            or_dash(status.and_then(|it| running_copy(it).or(it.last_backup.map(ago)))),
             reason,
         ]
     });
     let header = [
         "NAME", ">PID", "STATE", ">SIZE", ">QUEUES", "CACHE", "IMAGE", "SOCKET", "VERSION",
-        "REASON",
+        "BACKUP", "REASON",
     ];
     table::render(header, rows)
+}
+
+fn running_copy(status: &Status) -> Option<String> {
+    let copy = status.copy?;
+    Some(format!(
+        "{} running, {} read",
+        format!("{:?}", copy.kind).to_lowercase(),
+        size::display(copy.bytes)
+    ))
 }
 
 pub fn headline(status: &Status) -> String {
@@ -125,8 +135,10 @@ pub fn stats(stats: &Stats) -> String {
     let reach = stats.status.highest_offset.map(|offset| {
         format!("highest offset in use: {} ({offset} bytes)\n", size::display(offset))
     });
+    let last_backup = stats.status.last_backup.map(|time| format!("last backup: {}\n", ago(time)));
+    let facts = [reach, running_copy(&stats.status).map(|line| line + "\n"), last_backup];
     headline(&stats.status)
-        + &reach.unwrap_or_default()
+        + &String::from_iter(facts.into_iter().flatten())
         + "\n"
         + &table::render(header, totals.chain(queues))
 }

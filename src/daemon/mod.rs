@@ -27,6 +27,8 @@ use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, fail, logger, size};
 use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, Sockets};
+use crate::disk::Disk;
+use crate::disk::copy::TrackerFiles;
 use crate::disk::engine::Engine;
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
@@ -114,6 +116,7 @@ fn serve(
 
     let service = describe(options, &door, &device, started);
     let control = register(options, &service, &mut new_files);
+    let tracker_files = find_tracker(options, &device.disk);
     let bus_fault = bus_fault::install()?;
     let vigil = vigil::Vigil::new(&device.disk);
     let readiness = process::Readiness::connect();
@@ -122,6 +125,9 @@ fn serve(
     new_files.into_iter().for_each(NewFile::keep);
     // This comes last, so that a start that fails has changed nothing.
     if device.disk.holds_lock() {
+        let _ = tracker_files.map(|files| {
+            device.disk.track(files, service.boot, true).inspect_err(warn_of_full_backup)
+        });
         device.disk.recover()?;
     }
 
@@ -153,10 +159,24 @@ fn serve(
     };
     let disk = &device.disk;
     let flushed = disk.settle().context(format_args!("cannot flush {disk}"));
+    if let Some(Err(error)) = flushed.is_ok().then(|| disk.rest_tracking()) {
+        log::warn!("cannot store the changes since the last backup of {disk}: {error}");
+    }
     // The kernel would take a while to close our rings, and a successor waits for the lock.
     disk.let_go()?;
     drop(registration);
     served.and(flushed)
+}
+
+/// A disk that cannot go on tracking its changes is served all the same.
+fn find_tracker(options: &Options, disk: &Disk) -> Option<TrackerFiles> {
+    let directory =
+        registry::directory(options.runtime_dir.as_deref()).ok().filter(|_| disk.holds_lock())?;
+    TrackerFiles::find(&directory, disk).inspect_err(warn_of_full_backup).ok()?
+}
+
+fn warn_of_full_backup(error: &io::Error) {
+    log::warn!("the next backup will be a full one: {error}");
 }
 
 fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> {
@@ -187,6 +207,7 @@ fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Insta
         device: Arc::clone(device),
         link,
         started,
+        boot: TrackerFiles::boot_id(),
         presence: Default::default(),
     }
 }

@@ -43,7 +43,7 @@ impl Disk {
 
     /// What fails here stays in memory and in the keepsake, and the next flush tries again.
     fn try_to_empty_keepsake(&self) {
-        if let Err(error) = self.format.empty_keepsake() {
+        if let Err(error) = self.watch.writing(|| self.format.empty_keepsake()) {
             log_limited!(Error, "cannot write the mappings of {self}: {error}");
         }
     }
@@ -51,7 +51,10 @@ impl Disk {
     /// Mends what a writer that was killed has left. The image lock must be ours.
     pub fn recover(&self) -> io::Result<()> {
         if !self.is_read_only() {
-            self.format.recover().context(format_args!("cannot recover {self}"))?;
+            let recovered = self.watch.writing(|| self.format.recover());
+            if recovered.context(format_args!("cannot recover {self}"))? {
+                self.watch.note_late_writes();
+            }
             self.try_to_empty_keepsake();
         }
         Ok(())

@@ -3,7 +3,10 @@
 //! This layer speaks byte offsets and I/O vectors. [`Disk`] can do any [`Operation`] by blocking,
 //! and [`engine::DiskQueue`] does them without blocking, the common ones on io_uring.
 
+mod bits;
 mod buffers;
+mod claims;
+pub mod copy;
 pub mod engine;
 mod format;
 mod gate;
@@ -22,7 +25,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 pub use buffers::{Buffers, Segment};
-pub use format::FormatKind;
+pub use format::{FormatKind, Lineage, Qcow2Writer};
 pub use keepsake::Keepsake;
 pub use marks::Mark;
 pub use open::{
@@ -53,6 +56,8 @@ pub struct Disk {
     topology: Topology,
     can_erase: bool,
     keeps_space: bool,
+    sharing: Sharing,
+    watch: copy::Watch,
     wear: Option<WearSource>,
     holds_lock: AtomicBool,
     /// Whether this process made the image.
@@ -164,6 +169,7 @@ impl Disk {
         }
         let _changing = lock(&self.changing);
         if !self.holds_lock() && self.try_lock()? {
+            self.watch.note_hand_over(true);
             self.read_afresh().or_else(|error| self.unlock().and(Err(error)))?;
             self.holds_lock.store(true, Ordering::Release);
             self.show(Mark::Successor, false);
@@ -209,13 +215,14 @@ impl Disk {
         if !self.holds_lock() || self.is_read_only() {
             return Ok(());
         }
-        let tidied = self.format.tidy();
+        let tidied = self.watch.writing(|| self.format.tidy());
         self.flush().and(tidied)
     }
 
     /// Gives up the image lock. No operation may be in flight, and [`Self::settle`] comes first.
     pub fn let_go(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
+        self.watch.note_hand_over(false);
         self.holds_lock.store(false, Ordering::Release);
         self.unlock()
     }
@@ -225,6 +232,9 @@ impl Disk {
         let _changing = lock(&self.changing);
         if !self.holds_lock() {
             fail!("the disk is being migrated; resize it afterwards");
+        }
+        if self.copy_progress().is_some() {
+            fail!("a copy of the disk is running; resize it afterwards");
         }
         self.store().refresh_length()?;
         if let Some(cut) = self.store().truncated_at() {
@@ -238,7 +248,7 @@ impl Disk {
             );
         }
         if !self.is_read_only() {
-            self.format.grow(self.size(), wanted)?;
+            self.watch.writing(|| self.format.grow(self.size(), wanted))?;
         } else if wanted > self.image_size() {
             fail!("the disk is read-only");
         }
@@ -262,7 +272,9 @@ impl Disk {
     }
 
     fn adopt_image_size(&self) {
-        self.size.fetch_max(self.image_size(), Ordering::AcqRel);
+        let size = self.image_size().max(self.size());
+        self.track_growth(self.size(), size);
+        self.size.store(size, Ordering::Release);
     }
 
     #[inline]
@@ -278,7 +290,17 @@ impl Disk {
     }
 
     fn flush(&self) -> io::Result<()> {
-        if self.is_read_only() { Ok(()) } else { self.format.flush() }
+        if self.is_read_only() {
+            return Ok(());
+        }
+        self.watch.writing(|| self.format.flush()).inspect_err(|_| self.doubt_after_failed_sync())
+    }
+
+    fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        let mut read = Operation { offset, ..Operation::default() };
+        // SAFETY: `bytes` stays borrowed for as long as the operation lives.
+        unsafe { read.buffers.push(Segment { start: bytes.as_mut_ptr(), len: bytes.len() }) };
+        self.format.transfer(&mut read).map(drop)
     }
 
     /// Does what is left of `operation`, blocking, but does not make it stable.
@@ -319,7 +341,8 @@ fn whole_units(range: &Range<u64>, unit: u64) -> Range<u64> {
     start..(range.end - range.end % unit).max(start)
 }
 
-fn is_zero(bytes: &[u8]) -> bool {
+/// Whether all of `bytes` are zero.
+pub fn is_zero(bytes: &[u8]) -> bool {
     // With no early exit inside a chunk, this compiles to vector instructions.
     bytes.chunks(512).all(|chunk| chunk.iter().fold(0, |all, byte| all | byte) == 0)
 }

@@ -196,6 +196,8 @@ impl Disk {
             size: AtomicU64::new(0),
             holds_lock: AtomicBool::new(options.purpose == Purpose::Serve),
             keeps_space: options.keeps_space,
+            sharing: if options.has_other_writers { Sharing::WithWriters } else { options.sharing },
+            watch: Default::default(),
             shows_marks: !options.read_only && !options.has_other_writers,
             is_new: options.is_new,
             marks: Mutex::default(),

@@ -3,6 +3,7 @@
 use std::io;
 use std::ops::Range;
 
+use super::copy::Admission;
 use super::{Buffers, Wear};
 
 /// The kind of an [`Operation`].
@@ -62,6 +63,8 @@ pub struct Operation {
     pub wear: Option<Wear>,
     /// A small number, unique among a queue's operations in flight.
     pub slot: u16,
+    /// The disk's own note that it has let a change begin.
+    pub admission: Option<Admission>,
 }
 
 impl Operation {
@@ -69,6 +72,19 @@ impl Operation {
     #[inline]
     pub fn position(&self) -> u64 {
         self.offset + self.buffers.done() as u64
+    }
+
+    /// Whether it changes the disk's contents.
+    #[inline]
+    pub fn is_change(&self) -> bool {
+        matches!(self.action, Action::Write | Action::Discard | Action::Zero | Action::Erase)
+    }
+
+    /// The bytes of the disk that a change which has not begun covers.
+    #[inline]
+    pub fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+        let written = (self.action == Action::Write).then(|| self.rest());
+        written.into_iter().chain(self.spans.iter().map(Span::range))
     }
 
     /// The bytes of the disk that a read or write has yet to transfer.

@@ -71,6 +71,8 @@ fn once_a_sync_has_failed_every_flush_fails() {
         assert_eq!(driver.status(&Req::flush()), IOERR, "for the next frontend too");
         driver.expect(0, &[1; 512]);
         assert_eq!(site.ask("health disk")["sync_failed"], true);
+        site.ask("backup disk b --scratch .");
+        assert_eq!(site.ask("backup disk b --scratch .")["reason"], "a sync has failed");
     });
 }
 

@@ -4,6 +4,7 @@
 mod support;
 
 mod control;
+mod copies;
 mod crash;
 mod faults;
 mod guests;

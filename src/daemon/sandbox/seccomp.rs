@@ -135,7 +135,8 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
                 libc::F_OFD_GETLK,
                 libc::F_OFD_SETLK,
             ];
-            let ioctls = [libc::FIONBIO, libc::FIONREAD, BLKDISCARD, BLKSECDISCARD];
+            let ioctls =
+                [libc::FIONBIO, libc::FIONREAD, libc::FICLONERANGE, BLKDISCARD, BLKSECDISCARD];
             let mut ioctls = ioctls.map(|request| request as u64).to_vec();
             ioctls.extend(crate::xen::IOCTLS.map(u64::from).into_iter().filter(|_| uses_xen));
             rules.extend([

@@ -25,6 +25,8 @@ pub enum Lane {
     Write,
     /// Discards, zeroing, erasing and wear data.
     Bulk,
+    /// Changes that wait for a copy's instant, or must first keep old data for it.
+    Keep,
     /// Writes that change metadata, and may wait for a sync.
     Allocate,
     /// Flushes, and changes that must be stable. All that are waiting share one sync, which
@@ -33,7 +35,8 @@ pub enum Lane {
 }
 
 impl Lane {
-    const ALL: [Self; 5] = [Self::Read, Self::Write, Self::Bulk, Self::Allocate, Self::Sync];
+    const ALL: [Self; 6] =
+        [Self::Read, Self::Write, Self::Bulk, Self::Keep, Self::Allocate, Self::Sync];
 
     /// The lane in which `operation` begins.
     #[inline]
@@ -50,15 +53,15 @@ impl Lane {
         match self {
             Self::Read | Self::Write => 32,
             Self::Bulk => 4,
-            Self::Allocate => 16,
+            Self::Keep | Self::Allocate => 16,
             Self::Sync => 1,
         }
     }
 
     fn max_batch(self) -> usize {
         match self {
-            Self::Read | Self::Write | Self::Bulk | Self::Allocate => 1,
             Self::Sync => usize::MAX,
+            _ => 1,
         }
     }
 
@@ -67,6 +70,7 @@ impl Lane {
             Self::Read => "pool-read",
             Self::Write => "pool-write",
             Self::Bulk => "pool-bulk",
+            Self::Keep => "pool-keep",
             Self::Allocate => "pool-allocate",
             Self::Sync => "pool-sync",
         }
@@ -244,8 +248,11 @@ impl Shared {
     /// Does a `batch` of jobs of one lane.
     fn serve(self: &Arc<Self>, batch: &mut Vec<Job>, deliveries: &mut Deliveries) {
         match batch[0].lane {
-            Lane::Read | Lane::Write | Lane::Bulk => {
+            Lane::Read | Lane::Write | Lane::Bulk | Lane::Keep => {
                 for mut job in batch.drain(..) {
+                    if job.lane == Lane::Keep {
+                        self.disk.admit(&mut job.operation);
+                    }
                     match self.disk.execute(&mut job.operation) {
                         Ok(Progress::NeedsAllocation) => {
                             self.move_to(Lane::Allocate, job, deliveries)

@@ -31,6 +31,8 @@ pub struct DiskQueue<'d> {
     /// For the pool, which gets a batch at once, so that its flushes share one sync.
     outbox: Vec<(Lane, Box<Operation>)>,
     in_pool: usize,
+    /// Where the disk counts our changes.
+    watch_lane: u8,
     /// Whether this batch has looked for truncation yet.
     length_checked: bool,
 }
@@ -62,6 +64,7 @@ impl<'d> DiskQueue<'d> {
             ready: VecDeque::new(),
             outbox: Vec::new(),
             in_pool: 0,
+            watch_lane: disk.watch.choose_lane(),
             length_checked: false,
         })
     }
@@ -70,6 +73,9 @@ impl<'d> DiskQueue<'d> {
     #[inline]
     pub fn start(&mut self, mut operation: Box<Operation>) {
         operation.buffers.rewind();
+        if operation.is_change() && !self.disk.watch.try_admit(&mut operation, self.watch_lane) {
+            return self.hand_to_pool(Lane::Keep, operation);
+        }
         match operation.action {
             Action::Read | Action::Write => self.transfer(operation),
             _ => self.hand_to_pool(Lane::of(&operation), operation),
@@ -243,7 +249,9 @@ impl<'d> DiskQueue<'d> {
     /// The next operation that has ended.
     #[inline]
     pub fn next_completion(&mut self) -> Option<Completion> {
-        self.ready.pop_front()
+        let mut completion = self.ready.pop_front()?;
+        self.disk.watch.release(&mut completion.operation);
+        Some(completion)
     }
 
     /// Whether [`Self::poll`] has anything to do, or errands wait. This makes no system call.
@@ -277,9 +285,12 @@ impl<'d> DiskQueue<'d> {
 
 impl Drop for DiskQueue<'_> {
     fn drop(&mut self) {
-        self.errands = None;
-        while self.is_busy() {
-            self.ready.clear();
+        self.allow_errands(false);
+        loop {
+            while self.next_completion().is_some() {}
+            if !self.is_busy() {
+                return;
+            }
             self.sleep(None);
             self.poll();
         }

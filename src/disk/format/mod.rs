@@ -10,9 +10,10 @@ use std::ops::Range;
 use std::sync::Arc;
 
 pub use kind::FormatKind;
+pub use qcow2::{Lineage, Qcow2Writer};
 
 use super::gate::Pass;
-use super::store::{Access, Store, Traits};
+use super::store::{Access, Extent, Store, Traits};
 use super::{DiskOptions, Keepsake, Operation};
 use crate::base::fail;
 
@@ -62,6 +63,9 @@ pub trait Format: Debug + Send + Sync {
     /// Whether the image is known to hold no data of its own. This may block.
     fn is_blank(&self) -> bool;
 
+    /// Whether the first part of `range` may hold data.
+    fn extent(&self, range: Range<u64>) -> io::Result<Extent>;
+
     /// Finds the first part of a transfer.
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_>;
 
@@ -90,9 +94,10 @@ pub trait Format: Debug + Send + Sync {
         Ok(())
     }
 
-    /// Mends what a writer that was killed has left, in the image or in the keepsake.
-    fn recover(&self) -> io::Result<()> {
-        Ok(())
+    /// Mends what a writer that was killed has left, in the image or in the keepsake. Returns
+    /// whether that may have changed the disk's contents.
+    fn recover(&self) -> io::Result<bool> {
+        Ok(false)
     }
 
     /// How large a keepsake it can use.

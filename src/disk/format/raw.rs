@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Format, FormatKind, Place, Progress};
 use crate::base::{fail, size};
-use crate::disk::store::{Store, Traits};
+use crate::disk::store::{Extent, Store, Traits};
 use crate::disk::{Action, Operation};
 
 #[derive(Debug)]
@@ -39,6 +39,10 @@ impl Format for Raw {
 
     fn is_blank(&self) -> bool {
         self.store.is_blank()
+    }
+
+    fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
+        Ok(self.store.extent(range))
     }
 
     fn locate(&self, offset: u64, len: usize, _write: bool) -> Place<'_> {

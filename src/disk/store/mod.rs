@@ -144,6 +144,15 @@ pub trait Transfers {
     }
 }
 
+/// A run of bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    /// Whether they may be anything but zeroes.
+    pub has_data: bool,
+    /// How many they are, at least one.
+    pub len: u64,
+}
+
 /// Clears ranges with the best means that the storage has.
 pub trait Clearing {
     /// Gives back the space of the whole blocks in `range`, where the storage can.
@@ -160,6 +169,9 @@ pub trait Clearing {
 
     /// Whether the storage says that `range` holds no data, and it has not been cut off.
     fn is_hole(&self, range: Range<u64>) -> bool;
+
+    /// The first run of data, or of none, in `range`.
+    fn extent(&self, range: Range<u64>) -> Extent;
 }
 
 /// The image lock, and numbered marks that the store's users show each other.
@@ -222,6 +234,9 @@ pub trait Identity {
 
     /// When it had last been changed as it was opened, in seconds since 1970, if it can tell.
     fn modified(&self) -> Option<u64>;
+
+    /// When it last changed in any way, in nanoseconds since 1970, if it can tell.
+    fn changed_at(&self) -> Option<u64>;
 
     /// Whether it is known to hold nothing but zeroes.
     fn is_blank(&self) -> bool;

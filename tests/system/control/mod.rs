@@ -53,7 +53,10 @@ fn list_shows_each_disk_and_follows_its_state() {
         row[..8],
         ["disk", &pid, "serving", "1", "GiB", "2", "writeback", image.to_str().unwrap()]
     );
-    assert_eq!(row[8..], [site.path("disk.sock").to_str().unwrap(), env!("CARGO_PKG_VERSION")]);
+    assert_eq!(
+        row[8..],
+        [site.path("disk.sock").to_str().unwrap(), env!("CARGO_PKG_VERSION"), "-"]
+    );
     daemon.stop();
     assert_eq!((site.ask("list"), site.run("ls run")), (json!([]), String::new()));
 }

@@ -99,6 +99,27 @@ fn ext4_lives_its_whole_life_on_qcow2_with_threads_and_direct_io() {
 }
 
 #[test]
+fn a_backup_under_fio_holds_a_sound_filesystem() {
+    require_guest!();
+    let site = Site::new();
+    let _daemon = site.start("--create 128M --format qcow2");
+    let mut guest = Guest::boot(&site, &guest::attached(&site, "--memory 512M"));
+    guest.run("mkfs.ext4 -q -F /dev/vda && mount /dev/vda /mnt && echo kept >/mnt/note && sync");
+    guest.run(
+        "fio --name=files --directory=/mnt --size=8M --nrfiles=50 --numjobs=2 --create_on_open=1 --unlink_each_loop=1 \
+         --rw=randwrite --fsync=8 --loops=100000 >/dev/null 2>&1 &",
+    );
+    for kind in ["full", "incremental", "incremental"] {
+        wait_for_progress(&site, "disk");
+        let backup = site.ask("backup disk b --bandwidth 20M");
+        assert_eq!(backup["kind"], kind);
+        site.run(&format!("qemu-img convert -O raw {} it", backup["path"]));
+        let check = "PATH=$PATH:/sbin; e2fsck -pE journal_only it >&2; e2fsck -fn it >&2 && debugfs -R 'cat note' it";
+        assert_eq!(site.run(check).trim(), "kept");
+    }
+}
+
+#[test]
 fn a_read_only_disk_with_large_blocks_serves_many_queues() {
     require_guest!();
     let site = Site::new();

@@ -122,6 +122,15 @@ pub fn monitoring(host: &mut Host) {
     assert_eq!(host.run(completion), "my-db");
 }
 
+pub fn timed_backup(host: &mut Host) {
+    let unit = UNIT.replace('@', "-backup@");
+    host.run(&format!("systemctl start {unit}.timer && systemctl start {unit}"));
+    host.run(&format!("systemctl reload {UNIT}"));
+    host.see_progress();
+    host.run(&format!("systemctl start {unit}"));
+    host.until("journalctl -t vblkctl | grep -q 'my-db: /var/backups/vblkd/my.*incremental'");
+}
+
 pub fn reinstall(host: &mut Host) {
     host.run("dpkg --remove vblkd");
     host.until("! pgrep vblk");

@@ -129,6 +129,7 @@ fn every_mishap_costs_a_pause_at_most_and_is_seen() {
     mishaps::missing_files(host);
     mishaps::kills(host);
     mishaps::monitoring(host);
+    mishaps::timed_backup(host);
     mishaps::reinstall(host);
     mishaps::migration(host);
     mishaps::root_squash(host);

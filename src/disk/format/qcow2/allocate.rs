@@ -6,13 +6,13 @@ use std::ops::Range;
 
 use super::Qcow2;
 use super::backlog::{Change, Obsolete};
-use super::claims::Claim;
 use super::entry::{Content, Entry, OWNED};
 use super::image_file::Ticket;
 use super::space::Extent;
 use super::tables::Wait;
 use crate::base::lock;
 use crate::base::zeroed::AlignedBytes;
+use crate::disk::claims::Claim;
 use crate::disk::{Buffers, gate};
 
 /// The most that one thread copies at a time.

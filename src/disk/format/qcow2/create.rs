@@ -1,17 +1,20 @@
 //! Makes a new image: version 3, with 64 KiB clusters and 16-bit reference counts.
 
 use std::io;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use super::header::{BACKING_FORMAT_EXTENSION, Header, MAX_L1_BYTES, V3_LEN};
+use super::header::{
+    BACKING_FORMAT_EXTENSION, COMPRESSION_TYPE, Header, MAX_L1_BYTES, TOKEN_EXTENSION, V3_LEN,
+};
 use crate::base::{Context, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
 use crate::disk::store::local::LocalFile;
 use crate::disk::{Access, BackingOptions, FormatKind, SECTOR, Store};
 
-const CLUSTER: u64 = 64 << 10;
-const TABLE_SPAN: u64 = CLUSTER * (CLUSTER / 8);
+pub const CLUSTER: u64 = 64 << 10;
+pub const TABLE_SPAN: u64 = CLUSTER * (CLUSTER / 8);
 const REFTABLE: u64 = CLUSTER;
 const REFBLOCK: u64 = 2 * CLUSTER;
 const L1_TABLE: u64 = 3 * CLUSTER;
@@ -57,34 +60,58 @@ pub fn create(file: &dyn Store, size: Option<u64>, backing: &BackingOptions) -> 
     file.grow(length)?;
     file.write_bytes(REFTABLE, &REFBLOCK.to_be_bytes())?;
     file.write_bytes(REFBLOCK, &1u16.to_be_bytes().repeat((length / CLUSTER) as usize))?;
-    file.write_bytes(0, &header(size, l1_entries, base.as_ref()))
+    let base = base.as_ref().map(|base| (&*base.path, base.format));
+    let reftable = REFTABLE..REFTABLE + CLUSTER;
+    file.write_bytes(
+        0,
+        &Blueprint { size, l1_table: L1_TABLE, reftable, base, is_zstd: false, token: None }
+            .header(),
+    )
 }
 
-fn header(size: u64, l1_entries: u64, base: Option<&Base>) -> Vec<u8> {
-    // One extension, for the format, and the mark of their end.
-    const NAME: u64 = V3_LEN + 16 + 8;
-    let mut bytes = vec![0; NAME as usize];
-    let mut put = |at: u64, len: usize, value: u64| {
-        bytes[at as usize..][..len].copy_from_slice(&value.to_be_bytes()[8 - len..]);
-    };
-    put(4, 4, 3);
-    put(20, 4, CLUSTER.ilog2().into());
-    put(24, 8, size);
-    put(36, 4, l1_entries);
-    put(40, 8, L1_TABLE);
-    put(48, 8, REFTABLE);
-    put(56, 4, 1);
-    put(96, 4, 4);
-    put(100, 4, V3_LEN);
-    if let Some(base) = base {
-        let (name, format) = (base.path.as_os_str().as_bytes(), base.format.name().as_bytes());
-        put(8, 8, NAME);
-        put(16, 4, name.len() as u64);
-        put(V3_LEN, 4, BACKING_FORMAT_EXTENSION);
-        put(V3_LEN + 4, 4, format.len() as u64);
-        bytes[V3_LEN as usize + 8..][..format.len()].copy_from_slice(format);
+/// What the header of a new image says.
+pub struct Blueprint<'b> {
+    pub size: u64,
+    pub l1_table: u64,
+    pub reftable: Range<u64>,
+    pub base: Option<(&'b Path, FormatKind)>,
+    pub is_zstd: bool,
+    pub token: Option<u64>,
+}
+
+impl Blueprint<'_> {
+    pub fn header(&self) -> Vec<u8> {
+        // The kind of compression follows the fixed fields.
+        const LEN: u64 = V3_LEN + 8;
+        let mut bytes = vec![0; LEN as usize];
+        let mut extend = |kind: u64, data: &[u8]| {
+            bytes.extend((kind << 32 | data.len() as u64).to_be_bytes().iter().chain(data));
+            bytes.resize(bytes.len().next_multiple_of(8), 0);
+        };
+        self.base.inspect(|(_, format)| extend(BACKING_FORMAT_EXTENSION, format.name().as_bytes()));
+        self.token.inspect(|token| extend(TOKEN_EXTENSION, &token.to_be_bytes()));
+        extend(0, &[]);
+        let name = self.base.map_or(&[][..], |(path, _)| path.as_os_str().as_bytes());
+        let name_offset = if name.is_empty() { 0 } else { bytes.len() as u64 };
         bytes.extend(name);
+        bytes[..4].copy_from_slice(QCOW2_MAGIC);
+        for (at, len, value) in [
+            (4, 4, 3),
+            (8, 8, name_offset),
+            (16, 4, name.len() as u64),
+            (20, 4, CLUSTER.ilog2().into()),
+            (24, 8, self.size),
+            (36, 4, self.size.div_ceil(TABLE_SPAN)),
+            (40, 8, self.l1_table),
+            (48, 8, self.reftable.start),
+            (56, 4, (self.reftable.end - self.reftable.start) / CLUSTER),
+            (72, 8, if self.is_zstd { COMPRESSION_TYPE } else { 0 }),
+            (96, 4, 4),
+            (100, 4, LEN),
+            (104, 1, self.is_zstd.into()),
+        ] {
+            bytes[at..][..len].copy_from_slice(&value.to_be_bytes()[8 - len..]);
+        }
+        bytes
     }
-    bytes[..4].copy_from_slice(QCOW2_MAGIC);
-    bytes
 }

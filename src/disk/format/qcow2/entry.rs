@@ -10,8 +10,8 @@ use crate::disk::SECTOR;
 pub const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;
 /// Nothing else points to the cluster, so it may be changed in place.
 pub const OWNED: u64 = 1 << 63;
-const COMPRESSED: u64 = 1 << 62;
-const READS_AS_ZEROES: u64 = 1;
+pub const COMPRESSED: u64 = 1 << 62;
+pub const READS_AS_ZEROES: u64 = 1;
 const SUBCLUSTERS: u64 = 32;
 
 /// An L2 entry: what one cluster of the disk holds.

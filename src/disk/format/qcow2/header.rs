@@ -24,7 +24,7 @@ pub mod field {
 pub const DIRTY: u64 = 1 << 0;
 pub const CORRUPT: u64 = 1 << 1;
 const DATA_FILE: u64 = 1 << 2;
-const COMPRESSION_TYPE: u64 = 1 << 3;
+pub const COMPRESSION_TYPE: u64 = 1 << 3;
 const EXTENDED_L2: u64 = 1 << 4;
 
 const BITMAPS_ARE_VALID: u64 = 1 << 0;
@@ -33,6 +33,8 @@ pub const KNOWN_AUTOCLEAR: u64 = BITMAPS_ARE_VALID | DATA_FILE_IS_RAW;
 
 pub const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
 const BITMAPS_EXTENSION: u64 = 0x2385_2875;
+/// Our own, which names a backup.
+pub const TOKEN_EXTENSION: u64 = u32::from_be_bytes(*b"vbk1") as u64;
 const DATA_FILE_EXTENSION: u64 = 0x4441_5441;
 
 const V2_LEN: u64 = 72;
@@ -133,6 +135,7 @@ pub struct Header {
     /// The count, length and offset of the bitmaps' directory, if they are valid.
     pub bitmaps: Option<[u64; 3]>,
     pub links: Links,
+    pub token: Option<u64>,
 }
 
 /// The other files that an image names.
@@ -216,6 +219,7 @@ impl Header {
             incompatible,
             autoclear,
             bitmaps: None,
+            token: None,
             links: Links::default(),
         })
     }
@@ -238,6 +242,7 @@ impl Header {
                 BACKING_FORMAT_EXTENSION => {
                     self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
                 }
+                TOKEN_EXTENSION => self.token = Some(number(data, 0, 8)),
                 DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
                 BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
                     self.bitmaps =

@@ -8,7 +8,6 @@ mod backlog;
 mod bitmaps;
 mod chain;
 mod changes;
-mod claims;
 mod clear;
 mod commit;
 mod compressed;
@@ -29,6 +28,7 @@ mod slices;
 mod space;
 mod tables;
 mod tracking;
+mod writer;
 
 use std::io;
 use std::ops::Range;
@@ -36,16 +36,17 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, RwLock};
 
 pub use create::create;
+pub use writer::{Lineage, Qcow2Writer};
 
 use super::{Format, FormatKind, Place, Progress};
 use crate::base::{fail, lock};
+use crate::disk::claims::Claims;
 use crate::disk::gate::{self, Gate};
-use crate::disk::store::{Access, SECTOR, Store, Topology, Traits};
+use crate::disk::store::{Access, Extent, SECTOR, Store, Topology, Traits};
 use crate::disk::{Action, DiskOptions, Keepsake, Operation, Purpose, is_zero};
 use bitmaps::Bitmap;
 use chain::Chain;
 use changes::Changes;
-use claims::Claims;
 use clear::Clearing;
 use commit::Retired;
 use compressed::Unpacked;
@@ -267,6 +268,22 @@ impl Format for Qcow2 {
         Ok(Progress::Done)
     }
 
+    fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
+        let _pass = self.gate.share(range.start);
+        let end = range.end.min((range.start + 1).next_multiple_of(self.geometry().table_span()));
+        Ok(match self.find(range.start, end - range.start, Wait::IfNeeded)? {
+            (Source::Stored { store, offset, .. }, len)
+                if Some(store) == self.tables.chain.raw_base =>
+            {
+                self.stores()[store].extent(offset..offset + len)
+            }
+            (Source::Stored { store, offset, .. }, len) => {
+                Extent { has_data: !self.stores()[store].is_hole(offset..offset + len), len }
+            }
+            (source, len) => Extent { has_data: source != Source::Zeroes, len },
+        })
+    }
+
     fn allocate(&self, write: &mut Operation) -> io::Result<()> {
         let range = write.rest();
         self.write_allocating(&mut write.buffers, range)
@@ -296,7 +313,7 @@ impl Format for Qcow2 {
         self.load(true)
     }
 
-    fn recover(&self) -> io::Result<()> {
+    fn recover(&self) -> io::Result<bool> {
         let header = Header::read(&*self.file.store)?;
         if header.incompatible & DIRTY != 0 {
             let wrong = self.with_space(|space| repair::repair(&space.refcounts, &header))?;
@@ -304,12 +321,12 @@ impl Format for Qcow2 {
             self.load_space(&Header::read(&*self.file.store)?)?;
         }
         let mut inherited = lock(&self.inherited);
-        if let Some(journal) = inherited.as_mut() {
-            self.replay(journal)?;
-            let _committing = lock(&self.committing);
-            lock(&self.tables.backlog).journal = inherited.take();
-        }
-        Ok(())
+        let Some(journal) = inherited.as_mut() else { return Ok(false) };
+        let has_changes = journal.changes().next().is_some();
+        self.replay(journal)?;
+        let _committing = lock(&self.committing);
+        lock(&self.tables.backlog).journal = inherited.take();
+        Ok(has_changes)
     }
 
     fn keepsake_words(&self) -> usize {

@@ -3,12 +3,12 @@
 use std::io;
 use std::ops::Range;
 
-use rustix::fs::FallocateFlags;
+use rustix::fs::{FallocateFlags, SeekFrom};
 
 use super::transfer::BOUNCE_BYTES;
 use super::{LocalFile, counted_in, ioctl};
 use crate::base::outlast_shortage;
-use crate::disk::store::{Clearing, Store, Transfers};
+use crate::disk::store::{Clearing, Extent, Store, Transfers};
 use crate::disk::{gate, whole_units};
 
 impl Clearing for LocalFile {
@@ -59,6 +59,23 @@ impl Clearing for LocalFile {
             // There is no data from here to the end, wherever that is now.
             Err(rustix::io::Errno::NXIO) => self.clip(range).is_ok(),
             Err(_) => false,
+        }
+    }
+
+    fn extent(&self, range: Range<u64>) -> Extent {
+        /// Looking for the end of data can take a walk over the whole file.
+        const WORTH_A_SEARCH: u64 = 1 << 20;
+        let (start, all) = (range.start, range.end - range.start);
+        let distance =
+            |to: SeekFrom| rustix::fs::seek(&self.file, to).map(|found| (found - start).min(all));
+        match distance(SeekFrom::Data(start)) {
+            _ if self.is_hole(range) => Extent { has_data: false, len: all },
+            Ok(len @ 1..) if len < all => Extent { has_data: false, len },
+            Ok(0) if all > WORTH_A_SEARCH => Extent {
+                has_data: true,
+                len: distance(SeekFrom::Hole(start)).unwrap_or(all).max(1),
+            },
+            _ => Extent { has_data: true, len: all },
         }
     }
 }

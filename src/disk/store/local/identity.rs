@@ -8,6 +8,7 @@ use rustix::fs::{AtFlags, CWD, FileType, SeekFrom, Statx, StatxFlags};
 use rustix::io::Errno;
 
 use super::LocalFile;
+use crate::base::clock::SECOND;
 use crate::disk::is_zero;
 use crate::disk::store::{Identity, Presence, Transfers};
 
@@ -92,6 +93,14 @@ impl Identity for LocalFile {
 
     fn modified(&self) -> Option<u64> {
         (!self.properties.is_block_device).then_some(self.birthmarks.modified)
+    }
+
+    fn changed_at(&self) -> Option<u64> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+        let time = rustix::fs::statx(&self.file, c"", flags, StatxFlags::CTIME).ok()?.stx_ctime;
+        let nanoseconds =
+            time.tv_sec.cast_unsigned().wrapping_mul(SECOND).wrapping_add(time.tv_nsec.into());
+        (!self.properties.is_block_device).then_some(nanoseconds)
     }
 
     fn is_blank(&self) -> bool {
