@@ -154,8 +154,9 @@ fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Co
     }
     command.args(["--chardev", &format!("socket,id=qmp,path={socket}.qmp,server=on,wait=off")]);
     command.args(["--monitor", "chardev=qmp"]);
+    // Unless the iothread is fixed, a backup makes it abort.
     command.arg("--export").arg(format!(
-        "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough=off,iothread=io"
+        "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough=off,iothread=io,fixed-iothread=on"
     ));
     command
 }
@@ -176,6 +177,9 @@ impl Server {
 
 pub fn terminate(child: &mut Child) {
     let _ = kill_process(Pid::from_child(child), Signal::TERM);
+    // With a backup running, qemu-storage-daemon may never end.
+    let _ = vblkd::base::clock::retry(Duration::from_secs(1), || Ok(child.try_wait()?.is_some()));
+    let _ = child.kill();
     let _ = child.wait();
 }
 

@@ -29,7 +29,7 @@ pub fn report(options: &Options, images: &Images) -> Result<()> {
         convert.args("-c 0,1 qemu-img convert -U -t writeback -f raw -O qcow2".split(' '));
         let theirs = seconds(convert.arg(images.path("disk.raw")).arg(images.path("backups/it")))?;
         fs::remove_file(images.path("backups/it"))?;
-        let full = seconds(&mut backup(images, "disk"))? / theirs;
+        let full = seconds(&mut backup(images))? / theirs;
         let tracked =
             Client::connect(&server, Shape::default())?.run(WRITES, options.duration())?;
         let pause = longest_write(images, &server)?;
@@ -73,15 +73,15 @@ fn forget_backups(images: &Images) -> Result<()> {
     Ok(fs::create_dir(images.path("backups"))?)
 }
 
-fn backup(images: &Images, name: &str) -> Command {
+fn backup(images: &Images) -> Command {
     let mut command = backend::vblkctl(images);
-    command.args(["backup", name]).arg(images.path("backups")).stdout(Stdio::null());
+    command.args(["backup", "disk"]).arg(images.path("backups")).stdout(Stdio::null());
     command
 }
 
 /// The file `taken` appears after its instant.
 fn start_backup(images: &Images) -> Result<Fleet> {
-    let mut command = backup(images, "disk");
+    let mut command = backup(images);
     command.args(["--bandwidth", &BANDWIDTH.to_string(), "--thaw", ": >taken"]);
     Ok(Fleet(vec![command.current_dir(images.path("")).spawn()?]))
 }
@@ -169,9 +169,9 @@ fn increment(images: &Images, size: u64) -> Result<f64> {
     let server = Backend::DEFAULT.start(images, &image, WRITES)?;
     let mut client =
         Client::connect(&server, Shape { base: size - IMAGE_BYTES, ..Shape::default() })?;
-    seconds(&mut backup(images, "vast"))?;
+    seconds(&mut backup(images))?;
     client.scatter(INCREMENT_BYTES / CLUSTER_BYTES)?;
-    let time = seconds(&mut backup(images, "vast"))?;
+    let time = seconds(&mut backup(images))?;
     fs::remove_file(image)?;
     Ok(time)
 }
