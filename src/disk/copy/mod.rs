@@ -1,6 +1,6 @@
 //! Copies of a disk as of one instant, and the tracking of changes between them.
 //!
-//! Every change passes the [`Watch`]. While a copy runs, that first keeps what the change would
+//! Every change passes the watch. While a copy runs, that first keeps what the change would
 //! destroy. Whatever goes wrong there fails the copy, and never the change.
 
 mod instant;
