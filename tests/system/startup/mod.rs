@@ -32,7 +32,14 @@ fn help_is_grouped_and_has_an_example() {
     let help = succeed(&mut Site::new().bare_vblkd("--help"));
     assert_mentions(
         &help,
-        &["Socket:", "Disk:", "Speed and limits:", "Example:", "VBLKD_BLK_FILE", "powers of 1000"],
+        &[
+            "Front end:",
+            "Disk:",
+            "Speed and limits:",
+            "Example:",
+            "VBLKD_BLK_FILE",
+            "powers of 1000",
+        ],
     );
 }
 
