@@ -1,4 +1,4 @@
-//! Monotonic time as a plain number, and bounded waiting.
+//! Time as a plain number, and bounded waiting.
 
 use std::io;
 use std::time::{Duration, Instant, SystemTime};
@@ -18,7 +18,13 @@ pub const SECOND: Nanos = 1_000 * MILLISECOND;
 /// The time since some moment before this process started.
 #[inline]
 pub fn now() -> Nanos {
-    let time = clock_gettime(ClockId::Monotonic);
+    read(ClockId::Monotonic)
+}
+
+/// The time on `clock`.
+#[inline]
+pub fn read(clock: ClockId) -> Nanos {
+    let time = clock_gettime(clock);
     time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
 }
 

@@ -13,11 +13,11 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use rustix::fs::FallocateFlags;
-use rustix::time::{ClockId, clock_gettime};
+use rustix::time::ClockId;
 use vm_memory::MmapRegion;
 
 use super::{GRANULE, MAX_SIZE, granules, words_for};
-use crate::base::clock::{self, MILLISECOND, Nanos, SECOND};
+use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::{Context, fail, shared_memory};
 use crate::disk::bits::Bits;
 use crate::disk::{Disk, LOCK_PATIENCE};
@@ -134,11 +134,6 @@ pub struct Tracker {
     has_moved_on: AtomicBool,
 }
 
-fn wall_time(clock: ClockId) -> Nanos {
-    let time = clock_gettime(clock);
-    time.tv_sec as Nanos * SECOND + time.tv_nsec as Nanos
-}
-
 impl Tracker {
     /// Takes up what the files hold, as far as it can be believed. The image lock must be ours.
     fn open(files: TrackerFiles, disk: &Disk, boot: u64) -> io::Result<Self> {
@@ -170,7 +165,7 @@ impl Tracker {
                 }
             }
         }
-        tracker.set(STAMP, wall_time(ClockId::Realtime));
+        tracker.set(STAMP, clock::read(ClockId::Realtime));
         [(WRITERS, 0), (BOOT, boot)]
             .into_iter()
             .chain((0..).zip(header))
@@ -283,7 +278,7 @@ impl Tracker {
 
     #[inline]
     fn stamp(&self, clock: ClockId) {
-        let (stamp, now) = (&self.all()[STAMP], wall_time(clock));
+        let (stamp, now) = (&self.all()[STAMP], clock::read(clock));
         if stamp.load(Relaxed) < now {
             stamp.fetch_max(now, AcqRel);
         }
