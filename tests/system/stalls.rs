@@ -23,7 +23,8 @@ fn a_write_to_a_frozen_filesystem_holds_up_no_read() {
         let freeze = Freeze::new(&site);
         (0..40).for_each(|n| _ = driver.submit(0, &Req::write(MIB + n * 4096, &[2; 4096])));
         (0..10).for_each(|_| driver.expect(0, &noise(1, 8192)));
-        assert_eq!(daemon.threads("stand-in").len(), 1);
+        // A thread that it starts has its name for a moment.
+        wait_until("there is one stand-in", || daemon.threads("stand-in").len() == 1);
         // A read that must go to the device, and a change of the ring's settings.
         site.run("dd if=mnt/disk iflag=nocache count=0 status=none");
         driver.expect(0, &noise(1, 8192));
