@@ -51,6 +51,19 @@ pub fn outlast_shortage<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Resul
     }
 }
 
+/// FNV-1a. Guests and images carry the result from one release to the next, so it must not change.
+pub fn hash(bytes: &[u8]) -> u64 {
+    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
+    bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
+}
+
+/// A number that nobody else draws. It is no secret, and never waits for entropy.
+pub fn random_word() -> io::Result<u64> {
+    let mut bytes = [0; 8];
+    rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::INSECURE)?;
+    Ok(u64::from_ne_bytes(bytes))
+}
+
 /// The directory that holds `path`.
 pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))

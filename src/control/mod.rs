@@ -2,6 +2,7 @@
 
 pub mod client;
 pub mod copy;
+mod flatten;
 pub mod metrics;
 pub mod placement;
 mod presence;

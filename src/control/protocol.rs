@@ -31,6 +31,7 @@ pub enum Command {
     Resize { size: Option<u64> },
     Limit(Limits),
     Copy,
+    Flatten,
 }
 
 impl Command {
@@ -38,7 +39,7 @@ impl Command {
         match self {
             Self::Status | Self::Stats | Self::Health => true,
             Self::Limit(change) => *change == Limits::default(),
-            Self::Resize { .. } | Self::Copy => false,
+            Self::Resize { .. } | Self::Copy | Self::Flatten => false,
         }
     }
 }
@@ -222,6 +223,14 @@ pub struct Resized {
     pub old_size: u64,
     pub size: u64,
     pub frontend_notified: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Flattening {
+    pub done: u64,
+    pub size: u64,
+    pub had_base: bool,
+    pub is_finished: bool,
 }
 
 #[cfg(test)]

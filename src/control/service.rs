@@ -8,12 +8,12 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::copy;
 use super::presence::{self, PresenceWatch};
 use super::protocol::{
     self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
 };
 use super::registry::Record;
+use super::{copy, flatten};
 use crate::base::{Context, clock, fail, logger, size};
 use crate::disk::Reserve;
 use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
@@ -67,7 +67,7 @@ fn parse(line: &[u8]) -> io::Result<Command> {
 }
 
 impl Service {
-    /// The reply line for a request line, or `None` if a copy has taken the `stream` over.
+    /// The reply line for a request line, or `None` if a long task has taken the `stream` over.
     pub(super) fn answer(
         &self,
         line: &[u8],
@@ -88,6 +88,7 @@ impl Service {
             Ok(Command::Copy) => {
                 reply_line(Err::<(), _>(copy::start(stream, &self.device.disk, self.boot).err()?))
             }
+            Ok(Command::Flatten) => reply_line(Err::<(), _>(flatten::start(stream, self).err()?)),
             Err(error) => reply_line(Err::<(), _>(error)),
         })
     }
@@ -101,6 +102,7 @@ impl Service {
         let state = match () {
             () if link.is_wrong_disk => "wrong-disk",
             () if !disk.holds_lock() => "migrating",
+            () if disk.is_stalled() => "stalled",
             () if self.waiting_for_space() > 0 => "no-space",
             () if link.running_queues > 0 => "serving",
             () if link.is_connected => "connected",

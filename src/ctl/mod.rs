@@ -5,11 +5,13 @@ mod attach;
 mod copy;
 mod drives;
 mod exporter;
+mod flatten;
 mod generator;
 mod host;
 mod incoming;
 mod options;
 mod program;
+mod progress;
 mod report;
 mod table;
 mod top;
@@ -87,6 +89,10 @@ pub fn run(options: Options) -> io::Result<()> {
         Action::Snapshot(request) => copy::snapshot(host, &request, json),
         Action::Backup(request) => copy::backup(host, &request, json),
         Action::Export(request) => copy::export(host, &request, json),
+        Action::Flatten(target) => {
+            let disk = host.find(&target)?;
+            print(json, &flatten::run(&disk)?, |outcome| flatten::text(&disk.card.name, outcome))
+        }
         Action::Names => host
             .disks()?
             .iter()

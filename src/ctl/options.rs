@@ -22,7 +22,7 @@ const GROUPS: [(&str, &[&str]); 4] = [
     ("Watching", &["list", "top", "stats", "health", "drives", "metrics"]),
     ("Setting up", &["attach", "incoming"]),
     ("Copying", &["snapshot", "backup", "export"]),
-    ("Changing", &["resize", "limit"]),
+    ("Changing", &["resize", "limit", "flatten"]),
 ];
 
 /// clap lists all commands under one heading.
@@ -120,6 +120,8 @@ pub(super) enum Action {
         #[arg(value_parser = size::parse)]
         size: Option<u64>,
     },
+    /// Copy the rest of an overlay's base into it while it is in use, and drop the base
+    Flatten(Target),
     /// Show or change a disk's rate limits
     Limit {
         #[command(flatten)]

@@ -105,9 +105,10 @@ impl Unit {
 
     fn entry(&self, properties: Option<&Properties>) -> Entry {
         let (state, reason) = self.diagnose(properties.unwrap_or(&Properties::new()));
+        let image = self.instance.setting("VBLKD_BLK_FILE").unwrap_or_default();
         let card = Card {
             name: self.name.clone(),
-            image: self.instance.setting("VBLKD_BLK_FILE").unwrap_or_default(),
+            image: crate::disk::shown(image.as_ref()).display().to_string(),
             socket: self.socket(),
             max_queues: self
                 .instance

@@ -9,7 +9,7 @@ use super::{Options, choose_engine, endpoint, image, invocation};
 use crate::base::text::printable;
 use crate::base::{fail, logger, size};
 use crate::control::registry;
-use crate::disk::Disk;
+use crate::disk::{Disk, shown};
 use crate::xen::{Connect, Xenstore};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
@@ -18,7 +18,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(5);
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
-    let path = options.disk().path;
+    let path = shown(&options.disk().path);
     let verdict = match try_out(options, hypervisor)? {
         Some(disk) => {
             if let (false, Err(error)) = (is_served(options), disk.check_vacant()) {

@@ -1,28 +1,35 @@
 //! Creates and opens the image, as the options say.
 
 use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::Options;
 use super::sandbox::Sandbox;
 use super::values::Creation;
 use crate::base::fail;
 use crate::base::new_file::NewFile;
-use crate::disk::{self, CreateSize, Disk, DiskOptions, Purpose, SECTOR};
+use crate::control::registry;
+use crate::disk::{self, CreateSize, Disk, DiskOptions, NetworkOptions, Purpose, SECTOR};
 use crate::queue::Serial;
 
 /// The disk to serve, and its image if that is new.
 pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<NewFile>)> {
     let claimant = sandbox.claimant(&options.disk())?;
+    let network = network(options, sandbox, Purpose::Serve);
     let (disk, new_file) = sandbox.or_as_user(|| {
-        let mut wanted = DiskOptions { claimant: claimant.clone(), ..options.disk() };
-        let created = size_to_create(options)?.map(|size| disk::create_if_missing(&wanted, size));
-        let new_file = created.transpose()?.flatten();
-        wanted.is_new = new_file.is_some();
-        Ok((Disk::open(&wanted)?, new_file))
+        let mut wanted =
+            DiskOptions { claimant: claimant.clone(), network: network.clone(), ..options.disk() };
+        let created =
+            size_to_create(options, &wanted)?.map(|size| disk::create_if_missing(&wanted, size));
+        let created = created.transpose()?.flatten();
+        wanted.is_new = created.is_some();
+        Ok((Disk::open(&wanted)?, created.and_then(|created| created.0)))
     })?;
-    let name = disk.path().file_name().unwrap_or_default();
+    let path = disk::as_file_path(disk.path());
+    let name = path.file_name().unwrap_or_default();
     if options.serial.is_none() && name.len() > Serial::LEN {
-        let serial = String::from_utf8_lossy(&Serial::from_path(disk.path()).0).into_owned();
+        let serial = String::from_utf8_lossy(&Serial::from_path(&path).0).into_owned();
         log::warn!(
             "the serial is cut short to {serial:?}, which other disks may share; see --serial"
         );
@@ -32,16 +39,38 @@ pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<Ne
 
 /// The disk, neither locked nor changed, or nothing if its image would be created.
 pub fn inspect(options: &Options, sandbox: &Sandbox) -> io::Result<Option<Disk>> {
-    let wanted = DiskOptions { purpose: Purpose::Check, ..options.disk() };
-    sandbox.or_as_user(|| match size_to_create(options)? {
+    let network = network(options, sandbox, Purpose::Check);
+    let wanted = DiskOptions { purpose: Purpose::Check, network, ..options.disk() };
+    sandbox.or_as_user(|| match size_to_create(options, &wanted)? {
         Some(size) => disk::rehearse_creation(&wanted, size).map(|()| None),
         None => Disk::open(&wanted).map(Some),
     })
 }
 
-fn size_to_create(options: &Options) -> io::Result<Option<CreateSize>> {
+fn network(options: &Options, sandbox: &Sandbox, purpose: Purpose) -> NetworkOptions {
+    let DiskOptions { path, backing, .. } = options.disk();
+    let is_used = [path].into_iter().chain(backing.file).any(|name| disk::is_remote(&name));
+    let runtime = registry::directory(options.runtime_dir.as_deref()).ok();
+    let is_there =
+        |path: &PathBuf| purpose == Purpose::Check || registry::make_directory(path).is_ok();
+    NetworkOptions {
+        launcher: Some(Arc::new(sandbox.clone())),
+        lock_directory: runtime.filter(|path| is_used && is_there(path)),
+        cache_directory: options.cache_dir.clone().unwrap_or_else(usual_cache_directory),
+        cache_bytes: options.cache_size,
+    }
+}
+
+fn usual_cache_directory() -> PathBuf {
+    let variable = |name: &str| std::env::var_os(name).map(PathBuf::from);
+    let own = variable("XDG_CACHE_HOME").or_else(|| Some(variable("HOME")?.join(".cache")));
+    let own = own.filter(|_| !rustix::process::geteuid().is_root());
+    own.unwrap_or_else(|| "/var/cache".into()).join("vblkd")
+}
+
+fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<CreateSize>> {
     let Some(Creation { size, lacks_unit }) = options.create else { return Ok(None) };
-    if !disk::would_create(&options.disk().path)? {
+    if !disk::would_create(wanted)? {
         return Ok(None);
     }
     match lacks_unit {

@@ -194,7 +194,8 @@ fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> 
 
 fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Instant) -> Service {
     let absolute = |path: &std::path::Path| {
-        std::path::absolute(path).as_deref().unwrap_or(path).display().to_string()
+        let absolute = std::path::absolute(path).ok().filter(|_| !crate::disk::is_remote(path));
+        absolute.as_deref().unwrap_or(path).display().to_string()
     };
     let (socket, link): (_, Arc<dyn FrontEnd>) = match door {
         Door::Socket(endpoint, link) => (endpoint.path(), link.clone()),

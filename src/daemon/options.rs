@@ -11,7 +11,9 @@ use super::values::{self, CpuList, Creation};
 use crate::base::instance::Instance;
 use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
-use crate::disk::{BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing};
+use crate::disk::{
+    BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing, as_file_path,
+};
 use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
 use crate::virtio::blk::limits;
 
@@ -21,6 +23,7 @@ pub(super) const MAX_QUEUES: u16 = 256;
 const SOCKET: &str = "Front end";
 const DISK: &str = "Disk";
 const QCOW2: &str = "qcow2";
+const NETWORK: &str = "Network storage";
 const DEVICE: &str = "Device";
 const SPEED: &str = "Speed and limits";
 const PROCESS: &str = "Process";
@@ -78,7 +81,7 @@ pub struct Options {
     #[arg(long, help_heading = SOCKET, conflicts_with_all = ["socket_path", "fd", "socket_mode", "socket_group", "block_backend"])]
     pub(super) xen: bool,
 
-    /// The image file or block device
+    /// The image file or block device, rbd:POOL/IMAGE, nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH
     #[arg(long, value_name = "PATH", help_heading = DISK)]
     blk_file: Option<PathBuf>,
     /// The image's format, which is never guessed [default: raw]
@@ -113,7 +116,7 @@ pub struct Options {
     #[arg(long, value_name = "ACTION", help_heading = DISK, default_value = "error")]
     on_enospc: OnEnospc,
 
-    /// Allow this backing or data file; with --create, make an overlay on it
+    /// Allow this backing or data file, URL, rbd: or nbd: name; with --create, make an overlay on it
     #[arg(long, value_name = "PATH", help_heading = QCOW2)]
     backing_file: Option<PathBuf>,
     /// The backing file's format, for a new overlay or an image that does not record it
@@ -122,6 +125,13 @@ pub struct Options {
     /// Allow backing and data files under these directories (repeat it, or separate them with ':')
     #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath)]
     backing_dir: Vec<PathBuf>,
+
+    /// Where the parts of a base URL are kept [default: /var/cache/vblkd for root, else ~/.cache/vblkd]
+    #[arg(long, value_name = "DIR", help_heading = NETWORK, value_hint = ValueHint::DirPath)]
+    pub(super) cache_dir: Option<PathBuf>,
+    /// The most that this directory holds
+    #[arg(long, value_name = "SIZE", help_heading = NETWORK, default_value = "10G", value_parser = size::parse)]
+    pub(super) cache_size: u64,
 
     /// The serial number, up to 20 ASCII characters [default: the image's file name]
     #[arg(long, value_name = "ID", help_heading = DEVICE)]
@@ -238,7 +248,8 @@ impl Options {
 
     /// The name of the disk, when it is served on `socket`.
     pub(super) fn disk_name(&self, socket: Option<&Path>) -> String {
-        let stem = socket.or(self.blk_file.as_deref()).and_then(Path::file_stem);
+        let image = self.blk_file.as_deref().map(as_file_path);
+        let stem = socket.or(image.as_deref()).and_then(Path::file_stem);
         self.name.clone().unwrap_or_else(|| stem.unwrap_or_default().display().to_string())
     }
 
@@ -270,7 +281,9 @@ impl Options {
     pub(super) fn queues(&self) -> QueueOptions {
         QueueOptions {
             count: self.num_queues,
-            serial: self.serial.unwrap_or_else(|| Serial::from_path(&self.disk().path)),
+            serial: self
+                .serial
+                .unwrap_or_else(|| Serial::from_path(&as_file_path(&self.disk().path))),
             seg_max: self.seg_max,
             write_cache: self.write_cache,
             image_moved: self.image_moved,

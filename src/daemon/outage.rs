@@ -34,7 +34,7 @@ pub fn begin(
         registry::report_failure(
             &directory,
             &name,
-            image.as_deref(),
+            image.as_deref().map(crate::disk::shown).as_deref(),
             socket.as_deref(),
             &error.to_string(),
         )

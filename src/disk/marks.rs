@@ -3,8 +3,8 @@
 use std::io;
 
 use super::Disk;
-use crate::base::lock;
 use crate::base::log_limit::log_limited;
+use crate::base::{lock, random_word};
 
 /// A fact that one daemon shows the others. The numbers are even, unlike a fence's, and daemons of
 /// different releases read each other's, so they must not change.
@@ -46,9 +46,7 @@ impl Disk {
     /// Raises a fence, which stands until it is lowered or this process and its I/O have ended.
     /// Returns its number, which is never zero.
     pub fn raise_fence(&self) -> io::Result<u64> {
-        let mut random = [0; 8];
-        rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::INSECURE)?;
-        let fence = u64::from_ne_bytes(random) >> 3 | 1;
+        let fence = random_word()? >> 3 | 1;
         self.store().raise_mark(fence)?;
         Ok(fence)
     }

@@ -7,7 +7,9 @@ mod bits;
 mod buffers;
 mod claims;
 pub mod copy;
+mod create;
 pub mod engine;
+mod flatten;
 mod format;
 mod gate;
 mod keepsake;
@@ -25,18 +27,19 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 pub use buffers::{Buffers, Segment};
+pub use create::{CreateSize, Created, create_if_missing, rehearse_creation, would_create};
 pub use format::{FormatKind, Lineage, Qcow2Writer};
 pub use keepsake::Keepsake;
 pub use marks::Mark;
-pub use open::{
-    BackingOptions, CreateSize, DiskOptions, Purpose, SecureErase, create_if_missing,
-    rehearse_creation, would_create,
-};
+pub use open::{BackingOptions, DiskOptions, Purpose, SecureErase};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
 pub use provenance::Provenance;
 pub use store::local::{
     BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
     open_exclusively,
+};
+pub use store::remote::{
+    Address, Head, Launcher, Needs, NetworkOptions, as_file_path, is_remote, shown,
 };
 pub use store::{
     Access, LOCK_PATIENCE, Presence, SECTOR, Sharing, SyncHistory, SyncWitness, Topology,
@@ -60,6 +63,8 @@ pub struct Disk {
     watch: copy::Watch,
     wear: Option<WearSource>,
     holds_lock: AtomicBool,
+    /// Whether flattening has changed the image since it was last settled.
+    has_absorbed: AtomicBool,
     /// Whether this process made the image.
     is_new: bool,
     /// Readers, and writers that share an image, may be strangers to each other.
@@ -107,7 +112,12 @@ impl Disk {
         self.store().local().is_none_or(|file| file.properties.blocks_io_uring)
     }
 
-    /// The path of the image.
+    /// Whether a network store has left a request unanswered for long.
+    pub fn is_stalled(&self) -> bool {
+        self.stores().iter().filter_map(|store| store.remote()).any(|store| store.is_stalled())
+    }
+
+    /// The path of the image, or its network name without secrets.
     pub fn path(&self) -> &Path {
         self.store().path()
     }
@@ -169,7 +179,7 @@ impl Disk {
         }
         let _changing = lock(&self.changing);
         if !self.holds_lock() && self.try_lock()? {
-            self.watch.note_hand_over(true);
+            self.watch.note_arrival();
             self.read_afresh().or_else(|error| self.unlock().and(Err(error)))?;
             self.holds_lock.store(true, Ordering::Release);
             self.show(Mark::Successor, false);
@@ -222,7 +232,8 @@ impl Disk {
     /// Gives up the image lock. No operation may be in flight, and [`Self::settle`] comes first.
     pub fn let_go(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
-        self.watch.note_hand_over(false);
+        self.settle_flattening();
+        self.watch.note_departure();
         self.holds_lock.store(false, Ordering::Release);
         self.unlock()
     }
@@ -287,6 +298,16 @@ impl Disk {
     fn locate(&self, operation: &Operation) -> Place<'_> {
         let (offset, len) = (operation.position(), operation.buffers.remaining());
         self.format.locate(offset, len, operation.action == Action::Write)
+    }
+
+    /// Whether a transfer of `len` bytes that ends stable makes all of `operation` so, with no sync.
+    #[inline]
+    fn can_write_through(&self, operation: &Operation, len: usize) -> bool {
+        operation.stable
+            && operation.buffers.done() == 0
+            && operation.buffers.remaining() == len
+            && self.format.is_identity()
+            && !self.syncs().has_failed()
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -1,20 +1,15 @@
-//! Creating and opening a disk.
+//! Opening a disk.
 
-use std::fs::{self, File, OpenOptions};
+use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use rustix::fs::{MemfdFlags, Mode, OFlags};
-use rustix::io::Errno;
-
-use super::store::local::{Claimant, LocalFile, WearSource, check_mounted};
-use super::{Access, Disk, FormatKind, Mark, SECTOR, Sharing, Store, Topology, format};
-use crate::base::new_file::NewFile;
-use crate::base::{Context, directory_of, fail};
+use super::store::local::{Claimant, LocalFile, WearSource};
+use super::store::remote::{Address, NetworkOptions, Remote, shown};
+use super::{Access, Disk, FormatKind, Mark, Sharing, Store, Topology, format};
+use crate::base::{Context, fail};
 
 /// When to offer secure erase.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -27,26 +22,6 @@ pub enum SecureErase {
     /// Never
     #[value(aliases = crate::base::words::NO)]
     Off,
-}
-
-/// The size of an image to create.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum CreateSize {
-    /// So many bytes, rounded up to whole blocks.
-    Bytes(u64),
-    /// The size of the backing file's disk.
-    OfBackingFile,
-}
-
-impl CreateSize {
-    fn in_blocks_of(self, logical_block: Option<u32>) -> Option<u64> {
-        match self {
-            Self::Bytes(bytes) => {
-                Some(bytes.next_multiple_of(logical_block.map_or(SECTOR, u64::from)))
-            }
-            Self::OfBackingFile => None,
-        }
-    }
 }
 
 /// Which files a qcow2 image may name as its backing.
@@ -75,7 +50,7 @@ pub enum Purpose {
 /// What to open, and how.
 #[derive(Clone, Debug, Default)]
 pub struct DiskOptions {
-    /// The image file or block device.
+    /// The image file or block device, or the name of a network store.
     pub path: PathBuf,
     /// Its format, if the user stated one.
     pub format: Option<FormatKind>,
@@ -101,81 +76,31 @@ pub struct DiskOptions {
     pub is_new: bool,
     /// What claims the block device, if the image is one that is written.
     pub claimant: Option<Arc<dyn Claimant>>,
+    /// What network stores need.
+    pub network: NetworkOptions,
 }
 
-/// Whether [`create_if_missing`] would make an image at `path`. Fails if none belongs there.
-pub fn would_create(path: &Path) -> io::Result<bool> {
-    let look = || {
-        match fs::symlink_metadata(path) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => check_mounted(path)?,
-            _ => return Ok(false),
-        }
-        if is_device_directory(&fs::canonicalize(directory_of(path))?) {
-            fail!("there is no such device, and an image does not belong in /dev");
-        }
-        Ok(true)
-    };
-    look().context(format_args!("cannot create {}", path.display()))
-}
-
-/// Creates a sparse image, unless something is at the path already.
-pub fn create_if_missing(options: &DiskOptions, size: CreateSize) -> io::Result<Option<NewFile>> {
-    let path = &options.path;
-    if !would_create(path)? {
-        return Ok(None);
+fn open_store(options: &DiskOptions, access: Access) -> io::Result<Arc<dyn Store>> {
+    if let Some(address) = Address::of(&options.path)? {
+        return Ok(Arc::new(Remote::open(&address, access, options)?));
     }
-    let create = || {
-        let file =
-            OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(path)?;
-        let image = NewFile::new(path);
-        let store: Arc<dyn Store> = Arc::new(
-            LocalFile::from_file(file, path, Access::ReadWrite, false)?.shared(options.sharing),
-        );
-        store.lock(Access::ReadWrite)?;
-        format::create(&store, size.in_blocks_of(options.logical_block), options)?;
-        store.sync()?;
-        File::open(directory_of(path))?.sync_all()?;
-        io::Result::Ok(Some(image))
-    };
-    create().context(format_args!("cannot create {}", path.display()))
-}
-
-/// Tries [`create_if_missing`] on a file in memory, and looks whether its directory would take it.
-pub fn rehearse_creation(options: &DiskOptions, size: CreateSize) -> io::Result<()> {
-    let rehearse = || {
-        // A file with no name tests the permissions, and leaves nothing behind.
-        let flags = OFlags::TMPFILE | OFlags::WRONLY | OFlags::CLOEXEC;
-        match rustix::fs::open(directory_of(&options.path), flags, Mode::empty()) {
-            Ok(_) | Err(Errno::OPNOTSUPP) => {}
-            Err(error) => return Err(error.into()),
-        }
-        let file = File::from(rustix::fs::memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
-        let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
-        let store: Arc<dyn Store> = Arc::new(LocalFile::open(&path, Access::ReadWrite, false)?);
-        format::create(&store, size.in_blocks_of(options.logical_block), options)
-    };
-    rehearse().context(format_args!("cannot create {}", options.path.display()))
-}
-
-/// A mistyped device name must not become a disk in RAM that vanishes at the next boot.
-fn is_device_directory(directory: &Path) -> bool {
-    directory.starts_with("/dev") && !directory.starts_with("/dev/shm")
+    let file = LocalFile::open(&options.path, access, options.direct)?.shared(options.sharing);
+    Ok(Arc::new(match &options.claimant {
+        Some(claimant) => file.claimed_through(Arc::clone(claimant))?,
+        None => file,
+    }))
 }
 
 impl Disk {
     /// Opens, locks and checks an existing image.
     pub fn open(options: &DiskOptions) -> io::Result<Self> {
-        Self::open_unnamed(options).context(format_args!("cannot serve {}", options.path.display()))
+        Self::open_unnamed(options)
+            .context(format_args!("cannot serve {}", shown(&options.path).display()))
     }
 
     fn open_unnamed(options: &DiskOptions) -> io::Result<Self> {
         let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
-        let mut file =
-            LocalFile::open(&options.path, access, options.direct)?.shared(options.sharing);
-        if let Some(claimant) = &options.claimant {
-            file = file.claimed_through(Arc::clone(claimant))?;
-        }
-        let store: Arc<dyn Store> = Arc::new(file);
+        let store = open_store(options, access)?;
         if options.purpose == Purpose::Serve {
             store.lock(access)?;
             // The last holder may have changed the length while we waited.
@@ -199,6 +124,7 @@ impl Disk {
             sharing: if options.has_other_writers { Sharing::WithWriters } else { options.sharing },
             watch: Default::default(),
             shows_marks: !options.read_only && !options.has_other_writers,
+            has_absorbed: AtomicBool::new(false),
             is_new: options.is_new,
             marks: Mutex::default(),
             changing: Mutex::default(),
@@ -224,7 +150,8 @@ impl Disk {
 
     /// A read-modify-write would undo what another guest has written beside it.
     fn check_sharing(&self, options: &DiskOptions) -> io::Result<()> {
-        let block = self.store().local().map_or(1, |file| file.properties.offset_alignment);
+        let local = self.store().local().map(|file| file.properties.offset_alignment);
+        let block = local.or(self.store().remote().map(Remote::alignment)).unwrap_or(1);
         if options.has_other_writers && block > self.topology.logical_block.into() {
             fail!(
                 "its storage has blocks of {block} bytes; share it with --logical-block-size {block}"

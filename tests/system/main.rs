@@ -15,6 +15,7 @@ mod libblkio;
 mod lifecycle;
 mod migration;
 mod model;
+mod network;
 mod package;
 mod power_cut;
 mod qcow2;

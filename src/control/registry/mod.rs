@@ -28,6 +28,12 @@ const CARD: &str = "json";
 /// The card of a start that failed, which has no socket.
 const NOTE: &str = "failed";
 
+/// Makes the runtime directory, if it is missing.
+pub fn make_directory(path: &Path) -> io::Result<()> {
+    use std::os::unix::fs::DirBuilderExt;
+    fs::DirBuilder::new().recursive(true).mode(0o700).create(path)
+}
+
 /// The runtime directory: the `chosen` one, or else the user's default.
 pub fn directory(chosen: Option<&Path>) -> io::Result<PathBuf> {
     match (chosen, std::env::var_os("XDG_RUNTIME_DIR").filter(|base| !base.is_empty())) {

@@ -1,9 +1,9 @@
 //! The daemon's side of the runtime directory.
 
-use std::fs::{self, DirBuilder, File, OpenOptions, Permissions};
+use std::fs::{self, File, OpenOptions, Permissions};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
-use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
@@ -23,7 +23,7 @@ struct Directory<'p> {
 
 impl<'p> Directory<'p> {
     fn open(path: &'p Path) -> io::Result<Self> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        super::make_directory(path)?;
         let is_monitored = fs::metadata(path)?.mode() & libc::S_ISGID != 0;
         // A scan sweeps up after clean exits, which it cannot do while we have the turn.
         scan(path)?;

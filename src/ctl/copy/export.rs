@@ -12,12 +12,12 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::event::{PollFd, PollFlags};
 use serde_json::{Value, json};
 
-use super::progress::Progress;
 use super::{Export, nbd, prepare, take_instant};
 use crate::base::new_file::NewFile;
 use crate::base::text::printable;
 use crate::base::{Context, lock, socket};
 use crate::ctl::host::Host;
+use crate::ctl::progress::Progress;
 use crate::disk::copy::CopyKind;
 
 /// How often the daemons are asked whether the copies still stand.

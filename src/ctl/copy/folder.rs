@@ -86,7 +86,5 @@ fn name_at(time: Duration) -> String {
 
 /// A number that no other backup has.
 pub fn new_token() -> io::Result<u64> {
-    let mut random = [0; 8];
-    rustix::rand::getrandom(&mut random, rustix::rand::GetRandomFlags::empty())?;
-    Ok(u64::from_ne_bytes(random) | 1)
+    Ok(crate::base::random_word()? | 1)
 }

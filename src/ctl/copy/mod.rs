@@ -5,7 +5,6 @@ mod export;
 mod folder;
 mod freeze;
 mod nbd;
-mod progress;
 mod session;
 mod transfer;
 

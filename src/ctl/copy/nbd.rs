@@ -5,9 +5,9 @@ use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
 
-use super::progress::Progress;
 use super::session::{CHUNK, Session};
 use crate::base::{fail, lock};
+use crate::ctl::progress::Progress;
 use crate::disk::copy::GRANULE;
 
 const ALLOCATION: &str = "base:allocation";

@@ -10,9 +10,9 @@ use std::os::unix::fs::FileExt;
 use super::Common;
 use super::destination::Destination;
 use super::folder::Parent;
-use super::progress::Progress;
 use super::session::{CHUNK, SLOTS, Session};
 use crate::base::Context;
+use crate::ctl::progress::Progress;
 use crate::disk::copy::{GRANULE, Run};
 use crate::disk::{Qcow2Writer, is_zero};
 

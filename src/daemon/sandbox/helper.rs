@@ -7,10 +7,19 @@ use std::os::unix::net::UnixStream;
 
 use nix::unistd::{ForkResult, Pid, fork};
 
+/// Whether a helper keeps the standard error.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Voice {
+    /// The daemon meets the same kernel, and reports what it lacks.
+    Mute,
+    Logs,
+}
+
 /// Runs `serve` in a child that has no descriptor but its end of the socket that is returned.
 /// The caller must be the only thread.
 pub fn start(
     name: &CStr,
+    voice: Voice,
     serve: impl FnOnce(UnixStream) -> io::Result<()>,
 ) -> io::Result<(Pid, UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
@@ -18,17 +27,25 @@ pub fn start(
     if let ForkResult::Parent { child } = unsafe { fork() }? {
         return Ok((child, ours));
     }
-    // The daemon meets the same kernel, and reports what it lacks.
-    log::set_max_level(log::LevelFilter::Off);
+    if voice == Voice::Mute {
+        log::set_max_level(log::LevelFilter::Off);
+    }
     let _ = rustix::thread::set_name(name);
-    let _ = close_all_but(&theirs).and_then(|()| serve(theirs));
+    let _ = close_all_but(&theirs, voice).and_then(|()| serve(theirs));
     // SAFETY: this leaves without the destructors, which belong to the parent.
     unsafe { libc::_exit(0) }
 }
 
-fn close_all_but(kept: &UnixStream) -> io::Result<()> {
-    let kept = kept.as_raw_fd().cast_unsigned();
-    let below = kept.checked_sub(1).map(|last| (0, last));
+fn close_all_but(kept: &UnixStream, voice: Voice) -> io::Result<()> {
+    let (kept, mut lowest) = (kept.as_raw_fd().cast_unsigned(), 0);
+    if voice == Voice::Logs {
+        // A library may print, and must not hit a connection that has taken such a number.
+        let nothing = std::fs::File::options().read(true).write(true).open("/dev/null")?;
+        rustix::stdio::dup2_stdin(&nothing)?;
+        rustix::stdio::dup2_stdout(&nothing)?;
+        lowest = 3;
+    }
+    let below = (kept > lowest).then(|| (lowest, kept - 1));
     for (first, last) in below.into_iter().chain([(kept + 1, u32::MAX)]) {
         // SAFETY: the owners of these descriptors are never used or dropped in this process.
         if unsafe { libc::syscall(libc::SYS_close_range, first, last, 0) } < 0 {

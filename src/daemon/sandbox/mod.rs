@@ -2,6 +2,7 @@
 
 mod doorman;
 mod helper;
+mod network;
 mod privileges;
 mod ring_maker;
 mod seccomp;
@@ -13,14 +14,14 @@ use std::sync::Arc;
 
 use landlock::{
     ABI, Access, AccessFs, AccessNet, PathBeneath, PathFd, Ruleset, RulesetAttr,
-    RulesetCreatedAttr, RulesetStatus, Scope,
+    RulesetCreatedAttr, RulesetStatus, Scope, path_beneath_rules,
 };
 
 use rustix::thread::CapabilitySet;
 
 use crate::base::Context;
 use crate::disk::engine::{LocalRings, RingSource};
-use crate::disk::{Claimant, DiskOptions};
+use crate::disk::{Claimant, DiskOptions, Needs};
 use doorman::Doorman;
 use privileges::Account;
 
@@ -41,10 +42,12 @@ pub enum Profile<'p> {
         /// The one file that it may open.
         device: &'p Path,
     },
+    /// One that holds the connections of a network store.
+    Network(&'p Needs),
 }
 
 /// A sandbox that has been checked and not yet entered.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Sandbox {
     is_on: bool,
     account: Option<Account>,
@@ -105,7 +108,7 @@ impl Sandbox {
             return Ok(());
         }
         privileges::drop_all_but(kept).context("cannot drop privileges")?;
-        if let Err(error) = close_filesystem(device) {
+        if let Err(error) = close_filesystem(profile) {
             log::warn!("the sandbox lacks Landlock: {error}");
         }
         if let Err(error) = seccomp::install(profile) {
@@ -115,17 +118,33 @@ impl Sandbox {
     }
 }
 
-/// Denies all that this kernel's Landlock can, except using the one `device`.
-fn close_filesystem(device: Option<&Path>) -> Result<(), Box<dyn std::error::Error>> {
+/// Denies all that this kernel's Landlock can, except what the `profile` is for.
+fn close_filesystem(profile: Profile<'_>) -> Result<(), Box<dyn std::error::Error>> {
     let abi = ABI::V6;
+    let mut network = AccessNet::from_all(abi);
+    if matches!(profile, Profile::Network(Needs { uses_unix_sockets: false, .. })) {
+        network.remove(AccessNet::ConnectTcp);
+    }
     let ruleset = Ruleset::default()
         .handle_access(AccessFs::from_all(abi))?
-        .handle_access(AccessNet::from_all(abi))?
+        .handle_access(network)?
         .scope(Scope::from_all(abi))?;
     let mut ruleset = ruleset.create()?;
-    if let Some(device) = device {
-        let rights = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
-        ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(device)?, rights))?;
+    match profile {
+        Profile::Doorman { device } => {
+            let rights = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
+            ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(device)?, rights))?;
+        }
+        Profile::Network(needs) => {
+            let read = AccessFs::ReadFile | AccessFs::ReadDir;
+            let write =
+                AccessFs::WriteFile | AccessFs::Truncate | AccessFs::MakeReg | AccessFs::RemoveFile;
+            ruleset = ruleset
+                .add_rules(path_beneath_rules(network::SYSTEM_FILES, read))?
+                .add_rules(path_beneath_rules(&needs.readable, read))?
+                .add_rules(path_beneath_rules(&needs.writable, read | write))?;
+        }
+        Profile::Daemon { .. } | Profile::RingMaker => {}
     }
     match ruleset.restrict_self()?.ruleset {
         RulesetStatus::NotEnforced => Err("this kernel does not have it enabled".into()),

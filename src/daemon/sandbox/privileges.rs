@@ -11,7 +11,7 @@ use rustix::thread::{CapabilitySet, CapabilitySets};
 use crate::base::fail;
 
 /// A user to run as.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Account {
     uid: Uid,
     gid: Gid,
@@ -51,6 +51,10 @@ impl Account {
         setfsgid(gid);
         setgroups(&ours)?;
         Ok(result)
+    }
+
+    pub fn give(&self, path: &std::path::Path) -> io::Result<()> {
+        std::os::unix::fs::lchown(path, Some(self.uid.as_raw()), Some(self.gid.as_raw()))
     }
 
     pub fn assume(&self) -> io::Result<()> {

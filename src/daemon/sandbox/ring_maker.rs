@@ -15,7 +15,7 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 use rustix::event::{PollFd, PollFlags};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::helper::{self, errno_of};
+use super::helper::{self, Voice, errno_of};
 use super::{Profile, Sandbox};
 use crate::base::{Context, retry_interrupted, socket};
 use crate::disk::engine::{LocalRings, RingSource};
@@ -55,7 +55,7 @@ fn check(result: libc::c_long) -> io::Result<RawFd> {
 
 /// Starts the maker, and diverts this process's calls to it. The caller must be the only thread.
 pub fn start(sandbox: &Sandbox) -> io::Result<Box<dyn RingSource>> {
-    let (child, ours) = helper::start(c"vblkd-rings", |daemon| {
+    let (child, ours) = helper::start(c"vblkd-rings", Voice::Mute, |daemon| {
         sandbox.enter(Profile::RingMaker).and_then(|()| serve(daemon))
     })?;
     let rings = connect(ours);

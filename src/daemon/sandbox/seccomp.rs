@@ -86,6 +86,53 @@ const OPEN_FILES: &[libc::c_long] = &[
     libc::SYS_sync_file_range,
 ];
 
+/// What client libraries need. Landlock says which files they get.
+const CLIENTS: &[libc::c_long] = &[
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_access,
+    // Name lookups bind a netlink socket.
+    libc::SYS_bind,
+    libc::SYS_connect,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_epoll_create,
+    libc::SYS_faccessat,
+    libc::SYS_fcntl,
+    libc::SYS_flock,
+    libc::SYS_getcwd,
+    libc::SYS_getdents64,
+    libc::SYS_getegid,
+    libc::SYS_geteuid,
+    libc::SYS_getgid,
+    libc::SYS_getpeername,
+    libc::SYS_gettimeofday,
+    libc::SYS_getuid,
+    // Libraries are loaded at any time.
+    libc::SYS_mmap,
+    libc::SYS_mprotect,
+    libc::SYS_newfstatat,
+    libc::SYS_openat,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_poll,
+    libc::SYS_pselect6,
+    libc::SYS_readv,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_rename,
+    libc::SYS_renameat2,
+    #[cfg(target_arch = "aarch64")]
+    libc::SYS_renameat,
+    libc::SYS_sendmmsg,
+    libc::SYS_setsockopt,
+    libc::SYS_sysinfo,
+    libc::SYS_timerfd_create,
+    libc::SYS_timerfd_settime,
+    libc::SYS_uname,
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_unlink,
+    libc::SYS_unlinkat,
+    libc::SYS_utimensat,
+    libc::SYS_writev,
+];
+
 type Rules = BTreeMap<libc::c_long, Vec<SeccompRule>>;
 
 fn rule(argument: u8, test: SeccompCmpOp, value: u64) -> Result<SeccompRule, BackendError> {
@@ -98,6 +145,16 @@ fn one_of(argument: u8, values: &[u64]) -> Result<Vec<SeccompRule>, BackendError
 
 fn with_bits(argument: u8, mask: i32, value: i32) -> Result<Vec<SeccompRule>, BackendError> {
     Ok(vec![rule(argument, SeccompCmpOp::MaskedEq(mask as u64), value as u64)?])
+}
+
+fn for_own_threads() -> Result<Rules, BackendError> {
+    let kinds = libc::CLONE_THREAD | libc::CLONE_NEWNET | libc::CLONE_NEWNS;
+    Ok(Rules::from([
+        (libc::SYS_clone, with_bits(0, kinds, libc::CLONE_THREAD)?),
+        (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME as u64])?),
+        (libc::SYS_sched_setaffinity, one_of(0, &[0])?),
+        (libc::SYS_tgkill, one_of(0, &[std::process::id().into()])?),
+    ]))
 }
 
 #[allow(
@@ -140,21 +197,26 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
             let mut ioctls = ioctls.map(|request| request as u64).to_vec();
             ioctls.extend(crate::xen::IOCTLS.map(u64::from).into_iter().filter(|_| uses_xen));
             rules.extend([
-                (
-                    libc::SYS_clone,
-                    with_bits(
-                        0,
-                        libc::CLONE_THREAD | libc::CLONE_NEWNET | libc::CLONE_NEWNS,
-                        libc::CLONE_THREAD,
-                    )?,
-                ),
                 (libc::SYS_fcntl, one_of(1, &fcntls.map(|command| command as u64))?),
                 (libc::SYS_ioctl, one_of(1, &ioctls)?),
-                (libc::SYS_prctl, one_of(0, &[libc::PR_SET_NAME as u64])?),
-                (libc::SYS_sched_setaffinity, one_of(0, &[0])?),
-                (libc::SYS_tgkill, one_of(0, &[std::process::id().into()])?),
             ]);
+            rules.extend(for_own_threads()?);
             [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES].concat()
+        }
+        Profile::Network(needs) => {
+            let families: &[i32] = match needs.uses_unix_sockets {
+                true => &[libc::AF_UNIX],
+                false => &[libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK],
+            };
+            let families: Vec<u64> = families.iter().map(|family| *family as u64).collect();
+            rules.extend([
+                (libc::SYS_socket, one_of(0, &families)?),
+                // A datagram socket could send to any address.
+                (libc::SYS_socketpair, with_bits(1, 0xf, libc::SOCK_STREAM)?),
+                (libc::SYS_ioctl, one_of(1, &[libc::FIONBIO as u64, libc::FIONREAD as u64])?),
+            ]);
+            rules.extend(for_own_threads()?);
+            [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES, CLIENTS].concat()
         }
     };
     if matches!(profile, Profile::RingMaker | Profile::Daemon { uses_io_uring: true, .. }) {
@@ -179,7 +241,7 @@ fn apply(
 }
 
 pub fn install(profile: Profile<'_>) -> Result<(), seccompiler::Error> {
-    if matches!(profile, Profile::Daemon { .. }) {
+    if matches!(profile, Profile::Daemon { .. } | Profile::Network(_)) {
         // A filter cannot read the flags of `clone3`. On ENOSYS, glibc falls back to `clone`.
         let clone3 = Rules::from([(libc::SYS_clone3, Vec::new())]);
         apply(clone3, SeccompAction::Errno(libc::ENOSYS as u32), SeccompAction::Allow)?;

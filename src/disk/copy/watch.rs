@@ -95,14 +95,14 @@ impl Watch {
         self.tracker.get().inspect(|tracker| tracker.doubt(doubt));
     }
 
-    /// The image is, or has been, another host's.
-    pub fn note_hand_over(&self, is_back: bool) {
-        match is_back {
-            true => self.upset(Doubt::Migrated),
-            false => {
-                drop(self.instant().inspect(|it| it.fail(Doubt::Migrated.reason().to_owned())))
-            }
-        }
+    /// The image is about to be another host's.
+    pub fn note_departure(&self) {
+        self.instant().inspect(|instant| instant.fail(Doubt::Migrated.reason().to_owned()));
+    }
+
+    /// The image has been another host's.
+    pub fn note_arrival(&self) {
+        self.upset(Doubt::Migrated);
     }
 
     /// Writes that a predecessor had completed have only now become visible.

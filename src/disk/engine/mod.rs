@@ -1,10 +1,12 @@
 //! Runs operations without blocking the thread that asks for them.
 //!
 //! Plain reads and writes go to io_uring, or are done in place where that is known to be faster.
+//! Those of a network store go to its helper.
 //! Everything else, and everything where io_uring is refused, goes to a pool of threads.
 
 mod doorbells;
 mod in_place;
+mod lines;
 mod mailbox;
 mod pool;
 mod queue;

@@ -7,11 +7,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::in_place::{QuickReads, is_errand};
+use super::lines::{Lines, Parcel};
 use super::mailbox::Mailbox;
 use super::pool::Lane;
 use super::ring::{Flight, Ring};
 use super::{Doorbells, Engine, Errands, Pool};
 use crate::base::log_limit::log_limited;
+use crate::disk::gate::Pass;
 use crate::disk::{Action, Completion, Disk, Operation, Place, is_out_of_space};
 
 /// One queue's operations on a disk. Dropping it waits for those in flight.
@@ -22,6 +24,7 @@ pub struct DiskQueue<'d> {
     /// Where the ring stays while a thread other than its own uses this queue.
     ring_aside: Option<Ring<'d>>,
     is_lent: bool,
+    lines: Lines<'d>,
     quick_reads: QuickReads,
     /// Missing unless errands are allowed and none are being run.
     errands: Option<Errands<'d>>,
@@ -42,7 +45,9 @@ impl<'d> DiskQueue<'d> {
     pub fn new(pool: &'d Pool, engine: &Engine, eventfds: &[RawFd]) -> io::Result<Self> {
         let disk = pool.disk();
         let mailbox = Arc::new(Mailbox::new()?);
-        let doorbells = Doorbells::new(eventfds.iter().copied().chain([mailbox.as_raw_fd()]))?;
+        let lines = Lines::new(disk);
+        let ours = lines.sockets().chain([mailbox.as_raw_fd()]);
+        let doorbells = Doorbells::new(eventfds.iter().copied().chain(ours))?;
         let ring = match engine {
             Engine::Threads => None,
             Engine::IoUring(source) => Ring::new(&**source, disk, &doorbells)
@@ -57,6 +62,7 @@ impl<'d> DiskQueue<'d> {
             ring,
             ring_aside: None,
             is_lent: false,
+            lines,
             quick_reads: QuickReads::default(),
             errands: None,
             mailbox,
@@ -97,7 +103,7 @@ impl<'d> DiskQueue<'d> {
                 Place::Unknown => return self.hand_to_pool(lane, operation),
             };
             let Some(file) = self.disk.stores()[store].local() else {
-                return self.hand_to_pool(lane, operation);
+                return self.send(operation, store, offset, len, pass);
             };
             if write && !std::mem::replace(&mut self.length_checked, true) {
                 file.glance_at_length();
@@ -119,6 +125,42 @@ impl<'d> DiskQueue<'d> {
             self.hand_to_pool(Lane::Sync, operation);
         } else {
             self.ready.push_back(Completion { operation, result: Ok(()) });
+        }
+    }
+
+    /// Starts a transfer with a network store.
+    #[inline(never)]
+    fn send(
+        &mut self,
+        operation: Box<Operation>,
+        store: usize,
+        offset: u64,
+        len: usize,
+        pass: Option<Pass<'d>>,
+    ) {
+        let (disk, lane) = (self.disk, Lane::of(&operation));
+        let remote = disk.stores()[store].remote();
+        let Some((len, own_pass)) =
+            remote.and_then(|it| it.admit(offset, len, lane == Lane::Write))
+        else {
+            return self.hand_to_pool(lane, operation);
+        };
+        let writes_through = disk.can_write_through(&operation, len);
+        let parcel =
+            Parcel { operation, store, offset, len, writes_through, _passes: [pass, own_pass] };
+        if let Err(operation) = self.lines.start(parcel) {
+            self.hand_to_pool(lane, operation);
+        }
+    }
+
+    #[inline(never)]
+    fn poll_lines(&mut self) {
+        self.lines.exchange();
+        while let Some((operation, outcome)) = self.lines.reap() {
+            match outcome {
+                Ok(false) => self.transfer(operation),
+                ended => self.ready.push_back(Completion { operation, result: ended.map(drop) }),
+            }
         }
     }
 
@@ -156,6 +198,9 @@ impl<'d> DiskQueue<'d> {
     pub fn poll(&mut self) {
         self.pool.run(&mut self.outbox, &self.mailbox);
         self.poll_ring();
+        if self.lines.is_busy() {
+            self.poll_lines();
+        }
         self.pool.run(&mut self.outbox, &self.mailbox);
         // A borrower could wait for a pass that the queue's own thread holds.
         if !self.outbox.is_empty() && !self.is_lent {
@@ -186,6 +231,12 @@ impl<'d> DiskQueue<'d> {
         while let Some(ring) = self.ring.as_mut().filter(|ring| ring.is_busy()) {
             ring.sleep(&self.doorbells, None);
             self.poll_ring();
+        }
+        while self.lines.is_busy() {
+            if !self.lines.has_unsent() {
+                self.doorbells.wait(None);
+            }
+            self.poll_lines();
         }
         self.errands = errands;
         self.pool.run_here(&mut self.outbox, &self.mailbox);
@@ -261,13 +312,20 @@ impl<'d> DiskQueue<'d> {
             || !self.outbox.is_empty() && !self.is_lent
             || self.mailbox.has_mail()
             || self.has_errands()
+            || self.lines.has_unsent()
             || self.ring.as_mut().is_some_and(Ring::has_news)
     }
 
-    /// Whether any operation is with the kernel or the pool.
+    /// Whether replies are due of which [`Self::has_news`] cannot tell, so that polling is no use.
+    #[inline]
+    pub fn awaits_network(&self) -> bool {
+        self.lines.is_busy()
+    }
+
+    /// Whether any operation is with the kernel, the pool or a server.
     #[inline]
     pub fn is_busy(&self) -> bool {
-        self.in_pool > 0 || self.ring.as_ref().is_some_and(Ring::is_busy)
+        self.in_pool > 0 || self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_busy)
     }
 
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.

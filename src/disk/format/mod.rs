@@ -60,6 +60,11 @@ pub trait Format: Debug + Send + Sync {
         None
     }
 
+    /// Whether a write is stable once its bytes are, with no metadata to follow.
+    fn is_identity(&self) -> bool {
+        false
+    }
+
     /// Whether the image is known to hold no data of its own. This may block.
     fn is_blank(&self) -> bool;
 
@@ -115,6 +120,22 @@ pub trait Format: Debug + Send + Sync {
         Ok(())
     }
 
+    /// Whether it reads from a backing file.
+    fn has_base(&self) -> bool {
+        false
+    }
+
+    /// Copies into the image what the first part of `range` still reads from its base. Returns
+    /// where that part ends.
+    fn absorb(&self, range: Range<u64>) -> io::Result<u64> {
+        Ok(range.end)
+    }
+
+    /// Stops naming a base, all of which has been absorbed.
+    fn drop_base(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Leaves the image as another program expects to find it.
     fn tidy(&self) -> io::Result<()> {
         Ok(())
@@ -136,7 +157,7 @@ pub fn open(
 /// Writes a new image to the empty `store`. With no `size`, it takes that of its backing file.
 pub fn create(store: &Arc<dyn Store>, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
     match (options.format, size) {
-        (Some(FormatKind::Qcow2), _) => qcow2::create(&**store, size, &options.backing),
+        (Some(FormatKind::Qcow2), _) => qcow2::create(&**store, size, options),
         (_, Some(size)) => store.grow(size),
         (_, None) => fail!("--create needs a size"),
     }

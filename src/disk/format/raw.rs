@@ -37,6 +37,10 @@ impl Format for Raw {
         self.store.length()
     }
 
+    fn is_identity(&self) -> bool {
+        true
+    }
+
     fn is_blank(&self) -> bool {
         self.store.is_blank()
     }
@@ -78,7 +82,7 @@ impl Format for Raw {
         if wanted <= known.max(self.size()) {
             return Ok(());
         }
-        if !self.traits().can_grow {
+        if !self.traits().can_grow && !self.traits().can_resize {
             fail!("{} has only {}; grow the device first", self.store, size::display(self.size()));
         }
         self.store.grow(wanted)

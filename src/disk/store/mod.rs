@@ -3,6 +3,7 @@
 //! Every call here may block, except those that only report what is known already.
 
 pub mod local;
+pub mod remote;
 mod sync_history;
 
 use std::fmt::{Debug, Display};
@@ -16,6 +17,7 @@ pub use sync_history::{SyncHistory, SyncWitness};
 use super::{Buffers, Segment};
 use crate::base::{Context, clock, fail};
 use local::LocalFile;
+use remote::Remote;
 
 /// The smallest unit that a disk's user transfers.
 pub const SECTOR: u64 = 512;
@@ -68,6 +70,8 @@ pub struct Traits {
     pub topology: Topology,
     /// Whether we can make it longer. A device grows only from outside.
     pub can_grow: bool,
+    /// Whether we can make it longer on request, though it is like a device otherwise.
+    pub can_resize: bool,
     /// Whether I/O bypasses the host's page cache.
     pub is_direct: bool,
     /// Whether zeroing can give space back.
@@ -113,6 +117,11 @@ pub trait Store: Transfers + Clearing + Locking + Identity + Debug + Display + S
 
     /// The file that io_uring may use, if the store is one.
     fn local(&self) -> Option<&LocalFile>;
+
+    /// The store on the network, if it is one.
+    fn remote(&self) -> Option<&Remote> {
+        None
+    }
 }
 
 /// Reads and writes, at any offset and alignment.

@@ -37,7 +37,7 @@ fn outcome(child: Child) -> Value {
 }
 
 /// Makes a copy under load, and checks that it is of one instant.
-fn copy_under_load(
+pub fn copy_under_load(
     site: &Site,
     workload: &mut Workload,
     driver: &mut Driver,

@@ -13,7 +13,7 @@ use crate::support::guest::{self, Guest, Qemu};
 use crate::support::*;
 
 /// Writes and verifies, from every CPU, until `/tmp/stop` appears.
-const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
+pub const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
     fio --name=load --filename=/dev/vda --direct=1 --ioengine=libaio --iodepth=16 --numjobs=$(nproc) \
         --cpus_allowed=0-$(($(nproc) - 1)) --cpus_allowed_policy=split --rw=randwrite --bsrange=512-64k --size=16M --offset_increment=16M --loops=2 --fsync=200 \
         --verify=crc32c --verify_backlog=64 --verify_fatal=1 --verify_state_save=0 --randrepeat=0 >/tmp/fio.log 2>&1 \
@@ -21,11 +21,11 @@ const START_FIO: &str = "(while [ ! -e /tmp/stop ]; do \
 /// Reads into pages that no CPU writes, so that only the dirty log tells of their changes.
 const START_READER: &str = "fio --name=reader --filename=/dev/vda --direct=1 --rw=randread --bs=64k \
     --size=32M --rate_iops=200 --time_based --runtime=1h >/dev/null 2>&1 &";
-const FINISH_FIO: &str = "touch /tmp/stop; until [ -e /tmp/done ]; do sleep 0.2; done; cat /tmp/fio.log; \
+pub const FINISH_FIO: &str = "touch /tmp/stop; until [ -e /tmp/done ]; do sleep 0.2; done; cat /tmp/fio.log; \
     [ ! -e /tmp/failed ] && ! dmesg | grep -iE 'I/O error|is not a head'";
 
 /// Waits until the daemon called `name` has completed some more writes.
-fn wait_for_progress(site: &Site, name: &str) {
+pub fn wait_for_progress(site: &Site, name: &str) {
     let writes =
         || site.ask(&format!("stats {name}"))["requests"]["write"]["count"].as_u64().unwrap();
     let before = writes();

@@ -186,3 +186,20 @@ pub fn purge(host: &mut Host) {
     );
     host.run(&format!("test -s {IMAGE} -a -s {SETTINGS}"));
 }
+
+pub fn network_base(host: &mut Host) {
+    host.run("mkdir -p /srv/www && seq 100000 >/srv/www/base && systemd-run busybox httpd -f -p 127.0.0.1:8000 -h /srv/www");
+    host.run(
+        "printf 'VBLKD_%s\\n' BLK_FILE=/var/lib/vblkd/web.qcow2 FORMAT=qcow2 CREATE=backing \
+         BACKING_FILE=http://127.0.0.1:8000/base?sig=SECRET >/etc/vblkd/web.conf",
+    );
+    host.complaint("systemctl start vblkd@web");
+    host.run(
+        "for unit in vblkd vblkd-retry; do \
+         install -D -m 644 -t /etc/systemd/system/$unit@web.service.d /usr/share/doc/vblkd/network.conf; done",
+    );
+    host.run("systemctl daemon-reload && systemctl restart vblkd@web && vblkctl flatten web");
+    host.run("grep -aq ^99999 /var/lib/vblkd/web.qcow2 && ls /var/cache/vblkd/v1/*.chunk");
+    host.complaint("journalctl -u vblkd@web | grep SECRET");
+    host.run("systemctl stop vblkd@web.socket vblkd@web && rm /etc/vblkd/web.conf");
+}

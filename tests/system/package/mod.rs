@@ -133,6 +133,7 @@ fn every_mishap_costs_a_pause_at_most_and_is_seen() {
     mishaps::reinstall(host);
     mishaps::migration(host);
     mishaps::root_squash(host);
+    mishaps::network_base(host);
     mishaps::xen_disk(host);
     mishaps::purge(host);
 }

@@ -233,6 +233,21 @@ impl Daemon {
         assert!(self.is_running(), "the daemon has died");
     }
 
+    /// The process that holds its network connections.
+    pub fn network_helper(&self) -> Pid {
+        let children = self.proc_file(&format!("task/{}/children", self.pid()));
+        let is_it = |pid: &&str| fs::read(format!("/proc/{pid}/comm")).unwrap() == b"vblkd-net\n";
+        Pid::from_raw(children.split_whitespace().find(is_it).unwrap().parse().unwrap()).unwrap()
+    }
+
+    /// Kills it together with its network helper, which so gets no chance to tidy up.
+    pub fn kill_with_helper(self) {
+        let helper = self.network_helper();
+        kill_process(helper, Signal::STOP).unwrap();
+        self.kill();
+        kill_process(helper, Signal::KILL).unwrap();
+    }
+
     pub fn proc_file(&self, name: &str) -> String {
         fs::read_to_string(format!("/proc/{}/{name}", self.pid())).unwrap()
     }

@@ -8,7 +8,9 @@ pub mod host;
 pub mod memory;
 pub mod released;
 pub mod request;
+pub mod servers;
 pub mod virtqueue;
+pub mod web;
 pub mod workload;
 
 use std::io::Write;

@@ -4,15 +4,17 @@ use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
 use super::header::{Header, Links};
 use super::layer::Layer;
 use super::names::Name;
+use super::pin::Pin;
 use crate::base::{Context, directory_of, fail};
-use crate::disk::store::Locking;
 use crate::disk::store::local::LocalFile;
+use crate::disk::store::remote::{Address, Remote, is_remote, shown};
 use crate::disk::{Access, DiskOptions, FormatKind, Purpose, Store};
 
 /// The most files in a chain, the image itself included.
@@ -32,6 +34,8 @@ pub struct Chain {
     pub raw_base: Option<usize>,
     /// What the image itself named.
     links: Links,
+    /// Whether it has stopped naming its base since.
+    is_flattened: AtomicBool,
 }
 
 impl Chain {
@@ -44,38 +48,60 @@ impl Chain {
         opener.chain.stores.push(top);
         opener.add_layer(&header, &holder, access)?;
 
-        let mut links = header.links;
-        if links.backing_file.is_none()
-            && options.backing.file.is_some()
-            && links.data_file.is_none()
-        {
+        let Links { backing_file, data_file, .. } = &header.links;
+        if backing_file.is_none() && options.backing.file.is_some() && data_file.is_none() {
             log::warn!(
                 "{} exists and has no backing file, so --backing-file has no effect",
                 holder.display()
             );
         }
-        while let Some(recorded) = links.backing_file {
-            let name = Name::parse(&recorded).context(format_args!("backing file {recorded:?}"))?;
+        let mut above = Some(header);
+        while let Some(header) = above.take()
+            && let Some(recorded) = &header.links.backing_file
+        {
+            let name = Name::parse(recorded).context(format_args!("backing file {recorded:?}"))?;
             // As in QEMU, a relative name starts from the name of the file that holds it.
-            holder = directory_of(&holder).join(&name.path);
-            links = opener
-                .add_backing_file(&holder, links.backing_format.or(name.format))
-                .context(format_args!("backing file {}", holder.display()))?;
-            links.backing_file.take_if(|_| name.ends_chain);
+            holder = if is_remote(&name.path) {
+                name.path
+            } else {
+                directory_of(&holder).join(&name.path)
+            };
+            above = opener
+                .add_backing_file(&holder, &header, name.format)
+                .context(format_args!("backing file {}", shown(&holder).display()))?
+                .filter(|_| !name.ends_chain);
         }
         Ok(opener.chain)
     }
 
     /// Checks that the image is still built as it was, after a time without its lock.
     pub fn check_unchanged(&self, now: &Header) -> io::Result<()> {
-        if now.geometry != self.layers[0].geometry || now.links != self.links {
+        let is_flat =
+            now.links.backing_file.is_none() && now.links.data_file == self.links.data_file;
+        let is_same = now.links == self.links && self.has_backing_file();
+        if now.geometry != self.layers[0].geometry || !is_flat && !is_same {
             fail!("its backing file or layout has changed since vblkd started; restart vblkd");
+        }
+        if is_flat {
+            self.end_at_top();
         }
         Ok(())
     }
 
+    #[inline]
     pub fn has_backing_file(&self) -> bool {
-        self.links.backing_file.is_some()
+        self.links.backing_file.is_some() && !self.is_flattened.load(Ordering::Acquire)
+    }
+
+    /// Leaves the base out of every lookup that starts from now on.
+    pub fn end_at_top(&self) {
+        self.is_flattened.store(true, Ordering::Release);
+    }
+
+    /// What the image should say of its own base.
+    pub fn pin(&self) -> Option<Pin> {
+        let base = self.stores.get(self.layers[0].data_store + 1);
+        Pin::of(&**base.filter(|_| self.has_backing_file())?)
     }
 }
 
@@ -115,19 +141,26 @@ impl Opener<'_> {
         Ok(())
     }
 
-    /// Returns the files that this one names in turn.
-    fn add_backing_file(&mut self, path: &Path, format: Option<String>) -> io::Result<Links> {
+    /// Adds the file that the header `above` names. Returns its own header, if it has one.
+    fn add_backing_file(
+        &mut self,
+        path: &Path,
+        above: &Header,
+        format: Option<String>,
+    ) -> io::Result<Option<Header>> {
         let store = self.add_store(path, Access::ReadOnly, true)?;
+        Pin::of(&*store).map(|pin| pin.is_in(above)).transpose()?;
+        let format = above.links.backing_format.clone().or(format);
         let stated = self.options.backing.format.filter(|_| self.chain.layers.len() == 1);
         match format.as_deref().or(stated.map(FormatKind::name)) {
             Some("raw" | "file" | "host_device") => {
                 self.chain.raw_base = Some(self.chain.stores.len() - 1);
-                Ok(Links::default())
+                Ok(None)
             }
             Some("qcow2") => {
                 let header = Header::read(&*store)?;
                 self.add_layer(&header, path, Access::ReadOnly)?;
-                Ok(header.links)
+                Ok(Some(header))
             }
             Some(other) => fail!(
                 "its format {other:?} is not supported; flatten the image with `qemu-img convert`"
@@ -148,6 +181,27 @@ impl Opener<'_> {
         if self.chain.stores.len() == MAX_FILES {
             fail!("the chain has more than {MAX_FILES} files; {SHORTEN}");
         }
+        let store: Arc<dyn Store> = match Address::of(path)? {
+            Some(named) => Arc::new(self.open_remote(&named, access)?),
+            None => Arc::new(self.open_local(path, access)?),
+        };
+        if is_locked {
+            store.lock(access)?;
+            store.adopt_length()?;
+        }
+        self.chain.stores.push(Arc::clone(&store));
+        Ok(store)
+    }
+
+    /// The image only says which store. How to reach it is taken from the command line.
+    fn open_remote(&mut self, named: &Address, access: Access) -> io::Result<Remote> {
+        match self.allowed.remote.take_if(|allowed| allowed.identity() == named.identity()) {
+            Some(allowed) => Remote::open(&allowed, access, self.options),
+            None => fail!("the image may not open it; allow it with --backing-file"),
+        }
+    }
+
+    fn open_local(&self, path: &Path, access: Access) -> io::Result<LocalFile> {
         let path = self.allowed.admit(path)?;
         let open = |direct: bool| {
             LocalFile::from_file(open_without_links(&path, access)?, &path, access, direct)
@@ -163,19 +217,14 @@ impl Opener<'_> {
                 fail!("the files form a loop; break it with `qemu-img rebase -u`");
             }
         }
-        if is_locked {
-            file.lock(access)?;
-            file.adopt_length()?;
-        }
-        let store: Arc<dyn Store> = Arc::new(file);
-        self.chain.stores.push(Arc::clone(&store));
-        Ok(store)
+        Ok(file)
     }
 }
 
 /// The allowed files and directories, with their links resolved.
 struct Allowed {
     file: Option<PathBuf>,
+    remote: Option<Address>,
     directories: Vec<PathBuf>,
 }
 
@@ -185,8 +234,11 @@ impl Allowed {
             fs::canonicalize(path).context(format_args!("{flag} {}", path.display()))
         };
         let directories = backing.directories.iter().map(|path| resolve("--backing-dir", path));
+        let remote = backing.file.as_deref().map_or(Ok(None), Address::of);
+        let local = backing.file.as_ref().filter(|path| !is_remote(path));
         Ok(Self {
-            file: backing.file.as_ref().map(|path| resolve("--backing-file", path)).transpose()?,
+            file: local.map(|path| resolve("--backing-file", path)).transpose()?,
+            remote: remote.context("--backing-file")?,
             directories: directories.collect::<io::Result<_>>()?,
         })
     }

@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 use super::header::{
     BACKING_FORMAT_EXTENSION, COMPRESSION_TYPE, Header, MAX_L1_BYTES, TOKEN_EXTENSION, V3_LEN,
 };
+use super::pin::Pin;
 use crate::base::{Context, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, BackingOptions, FormatKind, SECTOR, Store};
+use crate::disk::store::remote::{Address, Remote, shown};
+use crate::disk::{Access, DiskOptions, FormatKind, SECTOR, Store};
 
 pub const CLUSTER: u64 = 64 << 10;
 pub const TABLE_SPAN: u64 = CLUSTER * (CLUSTER / 8);
@@ -24,29 +26,35 @@ struct Base {
     path: PathBuf,
     format: FormatKind,
     size: u64,
+    pin: Option<Pin>,
 }
 
 impl Base {
-    fn inspect(path: &Path, format: Option<FormatKind>) -> io::Result<Self> {
-        let path = std::fs::canonicalize(path)?;
+    fn inspect(path: &Path, options: &DiskOptions) -> io::Result<Self> {
+        let base: Box<dyn Store> = match Address::of(path)? {
+            Some(address) => Box::new(Remote::open(&address, Access::ReadOnly, options)?),
+            None => {
+                Box::new(LocalFile::open(&std::fs::canonicalize(path)?, Access::ReadOnly, false)?)
+            }
+        };
+        let (base, path) = (&*base, base.path().to_owned());
         if path.as_os_str().len() > MAX_NAME_LEN {
             fail!("its path is longer than {MAX_NAME_LEN} bytes; move it");
         }
-        let base = LocalFile::open(&path, Access::ReadOnly, false)?;
-        let format = FormatKind::stated_or_raw(format, &base, "--backing-format")?;
+        let format = FormatKind::stated_or_raw(options.backing.format, base, "--backing-format")?;
         let size = match format {
             FormatKind::Raw => base.length().next_multiple_of(SECTOR),
-            FormatKind::Qcow2 => Header::read(&base)?.size,
+            FormatKind::Qcow2 => Header::read(base)?.size,
         };
-        Ok(Self { path, format, size })
+        Ok(Self { path, format, size, pin: Pin::of(base) })
     }
 }
 
 /// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
-pub fn create(file: &dyn Store, size: Option<u64>, backing: &BackingOptions) -> io::Result<()> {
-    let base = backing.file.as_ref().map(|path| {
-        Base::inspect(path, backing.format)
-            .context(format_args!("--backing-file {}", path.display()))
+pub fn create(file: &dyn Store, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
+    let base = options.backing.file.as_ref().map(|path| {
+        Base::inspect(path, options)
+            .context(format_args!("--backing-file {}", shown(path).display()))
     });
     let base = base.transpose()?;
     let Some(size) = size.or(base.as_ref().map(|base| base.size)) else {
@@ -60,13 +68,15 @@ pub fn create(file: &dyn Store, size: Option<u64>, backing: &BackingOptions) -> 
     file.grow(length)?;
     file.write_bytes(REFTABLE, &REFBLOCK.to_be_bytes())?;
     file.write_bytes(REFBLOCK, &1u16.to_be_bytes().repeat((length / CLUSTER) as usize))?;
+    let pin = base.as_ref().and_then(|base| base.pin.as_ref());
     let base = base.as_ref().map(|base| (&*base.path, base.format));
     let reftable = REFTABLE..REFTABLE + CLUSTER;
     file.write_bytes(
         0,
         &Blueprint { size, l1_table: L1_TABLE, reftable, base, is_zstd: false, token: None }
             .header(),
-    )
+    )?;
+    pin.map_or(Ok(()), |pin| pin.write_to(file))
 }
 
 /// What the header of a new image says.

@@ -6,12 +6,15 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use super::pin::Pin;
 use crate::base::fail;
 use crate::disk::Store;
 use crate::disk::format::kind::QCOW2_MAGIC;
 
 /// Where the fields lie that are changed in place.
 pub mod field {
+    /// The offset, and then the length.
+    pub const BACKING_NAME: u64 = 8;
     pub const SIZE: u64 = 24;
     /// The number of entries, and then the offset.
     pub const L1_TABLE: u64 = 36;
@@ -35,6 +38,8 @@ pub const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
 const BITMAPS_EXTENSION: u64 = 0x2385_2875;
 /// Our own, which names a backup.
 pub const TOKEN_EXTENSION: u64 = u32::from_be_bytes(*b"vbk1") as u64;
+/// Our own, which pins a base. The last one counts.
+pub const PIN_EXTENSION: u64 = u32::from_be_bytes(*b"vbp1") as u64;
 const DATA_FILE_EXTENSION: u64 = 0x4441_5441;
 
 const V2_LEN: u64 = 72;
@@ -136,6 +141,9 @@ pub struct Header {
     pub bitmaps: Option<[u64; 3]>,
     pub links: Links,
     pub token: Option<u64>,
+    pub pin: Option<Pin>,
+    /// Where another extension would go.
+    pub extensions_end: u64,
 }
 
 /// The other files that an image names.
@@ -220,6 +228,8 @@ impl Header {
             autoclear,
             bitmaps: None,
             token: None,
+            pin: None,
+            extensions_end: 0,
             links: Links::default(),
         })
     }
@@ -243,6 +253,7 @@ impl Header {
                     self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
                 }
                 TOKEN_EXTENSION => self.token = Some(number(data, 0, 8)),
+                PIN_EXTENSION => self.pin = Some(Pin(data.to_vec())),
                 DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
                 BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
                     self.bitmaps =
@@ -252,6 +263,7 @@ impl Header {
             }
             at += 8 + data.len().next_multiple_of(8) as u64;
         }
+        self.extensions_end = at;
         Ok(())
     }
 }

@@ -108,7 +108,9 @@ impl Qcow2 {
     #[inline]
     pub(super) fn find(&self, offset: u64, len: u64, wait: Wait) -> io::Result<(Source, u64)> {
         let chain = &self.tables.chain;
-        run(offset, len, |offset| self.piece(offset, chain.layers.len(), chain.raw_base, wait))
+        let (depth, raw_base) =
+            if chain.has_backing_file() { (chain.layers.len(), chain.raw_base) } else { (1, None) };
+        run(offset, len, |offset| self.piece(offset, depth, raw_base, wait))
     }
 
     /// The first part of those bytes in the data store, if it may be written in place.

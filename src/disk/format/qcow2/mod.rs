@@ -13,6 +13,7 @@ mod commit;
 mod compressed;
 mod create;
 mod entry;
+mod flatten;
 mod grow;
 mod header;
 mod image_file;
@@ -20,6 +21,7 @@ mod journal;
 mod layer;
 mod lookup;
 mod names;
+mod pin;
 mod refcounts;
 mod references;
 mod repair;
@@ -320,6 +322,7 @@ impl Format for Qcow2 {
             log::warn!("{} was marked dirty; repaired {wrong} reference counts", self.file.store);
             self.load_space(&Header::read(&*self.file.store)?)?;
         }
+        self.tables.chain.pin().map_or(Ok(()), |pin| pin.write_to(&*self.file.store))?;
         let mut inherited = lock(&self.inherited);
         let Some(journal) = inherited.as_mut() else { return Ok(false) };
         let has_changes = journal.changes().next().is_some();
@@ -343,6 +346,18 @@ impl Format for Qcow2 {
 
     fn empty_keepsake(&self) -> io::Result<()> {
         self.commit_backlog(0..u64::MAX)
+    }
+
+    fn has_base(&self) -> bool {
+        self.tables.chain.has_backing_file()
+    }
+
+    fn absorb(&self, range: Range<u64>) -> io::Result<u64> {
+        self.absorb_first_part(range)
+    }
+
+    fn drop_base(&self) -> io::Result<()> {
+        self.forget_base()
     }
 
     fn tidy(&self) -> io::Result<()> {

@@ -9,6 +9,7 @@ use rustix::io::Errno;
 
 use super::LocalFile;
 use crate::base::clock::SECOND;
+use crate::base::hash;
 use crate::disk::is_zero;
 use crate::disk::store::{Identity, Presence, Transfers};
 
@@ -78,12 +79,6 @@ fn handle_of(file: &File) -> Option<Vec<u8>> {
         )
     };
     handle.bytes.get(..handle.len as usize).filter(|_| result == 0).map(<[u8]>::to_vec)
-}
-
-/// FNV-1a. Guests carry the result from one release to the next, so it must not change.
-fn hash(bytes: &[u8]) -> u64 {
-    let step = |hash: u64, byte: &u8| (hash ^ u64::from(*byte)).wrapping_mul(0x100_0000_01b3);
-    bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
 }
 
 impl Identity for LocalFile {

@@ -251,6 +251,7 @@ impl Store for LocalFile {
         Traits {
             topology: self.properties.topology,
             can_grow: !self.properties.is_block_device,
+            can_resize: false,
             is_direct: self.properties.cache == Cache::Bypassed,
             zeroing_may_unmap: self.properties.zeroing_may_unmap,
             has_secure_discard: self.properties.has_secure_discard,

@@ -1,0 +1,46 @@
+//! Flattens the disk for as long as its client listens.
+
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::Service;
+use super::protocol::Flattening;
+use super::service::reply_line;
+use crate::base::{Context, clock};
+
+const REPORT_INTERVAL: Duration = Duration::from_millis(100);
+/// A guest that has outlived the last daemon may bring writes that the image lacks, whose clusters
+/// must not be filled from the base. It gets this long from our start to come back.
+const RETURN_PATIENCE: Duration = Duration::from_secs(5);
+
+pub(super) fn start(stream: &UnixStream, service: &Service) -> io::Result<()> {
+    let (mut stream, disk) = (stream.try_clone()?, Arc::clone(&service.device.disk));
+    let (link, started) = (Arc::clone(&service.link), service.started);
+    let work = move || {
+        stream.set_nonblocking(false)?;
+        let patience = RETURN_PATIENCE.saturating_sub(started.elapsed());
+        clock::retry(patience, || Ok(disk.is_new() || link.status().running_queues > 0))?;
+        let progress = |done, had_base, is_finished| Flattening {
+            done,
+            size: disk.size(),
+            had_base,
+            is_finished,
+        };
+        let mut reported: Option<Instant> = None;
+        let outcome = disk.flatten(|done| {
+            if reported.is_some_and(|time| time.elapsed() < REPORT_INTERVAL) {
+                return Ok(());
+            }
+            reported = Some(Instant::now());
+            stream.write_all(&reply_line(Ok(progress(done, true, false))))
+        });
+        if let Ok(true) = outcome {
+            log::info!("{disk} is flattened, and has no backing file any more");
+        }
+        let last = outcome.map(|had_base| progress(disk.size(), had_base, true));
+        stream.write_all(&reply_line(last.context(format_args!("cannot flatten {disk}"))))
+    };
+    std::thread::Builder::new().name("flatten".into()).spawn(work).map(drop)
+}

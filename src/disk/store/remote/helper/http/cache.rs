@@ -1,0 +1,165 @@
+//! The chunks of URLs that a host keeps, one file each. `docs/formats.md` has the layout.
+//!
+//! A chunk gets its name only when it is whole, and ends with a checksum, so a kill or a power cut
+//! can cost chunks but never change one. The least recently used go first.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, SystemTime};
+
+use libdeflater::Crc;
+use sha2::{Digest, Sha256};
+
+use crate::base::{Context, clock, fail};
+
+/// The version of the layout is in the name of its folder.
+const FOLDER: &str = "v1";
+const SUFFIX: &str = "chunk";
+const CHECKSUM_LEN: usize = 4;
+/// A daemon that is stopped while it adds a chunk must not hold up the others.
+const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+/// Parameters that sign a URL, and do not choose the file. A `*` ends a prefix.
+const SIGNING: &str = "x-amz-* x-goog-* awsaccesskeyid googleaccessid expires signature policy \
+    key-pair-id temp_url_* sig se st sp sv sr spr sip si skoid sktid skt ske sks skv";
+
+pub fn folder(directory: &Path) -> PathBuf {
+    directory.join(FOLDER)
+}
+
+/// One file's part of the cache.
+pub struct Cache {
+    folder: PathBuf,
+    limit: u64,
+    key: String,
+    /// The count in the folder may be off after a power cut, so each process makes its own once.
+    has_counted: AtomicBool,
+}
+
+/// The same for one version of one file, however its URL is signed.
+fn key(name: &str, url: &str, version: &str) -> String {
+    let is_signing = |parameter: &str| {
+        let key = parameter.split('=').next().unwrap_or_default().to_ascii_lowercase();
+        SIGNING
+            .split(' ')
+            .any(|it| it.strip_suffix('*').map_or(it == key, |it| key.starts_with(it)))
+    };
+    let query = url.split_once('?').map_or("", |(_, query)| query);
+    let choosing: Vec<&str> = query.split('&').filter(|it| !is_signing(it)).collect();
+    let digest = Sha256::digest(format!("{name}\n{}\n{version}", choosing.join("&")));
+    digest[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+impl Cache {
+    pub fn open(directory: &Path, limit: u64, [name, url, version]: [&str; 3]) -> io::Result<Self> {
+        let (folder, key) = (folder(directory), key(name, url, version));
+        let cache = Self { folder, limit, key, has_counted: AtomicBool::new(false) };
+        cache.writable("usage").context(format_args!(
+            "cannot write to the cache {} (give each --user a --cache-dir of its own)",
+            cache.folder.display()
+        ))?;
+        Ok(cache)
+    }
+
+    fn writable(&self, name: &str) -> io::Result<File> {
+        let mut how = OpenOptions::new();
+        how.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
+        how.open(self.folder.join(name))
+    }
+
+    fn path(&self, index: u64) -> PathBuf {
+        self.folder.join(format!("{}-{index:x}.{SUFFIX}", self.key))
+    }
+
+    /// It covers the chunk's name too, since a power cut can leave another file's data behind.
+    fn checksum(&self, index: u64, data: &[u8]) -> [u8; CHECKSUM_LEN] {
+        let mut crc = Crc::new();
+        [self.key.as_bytes(), &index.to_le_bytes(), data].iter().for_each(|part| crc.update(part));
+        crc.sum().to_le_bytes()
+    }
+
+    pub fn has(&self, index: u64) -> bool {
+        self.path(index).exists()
+    }
+
+    /// The whole chunk, if it is there and sound. That counts as a use.
+    pub fn load(&self, index: u64, len: usize) -> Option<Vec<u8>> {
+        let (file, mut bytes) = (File::open(self.path(index)).ok()?, vec![0; len + CHECKSUM_LEN]);
+        let is_whole = file.read_exact_at(&mut bytes, 0).is_ok();
+        if !is_whole || bytes.split_off(len) != self.checksum(index, &bytes) {
+            let _ = fs::remove_file(self.path(index));
+            return None;
+        }
+        let _ = file.set_modified(SystemTime::now());
+        Some(bytes)
+    }
+
+    /// Fills `target` from a chunk that has been found sound since the host started.
+    pub fn read(&self, index: u64, within: u64, target: &mut [u8]) -> bool {
+        File::open(self.path(index)).and_then(|file| file.read_exact_at(target, within)).is_ok()
+    }
+
+    pub fn store(&self, index: u64, data: &[u8]) -> io::Result<()> {
+        let cost = cost((data.len() + CHECKSUM_LEN) as u64);
+        let Some(room) = self.limit.checked_sub(cost) else { fail!("--cache-size is too small") };
+        let usage = self.writable("usage")?;
+        if !clock::retry(LOCK_PATIENCE, || Ok(usage.try_lock().is_ok()))? {
+            fail!("another daemon holds its lock");
+        }
+        let mut count = [0; 8];
+        let is_known =
+            self.has_counted.swap(true, Relaxed) && usage.read_exact_at(&mut count, 0).is_ok();
+        let used = match u64::from_le_bytes(count) {
+            used if is_known && used <= room => used,
+            _ => self.shrink_to(room)?,
+        };
+        // Counted first, so that a kill can only make the count too high.
+        usage.write_all_at(&(used + cost).to_le_bytes(), 0)?;
+        let mut file = self.writable("incoming")?;
+        file.set_len(0)?;
+        file.write_all(data)?;
+        file.write_all(&self.checksum(index, data))?;
+        fs::rename(self.folder.join("incoming"), self.path(index))
+    }
+
+    /// Returns what the chunks take afterwards, which is at most `room`.
+    fn shrink_to(&self, room: u64) -> io::Result<u64> {
+        let paths = fs::read_dir(&self.folder)?.flatten().map(|entry| entry.path());
+        let describe = |path: PathBuf| {
+            let stat =
+                path.metadata().ok().filter(|_| path.extension().is_some_and(|it| it == SUFFIX))?;
+            Some(((stat.mtime(), stat.mtime_nsec()), cost(stat.len()), path))
+        };
+        let mut chunks: Vec<_> = paths.filter_map(describe).collect();
+        chunks.sort_unstable();
+        let mut used: u64 = chunks.iter().map(|(_, cost, _)| cost).sum();
+        // With some to spare, so that the next chunk needs no search.
+        let goal = if used > room { room - room / 16 } else { room };
+        for (_, cost, path) in chunks {
+            if used > goal && fs::remove_file(path).is_ok() {
+                used -= cost;
+            }
+        }
+        Ok(used)
+    }
+}
+
+fn cost(len: u64) -> u64 {
+    len.next_multiple_of(4096)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_signature_keeps_the_key_and_any_other_change_does_not() {
+        let of = |query: &str, version| key("http://h/f", &format!("http://h/f{query}"), version);
+        assert_eq!(of("?X-Amz-Signature=1&Expires=2", "a"), of("", "a"));
+        assert_eq!(of("?id=1&sig=1", "a"), of("?sig=2&id=1", "a"));
+        assert_ne!(of("?id=1", "a"), of("?id=2", "a"));
+        assert_ne!(of("", "a"), of("", "b"));
+    }
+}

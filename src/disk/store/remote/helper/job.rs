@@ -1,0 +1,92 @@
+//! A request in the helper's hands, and the way back for its reply.
+
+use std::fs::File;
+use std::io::{self, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::{Arc, Mutex};
+
+use vm_memory::MmapRegion;
+
+use crate::base::{lock, shared_memory};
+use crate::disk::is_out_of_space;
+use crate::disk::store::remote::wire::{Frame, LINE_BYTES, MAX_ERROR_TEXT, Reply, Request, UNIT};
+
+/// The helper's end of a line.
+pub struct LineEnd {
+    pub socket: UnixStream,
+    memory: MmapRegion,
+    unsent: Mutex<Vec<u8>>,
+}
+
+impl LineEnd {
+    pub fn new(socket: UnixStream, memory: File) -> io::Result<Arc<Self>> {
+        let memory = shared_memory::map(memory, 0, LINE_BYTES as u64)?;
+        Ok(Arc::new(Self { socket, memory, unsent: Mutex::default() }))
+    }
+}
+
+pub struct Job {
+    pub request: Request,
+    line: Arc<LineEnd>,
+}
+
+impl Job {
+    pub fn new(line: &Arc<LineEnd>, frame: Frame) -> Option<Self> {
+        Some(Self { request: Request::decode(frame)?, line: Arc::clone(line) })
+    }
+
+    fn memory(&mut self, len: usize) -> &mut [u8] {
+        let start = usize::from(self.request.unit) * UNIT;
+        // SAFETY: decoding has checked that the request's units are inside the mapping, and the
+        // daemon leaves them alone until the reply.
+        unsafe { std::slice::from_raw_parts_mut(self.line.memory.as_ptr().add(start), len) }
+    }
+
+    /// What a read fills or a write stores. It stays where it is when the job moves.
+    pub fn data(&mut self) -> &mut [u8] {
+        self.memory(if self.request.verb.has_data() { self.request.len as usize } else { 0 })
+    }
+
+    /// Replies at once.
+    pub fn finish(self, outcome: io::Result<u64>) {
+        Replies::default().add(self, outcome);
+    }
+}
+
+/// Replies that go out together, when this is dropped.
+#[derive(Default)]
+pub struct Replies(Vec<Arc<LineEnd>>);
+
+impl Replies {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn add(&mut self, mut job: Job, outcome: io::Result<u64>) {
+        let (errno, value) = match outcome {
+            Ok(value) => (0, value),
+            Err(error) => {
+                let text = error.to_string();
+                let len = text.len().min(MAX_ERROR_TEXT);
+                job.memory(len).copy_from_slice(&text.as_bytes()[..len]);
+                (if is_out_of_space(&error) { libc::ENOSPC } else { libc::EIO }, len as u64)
+            }
+        };
+        let reply = Reply { unit: job.request.unit, errno: errno.cast_unsigned(), value };
+        lock(&job.line.unsent).extend(reply.encode());
+        if !self.0.iter().any(|line| Arc::ptr_eq(line, &job.line)) {
+            self.0.push(job.line);
+        }
+    }
+}
+
+impl Drop for Replies {
+    fn drop(&mut self) {
+        for line in &self.0 {
+            let mut unsent = lock(&line.unsent);
+            // A daemon that has gone needs no reply.
+            let _ = (&line.socket).write_all(&unsent);
+            unsent.clear();
+        }
+    }
+}

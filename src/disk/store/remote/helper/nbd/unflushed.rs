@@ -1,0 +1,70 @@
+//! The changes that a server has completed, and would lose if it died now.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use crate::disk::store::remote::wire::{Request, Verb};
+
+/// At this size a flush is sent unasked, and at twice this size changes wait for it.
+const FLUSH_AT: usize = 32 << 20;
+/// What a change counts for at least, which bounds the time that sending all again takes.
+const LEAST_COST: usize = 4096;
+/// Searching more would cost more than a flush does.
+const MAX_SEARCHED: usize = 256;
+
+#[derive(Clone)]
+pub struct Change {
+    pub request: Request,
+    pub data: Arc<[u8]>,
+}
+
+impl Change {
+    fn cost(&self) -> usize {
+        self.data.len().max(LEAST_COST)
+    }
+}
+
+/// In the order in which they completed.
+#[derive(Default)]
+pub struct Unflushed {
+    pub changes: VecDeque<Change>,
+    /// How many there have been before the first.
+    forgotten: u64,
+    bytes: usize,
+}
+
+impl Unflushed {
+    pub fn add(&mut self, request: Request, data: &[u8]) {
+        let change = Change { request, data: data.into() };
+        self.bytes += change.cost();
+        self.changes.push_back(change);
+    }
+
+    /// Stands for the changes so far, which are those that a flush sent now covers.
+    pub fn mark(&self) -> u64 {
+        self.forgotten + self.changes.len() as u64
+    }
+
+    pub fn forget_up_to(&mut self, mark: u64) {
+        let count = mark.saturating_sub(self.forgotten);
+        self.bytes -= self.changes.drain(..count as usize).map(|it| it.cost()).sum::<usize>();
+        self.forgotten += count;
+    }
+
+    pub fn wants_flush(&self) -> bool {
+        self.bytes >= FLUSH_AT
+    }
+
+    /// Whether `verb` must wait for a flush to make room.
+    pub fn holds_back(&self, verb: Verb) -> bool {
+        self.bytes >= 2 * FLUSH_AT && !matches!(verb, Verb::Read | Verb::Flush)
+    }
+
+    /// Whether sending these again could undo `write`.
+    pub fn may_overlap(&self, write: &Request) -> bool {
+        let end = |request: &Request| request.offset + u64::from(request.len);
+        let overlaps =
+            |it: &Change| it.request.offset < end(write) && write.offset < end(&it.request);
+        self.changes.len() > MAX_SEARCHED || self.changes.iter().any(overlaps)
+    }
+}

@@ -1,0 +1,157 @@
+//! The daemon's end of a line to the helper, whose word it does not trust.
+
+use std::io::{self, Write};
+use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use rustix::io::Errno;
+use rustix::net::{RecvFlags, recv};
+use vm_memory::MmapRegion;
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+
+use super::wire::{self, Frames, LINE_BYTES, MAX_ERROR_TEXT, Reply, Request, UNIT, UNITS, Verb};
+use crate::base::clock::{self, Nanos};
+use crate::base::text::printable;
+use crate::base::{logger, retry_interrupted, shared_memory};
+
+/// Neither a clean end nor a failed start, so that a service manager starts us again at once.
+const RESTART_WANTED: i32 = 70;
+
+/// When a line's oldest request was made, or zero.
+pub type Age = Arc<AtomicU64>;
+
+/// One thread's way to a network store.
+#[derive(Debug)]
+pub struct Line {
+    socket: UnixStream,
+    memory: MmapRegion,
+    /// One bit for each unit of the memory.
+    used: u128,
+    /// For each request that is out: its units, and when it was made.
+    requests: Vec<(u128, Nanos)>,
+    unsent: Vec<u8>,
+    replies: Frames,
+    pub(super) age: Age,
+}
+
+/// The requests in flight stay on record, and a successor does them.
+fn give_up(cause: &str) -> ! {
+    logger::last_words(Some(&io::Error::other(format!(
+        "the process that holds the network connections {cause}; start vblkd again"
+    ))));
+    // SAFETY: this only ends the process, as a kill would.
+    unsafe { libc::_exit(RESTART_WANTED) }
+}
+
+impl Line {
+    pub(super) fn open(helper: &UnixStream) -> io::Result<Self> {
+        let file = shared_memory::create("vblkd-line", LINE_BYTES as u64)?;
+        let memory = shared_memory::map(file.try_clone()?, 0, LINE_BYTES as u64)?;
+        let asked =
+            retry_interrupted(|| Ok(helper.send_with_fd(&[wire::NEW_LINE][..], file.as_raw_fd())?));
+        if asked.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+            give_up("has ended");
+        }
+        let socket = match retry_interrupted(|| Ok(helper.recv_with_fd(&mut [0])?)) {
+            Ok((_, Some(socket))) => OwnedFd::from(socket).into(),
+            Ok((0, None)) => give_up("has ended"),
+            _ => return Err(io::ErrorKind::OutOfMemory.into()),
+        };
+        Ok(Self {
+            socket,
+            memory,
+            used: 0,
+            requests: Vec::new(),
+            unsent: Vec::new(),
+            replies: Frames::default(),
+            age: Age::default(),
+        })
+    }
+
+    /// Queues a request, if the memory has room. Returns its unit, for its data and its reply.
+    pub fn ask(&mut self, verb: Verb, offset: u64, len: u32) -> Option<u8> {
+        let count = if verb.has_data() { (len as usize).div_ceil(UNIT).max(1) } else { 1 };
+        let units = |first: usize| ((1u128 << count) - 1) << first;
+        let first = (self.used.trailing_ones() as usize..=UNITS - count)
+            .find(|first| self.used & units(*first) == 0)?;
+        self.used |= units(first);
+        self.requests.push((units(first), clock::now()));
+        self.unsent.extend(Request { verb, unit: first as u8, offset, len }.encode());
+        Some(first as u8)
+    }
+
+    /// The memory of a request that has not been sent, or has just been answered.
+    pub fn data(&mut self, unit: u8, len: usize) -> &mut [u8] {
+        // SAFETY: the mapping is that long. Whatever the helper may write there is only copied.
+        let all = unsafe { std::slice::from_raw_parts_mut(self.memory.as_ptr(), LINE_BYTES) };
+        &mut all[usize::from(unit) * UNIT..][..len]
+    }
+
+    /// Whether any request is out.
+    pub fn is_busy(&self) -> bool {
+        self.used != 0
+    }
+
+    /// Whether any request waits for [`Self::send`].
+    pub fn has_unsent(&self) -> bool {
+        !self.unsent.is_empty()
+    }
+
+    /// Sends what is queued. The socket has room for all that the memory has.
+    pub fn send(&mut self) {
+        if self.has_unsent() && self.socket.write_all(&self.unsent).is_err() {
+            give_up("has ended");
+        }
+        self.unsent.clear();
+        self.show_age();
+    }
+
+    fn show_age(&self) {
+        self.age.store(self.requests.first().map_or(0, |(_, time)| *time), Relaxed);
+    }
+
+    /// Takes in the replies that have come, and with no flags waits for some.
+    pub fn receive(&mut self, flags: RecvFlags) {
+        match self.replies.fill(|bytes| recv(&self.socket, bytes, flags).map(|(len, _)| len)) {
+            Ok(true) | Err(Errno::AGAIN | Errno::INTR) => {}
+            _ => give_up("has ended"),
+        }
+    }
+
+    /// The unit and the outcome of the next request that has been answered.
+    pub fn next_reply(&mut self) -> Option<(u8, io::Result<u64>)> {
+        let Reply { unit, errno, value } = Reply::decode(self.replies.pop()?);
+        let is_answered = |(units, _): &(u128, Nanos)| units.trailing_zeros() == u32::from(unit);
+        let Some(index) = self.requests.iter().position(is_answered) else {
+            give_up("has answered a request that was not made")
+        };
+        self.used &= !self.requests.remove(index).0;
+        self.show_age();
+        if errno == 0 {
+            return Some((unit, Ok(value)));
+        }
+        let text = self.data(unit, MAX_ERROR_TEXT.min(value as usize)).to_vec();
+        let kind = io::Error::from_raw_os_error(errno.cast_signed()).kind();
+        Some((unit, Err(io::Error::new(kind, printable(&String::from_utf8_lossy(&text))))))
+    }
+
+    /// Makes one request on an idle line, and waits. Its data is that of unit zero.
+    pub(super) fn call(&mut self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
+        self.ask(verb, offset, len);
+        self.send();
+        loop {
+            self.receive(RecvFlags::empty());
+            if let Some((_, outcome)) = self.next_reply() {
+                return outcome;
+            }
+        }
+    }
+}
+
+impl AsRawFd for Line {
+    fn as_raw_fd(&self) -> RawFd {
+        self.socket.as_raw_fd()
+    }
+}

@@ -1,0 +1,346 @@
+//! Stores on the network. A helper process holds the connections and reads what servers send, so
+//! the daemon's sandbox stays shut, and the helper never sees guest memory.
+
+mod address;
+mod helper;
+mod line;
+mod lock;
+mod transfer;
+mod wire;
+
+use std::fmt::Debug;
+use std::io::{self, BufRead, BufReader, Read};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, Weak};
+use std::time::Duration;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+pub use address::{Address, Target, as_file_path, is_remote, shown};
+pub use helper::Head;
+pub use line::Line;
+pub use wire::Verb;
+
+use super::local::LocalFile;
+use super::{Access, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology, Traits};
+use crate::base::clock::{self, Nanos, SECOND};
+use crate::base::{Context, fail, hash, lock, outlast_shortage, size};
+use crate::disk::gate::Gate;
+use crate::disk::{DiskOptions, Purpose};
+use helper::Mission;
+use wire::{Facts, Greeting, MAX_GREETING, MAX_TRANSFER, UNIT};
+
+const OPEN_PATIENCE: Duration = Duration::from_secs(45);
+/// A request that has been out for this long shows that the store is away.
+const STALL: Nanos = 3 * SECOND;
+const PAGE: u64 = 4096;
+
+/// What a helper may do, beyond reading the system's own files.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Needs {
+    /// Whether it connects to Unix sockets. If not, it connects to IP addresses.
+    pub uses_unix_sockets: bool,
+    /// Files and directories to read.
+    pub readable: Vec<PathBuf>,
+    /// A directory of its own, which may have to be made.
+    pub writable: Option<PathBuf>,
+}
+
+/// Starts helpers. The caller must be the only thread.
+pub trait Launcher: Debug + Send + Sync {
+    /// Calls `serve` in a new process, with a socket to this one and the outcome of confining it.
+    fn launch(
+        &self,
+        needs: &Needs,
+        serve: &dyn Fn(UnixStream, io::Result<()>),
+    ) -> io::Result<(Pid, UnixStream)>;
+}
+
+/// What network stores need of the host.
+#[derive(Clone, Debug, Default)]
+pub struct NetworkOptions {
+    /// What starts their helpers. Without it, only local files can be opened.
+    pub launcher: Option<Arc<dyn Launcher>>,
+    /// Where the files go that keep two daemons of this host apart.
+    pub lock_directory: Option<PathBuf>,
+    /// Where the parts of URLs are kept.
+    pub cache_directory: PathBuf,
+    /// The most that may be kept there.
+    pub cache_bytes: u64,
+}
+
+/// The helper, which ends when its socket closes.
+#[derive(Debug)]
+struct Helper {
+    pid: Pid,
+    socket: UnixStream,
+}
+
+impl Helper {
+    fn greeting(&self) -> io::Result<Greeting> {
+        let mut line = Vec::new();
+        self.socket.set_read_timeout(Some(OPEN_PATIENCE))?;
+        if BufReader::new((&self.socket).take(MAX_GREETING)).read_until(b'\n', &mut line).is_err() {
+            let _ = kill(self.pid, Signal::SIGKILL);
+            fail!("it has not answered for {OPEN_PATIENCE:?}; check the server and the network");
+        }
+        self.socket.set_read_timeout(None)?;
+        serde_json::from_slice(&line).context("the process that connects to it has failed")
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Write);
+        let _ = self.socket.read(&mut [0]);
+        let _ = nix::sys::wait::waitpid(self.pid, None);
+    }
+}
+
+/// An RBD image, an NBD export or a URL.
+#[derive(Debug)]
+pub struct Remote {
+    name: PathBuf,
+    facts: Facts,
+    length: AtomicU64,
+    idle_lines: Mutex<Vec<Line>>,
+    ages: Mutex<Vec<Weak<AtomicU64>>>,
+    helper: Mutex<Helper>,
+    /// Carries the marks, and the image lock as far as this host goes.
+    lock_file: Option<LocalFile>,
+    /// Whether the store's own lock is wanted too.
+    is_exclusive: bool,
+    /// Keeps writes away from a read-modify-write.
+    rmw_gate: Gate,
+    syncs: SyncHistory,
+}
+
+impl Remote {
+    /// Connects. An RBD image that does not exist fails with `NotFound`, and nothing else does.
+    pub fn open(address: &Address, access: Access, options: &DiskOptions) -> io::Result<Self> {
+        Self::connect(&Mission::new(address, access, options), options)
+    }
+
+    /// Connects to an RBD image, which is first made with no length if it does not exist.
+    pub fn create(address: &Address, options: &DiskOptions) -> io::Result<Self> {
+        let mission =
+            Mission { creates: true, ..Mission::new(address, Access::ReadWrite, options) };
+        Self::connect(&mission, options)
+    }
+
+    fn connect(mission: &Mission<'_>, options: &DiskOptions) -> io::Result<Self> {
+        let Some(launcher) = &options.network.launcher else { fail!("it is not a local file") };
+        let serve = |daemon, confined| helper::serve(&daemon, mission, confined);
+        let (pid, socket) = launcher.launch(&mission.needs(), &serve)?;
+        let helper = Helper { pid, socket };
+        let mut facts = match helper.greeting()? {
+            Greeting::Open(facts) => facts,
+            Greeting::Missing(why) => return Err(io::Error::new(io::ErrorKind::NotFound, why)),
+            Greeting::Failed(why) => fail!("{why}"),
+        };
+        let block = facts.alignment;
+        let smallest_limit = facts.max_transfer.min(facts.max_clear);
+        if !block.is_power_of_two() || block > smallest_limit.min(UNIT as u64) {
+            fail!("its server states block sizes that make no sense");
+        }
+        facts.max_transfer = 1 << facts.max_transfer.min(MAX_TRANSFER).ilog2();
+        facts.max_clear = 1 << facts.max_clear.min(1 << 30).ilog2();
+        let is_locked = options.sharing != Sharing::Unlocked && facts.version.is_none();
+        let id = hash(facts.identity.as_bytes());
+        let lock_file = is_locked.then(|| lock::open_file(id, options, &helper.socket));
+        let remote = Self {
+            name: mission.address.shown.as_str().into(),
+            length: AtomicU64::new(0),
+            idle_lines: Mutex::default(),
+            ages: Mutex::default(),
+            lock_file: lock_file.transpose()?.flatten(),
+            helper: Mutex::new(helper),
+            is_exclusive: mission.is_exclusive,
+            rmw_gate: Gate::default(),
+            syncs: SyncHistory::default(),
+            facts,
+        };
+        remote.note_length(remote.facts.length);
+        Ok(remote)
+    }
+
+    /// A line for a queue, if one can carry many requests at once.
+    pub fn line_for_queue(&self) -> Option<Line> {
+        self.facts.is_concurrent.then(|| self.new_line().ok()).flatten()
+    }
+
+    fn new_line(&self) -> io::Result<Line> {
+        let line = Line::open(&lock(&self.helper).socket)?;
+        let mut ages = lock(&self.ages);
+        ages.retain(|age| age.strong_count() > 0);
+        ages.push(Arc::downgrade(&line.age));
+        Ok(line)
+    }
+
+    fn with_line<T>(&self, use_it: impl FnOnce(&mut Line) -> io::Result<T>) -> io::Result<T> {
+        let mut line = outlast_shortage(|| {
+            let idle = lock(&self.idle_lines).pop();
+            idle.map_or_else(|| self.new_line(), Ok)
+        })?;
+        let result = use_it(&mut line);
+        lock(&self.idle_lines).push(line);
+        result
+    }
+
+    fn call(&self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
+        self.with_line(|line| line.call(verb, offset, len))
+    }
+
+    /// Whether a request has gone unanswered for long.
+    pub fn is_stalled(&self) -> bool {
+        let is_old = |age: Arc<AtomicU64>| match age.load(Ordering::Relaxed) {
+            0 => false,
+            since => clock::now().saturating_sub(since) > STALL,
+        };
+        lock(&self.ages).iter().filter_map(Weak::upgrade).any(is_old)
+    }
+
+    /// What changes whenever the contents do, if the server has such a thing.
+    pub fn version(&self) -> Option<&str> {
+        self.facts.version.as_deref()
+    }
+
+    /// The length of its blocks, which is one byte if it has none.
+    pub fn alignment(&self) -> u64 {
+        self.facts.alignment
+    }
+
+    /// A last block that is incomplete is out of reach.
+    fn note_length(&self, length: u64) -> u64 {
+        let length = length.min(i64::MAX as u64) & !(self.facts.alignment - 1);
+        self.length.fetch_max(length, Ordering::AcqRel);
+        length
+    }
+}
+
+impl Store for Remote {
+    fn path(&self) -> &Path {
+        &self.name
+    }
+
+    fn traits(&self) -> Traits {
+        let logical = self.facts.alignment.clamp(SECTOR, PAGE) as u32;
+        let physical = self.facts.alignment.max(PAGE) as u32;
+        let preferred = self.facts.preferred_block.clamp(physical.into(), MAX_TRANSFER);
+        Traits {
+            topology: Topology {
+                logical_block: logical,
+                physical_block: physical,
+                alignment_offset: 0,
+                minimum_io: physical,
+                optimal_io: 0,
+                discard_granularity: preferred.next_power_of_two() as u32,
+            },
+            can_grow: false,
+            can_resize: self.facts.can_resize,
+            is_direct: false,
+            zeroing_may_unmap: self.facts.can_zero,
+            has_secure_discard: false,
+        }
+    }
+
+    fn length(&self) -> u64 {
+        self.length.load(Ordering::Acquire)
+    }
+
+    fn refresh_length(&self) -> io::Result<u64> {
+        Ok(self.note_length(self.call(Verb::Measure, 0, 0)?))
+    }
+
+    fn adopt_length(&self) -> io::Result<()> {
+        self.length.store(self.refresh_length()?, Ordering::Release);
+        Ok(())
+    }
+
+    fn drop_cache(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn grow(&self, length: u64) -> io::Result<()> {
+        if length <= self.length() {
+            return Ok(());
+        }
+        if !self.facts.can_resize {
+            let why = format!("{self} has only {}", size::display(self.length()));
+            return Err(io::Error::new(io::ErrorKind::StorageFull, why));
+        }
+        self.call(Verb::Grow, length, 0)?;
+        self.note_length(length);
+        Ok(())
+    }
+
+    fn shrink(&self, _length: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn truncated_at(&self) -> Option<u64> {
+        None
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.syncs.run(|| self.call(Verb::Flush, 0, 0).map(drop))
+    }
+
+    fn syncs(&self) -> &SyncHistory {
+        &self.syncs
+    }
+
+    fn local(&self) -> Option<&LocalFile> {
+        None
+    }
+
+    fn remote(&self) -> Option<&Remote> {
+        Some(self)
+    }
+}
+
+impl Identity for Remote {
+    fn id(&self) -> u64 {
+        hash(self.facts.identity.as_bytes())
+    }
+
+    fn modified(&self) -> Option<u64> {
+        None
+    }
+
+    fn changed_at(&self) -> Option<u64> {
+        None
+    }
+
+    fn is_blank(&self) -> bool {
+        false
+    }
+
+    fn presence(&self) -> Presence {
+        Presence::InPlace
+    }
+}
+
+impl std::fmt::Display for Remote {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}", self.name.display())
+    }
+}
+
+impl<'a> Mission<'a> {
+    fn new(address: &'a Address, access: Access, options: &DiskOptions) -> Self {
+        let network = &options.network;
+        Self {
+            address,
+            access,
+            is_exclusive: access == Access::ReadWrite && options.sharing == Sharing::Exclusive,
+            creates: false,
+            cache: (options.purpose != Purpose::Check)
+                .then(|| (network.cache_directory.clone(), network.cache_bytes)),
+        }
+    }
+}

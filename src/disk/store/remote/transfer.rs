@@ -1,0 +1,139 @@
+//! Reads, writes and clearing, cut to the sizes that the server takes.
+
+use std::io;
+use std::ops::Range;
+
+use super::{Remote, Verb};
+use crate::disk::gate::{self, Pass};
+use crate::disk::store::{Clearing, Extent, SECTOR, Store, Transfers};
+use crate::disk::{Buffers, whole_units};
+
+impl Remote {
+    /// How much of a transfer can go on a line as it is, and the pass to hold meanwhile. This
+    /// never waits.
+    pub fn admit(&self, offset: u64, len: usize, write: bool) -> Option<(usize, Option<Pass<'_>>)> {
+        let part = self.first_part(offset..offset + len as u64);
+        if part.end > self.length() || self.blocks_around(&part) != part {
+            return None;
+        }
+        let needs_pass = write && self.facts.alignment > SECTOR;
+        let pass = if needs_pass { Some(self.rmw_gate.try_share(offset)?) } else { None };
+        Some(((part.end - part.start) as usize, pass))
+    }
+
+    /// As much of `range` as makes one request, with the blocks around it.
+    fn first_part(&self, range: Range<u64>) -> Range<u64> {
+        let mut most = self.facts.max_transfer - range.start % self.facts.alignment;
+        if self.facts.alignment > SECTOR {
+            most = most.min(gate::left_in_stripe(range.start) as u64);
+        }
+        range.start..range.end.min(range.start + most)
+    }
+
+    fn blocks_around(&self, part: &Range<u64>) -> Range<u64> {
+        let block = self.facts.alignment;
+        part.start - part.start % block..part.end.next_multiple_of(block)
+    }
+
+    /// Passes `visit` each request's offset and length, and where in it the bytes of `range` lie.
+    fn in_parts(
+        &self,
+        mut range: Range<u64>,
+        mut visit: impl FnMut(u64, usize, Range<usize>) -> io::Result<()>,
+    ) -> io::Result<()> {
+        while !range.is_empty() {
+            let part = self.first_part(range.clone());
+            let blocks = self.blocks_around(&part);
+            let within = |offset: u64| (offset - blocks.start) as usize;
+            visit(blocks.start, within(blocks.end), within(part.start)..within(part.end))?;
+            range.start = part.end;
+        }
+        Ok(())
+    }
+
+    fn write_from(&self, range: Range<u64>, mut fill: impl FnMut(&mut [u8])) -> io::Result<()> {
+        self.grow(range.end)?;
+        self.in_parts(range, |offset, len, payload| {
+            let is_partial = payload.len() < len;
+            let gate = (is_partial || self.facts.alignment > SECTOR).then_some(&self.rmw_gate);
+            let _pass =
+                gate.map(|gate| if is_partial { gate.exclude(offset) } else { gate.share(offset) });
+            self.with_line(|line| {
+                if is_partial {
+                    line.call(Verb::Read, offset, len as u32)?;
+                }
+                fill(&mut line.data(0, len)[payload]);
+                line.call(Verb::Write, offset, len as u32).map(drop)
+            })
+        })
+    }
+
+    fn clear(&self, verb: Verb, blocks: Range<u64>) -> io::Result<()> {
+        let most = self.facts.max_clear;
+        blocks.clone().step_by(most as usize).try_for_each(|start| {
+            self.call(verb, start, most.min(blocks.end - start) as u32).map(drop)
+        })
+    }
+
+    fn whole_blocks(&self, range: &Range<u64>) -> Range<u64> {
+        whole_units(range, self.facts.alignment)
+    }
+
+    fn inside(&self, range: Range<u64>) -> Range<u64> {
+        range.start..range.end.min(self.length()).max(range.start)
+    }
+}
+
+impl Transfers for Remote {
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        let stored = self.inside(offset..offset + len as u64);
+        let past_the_end = len - (stored.end - stored.start) as usize;
+        self.in_parts(stored, |offset, len, payload| {
+            self.with_line(|line| {
+                line.call(Verb::Read, offset, len as u32)?;
+                buffers.fill_from(&line.data(0, len)[payload]);
+                Ok(())
+            })
+        })?;
+        buffers.fill_zeroes(past_the_end);
+        Ok(())
+    }
+
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.write_from(offset..offset + len as u64, |bytes| buffers.copy_out(bytes))
+    }
+}
+
+impl Clearing for Remote {
+    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+        let blocks = self.whole_blocks(&self.inside(range));
+        if self.facts.can_discard { self.clear(Verb::Discard, blocks) } else { Ok(()) }
+    }
+
+    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+        let range = self.inside(range);
+        if !self.facts.can_zero {
+            return self.overwrite(range);
+        }
+        let blocks = self.whole_blocks(&range);
+        self.overwrite(range.start..blocks.start)?;
+        self.overwrite(blocks.end..range.end)?;
+        self.clear(if unmap { Verb::Zero } else { Verb::ZeroInPlace }, blocks)
+    }
+
+    fn erase(&self, range: Range<u64>) -> io::Result<()> {
+        self.overwrite(range)
+    }
+
+    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
+        if range.is_empty() { Ok(()) } else { self.write_from(range, |bytes| bytes.fill(0)) }
+    }
+
+    fn is_hole(&self, _range: Range<u64>) -> bool {
+        false
+    }
+
+    fn extent(&self, range: Range<u64>) -> Extent {
+        Extent { has_data: true, len: range.end - range.start }
+    }
+}

@@ -1,0 +1,164 @@
+//! What a daemon and its network helper tell each other. Both are this same program.
+//!
+//! The helper greets with a [`Greeting`]. After that, each *line* between the two is a socket for
+//! requests and replies, and a piece of shared memory for their data.
+
+use serde::{Deserialize, Serialize};
+
+/// A line's memory is handed out in units of this length. A request is known by its first one.
+pub const UNIT: usize = 64 << 10;
+pub const UNITS: usize = 128;
+pub const LINE_BYTES: usize = UNIT * UNITS;
+pub const MAX_TRANSFER: u64 = 1 << 20;
+pub const MAX_GREETING: u64 = 16 << 10;
+pub const MAX_ERROR_TEXT: usize = 1024;
+
+/// Comes with a line's memory, and is answered with the line's socket.
+pub const NEW_LINE: u8 = 0;
+/// Comes with the file of the host's lock, which the helper keeps open until its I/O has ended.
+pub const LOCK_FILE: u8 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Greeting {
+    Open(Facts),
+    /// The cluster is there, and the image is not.
+    Missing(String),
+    Failed(String),
+}
+
+/// What a store is like.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Facts {
+    /// The same for all of its names, and for no other store.
+    pub identity: String,
+    /// What changes whenever the contents do, if the server has such a thing.
+    pub version: Option<String>,
+    pub length: u64,
+    /// What every offset and length must be a multiple of.
+    pub alignment: u64,
+    pub preferred_block: u64,
+    pub max_transfer: u64,
+    pub max_clear: u64,
+    pub can_discard: bool,
+    pub can_zero: bool,
+    pub can_resize: bool,
+    /// Whether one line can have several requests going.
+    pub is_concurrent: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verb {
+    Read,
+    Write,
+    /// A write that is stable when it ends, if the reply's value says so.
+    WriteThrough,
+    Flush,
+    Discard,
+    Zero,
+    ZeroInPlace,
+    /// The value is the length.
+    Measure,
+    /// To the length in the offset.
+    Grow,
+    /// The value is whether it worked.
+    Lock,
+    /// The value is whether it would.
+    ProbeLock,
+    Unlock,
+}
+
+impl Verb {
+    const ALL: [Self; 12] = [
+        Self::Read,
+        Self::Write,
+        Self::WriteThrough,
+        Self::Flush,
+        Self::Discard,
+        Self::Zero,
+        Self::ZeroInPlace,
+        Self::Measure,
+        Self::Grow,
+        Self::Lock,
+        Self::ProbeLock,
+        Self::Unlock,
+    ];
+
+    pub fn has_data(self) -> bool {
+        matches!(self, Self::Read | Self::Write | Self::WriteThrough)
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Request {
+    pub verb: Verb,
+    pub unit: u8,
+    pub offset: u64,
+    pub len: u32,
+}
+
+/// After a failure, the value is the length of the explanation in the request's memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Reply {
+    pub unit: u8,
+    pub errno: u32,
+    pub value: u64,
+}
+
+/// Either of the two on the socket.
+pub type Frame = [u8; 16];
+
+fn frame(kind: u8, unit: u8, small: u32, large: u64) -> Frame {
+    let head = u64::from(kind) | u64::from(unit) << 8 | u64::from(small) << 32;
+    (u128::from(large) << 64 | u128::from(head)).to_le_bytes()
+}
+
+fn fields(frame: Frame) -> (u8, u8, u32, u64) {
+    let all = u128::from_le_bytes(frame);
+    (frame[0], frame[1], (all >> 32) as u32, (all >> 64) as u64)
+}
+
+impl Request {
+    pub fn encode(self) -> Frame {
+        frame(self.verb as u8, self.unit, self.len, self.offset)
+    }
+
+    /// Nothing, unless its data lies inside the line's memory.
+    pub fn decode(frame: Frame) -> Option<Self> {
+        let (verb, unit, len, offset) = fields(frame);
+        let verb = *Verb::ALL.get(usize::from(verb))?;
+        let data = if verb.has_data() { UNIT.max(len as usize) } else { UNIT };
+        (usize::from(unit) * UNIT + data <= LINE_BYTES).then_some(Self { verb, unit, offset, len })
+    }
+}
+
+impl Reply {
+    pub fn encode(self) -> Frame {
+        frame(0, self.unit, self.errno, self.value)
+    }
+
+    pub fn decode(frame: Frame) -> Self {
+        let (_, unit, errno, value) = fields(frame);
+        Self { unit, errno, value }
+    }
+}
+
+/// Bytes from a socket, until they make whole frames.
+#[derive(Debug, Default)]
+pub struct Frames(std::collections::VecDeque<u8>);
+
+impl Frames {
+    /// Calls `read` once. Returns whether it gave anything.
+    pub fn fill<E>(&mut self, read: impl FnOnce(&mut [u8]) -> Result<usize, E>) -> Result<bool, E> {
+        let mut bytes = [0; UNITS * size_of::<Frame>()];
+        let len = read(&mut bytes)?;
+        self.0.extend(&bytes[..len]);
+        Ok(len > 0)
+    }
+
+    pub fn pop(&mut self) -> Option<Frame> {
+        let mut frame = Frame::default();
+        (self.0.len() >= frame.len())
+            .then(|| std::io::Read::read_exact(&mut self.0, &mut frame).ok())??;
+        Some(frame)
+    }
+}
