@@ -36,7 +36,7 @@ fn any_overlay_is_flattened_under_load() {
             workload.run(&mut driver, 5, 16);
         }
         assert!(flatten.wait().unwrap().success());
-        site.run("qemu-io -f raw -c 'write 0 1M' middle && : >base");
+        site.run("qemu-io -f raw -c 'write 0 512' middle && : >base");
         workload.run(&mut driver, 100, 16);
         workload.finish(&mut driver);
         assert_eq!(site.ask("flatten disk")["had_base"], false);

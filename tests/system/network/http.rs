@@ -173,7 +173,7 @@ fn certificates_and_proxies_are_honoured() {
             command
         };
         if url == secure {
-            assert_mentions(&site.refusal_of(command()), &["certificate"]);
+            assert_mentions(&complaint(&mut command()), &["certificate"]);
         }
         let mut command = command();
         command.env(variable, value);

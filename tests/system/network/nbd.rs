@@ -203,7 +203,7 @@ fn a_missing_library_is_named_by_its_package() {
         [("libnbd.so.0", "nbd:unix:none", "libnbd0"), ("librbd.so.1", "rbd:a/b", "librbd1")]
     {
         site.write(library, "");
-        let mut command = site.vblkd(&format!("--blk-file {name}"));
+        let mut command = site.vblkd(&format!("--sandbox off --blk-file {name}"));
         command.env("LD_LIBRARY_PATH", site.path(""));
         assert_mentions(&site.refusal_of(command), &[name, "install the package", package]);
     }

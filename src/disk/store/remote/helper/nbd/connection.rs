@@ -241,10 +241,11 @@ impl<C: Command> Connection<C> {
                 _ => (api.nbd_aio_flush)(handle, none, 0),
             }
         };
-        match self.check(cookie) {
-            Ok(_) => Ok(drop(self.out.insert(cookie, command))),
-            Err(error) => Err((command, error)),
+        if let Err(error) = self.check(cookie) {
+            return Err((command, error));
         }
+        self.out.insert(cookie, command);
+        Ok(())
     }
 
     /// The next command that has ended.
