@@ -11,7 +11,7 @@ use rustix::process::{Pid, Signal, kill_process};
 use rustix::thread::{CpuSet, sched_setaffinity};
 
 use crate::workloads::{Images, Pattern, Storage, Workload};
-use crate::{BACKEND_CPU, Result};
+use crate::{BACKEND_CPU, CLIENT_CPU, Result};
 
 const SATURATING_DEPTH: usize = 128;
 
@@ -34,6 +34,7 @@ pub struct Server {
     /// The libblkio driver, and its path.
     pub driver: &'static str,
     pub path: PathBuf,
+    pub image: PathBuf,
     pub direct: bool,
     child: Option<Child>,
 }
@@ -42,6 +43,14 @@ pub fn pin_to(cpu: usize) -> io::Result<()> {
     let mut set = CpuSet::new();
     set.set(cpu);
     Ok(sched_setaffinity(None, &set)?)
+}
+
+/// Lets the processes that `start` makes run on both CPUs.
+pub fn on_any_cpu<T>(start: impl FnOnce() -> T) -> T {
+    let mut set = CpuSet::new();
+    [CLIENT_CPU, BACKEND_CPU].into_iter().for_each(|cpu| set.set(cpu));
+    let started = sched_setaffinity(None, &set).map(|()| start());
+    pin_to(CLIENT_CPU).and(started.map_err(Into::into)).expect("the benchmark has both CPUs")
 }
 
 impl Backend {
@@ -53,13 +62,16 @@ impl Backend {
     }
 
     pub fn suited_to(workload: &Workload) -> Vec<Self> {
+        if workload.storage.is_remote() {
+            return vec![Self::DEFAULT, Self::Qsd("none")];
+        }
         let mut all = vec![
             Self::DEFAULT,
             Self::Vblkd("--engine threads".into()),
             Self::Qsd("threads"),
             Self::Qsd("io_uring"),
         ];
-        all.extend((workload.storage == Storage::Direct).then_some(Self::Qsd("native")));
+        all.extend(workload.storage.is_direct().then_some(Self::Qsd("native")));
         all.extend((workload.storage.format() == "raw").then_some(Self::Bare));
         let is_deep = workload.depth > 1 && workload.pattern != Pattern::WriteAndFlush;
         all.extend((workload.storage == Storage::Direct && is_deep).then_some(Self::Saturated));
@@ -83,13 +95,15 @@ impl Backend {
     }
 
     pub fn start(&self, images: &Images, image: &Path, workload: &Workload) -> Result<Server> {
-        let (direct, format, socket) = (
-            workload.storage == Storage::Direct,
-            workload.storage.format(),
-            images.path("disk.sock"),
-        );
-        let mut server =
-            Server { driver: "virtio-blk-vhost-user", path: socket.clone(), direct, child: None };
+        let (direct, format, socket) =
+            (workload.storage.is_direct(), workload.storage.format(), images.path("disk.sock"));
+        let mut server = Server {
+            driver: "virtio-blk-vhost-user",
+            path: socket.clone(),
+            image: image.into(),
+            direct,
+            child: None,
+        };
         let mut command = match self {
             Self::Bare | Self::Saturated => {
                 (server.driver, server.path) = ("io_uring", image.to_owned());
@@ -104,10 +118,29 @@ impl Backend {
                 command
                     .args(["--format", format])
                     .args(direct.then_some("--direct"))
+                    .args(workload.pattern.writes_through().then_some("--write-cache=off"))
                     .args(flags.split_whitespace());
                 command
             }
-            Self::Qsd(aio) => qsd(image, &socket, format, direct, aio),
+            Self::Qsd(aio) => {
+                let (name, direct) = (image.display(), if direct { "on" } else { "off" });
+                let store = match workload.storage {
+                    Storage::Nbd => format!(
+                        "nbd,server.type=inet,server.host=127.0.0.1,server.port={}",
+                        images.servers.nbd_port(image)
+                    ),
+                    // With its cache on, it would lose completed writes when killed.
+                    Storage::Rbd => format!(
+                        "rbd,pool=disks,image=disk,user=guest,cache.direct=on,conf={}",
+                        images.servers.ceph(image).site.path("ceph.conf").display()
+                    ),
+                    Storage::Loop => {
+                        format!("host_device,filename={name},cache.direct=on,aio={aio}")
+                    }
+                    _ => format!("file,filename={name},cache.direct={direct},aio={aio}"),
+                };
+                qsd(&store, &socket, format, workload.pattern.writes_through())
+            }
         };
         let _ = std::fs::remove_file(&socket);
         // SAFETY: setting the affinity is one system call.
@@ -142,13 +175,12 @@ pub fn vblkctl(images: &Images) -> Command {
     command
 }
 
-fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Command {
-    let (image, socket, direct) =
-        (image.display(), socket.display(), if direct { "on" } else { "off" });
+/// `store` is a driver and its options.
+pub fn qsd(store: &str, socket: &Path, format: &str, writes_through: bool) -> Command {
+    let (socket, writes_through) = (socket.display(), if writes_through { "on" } else { "off" });
     let mut command = Command::new("qemu-storage-daemon");
     command.args(["--object", "iothread,id=io", "--blockdev"]);
-    command
-        .arg(format!("driver=file,node-name=raw,filename={image},cache.direct={direct},aio={aio}"));
+    command.arg(format!("node-name=raw,driver={store}"));
     if format == "qcow2" {
         command.args(["--blockdev", "driver=qcow2,node-name=qcow2,file=raw"]);
     }
@@ -156,23 +188,28 @@ fn qsd(image: &Path, socket: &Path, format: &str, direct: bool, aio: &str) -> Co
     command.args(["--monitor", "chardev=qmp"]);
     // Unless the iothread is fixed, a backup makes it abort.
     command.arg("--export").arg(format!(
-        "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough=off,iothread=io,fixed-iothread=on"
+        "type=vhost-user-blk,id=disk,node-name={format},addr.type=unix,addr.path={socket},writable=on,writethrough={writes_through},iothread=io,fixed-iothread=on"
     ));
     command
 }
 
 impl Server {
-    /// The CPU time that the backend's threads have used, the kernel's workers included.
+    /// The CPU time that the backend has used, the kernel's workers and its helpers included.
     pub fn cpu_time(&self) -> Option<Duration> {
-        let pid = self.child.as_ref()?.id().cast_signed();
-        let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
-        // SAFETY: each call fills the one variable that it is given.
-        let has_time = unsafe {
-            libc::clock_getcpuclockid(pid, &raw mut clock) == 0
-                && libc::clock_gettime(clock, &raw mut time) == 0
-        };
-        has_time.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
+        let pid = self.child.as_ref()?.id();
+        let helpers = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).ok()?;
+        helpers.split_whitespace().flat_map(str::parse).chain([pid]).map(cpu_time).sum()
     }
+}
+
+fn cpu_time(pid: u32) -> Option<Duration> {
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: each call fills the one variable that it is given.
+    let has_time = unsafe {
+        libc::clock_getcpuclockid(pid.cast_signed(), &raw mut clock) == 0
+            && libc::clock_gettime(clock, &raw mut time) == 0
+    };
+    has_time.then(|| Duration::new(time.tv_sec as u64, time.tv_nsec as u32))
 }
 
 pub fn terminate(child: &mut Child) {

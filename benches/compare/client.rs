@@ -1,7 +1,9 @@
 //! The load, through libblkio. It waits as a KVM guest does: with interrupts enabled, spinning
 //! for a while and then asleep.
 
+use std::fs::File;
 use std::mem::MaybeUninit;
+use std::os::unix::fs::FileExt;
 use std::time::{Duration, Instant};
 
 use blkio::{Blkio, Blkioq, Completion, ReqFlags};
@@ -64,6 +66,8 @@ pub struct Client<'s> {
     rng: fastrand::Rng,
     /// The offsets still to come, for the patterns that have an order.
     offsets: Box<dyn Iterator<Item = u64>>,
+    /// The image, for the pattern that writes to it behind the backend's back.
+    bystander: Option<File>,
     server: &'s Server,
     _blkio: Blkio,
     _relay: Option<Relay>,
@@ -101,6 +105,7 @@ impl<'s> Client<'s> {
             base: shape.base,
             rng,
             offsets,
+            bystander: None,
             server,
             _blkio: blkio,
             _relay: relay,
@@ -126,11 +131,18 @@ impl<'s> Client<'s> {
         let region = self.regions[(index * 8 + self.rng.usize(..8)) % self.regions.len()];
         assert!((index + 1) * workload.block <= REGION_BYTES);
         let buffer = (region + index * workload.block) as *mut u8;
+        if let Some(file) = &self.bystander {
+            let place = self.rng.u64(..IMAGE_BYTES / 4096) * 4096;
+            file.write_all_at(&[1; 4096], place).expect("the page is cached");
+        }
+        // A backend is told to write through by its flags.
+        let is_forced = workload.pattern.writes_through() && self.server.driver == "io_uring";
+        let flags = if is_forced { ReqFlags::FUA } else { ReqFlags::empty() };
         match workload.pattern {
             Pattern::RandomRead | Pattern::SequentialRead => {
                 self.queue(slot).read(offset, buffer, workload.block, slot, ReqFlags::empty())
             }
-            _ => self.queue(slot).write(offset, buffer, workload.block, slot, ReqFlags::empty()),
+            _ => self.queue(slot).write(offset, buffer, workload.block, slot, flags),
         }
         true
     }
@@ -178,6 +190,9 @@ impl<'s> Client<'s> {
     }
 
     pub fn run(&mut self, workload: &Workload, duration: Duration) -> Result<Sample> {
+        if workload.pattern == Pattern::WriteThroughAmidDirt {
+            self.bystander = Some(File::options().write(true).open(&self.server.image)?);
+        }
         if workload.pattern == Pattern::FirstWrite {
             let mut offsets: Vec<u64> = (0..IMAGE_BYTES)
                 .step_by(CLUSTER_BYTES as usize)

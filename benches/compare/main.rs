@@ -1,12 +1,19 @@
 //! Puts vblkd, qemu-storage-daemon and the bare file side by side. See `docs/performance.md`.
 
+#[macro_use]
+#[path = "../../tests/system/support/mod.rs"]
+#[expect(unused, reason = "only the test beds are needed")]
+mod support;
+
 mod backend;
+mod boots;
 mod chart;
 mod client;
 mod copies;
 mod costs;
 mod relay;
 mod report;
+mod servers;
 mod workloads;
 
 use std::cell::Cell;
@@ -32,7 +39,7 @@ const TOLERATED_STEAL: f64 = 0.05;
 /// Measures vblkd against other vhost-user-blk backends
 #[derive(Parser)]
 struct Options {
-    /// Run only the workloads whose name contains one of these; "costs" and "copies" are further tables
+    /// Run only the workloads whose name contains one of these; "costs", "copies" and "boots" are further tables
     only: Vec<String>,
     /// How many times each measurement is taken
     #[arg(long, default_value_t = 11)]
@@ -97,7 +104,10 @@ fn main() -> Result<()> {
     let images = Images::new(&options.directory)?;
     let mut rows: Vec<Row> = Vec::new();
     for workload in WORKLOADS.iter().filter(|workload| options.wants(workload.name)) {
-        rows.push(measure(&options, &images, workload)?);
+        match workload.storage.lack() {
+            Some(what) => eprintln!("SKIPPED {}: it needs {what}", workload.name),
+            None => rows.push(measure(&options, &images, workload)?),
+        }
         options.time_lost.take();
     }
     if !rows.is_empty() {
@@ -110,6 +120,9 @@ fn main() -> Result<()> {
     }
     if options.wants("copies") {
         copies::report(&options, &images)?;
+    }
+    if options.wants("boots") {
+        boots::report(&options)?;
     }
     Ok(())
 }

@@ -10,6 +10,8 @@ use rustix::fs::{Advice, fadvise};
 use tempfile::TempDir;
 
 use crate::Result;
+use crate::servers::{CEPH_BYTES, Servers};
+use crate::support::servers::Ceph;
 
 pub const IMAGE_BYTES: u64 = 1 << 30;
 const VAST_BYTES: u64 = 1 << 40;
@@ -24,6 +26,16 @@ pub enum Pattern {
     WriteAndFlush,
     /// One write to each cluster, in random order, until none is left.
     FirstWrite,
+    /// Random writes, to a disk with no write cache.
+    WriteThrough,
+    /// The same, and before each, another writer dirties a page of the file.
+    WriteThroughAmidDirt,
+}
+
+impl Pattern {
+    pub fn writes_through(self) -> bool {
+        matches!(self, Self::WriteThrough | Self::WriteThroughAmidDirt)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,20 +55,47 @@ pub enum Storage {
     VastQcow2,
     /// A raw image that is one such hole.
     VastRaw,
+    /// A loop device over a file in memory, with direct I/O.
+    Loop,
+    /// An export of qemu-nbd, over TCP.
+    Nbd,
+    /// An image in a cluster of one OSD.
+    Rbd,
 }
 
 impl Storage {
     pub fn format(self) -> &'static str {
-        if matches!(self, Self::Cached | Self::Direct | Self::Tmpfs | Self::VastRaw) {
-            "raw"
-        } else {
-            "qcow2"
+        use Storage::*;
+        match self {
+            Qcow2 | Overlay | BlankOverlay | CloudOverlay | VastQcow2 => "qcow2",
+            Cached | Direct | Tmpfs | VastRaw | Loop | Nbd | Rbd => "raw",
+        }
+    }
+
+    pub fn is_direct(self) -> bool {
+        matches!(self, Self::Direct | Self::Loop)
+    }
+
+    pub fn is_remote(self) -> bool {
+        matches!(self, Self::Nbd | Self::Rbd)
+    }
+
+    /// What this machine lacks for it.
+    pub fn lack(self) -> Option<&'static str> {
+        match self {
+            Self::Loop if !rustix::process::geteuid().is_root() => Some("root"),
+            Self::Rbd if !Ceph::is_built() => Some("TEST_CEPH"),
+            _ => None,
         }
     }
 
     /// The bytes over which random requests are spread.
     pub fn span(self) -> u64 {
-        if matches!(self, Self::VastQcow2 | Self::VastRaw) { VAST_BYTES } else { IMAGE_BYTES }
+        match self {
+            Self::VastQcow2 | Self::VastRaw => VAST_BYTES,
+            Self::Rbd => CEPH_BYTES,
+            _ => IMAGE_BYTES,
+        }
     }
 }
 
@@ -80,7 +119,7 @@ const fn workload(
 }
 
 #[rustfmt::skip]
-pub const WORKLOADS: [Workload; 18] = {
+pub const WORKLOADS: [Workload; 27] = {
     use {Pattern::*, Storage::*};
     [
         workload("cached 4 KiB random read, depth 1", Cached, RandomRead, 4, 1),
@@ -92,6 +131,12 @@ pub const WORKLOADS: [Workload; 18] = {
         workload("direct 4 KiB random write, depth 32", Direct, RandomWrite, 4, 32),
         workload("direct 4 KiB write + flush, depth 16", Direct, WriteAndFlush, 4, 16),
         workload("direct 4 KiB sequential read, depth 32", Direct, SequentialRead, 4, 32),
+        workload("device in memory, 4 KiB random read, depth 1", Loop, RandomRead, 4, 1),
+        workload("device in memory, 4 KiB random read, depth 32", Loop, RandomRead, 4, 32),
+        workload("device in memory, 4 KiB random write, depth 32", Loop, RandomWrite, 4, 32),
+        workload("write-through 4 KiB random write, depth 1", Cached, WriteThrough, 4, 1),
+        workload("write-through 4 KiB random write amid dirty pages, depth 1", Cached, WriteThroughAmidDirt, 4, 1),
+        workload("write-through 4 KiB random write, depth 32", Cached, WriteThrough, 4, 32),
         workload("tmpfs 4 KiB random read, depth 32", Tmpfs, RandomRead, 4, 32),
         workload("qcow2 cached 4 KiB random read, depth 32", Qcow2, RandomRead, 4, 32),
         workload("qcow2 first 4 KiB write over data, depth 32", Overlay, FirstWrite, 4, 32),
@@ -101,10 +146,15 @@ pub const WORKLOADS: [Workload; 18] = {
         workload("qcow2 4 KiB random read of a compressed base, depth 32", CloudOverlay, RandomRead, 4, 32),
         workload("qcow2 4 KiB random read over 1 TiB, depth 32", VastQcow2, RandomRead, 4, 32),
         workload("raw 4 KiB random read over 1 TiB, depth 32", VastRaw, RandomRead, 4, 32),
+        workload("NBD 4 KiB random read, depth 32", Nbd, RandomRead, 4, 32),
+        workload("RBD 4 KiB random read, depth 32", Rbd, RandomRead, 4, 32),
+        workload("RBD 4 KiB random write, depth 32", Rbd, RandomWrite, 4, 32),
     ]
 };
 
 pub struct Images {
+    /// Declared first, since they use the files.
+    pub servers: Servers,
     directory: TempDir,
     tmpfs: TempDir,
 }
@@ -112,6 +162,7 @@ pub struct Images {
 impl Images {
     pub fn new(parent: &Path) -> Result<Self> {
         let images = Self {
+            servers: Servers::default(),
             directory: tempfile::tempdir_in(parent)?,
             tmpfs: tempfile::tempdir_in("/dev/shm")?,
         };
@@ -134,13 +185,12 @@ impl Images {
         match workload.storage {
             Storage::Cached => warm(raw),
             Storage::Direct => forget(&raw).map(|()| raw),
-            Storage::Tmpfs => {
-                let copy = self.tmpfs.path().join("disk.raw");
-                if !copy.exists() {
-                    fs::copy(raw, &copy)?;
-                }
-                Ok(copy)
+            Storage::Tmpfs => self.in_memory(),
+            Storage::Loop => Ok(self.servers.loop_device(&self.in_memory()?).into()),
+            Storage::Nbd => {
+                Ok(format!("nbd://127.0.0.1:{}", self.servers.nbd_port(&self.in_memory()?)).into())
             }
+            Storage::Rbd => Ok(self.servers.ceph(&raw).name("disk").into()),
             Storage::Qcow2 => {
                 if !self.path("disk.qcow2").exists() {
                     self.qemu_img("convert -f raw -O qcow2 disk.raw disk.qcow2")?;
@@ -173,6 +223,14 @@ impl Images {
                 Ok(self.path(&name))
             }
         }
+    }
+
+    fn in_memory(&self) -> Result<PathBuf> {
+        let copy = self.tmpfs.path().join("disk.raw");
+        if !copy.exists() {
+            fs::copy(self.path("disk.raw"), &copy)?;
+        }
+        Ok(copy)
     }
 
     fn overlay(&self, base: &str, format: &str) -> Result<PathBuf> {

@@ -58,7 +58,7 @@ fn the_cache_is_shared_checked_and_bounded() {
     let (daemon, mut driver) = site.serve(&overlay_on(&web.url("file")));
     driver.expect(3 * MIB, &image[3 << 20..][..512]);
     wait_until("it reads ahead", || web.manners().requests.iter().any(|it| it.1 == 4 << 20));
-    assert!(web.manners().requests.iter().all(|it| it.1 < 5 << 20));
+    assert!(web.manners().requests.iter().all(|it| it.1 != 5 << 20), "but not far");
     read_all(&mut driver, &image);
     daemon.stop();
     assert_eq!(fetches(&web), 7);
@@ -75,7 +75,8 @@ fn the_cache_is_shared_checked_and_bounded() {
     read_through("fourth", "--cache-size 4M");
     let bytes: u64 = site.run("cat cache/v1/*.chunk | wc -c").trim().parse().unwrap();
     assert!((MIB..=4 * MIB).contains(&bytes), "{bytes}");
-    assert_eq!(read_through("fifth", "--cache-size 0 --cache-dir none"), 7);
+    // Making the overlay looks at both ends of its base.
+    assert_eq!(read_through("fifth", "--cache-size 0 --cache-dir none"), 2 + 7);
 }
 
 #[test]

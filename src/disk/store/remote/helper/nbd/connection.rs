@@ -8,6 +8,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
+use rustix::io::ioctl_fionread;
 use rustix::net::sockopt;
 
 use super::super::library::{c_string, from_c, library};
@@ -64,6 +65,8 @@ const FLAG_FUA: u32 = 1;
 const FLAG_NO_HOLE: u32 = 2;
 const WANTS_READ: c_uint = 1;
 const WANTS_WRITE: c_uint = 2;
+/// The longest request that a server takes unless it says otherwise.
+const USUAL_MAX: u64 = 32 << 20;
 /// A server whose host has vanished sends no reset.
 const SILENCE: Duration = Duration::from_secs(30);
 
@@ -170,7 +173,11 @@ impl<C: Command> Connection<C> {
             |index: usize, usual: u64| if sizes[index] > 0 { sizes[index] as u64 } else { usual };
         Ok(Terms {
             length,
-            block_sizes: [stated_or(0, 1), stated_or(1, 4096), stated_or(2, 32 << 20)],
+            block_sizes: [
+                stated_or(0, 1),
+                stated_or(1, 4096),
+                stated_or(2, USUAL_MAX).min(USUAL_MAX),
+            ],
             is_read_only: self.is(api.nbd_is_read_only),
             can_flush: self.is(api.nbd_can_flush),
             can_fua: self.is(api.nbd_can_fua),
@@ -205,15 +212,17 @@ impl<C: Command> Connection<C> {
     pub fn advance(&mut self, events: PollFlags) {
         let wants = |this: &Self, flag| this.interest().is_some_and(|(_, it)| it.contains(flag));
         if !events.difference(PollFlags::OUT).is_empty() {
-            // Each call takes one reply.
-            let mut before = c_int::MAX;
+            // Each call takes one reply. One that finds none makes libnbd stop sending until the
+            // next, which may be waiting for the rest of its write.
+            let has_more = |this: &Self| {
+                this.interest()
+                    .is_some_and(|(socket, _)| ioctl_fionread(socket).is_ok_and(|n| n > 0))
+            };
             while wants(self, PollFlags::IN) {
-                let now = self.ask(self.api.nbd_aio_in_flight);
-                if now >= before || now == 0 && before != c_int::MAX {
+                self.ask(self.api.nbd_aio_notify_read);
+                if !has_more(self) {
                     break;
                 }
-                before = now;
-                self.ask(self.api.nbd_aio_notify_read);
             }
         }
         if !events.difference(PollFlags::IN).is_empty() && wants(self, PollFlags::OUT) {
