@@ -17,6 +17,8 @@ pub mod disk;
 #[doc(hidden)]
 pub mod queue;
 #[doc(hidden)]
+pub mod scsi;
+#[doc(hidden)]
 pub mod virtio;
 #[doc(hidden)]
 pub mod xen;

@@ -26,7 +26,9 @@ pub fn report(options: &Options) -> Result<()> {
     let url = web.url("base");
 
     let timed = |base: &str, is_ours: bool| {
-        site.run(&format!("qemu-img create -f qcow2 -u -F qcow2 -b {base} disk.img 3G"));
+        site.run(&format!(
+            "rm -f disk.img; qemu-img create -f qcow2 -u -F qcow2 -b {base} disk.img 3G"
+        ));
         web.manners().requests.clear();
         let seconds = on_any_cpu(|| boot(&site, &host, is_ours.then_some(base)));
         [seconds, web.manners().requests.len() as f64]

@@ -15,9 +15,9 @@ use vblkd::base::clock::SECOND;
 use vblkd::base::shared_memory;
 use vblkd::disk::Segment;
 use vblkd::queue::{Device, FrontEnd};
-use vblkd::xen::blkif::{Abi, MAX_SEGMENTS, Request, Rules, Slot};
+use vblkd::xen::blkif::{Abi, BlockBackend, MAX_SEGMENTS, Request, Rules, Slot};
 use vblkd::xen::{
-    Backend, Channel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, Nodes, PAGE, Record,
+    Backend, Channel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, Means, NewDirectory, Nodes, PAGE, Record,
 };
 use vblkd_fuzz::{DISK_LEN, file_of};
 use vm_memory::MmapRegion;
@@ -85,6 +85,14 @@ impl Nodes for Tree {
             children.iter().for_each(|(name, value)| self.set(directory, name, value));
         }
         Ok(())
+    }
+
+    fn create(&mut self, _: &str, _: &[NewDirectory]) -> io::Result<bool> {
+        unreachable!("the toolstack makes a block device's nodes")
+    }
+
+    fn remove(&mut self, _: &str) -> io::Result<()> {
+        unreachable!("and removes them")
     }
 
     fn watch(&mut self, _: &str, _: bool) -> io::Result<()> {
@@ -200,10 +208,11 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let (device, tree, file) = (&*DEVICE, Tree::default(), file_of(1100 << 10, &[]));
     let ring = [&[input.requests][..], &[0; 63], &input.slot].concat();
     let guests = Arc::new(Guests { tokens: Default::default(), ring });
-    let link = Arc::new(Link::new().unwrap());
+    let link = Arc::new(Link::new(false).unwrap());
     let start = || {
-        let record = Record::in_file(file.try_clone().unwrap(), 0).unwrap();
-        Backend::start("disk", device, (tree.clone(), guests.clone()), record, &link).unwrap()
+        let record = Arc::new(Record::in_file(file.try_clone().unwrap(), 0).unwrap());
+        let (device, hypervisor, link) = (device.clone(), guests.clone(), link.clone());
+        BlockBackend::start("disk", tree.clone(), Means { device, hypervisor, record, link }).unwrap()
     };
     let with_rings = || guests.tokens.iter().filter(|token| Arc::strong_count(token) > 1).count();
     let mut backend = start();

@@ -32,6 +32,7 @@ pub enum Command {
     Limit(Limits),
     Copy,
     Flatten,
+    Detach,
 }
 
 impl Command {
@@ -39,7 +40,7 @@ impl Command {
         match self {
             Self::Status | Self::Stats | Self::Health => true,
             Self::Limit(change) => *change == Limits::default(),
-            Self::Resize { .. } | Self::Copy | Self::Flatten => false,
+            Self::Resize { .. } | Self::Copy | Self::Flatten | Self::Detach => false,
         }
     }
 }
@@ -231,6 +232,11 @@ pub struct Flattening {
     pub size: u64,
     pub had_base: bool,
     pub is_finished: bool,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Detaching {
+    pub is_attached: bool,
 }
 
 #[cfg(test)]

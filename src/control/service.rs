@@ -89,6 +89,7 @@ impl Service {
                 reply_line(Err::<(), _>(copy::start(stream, &self.device.disk, self.boot).err()?))
             }
             Ok(Command::Flatten) => reply_line(Err::<(), _>(flatten::start(stream, self).err()?)),
+            Ok(Command::Detach) => reply_line(self.detach()),
             Err(error) => reply_line(Err::<(), _>(error)),
         })
     }
@@ -223,6 +224,13 @@ impl Service {
             size: disk.size(),
             frontend_notified: self.link.announce_size(disk.size()),
         })
+    }
+
+    fn detach(&self) -> io::Result<protocol::Detaching> {
+        if !self.link.detach() {
+            fail!("it is no --xen-scsi disk; detach it in its VMM, or with `xl block-detach`");
+        }
+        Ok(protocol::Detaching { is_attached: self.link.status().is_connected })
     }
 
     fn limits(&self) -> Limits {

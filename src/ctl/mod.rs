@@ -28,16 +28,17 @@ use serde_json::{Value, json};
 pub use options::Options;
 
 use crate::base::text::printable;
+use crate::base::{clock, fail};
 use crate::control::client::{self, Answer};
-use crate::control::protocol::{Command, Limits, Stats, Status};
+use crate::control::protocol::{Command, Detaching, Limits, Stats, Status};
 use crate::control::registry::Entry;
 use host::Host;
 use options::{Action, Target};
 
 /// How long to wait for a daemon that was asked by name.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// A resize flushes the disk.
-const RESIZE_PATIENCE: Duration = Duration::from_secs(120);
+/// A resize or a detach flushes the disk.
+const FLUSH_PATIENCE: Duration = Duration::from_secs(120);
 
 /// Carries out one command line.
 pub fn run(options: Options) -> io::Result<()> {
@@ -71,6 +72,9 @@ pub fn run(options: Options) -> io::Result<()> {
             let attachment = attach::describe(&request, &disk, status.ok().as_ref())?;
             print(json, &attachment, attach::Attachment::text)
         }
+        Action::Detach(target) => print(json, &detach(host, &target)?, |_| {
+            format!("{} is detached, until its daemon starts again\n", printable(&target.name))
+        }),
         Action::Top { interval, count } => top::run(host, interval, count, json),
         Action::Metrics { listen: Some(address) } => exporter::serve(&address, host),
         Action::Metrics { listen: None } if json => {
@@ -99,6 +103,14 @@ pub fn run(options: Options) -> io::Result<()> {
             .try_for_each(|disk| writeln!(io::stdout(), "{}", printable(&disk.card.name))),
         Action::GenerateUnits { directory } => generator::run(&directory),
     }
+}
+
+fn detach(host: &Host, target: &Target) -> io::Result<Detaching> {
+    let is_done = || ask(host, target, Command::Detach).map(|it: Detaching| !it.is_attached);
+    if !clock::retry(FLUSH_PATIENCE, is_done)? {
+        fail!("{}: the guest has not let go yet; the disk goes when it does", target.name);
+    }
+    Ok(Detaching { is_attached: false })
 }
 
 fn all_stats(host: &Host) -> io::Result<Vec<Answer<Stats>>> {
@@ -149,7 +161,7 @@ fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<Value>> {
 fn ask<T: DeserializeOwned>(host: &Host, target: &Target, command: Command) -> io::Result<T> {
     let disk = host.find(target)?;
     let patience =
-        if matches!(command, Command::Resize { .. }) { RESIZE_PATIENCE } else { PATIENCE };
+        if matches!(command, Command::Resize { .. }) { FLUSH_PATIENCE } else { PATIENCE };
     client::ask(&disk, command, patience).map_err(|failure| {
         let pid = disk.card.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
         io::Error::other(format!("{}{pid}: {failure}", disk.card.name))

@@ -20,7 +20,7 @@ Example:
 /// The commands, by what they are for.
 const GROUPS: [(&str, &[&str]); 4] = [
     ("Watching", &["list", "top", "stats", "health", "drives", "metrics"]),
-    ("Setting up", &["attach", "incoming"]),
+    ("Setting up", &["attach", "detach", "incoming"]),
     ("Copying", &["snapshot", "backup", "export"]),
     ("Changing", &["resize", "limit", "flatten"]),
 ];
@@ -87,6 +87,8 @@ pub(super) enum Action {
     Health(Target),
     /// Print the arguments or XML that give a disk to a VMM
     Attach(attach::Request),
+    /// Take a --xen-scsi disk from its guest, in order
+    Detach(Target),
     /// Show the host's drives and the disks on them, or one drive's health
     Drives {
         /// A drive, such as nvme0 or /dev/sda

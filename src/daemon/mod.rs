@@ -155,7 +155,7 @@ fn serve(
         Door::Socket(endpoint, link) => {
             frontends::serve(endpoint, &device, &link, &signals, bus_fault, &vigil)
         }
-        Door::Xen(host) => host.serve(&device, &signals, &vigil),
+        Door::Xen(host) => host.serve(&signals, &vigil),
     };
     let disk = &device.disk;
     let flushed = disk.settle().context(format_args!("cannot flush {disk}"));
@@ -199,7 +199,7 @@ fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Insta
     };
     let (socket, link): (_, Arc<dyn FrontEnd>) = match door {
         Door::Socket(endpoint, link) => (endpoint.path(), link.clone()),
-        Door::Xen(host) => (None, host.link.clone()),
+        Door::Xen(host) => (None, host.link()),
     };
     let name = options.disk_name(socket.as_deref());
     Service {

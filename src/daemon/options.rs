@@ -16,6 +16,7 @@ use crate::disk::{
 };
 use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
 use crate::virtio::blk::limits;
+use crate::xen::vscsi::{Guest, ScsiAddress};
 
 /// The vhost-user messages that carry a descriptor have eight bits for the queue.
 pub(super) const MAX_QUEUES: u16 = 256;
@@ -28,6 +29,9 @@ const DEVICE: &str = "Device";
 const SPEED: &str = "Speed and limits";
 const PROCESS: &str = "Process";
 const SETTINGS: &str = "Settings";
+
+const NOT_FOR_XEN: [&str; 5] =
+    ["socket_path", "fd", "socket_mode", "socket_group", "block_backend"];
 
 /// The package's own account.
 const ACCOUNT: &str = "vblkd";
@@ -60,10 +64,12 @@ pub(super) enum Switch {
     Off,
 }
 
-/// Serve a disk image or block device to a virtual machine, over vhost-user-blk or Xen's blkif
+/// Serve a disk image or block device to a virtual machine, over vhost-user-blk, Xen's blkif or pvSCSI
 #[derive(Debug, Parser)]
 #[command(name = "vblkd", version, after_help = EXAMPLE, args_override_self = true)]
-#[command(override_usage = "vblkd (--socket-path PATH | --fd N | --xen) --blk-file PATH [OPTIONS]")]
+#[command(
+    override_usage = "vblkd (--socket-path PATH | --fd N | --xen | --xen-scsi GUEST) --blk-file PATH [OPTIONS]"
+)]
 pub struct Options {
     /// Listen on this Unix socket
     #[arg(long, value_name = "PATH", help_heading = SOCKET, conflicts_with = "fd")]
@@ -78,8 +84,14 @@ pub struct Options {
     #[arg(long, value_name = "GROUP", help_heading = SOCKET, conflicts_with = "fd")]
     pub(super) socket_group: Option<String>,
     /// Serve a Xen guest, in place of a socket: xl's script=block-vblkd,target=NAME finds the disk
-    #[arg(long, help_heading = SOCKET, conflicts_with_all = ["socket_path", "fd", "socket_mode", "socket_group", "block_backend"])]
+    #[arg(long, help_heading = SOCKET, conflicts_with_all = NOT_FOR_XEN)]
     pub(super) xen: bool,
+    /// Give this Xen guest, by name or id, the disk as a SCSI device, now or when it starts
+    #[arg(long, value_name = "GUEST", help_heading = SOCKET, conflicts_with_all = NOT_FOR_XEN)]
+    pub(super) xen_scsi: Option<Guest>,
+    /// Where the guest finds that device [default: 0:0:0]
+    #[arg(long, value_name = "CHANNEL:TARGET:LUN", help_heading = SOCKET)]
+    pub(super) scsi_address: Option<ScsiAddress>,
 
     /// The image file or block device, rbd:POOL/IMAGE, nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH
     #[arg(long, value_name = "PATH", help_heading = DISK)]
@@ -234,6 +246,10 @@ impl Options {
         if self.share_rw && self.format == Some(FormatKind::Qcow2) {
             fail!("two writers would corrupt a qcow2 image; --share-rw needs a raw one");
         }
+        if self.scsi_address.is_some() && self.xen_scsi.is_none() {
+            fail!("only a SCSI device has an address; pass --xen-scsi GUEST");
+        }
+        self.xen |= self.xen_scsi.is_some();
         if let Some(instance) = &self.instance {
             self.name.get_or_insert_with(|| instance.name());
             self.incoming |= instance.incoming_mark().exists();

@@ -1,4 +1,4 @@
-//! The main loop under `--xen`: follows xenstore until a signal arrives.
+//! The main loop under Xen: follows xenstore until a signal arrives.
 
 use std::io;
 use std::os::fd::AsFd;
@@ -13,7 +13,9 @@ use super::vigil::Vigil;
 use crate::base::clock;
 use crate::control::registry;
 use crate::queue::{Device, FrontEnd};
-use crate::xen::{Backend, Connect, Hypervisor, Link, Record, Xenstore};
+use crate::xen::blkif::BlockBackend;
+use crate::xen::vscsi::{Guest, ScsiAddress, ScsiBackend};
+use crate::xen::{Backend, Connect, Link, Means, Record, Xenstore};
 
 /// A guest that flaps its state must not keep us, or xenstored, busy.
 const STEP_PAUSE: Duration = Duration::from_millis(5);
@@ -21,34 +23,44 @@ const STEP_PAUSE: Duration = Duration::from_millis(5);
 /// All that serving Xen needs from outside the sandbox.
 pub struct Host {
     name: String,
-    interfaces: (Xenstore, Arc<dyn Hypervisor>),
-    record: Record,
-    pub link: Arc<Link>,
+    /// Missing for blkif, which xl attaches.
+    scsi: Option<(Guest, ScsiAddress)>,
+    nodes: Xenstore,
+    means: Means,
 }
 
 impl Host {
-    pub fn new(options: &Options, connect: Connect, device: &Device) -> io::Result<Self> {
-        let interfaces = (Xenstore::connect()?, connect()?);
+    pub fn new(options: &Options, connect: Connect, device: &Arc<Device>) -> io::Result<Self> {
+        let (nodes, hypervisor) = (Xenstore::connect()?, connect()?);
         let (name, directory) =
             (options.disk_name(None), registry::directory(options.runtime_dir.as_deref())?);
-        let record = Record::open(&directory, &name, device.disk.keepsake_words())?;
-        Ok(Self { name, interfaces, record, link: Arc::new(Link::new()?) })
+        let record = Arc::new(Record::open(&directory, &name, device.disk.keepsake_words())?);
+        let scsi = options.xen_scsi.clone().zip(options.scsi_address.or(Some(Default::default())));
+        let link = Arc::new(Link::new(scsi.is_some())?);
+        let means = Means { device: Arc::clone(device), hypervisor, record, link };
+        Ok(Self { name, scsi, nodes, means })
+    }
+
+    pub fn link(&self) -> Arc<Link> {
+        Arc::clone(&self.means.link)
     }
 
     /// A guest that is still connected at the end is left to a successor.
-    pub fn serve(self, device: &Arc<Device>, signals: &SignalFd, vigil: &Vigil) -> io::Result<()> {
-        let mut backend =
-            Backend::start(&self.name, device, self.interfaces, self.record, &self.link)?;
+    pub fn serve(self, signals: &SignalFd, vigil: &Vigil) -> io::Result<()> {
+        let (link, Self { name, scsi, nodes, means }) = (self.link(), self);
+        let mut backend: Box<dyn Backend> = match scsi {
+            Some(place) => Box::new(ScsiBackend::start(&name, place, nodes, means)?),
+            None => Box::new(BlockBackend::start(&name, nodes, means)?),
+        };
         loop {
             let deadline = backend.step(clock::now())?;
             std::thread::sleep(STEP_PAUSE);
-            let status = self.link.status();
+            let status = link.status();
             let is_deserted = status.has_had_frontend && !status.is_connected;
             let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
-            let fds =
-                [Some(signals.as_fd()), backend.doorbell(), Some(self.link.doorbell()), visits];
+            let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];
             if wait(fds, [left, next_look, at_once].into_iter().flatten().min())?[0] {
                 log::info!("stopping");
                 return Ok(());

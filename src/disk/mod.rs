@@ -19,6 +19,7 @@ mod operation;
 mod partitions;
 mod provenance;
 mod store;
+mod survey;
 
 use std::io;
 use std::ops::Range;
@@ -44,6 +45,7 @@ pub use store::remote::{
 pub use store::{
     Access, LOCK_PATIENCE, Presence, SECTOR, Sharing, SyncHistory, SyncWitness, Topology,
 };
+pub use survey::MAX_RUNS;
 
 use crate::base::{fail, lock, size};
 use format::{Format, Place, Progress};
@@ -135,6 +137,11 @@ impl Disk {
     /// Whether the disk refuses changes.
     pub fn is_read_only(&self) -> bool {
         self.access == Access::ReadOnly
+    }
+
+    /// Whether other guests may write to it too.
+    pub fn has_other_writers(&self) -> bool {
+        self.sharing == Sharing::WithWriters
     }
 
     /// Whether I/O bypasses the host's page cache.
@@ -332,6 +339,7 @@ impl Disk {
             Action::ReadWear => {
                 operation.wear = self.wear.as_ref().map(WearSource::read).transpose()?
             }
+            Action::Survey => self.survey(&mut operation.spans)?,
             Action::Discard | Action::Zero | Action::Erase => {
                 operation.trim_overlaps();
                 operation.spans.iter().try_for_each(|span| self.clear(operation.action, span))?;

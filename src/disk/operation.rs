@@ -24,6 +24,9 @@ pub enum Action {
     Erase,
     /// Read the wear of the underlying device.
     ReadWear,
+    /// Replace the one span by the runs of whole blocks with which it begins. Those that hold no
+    /// data have `unmap` set.
+    Survey,
 }
 
 /// A run of bytes on the disk to discard, zero or erase.

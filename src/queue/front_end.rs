@@ -1,5 +1,6 @@
 //! What a front end gives the queues and the control service.
 
+use std::io;
 use std::os::fd::RawFd;
 
 use super::{CacheMode, RequestKind};
@@ -63,6 +64,9 @@ pub trait GuestRing: Send + 'static {
         false
     }
 
+    /// Learns why the `operation` of a request has failed, before [`Self::finish`].
+    fn note_error(&mut self, _ticket: &mut Self::Ticket, _operation: &Operation, _: &io::Error) {}
+
     /// Answers a request, and returns whether that was with success.
     fn finish(&mut self, ticket: Self::Ticket, operation: &mut Operation, is_ok: bool) -> bool;
 
@@ -98,6 +102,11 @@ pub trait FrontEnd: Send + Sync {
 
     /// Has the guest told that the disk has `size` bytes. Returns whether it knows or will at once.
     fn announce_size(&self, size: u64) -> bool;
+
+    /// Begins to take the device from its guest, and returns whether that is ours to do.
+    fn detach(&self) -> bool {
+        false
+    }
 }
 
 /// A view of the connection, for reports.

@@ -4,14 +4,12 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::attachment::{Address, QueueNodes};
-use super::blkif::{BlockQueue, Ledger, Ring, Terms};
 use super::record::{Field, Record};
 use crate::base::log_limit::log_limited;
-use crate::base::{Context, clock, fail};
+use crate::base::{clock, fail};
 use crate::disk::Disk;
 use crate::disk::engine::Pool;
-use crate::queue::{Device, Stop, Worker};
+use crate::queue::{Device, GuestRing, Stop, Worker};
 
 /// How long to wait for a predecessor's I/O.
 const FENCE_PATIENCE: Duration = Duration::from_secs(30);
@@ -24,16 +22,16 @@ pub struct Custody {
 }
 
 impl Custody {
-    /// Starts an empty record for the device at `address`.
+    /// Starts an empty record for the device of this `code`.
     pub fn begin(
         disk: &Arc<Disk>,
         record: &Arc<Record>,
-        address: Address,
+        code: u64,
         writes_through: bool,
     ) -> io::Result<Self> {
         record.clear();
         let custody = Self::take(disk, record, writes_through)?;
-        record.set(Field::Device, address.code());
+        record.set(Field::Device, code);
         Ok(custody)
     }
 
@@ -71,10 +69,6 @@ impl Custody {
         Ok(custody)
     }
 
-    pub fn writes_through(&self) -> bool {
-        self.record.get(Field::WritesThrough) != 0
-    }
-
     /// Flushes for a guest that has let go of its rings. Dropping leaves all to a successor.
     pub fn end(self) {
         if let Err(error) = self.disk.settle() {
@@ -92,27 +86,10 @@ impl Drop for Custody {
 }
 
 /// Dropping it waits for the I/O in flight, and gives up the rings and their channels.
-pub struct Connection(Vec<Worker<BlockQueue>>);
+pub struct Connection<R: GuestRing>(Vec<Worker<R>>);
 
-impl Connection {
-    /// Serves no request unless every ring and channel can be had.
-    pub fn start(
-        device: &Arc<Device>,
-        record: &Arc<Record>,
-        terms: &Terms,
-        queues: &[QueueNodes],
-    ) -> io::Result<Self> {
-        let open = |(index, QueueNodes { grants, port }): (u16, &QueueNodes)| {
-            let pages =
-                terms.hypervisor.map(terms.domain, grants).context("cannot map its ring")?;
-            let channel = terms
-                .hypervisor
-                .bind(index, terms.domain, *port)
-                .context("cannot bind its event channel")?;
-            let ledger = Ledger::resume(Ring::new(pages, terms.rules.abi), record, index)?;
-            Ok(BlockQueue::new(terms.clone(), index, ledger, channel))
-        };
-        let rings = (0..).zip(queues).map(open).collect::<io::Result<Vec<BlockQueue>>>()?;
+impl<R: GuestRing> Connection<R> {
+    pub fn start(device: &Arc<Device>, rings: Vec<R>) -> io::Result<Self> {
         let (pool, mut connection) =
             (Arc::new(Pool::new(Arc::clone(&device.disk))), Self(Vec::new()));
         for (index, ring) in (0..).zip(rings) {
@@ -126,7 +103,7 @@ impl Connection {
     }
 }
 
-impl Drop for Connection {
+impl<R: GuestRing> Drop for Connection<R> {
     fn drop(&mut self) {
         self.0.iter().for_each(|worker| worker.begin_stop(Stop::Disconnected));
         while let Some(worker) = self.0.pop() {

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Mutex, MutexGuard};
 
 use rustix::event::{EventfdFlags, eventfd};
@@ -13,12 +14,14 @@ use crate::queue::{CacheMode, FrontEnd, FrontEndStatus};
 #[derive(Debug)]
 pub struct Link {
     status: Mutex<FrontEndStatus>,
-    grown: OwnedFd,
+    /// Whether the device is to go. It is missing where that is up to the toolstack.
+    wants_detach: Option<AtomicBool>,
+    bell: OwnedFd,
 }
 
 impl Link {
     /// A link to no guest.
-    pub fn new() -> io::Result<Self> {
+    pub fn new(can_detach: bool) -> io::Result<Self> {
         let status = FrontEndStatus {
             is_connected: false,
             has_had_frontend: false,
@@ -26,21 +29,33 @@ impl Link {
             running_queues: 0,
             cache_mode: CacheMode::WriteBack,
         };
-        let grown = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
-        Ok(Self { status: Mutex::new(status), grown })
+        let bell = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
+        Ok(Self {
+            status: Mutex::new(status),
+            wants_detach: can_detach.then(AtomicBool::default),
+            bell,
+        })
     }
 
     pub(super) fn state(&self) -> MutexGuard<'_, FrontEndStatus> {
         lock(&self.status)
     }
 
-    /// Readable once the disk has grown, until the backend's next step.
+    /// Readable once the disk has grown or is to be detached, until the backend's next step.
     pub fn doorbell(&self) -> BorrowedFd<'_> {
-        self.grown.as_fd()
+        self.bell.as_fd()
+    }
+
+    pub(super) fn wants_detach(&self) -> bool {
+        self.wants_detach.as_ref().is_some_and(|wish| wish.load(SeqCst))
+    }
+
+    fn ring(&self) -> bool {
+        rustix::io::write(&self.bell, &1u64.to_ne_bytes()).is_ok()
     }
 
     pub(super) fn hush(&self) {
-        let _ = rustix::io::read(&self.grown, &mut [0; 8]);
+        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
     }
 }
 
@@ -50,7 +65,10 @@ impl FrontEnd for Link {
     }
 
     fn announce_size(&self, _size: u64) -> bool {
-        rustix::io::write(&self.grown, &1u64.to_ne_bytes()).is_ok()
-            && self.status().running_queues > 0
+        self.ring() && self.status().running_queues > 0
+    }
+
+    fn detach(&self) -> bool {
+        self.wants_detach.as_ref().map(|wish| wish.store(true, SeqCst)).is_some() && self.ring()
     }
 }

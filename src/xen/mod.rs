@@ -1,27 +1,30 @@
-//! The Xen front end: blkif, found through xenstore. `docs/xen.md` describes its life.
+//! The Xen front ends, blkif and pvSCSI, found through xenstore. `docs/xen.md` describes their life.
 
-mod attachment;
-mod backend;
 pub mod blkif;
 mod connection;
 mod kernel;
 mod link;
 mod record;
+mod ring;
+mod seat;
+mod state;
+pub mod vscsi;
 mod xenstore;
 
 use std::fmt::Debug;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
 
 use vm_memory::MmapRegion;
 
-pub use backend::Backend;
 pub use kernel::{IOCTLS, Kernel};
 pub use link::Link;
 pub use record::Record;
-pub use xenstore::{Nodes, Xenstore};
+pub use seat::Means;
+pub use xenstore::{NewDirectory, Nodes, Xenstore};
 
+use crate::base::clock::Nanos;
 use crate::disk::Segment;
 
 /// The size of what a grant covers.
@@ -41,6 +44,23 @@ pub struct GrantSpan {
     pub offset: u16,
     /// How many bytes, within the page.
     pub len: u16,
+}
+
+impl GrantSpan {
+    /// The bytes of all the `spans`.
+    pub fn total(spans: &[Self]) -> usize {
+        spans.iter().map(|span| usize::from(span.len)).sum()
+    }
+}
+
+/// Follows a guest's device through xenstore.
+pub trait Backend {
+    /// Acts on what has changed, and returns when to be called again at the latest. An error means
+    /// that xenstore is out of reach.
+    fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>>;
+
+    /// What becomes readable when [`Self::step`] has more to do, or `None` if it has now.
+    fn doorbell(&self) -> Option<BorrowedFd<'_>>;
 }
 
 /// Which way bytes are copied.

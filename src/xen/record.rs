@@ -14,14 +14,14 @@ use rustix::fs::FallocateFlags;
 use vm_memory::MmapRegion;
 
 use super::MAX_QUEUES;
-use super::blkif::{ENTRY_WORDS, MAX_SLOTS};
 use crate::base::{Context, clock, fail, shared_memory};
 use crate::disk::{Keepsake, LOCK_PATIENCE, Provenance, SyncWitness};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdxen");
 const VERSION: u64 = 1;
 const HEADER_WORDS: usize = 16;
-const QUEUE_WORDS: usize = MAX_SLOTS * ENTRY_WORDS;
+/// Room for the largest ring of blkif: 512 entries of 16 words.
+const QUEUE_WORDS: usize = 512 * 16;
 const KEEPSAKE: usize = HEADER_WORDS + MAX_QUEUES as usize * QUEUE_WORDS;
 
 /// The words of the header, after the magic and the version.
@@ -35,6 +35,12 @@ pub(super) enum Field {
     DiskId,
     DiskSize,
     DiskModified,
+    /// The rest is the state of a SCSI unit.
+    Attentions,
+    KnownSize,
+    KnowsCache,
+    /// The stamp of a COMPARE AND WRITE that has found its match.
+    Matched,
 }
 
 /// The record of one disk, which one daemon has at a time.
@@ -115,8 +121,8 @@ impl Record {
     }
 
     #[inline]
-    pub(super) fn entries(&self, queue: u16) -> &[[AtomicU64; ENTRY_WORDS]] {
-        self.all()[HEADER_WORDS + usize::from(queue) * QUEUE_WORDS..][..QUEUE_WORDS].as_chunks().0
+    pub(super) fn entries(&self, queue: u16) -> &[AtomicU64] {
+        &self.all()[HEADER_WORDS + usize::from(queue) * QUEUE_WORDS..][..QUEUE_WORDS]
     }
 }
 

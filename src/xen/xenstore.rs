@@ -10,6 +10,7 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
+use super::Domain;
 use crate::base::{Context, fail, socket};
 
 const DIRECTORY: u32 = 1;
@@ -19,6 +20,8 @@ const UNWATCH: u32 = 5;
 const TRANSACTION_START: u32 = 6;
 const TRANSACTION_END: u32 = 7;
 const WRITE: u32 = 11;
+const REMOVE: u32 = 13;
+const SET_PERMISSIONS: u32 = 14;
 const WATCH_EVENT: u32 = 15;
 const ERROR: u32 = 16;
 const DIRECTORY_PART: u32 = 22;
@@ -28,6 +31,19 @@ const MAX_PAYLOAD: usize = 4096;
 const MAX_CHANGES: usize = 1024;
 const MAX_TRIES: usize = 100;
 const PATIENCE: Duration = Duration::from_secs(60);
+
+/// A directory that is yet to be made.
+#[derive(Debug)]
+pub struct NewDirectory {
+    /// Where.
+    pub path: String,
+    /// The domain that may change it.
+    pub owner: Domain,
+    /// The one other that may read it.
+    pub reader: Domain,
+    /// Its nodes.
+    pub children: Vec<(&'static str, String)>,
+}
 
 /// A tree of nodes. An error means that it is out of reach.
 pub trait Nodes {
@@ -39,6 +55,13 @@ pub trait Nodes {
 
     /// Sets children of `directory`, all at once, and not if that would bring it back to life.
     fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()>;
+
+    /// Makes the `directories` at once, unless one exists or the node `witness` does not. Returns
+    /// whether it did.
+    fn create(&mut self, witness: &str, directories: &[NewDirectory]) -> io::Result<bool>;
+
+    /// Removes a node and all below it, if it exists.
+    fn remove(&mut self, path: &str) -> io::Result<()>;
 
     /// Starts or stops reporting changes at and below `path`. A start counts as one.
     fn watch(&mut self, path: &str, is_on: bool) -> io::Result<()>;
@@ -74,7 +97,7 @@ impl Xenstore {
             }
         };
         let stream = stream.or_else(through_kernel).context(format_args!(
-            "cannot reach xenstored at {} (--xen needs root in dom0)",
+            "cannot reach xenstored at {} (that needs root in dom0)",
             path.display()
         ))?;
         Ok(Self { stream, transaction: 0, changes: BTreeSet::new() })
@@ -131,6 +154,31 @@ impl Xenstore {
     fn insist(&mut self, kind: u32, payload: &str) -> io::Result<String> {
         self.call(kind, payload)?.or_else(|error| fail!("xenstored refuses {payload:?}: {error}"))
     }
+
+    fn set_all(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()> {
+        let mut payloads =
+            children.iter().map(|(name, value)| format!("{directory}/{name}\0{value}"));
+        payloads.try_for_each(|payload| self.insist(WRITE, &payload).map(drop))
+    }
+
+    /// Does `body` as one change of `subject`, again and again until no other gets in its way.
+    fn transact<T>(
+        &mut self,
+        subject: &str,
+        body: impl Fn(&mut Self) -> io::Result<T>,
+    ) -> io::Result<T> {
+        for _ in 0..MAX_TRIES {
+            let number = self.insist(TRANSACTION_START, "\0")?;
+            self.transaction = number.trim_end_matches('\0').parse().map_err(io::Error::other)?;
+            let result = body(self)?;
+            let outcome = self.call(TRANSACTION_END, "T\0")?;
+            self.transaction = 0;
+            if outcome.is_ok() {
+                return Ok(result);
+            }
+        }
+        fail!("xenstored takes no change of {subject}")
+    }
 }
 
 impl Nodes for Xenstore {
@@ -154,21 +202,31 @@ impl Nodes for Xenstore {
     }
 
     fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()> {
-        for _ in 0..MAX_TRIES {
-            let number = self.insist(TRANSACTION_START, "\0")?;
-            self.transaction = number.trim_end_matches('\0').parse().map_err(io::Error::other)?;
-            if self.read(directory)?.is_some() {
-                for (name, value) in children {
-                    self.insist(WRITE, &format!("{directory}/{name}\0{value}"))?;
-                }
+        self.transact(directory, |this| match this.read(directory)? {
+            Some(_) => this.set_all(directory, children),
+            None => Ok(()),
+        })
+    }
+
+    fn create(&mut self, witness: &str, directories: &[NewDirectory]) -> io::Result<bool> {
+        self.transact(witness, |this| {
+            let mut is_wanted = this.read(witness)?.is_some();
+            for directory in directories {
+                is_wanted &= this.read(&directory.path)?.is_none();
             }
-            let outcome = self.call(TRANSACTION_END, "T\0")?;
-            self.transaction = 0;
-            if outcome.is_ok() {
-                return Ok(());
+            for NewDirectory { path, owner, reader, children } in
+                directories.iter().filter(|_| is_wanted)
+            {
+                this.insist(WRITE, &format!("{path}\0"))?;
+                this.insist(SET_PERMISSIONS, &format!("{path}\0n{owner}\0r{reader}\0"))?;
+                this.set_all(path, children)?;
             }
-        }
-        fail!("xenstored takes no change of {directory}")
+            Ok(is_wanted)
+        })
+    }
+
+    fn remove(&mut self, path: &str) -> io::Result<()> {
+        self.call(REMOVE, &format!("{path}\0")).map(drop)
     }
 
     fn watch(&mut self, path: &str, is_on: bool) -> io::Result<()> {

@@ -59,7 +59,10 @@ impl<R: GuestRing> Processor<'_, R> {
     fn fail(&mut self, operation: Box<Operation>, error: &io::Error, now: Nanos) {
         let disk = &self.device.disk;
 
-        if let Some(&Pending { kind, bytes, .. }) = self.slots.request(&operation) {
+        if let Some(&mut Pending { kind, bytes, ref mut ticket, .. }) =
+            self.slots.request_mut(&operation)
+        {
+            self.ring.note_error(ticket, &operation, error);
             let offset = operation.spans.first().map_or(operation.offset, |span| span.offset);
             log_limited!(
                 Error,

@@ -1,45 +1,24 @@
 //! A blkif ring, as the thread that serves it sees it.
-//!
-//! Data is moved by grant copy. That holds nothing of the guest's afterwards, so no I/O of a dead
-//! daemon can land in it, and a frontend never finds a grant still in use.
 
 use std::convert::Infallible;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
-use super::bounce::{Bounce, Bounces};
 use super::request::{self, Refusal, Status};
-use super::{Ledger, Request, Rules, Slot};
+use super::{Request, Rules, Slot};
 use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Disk, Operation, Segment, Span};
 use crate::queue::{GuestRing, RequestKind, Taken};
-use crate::xen::{Channel, Direction, Domain, GrantSpan, Hypervisor};
+use crate::xen::ring::{Bounce, Conduit};
+use crate::xen::{Direction, GrantSpan};
 
 /// What holds for all queues of a connection.
 #[derive(Clone, Debug)]
 pub struct Terms {
-    pub hypervisor: Arc<dyn Hypervisor>,
     pub disk: Arc<Disk>,
-    pub domain: Domain,
     pub rules: Rules,
     pub writes_through: bool,
-}
-
-impl Terms {
-    /// Copies between `spans` and the start of `local`.
-    fn copy(
-        &self,
-        spans: &[GrantSpan],
-        local: &mut [u8],
-        direction: Direction,
-    ) -> Result<(), Refusal> {
-        let local = &mut local[..spans.iter().map(|span| usize::from(span.len)).sum()];
-        let local = Segment { start: local.as_mut_ptr(), len: local.len() };
-        // SAFETY: the memory is borrowed, and is as long as the spans.
-        let copied = unsafe { self.hypervisor.copy(self.domain, spans, local, direction) };
-        copied.or(Err(Refusal::BadGrant))
-    }
 }
 
 /// What answering a request needs.
@@ -55,33 +34,23 @@ pub struct Ticket {
 #[derive(Debug)]
 pub struct BlockQueue {
     terms: Terms,
-    index: u16,
-    ledger: Ledger,
-    channel: Box<dyn Channel>,
-    bounces: Bounces,
+    conduit: Conduit<{ size_of::<Slot>() }>,
     /// The request that [`GuestRing::find_next`] found.
     next: Slot,
     spans: Vec<GrantSpan>,
     in_flight: usize,
     /// Whether a barrier runs, or waits for the requests before it.
     is_at_barrier: bool,
-    is_closed: bool,
 }
 
 impl BlockQueue {
-    pub fn new(terms: Terms, index: u16, ledger: Ledger, channel: Box<dyn Channel>) -> Self {
-        Self {
-            terms,
-            index,
-            ledger,
-            channel,
-            bounces: Bounces::default(),
-            next: [0; _],
-            spans: Vec::new(),
-            in_flight: 0,
-            is_at_barrier: false,
-            is_closed: false,
-        }
+    pub fn new(terms: Terms, conduit: Conduit<{ size_of::<Slot>() }>) -> Self {
+        Self { terms, conduit, next: [0; _], spans: Vec::new(), in_flight: 0, is_at_barrier: false }
+    }
+
+    fn copy(&self, bounce: &mut Bounce, direction: Direction) -> Result<(), Refusal> {
+        let has_copied = self.conduit.grants.copy(&bounce.spans, &mut bounce.memory, direction);
+        if has_copied { Ok(()) } else { Err(Refusal::BadGrant) }
     }
 
     /// Says what the disk must do.
@@ -105,9 +74,10 @@ impl BlockQueue {
             && (kind == RequestKind::SecureErase
                 || kind.changes_data() && self.terms.writes_through);
         if kind.is_transfer() {
-            let bounce = ticket.bounce.insert(self.bounces.acquire(&self.spans, bytes as usize));
+            let bounce =
+                ticket.bounce.insert(self.conduit.bounces.acquire(&self.spans, bytes as usize));
             if kind == RequestKind::Write {
-                self.terms.copy(&bounce.spans, &mut bounce.memory, Direction::FromGuest)?;
+                self.copy(bounce, Direction::FromGuest)?;
             }
             let segment = Segment { start: bounce.memory.as_mut_ptr(), len: bytes as usize };
             // SAFETY: the ticket keeps the memory, and nothing uses that until the operation has ended.
@@ -123,7 +93,7 @@ impl BlockQueue {
         log_limited!(
             Warn,
             "queue {}: refused the guest's {} request: {refusal}",
-            self.index,
+            self.conduit.index,
             kind.name()
         );
         refusal.status()
@@ -135,42 +105,28 @@ impl GuestRing for BlockQueue {
     type Update = Infallible;
 
     fn doorbells(&self) -> Vec<RawFd> {
-        vec![self.channel.as_raw_fd()]
+        self.conduit.doorbells()
     }
 
-    /// A predecessor may have lost an event.
     fn begin(&mut self) {
-        self.channel.notify();
+        self.conduit.begin();
     }
 
     fn update(&mut self, _: Infallible) {}
 
     fn is_open(&self) -> bool {
-        !self.is_closed && !self.is_at_barrier && self.bounces.has_room()
+        !self.is_at_barrier && self.conduit.is_open()
     }
 
     fn has_requests(&self) -> bool {
-        self.ledger.has_requests()
+        self.conduit.ledger.has_requests()
     }
 
     fn find_next(&mut self, _starts_batch: bool) -> bool {
-        match self.ledger.peek() {
-            Ok(Some(slot)) => {
-                self.next = slot;
-                self.is_at_barrier = request::is_barrier(&slot) && self.in_flight > 0;
-                return !self.is_at_barrier;
-            }
-            Ok(None) => {}
-            Err(error) => {
-                log_limited!(
-                    Warn,
-                    "queue {} is stopped until the guest reconnects: {error}",
-                    self.index
-                );
-                self.is_closed = true;
-            }
-        }
-        false
+        let Some(slot) = self.conduit.peek() else { return false };
+        self.next = slot;
+        self.is_at_barrier = request::is_barrier(&slot) && self.in_flight > 0;
+        !self.is_at_barrier
     }
 
     fn take(
@@ -182,17 +138,17 @@ impl GuestRing for BlockQueue {
         let (slot, terms) = (self.next, &self.terms);
         let fetch = |grant: u32, list: &mut [u8]| {
             let span = GrantSpan { grant, offset: 0, len: list.len() as u16 };
-            terms.copy(&[span], list, Direction::FromGuest).is_ok()
+            self.conduit.grants.copy(&[span], list, Direction::FromGuest)
         };
         self.spans.clear();
         let request =
             Request::parse(&slot, &terms.rules, terms.disk.size(), &mut self.spans, fetch);
         let (kind, bytes) = (request::kind(&slot, &terms.rules), request.map_or(0, |it| it.bytes));
         // A replay has paid already.
-        if !self.ledger.is_replaying() {
+        if !self.conduit.ledger.is_replaying() {
             pay(if kind.is_transfer() { bytes } else { 0 })?;
         }
-        let entry = self.ledger.take(&slot);
+        let entry = self.conduit.ledger.take(&slot);
         self.in_flight += 1;
         self.is_at_barrier = request::is_barrier(&slot);
         let mut ticket = Ticket { entry, slot, kind, failure: Status::Error, bounce: None };
@@ -224,33 +180,30 @@ impl GuestRing for BlockQueue {
         if let Some(mut bounce) = ticket.bounce {
             if is_ok
                 && ticket.kind == RequestKind::Read
-                && let Err(refusal) =
-                    self.terms.copy(&bounce.spans, &mut bounce.memory, Direction::ToGuest)
+                && let Err(refusal) = self.copy(&mut bounce, Direction::ToGuest)
             {
                 status = self.refuse(ticket.kind, refusal);
             }
-            self.bounces.release(bounce);
+            self.conduit.bounces.release(bounce);
         }
-        self.ledger.answer(ticket.entry, self.terms.rules.abi.response(&ticket.slot, status));
+        self.conduit
+            .ledger
+            .answer(ticket.entry, &self.terms.rules.abi.response(&ticket.slot, status));
         self.in_flight -= 1;
         self.is_at_barrier &= self.in_flight > 0;
         status == Status::Okay
     }
 
     fn publish(&mut self) {
-        if self.ledger.publish() {
-            self.channel.notify();
-        }
+        self.conduit.publish();
     }
 
-    /// The channel stays masked while we work, so a flood of events costs nothing then.
     fn ask_for_kicks(&mut self) {
-        self.channel.unmask();
-        self.ledger.ask_for_event();
+        self.conduit.ask_for_kicks();
     }
 
     fn close(&mut self, _requested: bool, _holds_requests: bool) {
-        self.is_closed = true;
+        self.conduit.is_closed = true;
     }
 
     fn is_recorded(&self) -> bool {

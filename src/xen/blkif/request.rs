@@ -2,6 +2,7 @@
 
 use crate::disk::SECTOR;
 use crate::queue::RequestKind;
+use crate::xen::ring::field;
 use crate::xen::{GrantSpan, PAGE};
 
 const READ: u8 = 0;
@@ -113,10 +114,6 @@ pub struct Request {
     pub flushes: bool,
 }
 
-fn field(bytes: &[u8], offset: usize, len: usize) -> u64 {
-    bytes[offset..][..len].iter().rfold(0, |value, byte| value << 8 | u64::from(*byte))
-}
-
 fn operation(slot: &Slot) -> u8 {
     if slot[0] == INDIRECT { slot[1] } else { slot[0] }
 }
@@ -196,5 +193,5 @@ fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Result<u64, Refusal
             len: (end - start) as u16,
         });
     }
-    Ok(spans.iter().map(|span| u64::from(span.len)).sum())
+    Ok(GrantSpan::total(spans) as u64)
 }

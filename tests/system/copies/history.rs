@@ -3,21 +3,21 @@
 use std::collections::HashMap;
 
 use crate::support::driver::Ticket;
-use crate::support::workload::{Content, Effect};
+use crate::support::workload::{Content, Effect, Requester};
 use crate::support::*;
 
 /// Time is counted in completions. A change has its submission and its completion.
-pub struct History<'h> {
+pub struct History<'h, D> {
     workload: &'h mut Workload,
-    driver: &'h mut Driver,
+    driver: &'h mut D,
     versions: Vec<Vec<(Content, usize)>>,
     changes: Vec<(usize, usize)>,
     pending: HashMap<Ticket, usize>,
     now: usize,
 }
 
-impl<'h> History<'h> {
-    pub fn begin(workload: &'h mut Workload, driver: &'h mut Driver) -> Self {
+impl<'h, D: Requester> History<'h, D> {
+    pub fn begin(workload: &'h mut Workload, driver: &'h mut D) -> Self {
         workload.drain(driver);
         let versions = workload.model.iter().map(|content| vec![(*content, 0)]).collect();
         Self { workload, driver, versions, changes: vec![(0, 0)], pending: HashMap::new(), now: 0 }

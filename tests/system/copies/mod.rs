@@ -10,6 +10,7 @@ use std::process::{Child, Stdio};
 use serde_json::Value;
 
 use crate::support::host::{Mount, allocated_bytes};
+use crate::support::workload::Requester;
 use crate::support::*;
 use history::History;
 
@@ -40,7 +41,7 @@ fn outcome(child: Child) -> Value {
 pub fn copy_under_load(
     site: &Site,
     workload: &mut Workload,
-    driver: &mut Driver,
+    driver: &mut impl Requester,
     arguments: &str,
 ) -> Value {
     let mut history = History::begin(workload, driver);

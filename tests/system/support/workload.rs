@@ -15,7 +15,26 @@ pub trait Requester {
     fn in_flight(&self) -> usize;
     fn submit(&mut self, queue: usize, request: &Req) -> Ticket;
     fn reap(&mut self) -> Done;
-    fn ok(&mut self, request: &Req) -> Vec<u8>;
+
+    /// Submits a request, which must be the next to complete.
+    #[track_caller]
+    fn complete(&mut self, request: &Req) -> Done {
+        let (ticket, done) = (self.submit(0, request), self.reap());
+        assert_eq!(done.ticket, ticket);
+        done
+    }
+
+    #[track_caller]
+    fn status(&mut self, request: &Req) -> u8 {
+        self.complete(request).status
+    }
+
+    #[track_caller]
+    fn ok(&mut self, request: &Req) -> Vec<u8> {
+        let done = self.complete(request);
+        assert_eq!(done.status, OK);
+        done.data
+    }
 }
 
 impl Requester for Driver {

@@ -1,24 +1,13 @@
-//! A guest's block driver, on the stand-in's memory and FIFOs.
+//! A guest's block driver.
 
 use std::collections::HashMap;
-use std::fs::{File, OpenOptions};
-use std::io::{Read, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
-use rustix::event::{PollFd, PollFlags};
-use vm_memory::{MmapRegion, VolatileMemory};
-
-use super::host::Vbd;
+use super::host::{Front, Host, Vbd};
+use super::rings::{READ_ONLY, READ_WRITE, Rings};
 use crate::support::driver::{Done, Ticket};
 use crate::support::workload::Requester;
 use crate::support::*;
 
-pub const MEMORY: u64 = 64 * MIB;
-pub const READ_ONLY: u8 = 1;
-pub const READ_WRITE: u8 = 3;
-const FIRST_RING_PAGE: u32 = 16;
-const FIRST_DATA_PAGE: u32 = FIRST_RING_PAGE + 16 * 16;
 /// Ids are pointers in Windows.
 const ID_BASE: u64 = 0xffff_8000_1234_0000;
 
@@ -60,20 +49,10 @@ pub struct Raw {
     pub grants: Vec<u32>,
 }
 
-struct Queue {
-    produced: u32,
-    consumed: u32,
-    kick: File,
-    call: File,
-}
-
 pub struct Blkfront {
     pub vbd: Vbd,
-    file: File,
-    memory: MmapRegion,
+    pub rings: Rings,
     shape: Shape,
-    queues: Vec<Queue>,
-    free_pages: Vec<u32>,
     pending: HashMap<Ticket, Raw>,
     next_id: u16,
 }
@@ -90,32 +69,9 @@ impl Blkfront {
     /// Sets the rings and their nodes up, and does not say so yet.
     pub fn prepare(site: &Site, vbd: &Vbd, shape: Shape) -> Self {
         vbd.wait_for("state", 2);
-        let open = |name: &str| {
-            OpenOptions::new()
-                .read(true)
-                .write(true)
-                .custom_flags(libc::O_NONBLOCK)
-                .open(site.path(name))
-                .unwrap()
-        };
-        // The indices soon wrap.
-        let start = u32::MAX - 40;
-        let queue = |n| Queue {
-            produced: start,
-            consumed: start,
-            kick: open(&format!("kick-{n}")),
-            call: open(&format!("call-{n}")),
-        };
-        let guest = Self {
-            memory: vblkd::base::shared_memory::map(open("guest.memory"), 0, MEMORY).unwrap(),
-            file: open("guest.memory"),
-            vbd: vbd.clone(),
-            queues: (0..shape.queues).map(queue).collect(),
-            free_pages: (FIRST_DATA_PAGE..(MEMORY / 4096) as u32).collect(),
-            pending: HashMap::new(),
-            next_id: 0,
-            shape,
-        };
+        let rings =
+            Rings::new(site, shape.queues, shape.pages, if shape.is_32_bit { 108 } else { 112 });
+        let guest = Self { vbd: vbd.clone(), rings, pending: HashMap::new(), next_id: 0, shape };
         vbd.set_front("protocol", if shape.is_32_bit { "x86_32-abi" } else { "x86_64-abi" });
         vbd.set_front("multi-queue-num-queues", shape.queues);
         ["num-ring-pages", "ring-page-order"]
@@ -128,11 +84,8 @@ impl Blkfront {
         for queue in 0..shape.queues {
             let prefix = if shape.queues == 1 { String::new() } else { format!("queue-{queue}/") };
             for page in 0..shape.pages {
-                let (grant, suffix) = (
-                    FIRST_RING_PAGE + 16 * queue as u32 + page,
-                    Some(page).filter(|_| shape.pages > 1),
-                );
-                guest.grant(grant, READ_WRITE);
+                let (grant, suffix) =
+                    (Rings::page(queue, page), Some(page).filter(|_| shape.pages > 1));
                 vbd.set_front(
                     &format!(
                         "{prefix}ring-ref{}",
@@ -142,37 +95,8 @@ impl Blkfront {
                 );
             }
             vbd.set_front(&format!("{prefix}event-channel"), queue);
-            (0..4).for_each(|index| {
-                guest.index(queue, index).store(start + index as u32 % 2, SeqCst)
-            });
         }
         guest
-    }
-
-    pub fn grant(&self, page: u32, rights: u8) {
-        self.file.write_all_at(&[rights], page.into()).unwrap();
-    }
-
-    fn ring(queue: usize) -> usize {
-        (FIRST_RING_PAGE as usize + 16 * queue) * 4096
-    }
-
-    /// `req_prod`, `req_event`, `rsp_prod` or `rsp_event`.
-    pub fn index(&self, queue: usize, index: usize) -> &AtomicU32 {
-        self.memory.get_atomic_ref(Self::ring(queue) + 4 * index).unwrap()
-    }
-
-    fn slot(&self, queue: usize, position: u32) -> u64 {
-        let len = if self.shape.is_32_bit { 108 } else { 112 };
-        Self::ring(queue) as u64 + 64 + u64::from(position % (32 * self.shape.pages)) * len
-    }
-
-    fn new_page(&mut self, raw: &mut Raw, rights: u8, offset: u64, bytes: &[u8]) -> u32 {
-        let page = self.free_pages.pop().unwrap();
-        self.file.write_all_at(bytes, u64::from(page) * 4096 + offset).unwrap();
-        self.grant(page, rights);
-        raw.grants.push(page);
-        page
     }
 
     /// The nearest that blkif has to `request`.
@@ -203,7 +127,7 @@ impl Blkfront {
                 0
             };
             let part = rest.split_off(..rest.len().min(4096 - first as usize * 512)).unwrap();
-            let page = self.new_page(&mut raw, rights, first * 512, part);
+            let page = self.rings.new_page(&mut raw.grants, rights, first * 512, part);
             raw.segments.push((page, first as u8, first as u8 + (part.len() / 512) as u8 - 1));
         }
         let encode = |(grant, first, last): &(u32, u8, u8)| {
@@ -214,7 +138,7 @@ impl Blkfront {
         if count <= 11 && !matches!(request.layout, Layout::Pieces(_)) {
             return Raw { head: [operation, count as u8, 0, 0], rest: list, ..raw };
         }
-        let page = self.new_page(&mut raw, READ_ONLY, 0, &list);
+        let page = self.rings.new_page(&mut raw.grants, READ_ONLY, 0, &list);
         Raw {
             head: [op::INDIRECT, operation, count as u8, (count >> 8) as u8],
             rest: [[0; 4], page.to_le_bytes()].concat(),
@@ -224,23 +148,14 @@ impl Blkfront {
 
     pub fn post(&mut self, queue: usize, raw: Raw) -> Ticket {
         self.next_id = self.next_id.wrapping_add(1);
-        let (ticket, position) = ((queue, self.next_id), self.queues[queue].produced);
+        let ticket = (queue, self.next_id);
         let padding = &[0xee; 4][..if self.shape.is_32_bit { 0 } else { 4 }];
         let id = ID_BASE + u64::from(self.next_id);
         let slot =
             [&raw.head, padding, &id.to_le_bytes(), &raw.sector.to_le_bytes(), &raw.rest].concat();
-        self.file.write_all_at(&slot, self.slot(queue, position)).unwrap();
+        self.rings.push(queue, &slot);
         self.pending.insert(ticket, raw);
-        self.queues[queue].produced = position.wrapping_add(1);
-        self.index(queue, 0).store(position.wrapping_add(1), SeqCst);
-        if self.index(queue, 1).load(SeqCst) == position.wrapping_add(1) {
-            self.kick(queue);
-        }
         ticket
-    }
-
-    pub fn kick(&self, queue: usize) {
-        let _ = (&self.queues[queue].kick).write(&[1]);
     }
 
     /// Posts a request, which must be the next to complete.
@@ -251,22 +166,8 @@ impl Blkfront {
         done.status
     }
 
-    #[track_caller]
-    pub fn status(&mut self, request: &Req) -> u8 {
-        let raw = self.encode(request);
-        self.status_of(raw)
-    }
-
-    pub fn try_reap(&mut self) -> Option<Done> {
-        let queue = (0..self.queues.len()).find(|queue| {
-            let consumed = self.queues[*queue].consumed;
-            self.index(*queue, 3).store(consumed.wrapping_add(1), SeqCst);
-            self.index(*queue, 2).load(SeqCst) != consumed
-        })?;
-        let (position, mut response) = (self.queues[queue].consumed, [0; 16]);
-        self.file.read_exact_at(&mut response, self.slot(queue, position)).unwrap();
-        self.queues[queue].consumed = position.wrapping_add(1);
-        let response = u128::from_le_bytes(response);
+    fn conclude(&mut self, (queue, slot): (usize, Vec<u8>)) -> Done {
+        let response = u128::from_le_bytes(slot[..16].try_into().unwrap());
         let ticket = (queue, (response as u64).wrapping_sub(ID_BASE).try_into().unwrap());
         let raw =
             self.pending.remove(&ticket).expect("a request was answered that was not in flight");
@@ -277,15 +178,27 @@ impl Blkfront {
         for (page, first, last) in
             raw.segments.iter().filter(|_| operation == op::READ && status == OK)
         {
-            let mut part = vec![0; usize::from(last - first + 1) * 512];
-            self.file
-                .read_exact_at(&mut part, u64::from(*page) * 4096 + u64::from(*first) * 512)
-                .unwrap();
-            data.extend(part);
+            data.extend(self.rings.read(
+                *page,
+                u64::from(*first) * 512,
+                usize::from(last - first + 1) * 512,
+            ));
         }
-        raw.grants.iter().for_each(|page| self.grant(*page, 0));
-        self.free_pages.extend(raw.grants);
-        Some(Done { ticket, status, used_len: data.len() as u32 + 1, data })
+        self.rings.take_back(raw.grants);
+        Done { ticket, status, used_len: data.len() as u32 + 1, data }
+    }
+}
+
+impl Front for Blkfront {
+    const FLAGS: &str = "--xen";
+    const ENTRY: usize = 128;
+
+    fn attach(host: &Host, seed: u64) -> Self {
+        host.attach(Shape { queues: 3, is_32_bit: seed == 1, ..Shape::default() })
+    }
+
+    fn parts(&mut self) -> (&Vbd, &mut Rings) {
+        (&self.vbd, &mut self.rings)
     }
 }
 
@@ -302,7 +215,7 @@ impl Requester for Blkfront {
     }
 
     fn queue_count(&self) -> usize {
-        self.queues.len()
+        self.rings.count()
     }
 
     fn in_flight(&self) -> usize {
@@ -314,24 +227,8 @@ impl Requester for Blkfront {
         self.post(queue, raw)
     }
 
-    /// It sleeps until an event, so a lost one fails the test.
     fn reap(&mut self) -> Done {
-        loop {
-            if let Some(done) = self.try_reap() {
-                return done;
-            }
-            let mut fds: Vec<PollFd> =
-                self.queues.iter().map(|queue| PollFd::new(&queue.call, PollFlags::IN)).collect();
-            vblkd::base::socket::poll(&mut fds, Some(PATIENCE)).unwrap();
-            let events =
-                self.queues.iter().filter(|queue| (&queue.call).read(&mut [0; 4096]).is_ok());
-            assert!(events.count() > 0, "no event came for {:?}", self.pending.keys());
-        }
-    }
-
-    fn ok(&mut self, request: &Req) -> Vec<u8> {
-        let (ticket, done) = (self.submit(0, request), self.reap());
-        assert_eq!((done.ticket, done.status), (ticket, OK));
-        done.data
+        let response = self.rings.wait();
+        self.conclude(response)
     }
 }

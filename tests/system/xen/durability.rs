@@ -5,34 +5,53 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use super::blkfront::{Blkfront, Raw, Shape, op};
-use super::host::Host;
+use super::host::{Front, Host};
+use super::scsifront::Scsifront;
 use crate::power_cut::{History, Rule};
 use crate::support::fuse::{Call, Event, FuseDisk};
 use crate::support::workload::Requester;
 use crate::support::*;
 
-/// The bytes of the record's header, and of one of its entries.
+/// The bytes of the record's header.
 const HEADER: usize = 128;
-const ENTRY: usize = 128;
 
-#[test]
-fn sigkill_and_upgrades_lose_nothing() {
+/// Makes each function a test of both protocols.
+macro_rules! for_each_front {
+    ($($test:ident),*) => {
+        mod blkif {
+            $(#[test] fn $test() { super::$test::<super::Blkfront>() })*
+        }
+        mod vscsi {
+            $(#[test] fn $test() { super::$test::<super::Scsifront>() })*
+        }
+    };
+}
+
+for_each_front!(
+    sigkill_and_upgrades_lose_nothing,
+    a_backup_under_load_is_of_one_instant,
+    a_guest_is_not_served_from_a_lost_record_or_another_image,
+    a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down,
+    every_stable_write_survives_a_power_cut_at_every_point,
+    a_write_that_waits_for_space_outlives_an_upgrade
+);
+
+fn sigkill_and_upgrades_lose_nothing<F: Front>() {
     require_stand_in!();
     require_program!("qemu-img");
     let rounds = std::env::var("CRASH_ROUNDS").map_or(40, |rounds| rounds.parse().unwrap());
     let overlay = "--format qcow2 --create --backing-file base.raw";
     for (seed, flags) in (0..).zip(["--format raw", "--format raw --direct", overlay, overlay]) {
-        let host = Host::new(Site::with_engine(["io-uring", "threads"][seed as usize % 2]));
+        let host = Host::of::<F>(Site::with_engine(["io-uring", "threads"][seed as usize % 2]));
         let mut workload = Workload::on_used_disk(seed, 8 * MIB);
         host.site.write(if flags == overlay { "base.raw" } else { "disk.img" }, workload.image());
-        let (mut daemon, mut guest) =
-            host.serve(flags, Shape { queues: 3, is_32_bit: seed == 1, ..Shape::default() });
-        let mut replays = 0;
+        let (mut daemon, mut guest) = (host.start(flags), F::attach(&host, seed));
+        let (mut replays, depth) = (0, 28.min(16 * guest.queue_count()));
         for round in 0..rounds {
             // With no completions first, the kill lands in the last recovery.
             let completions = workload.rng.usize(..120).saturating_sub(30);
-            workload.run(&mut guest, completions, 16);
-            workload.fill(&mut guest, 28);
+            workload.run(&mut guest, completions, 9);
+            workload.fill(&mut guest, depth);
             std::thread::sleep(Duration::from_micros(workload.rng.u64(..300)));
             if round % 8 == 7 {
                 daemon.stop()
@@ -40,17 +59,36 @@ fn sigkill_and_upgrades_lose_nothing() {
                 daemon.kill()
             }
             let record = host.site.read("run/disk.xen");
-            replays +=
-                record[HEADER..].chunks(ENTRY).take(3 * 512).filter(|entry| entry[4] == 1).count();
+            replays += record[HEADER..]
+                .chunks(F::ENTRY)
+                .take(3 * 8 * 8192 / F::ENTRY)
+                .filter(|entry| entry[4] == 1)
+                .count();
             daemon = host.start(flags);
         }
         workload.finish(&mut guest);
-        assert!(guest.try_reap().is_none() && guest.vbd.get("state") == "4");
+        assert!(guest.is_quiet());
         assert!(replays > 0 && workload.overtakes > 0, "the test has missed its point");
         daemon.stop();
         if flags == overlay {
             crate::qcow2::check(&host.site, "disk.img", true);
         }
+    }
+}
+
+fn a_backup_under_load_is_of_one_instant<F: Front>() {
+    require_stand_in!();
+    require_program!("qemu-img");
+    let host = Host::of::<F>(Site::new());
+    let mut workload = Workload::on_empty_disk(1, 8 * MIB);
+    let (_daemon, mut guest) = (host.start("--create 8M --format qcow2"), F::attach(&host, 0));
+    for _ in 0..2 {
+        crate::copies::copy_under_load(
+            &host.site,
+            &mut workload,
+            &mut guest,
+            "backup disk backups",
+        );
     }
 }
 
@@ -66,7 +104,7 @@ fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
     assert!(host.site.read("run/disk.xen").starts_with(header.as_flattened()));
 
     // One is only taken, one has a response that was not published, and one is on the ring alone.
-    let start = u64::from(guest.index(0, 0).load(SeqCst));
+    let start = u64::from(guest.rings.index(0, 0).load(SeqCst));
     (1..=3).for_each(|n| _ = guest.submit(0, &Req::write(n * 512, &[n as u8; 512])));
     let memory = std::fs::File::options()
         .read(true)
@@ -82,9 +120,9 @@ fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
         (0, 2, start - 1, is_set | (start - 1)),
     ] {
         let mut entry = [(is_set | taken).to_ne_bytes(), answered.to_ne_bytes()].concat();
-        entry.resize(ENTRY, 0);
+        entry.resize(Blkfront::ENTRY, 0);
         memory.read_exact_at(&mut entry[16..], slot(n)).unwrap();
-        record.write_all_at(&entry, (HEADER + index * ENTRY) as u64).unwrap();
+        record.write_all_at(&entry, (HEADER + index * Blkfront::ENTRY) as u64).unwrap();
     }
     memory.write_all_at(&[0xff; 12], slot(0)).unwrap();
 
@@ -96,18 +134,17 @@ fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
     assert_mentions(&complaint(&mut host.command("")), &["version 2"]);
 }
 
-#[test]
-fn a_guest_is_not_served_from_a_lost_record_or_another_image() {
+fn a_guest_is_not_served_from_a_lost_record_or_another_image<F: Front>() {
     require_stand_in!();
-    let host = Host::new(Site::new());
-    let (daemon, mut guest) = host.serve("--create 1M", Shape::default());
+    let host = Host::of::<F>(Site::new());
+    let (daemon, mut guest) = (host.start("--create 1M"), F::attach(&host, 0));
     daemon.kill();
     guest.submit(0, &Req::write(0, &[1; 512]));
     host.site.run("mv disk.img away");
     let daemon = host.start("--create 1M");
     host.site.wait_for_state("disk", "wrong-disk");
     daemon.stop();
-    assert!(guest.try_reap().is_none());
+    assert!(guest.is_quiet());
     host.site.run("mv away disk.img");
     let daemon = host.start("");
     assert_eq!(guest.reap().status, OK);
@@ -117,35 +154,32 @@ fn a_guest_is_not_served_from_a_lost_record_or_another_image() {
     host.start("").wait_for_log("is lost");
 }
 
-#[test]
-fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down() {
+fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down<F: Front>() {
     require_stand_in!();
     require_program!("qemu-io");
-    let host = Host::new(Site::new());
-    let (daemon, mut guest) = host.serve("--create 1M --format qcow2", Shape::default());
+    let host = Host::of::<F>(Site::new());
+    let (daemon, mut guest) = (host.start("--create 1M --format qcow2"), F::attach(&host, 0));
     guest.ok(&Req::write(0, &[7; 512]));
     daemon.kill();
-    [&guest.vbd.front, &guest.vbd.back].iter().for_each(|path| host.store.remove(path));
+    let vbd = guest.parts().0;
+    [&vbd.front, &vbd.back].iter().for_each(|path| host.store.remove(path));
     host.start("--format qcow2").stop();
     host.site.run("qemu-io -c 'read -P 7 0 512' disk.img");
 }
 
-#[test]
-fn every_stable_write_survives_a_power_cut_at_every_point() {
+fn every_stable_write_survives_a_power_cut_at_every_point<F: Front>() {
     require_stand_in!();
     require_root!();
     let mut rng = fastrand::Rng::with_seed(1);
     for (rule, flags) in
         [(Rule::FlushAfterCompletion, ""), (Rule::NoFlushFeature, "--write-cache off --direct")]
     {
-        for host in Site::on_each_engine().map(Host::new) {
+        for host in Site::on_each_engine().map(Host::of::<F>) {
             let mut workload = Workload::on_used_disk(rng.u64(..), 256 * KIB);
             workload.max_sectors = 32;
             let storage = FuseDisk::mount(&host.site, workload.image());
-            let (daemon, guest) = host.serve(
-                &format!("{} {flags}", FuseDisk::FLAGS),
-                Shape { queues: 3, ..Shape::default() },
-            );
+            let daemon = host.start(&format!("{} {flags}", FuseDisk::FLAGS));
+            let guest = F::attach(&host, 0);
             // The guest goes by what it was told when it connected.
             daemon.stop();
             storage.state().events.clear();
@@ -207,14 +241,13 @@ fn an_io_error_fails_one_request_and_a_failed_flush_every_later_write() {
     }
 }
 
-#[test]
-fn a_write_that_waits_for_space_outlives_an_upgrade() {
+fn a_write_that_waits_for_space_outlives_an_upgrade<F: Front>() {
     require_stand_in!();
     require_root!();
-    let host = Host::new(Site::new());
+    let host = Host::of::<F>(Site::new());
     let _mount = crate::support::host::Mount::new(&host.site, "-t tmpfs -o size=4M tmpfs");
     let flags = "--blk-file mnt/disk --create 1G --on-enospc wait";
-    let (daemon, mut guest) = host.serve(flags, Shape::default());
+    let (daemon, mut guest) = (host.start(flags), F::attach(&host, 0));
     host.site.run("! cat /dev/zero >mnt/filler");
     guest.submit(0, &Req::write(MIB, &noise(1, 64 * KIB)));
     host.site.wait_for_state("disk", "no-space");

@@ -2,20 +2,42 @@
 
 use std::path::{Path, PathBuf};
 
-use super::blkfront::{Blkfront, MEMORY, Shape};
+use super::blkfront::{Blkfront, Shape};
+use super::rings::{MEMORY, Rings};
 use super::xenstored::Xenstored;
+use crate::support::workload::Requester;
 use crate::support::*;
 
 pub fn stand_in() -> PathBuf {
     Path::new(env!("CARGO_BIN_EXE_vblkd")).with_file_name("examples/xen_stand_in")
 }
 
+/// A guest's driver, of either protocol.
+pub trait Front: Requester + Sized {
+    /// What has the daemon speak it.
+    const FLAGS: &str;
+    /// The bytes of an entry of the record.
+    const ENTRY: usize;
+
+    /// Starts a guest, in a shape that `seed` chooses, and connects it to the running daemon.
+    fn attach(host: &Host, seed: u64) -> Self;
+
+    fn parts(&mut self) -> (&Vbd, &mut Rings);
+
+    /// Whether it is connected, and has no response.
+    fn is_quiet(&mut self) -> bool {
+        let (vbd, rings) = self.parts();
+        rings.pop().is_none() && vbd.get("state") == "4"
+    }
+}
+
 pub struct Host {
+    front_end: &'static str,
     pub site: Site,
     pub store: Xenstored,
 }
 
-/// The nodes of one virtual block device.
+/// The nodes of one device.
 #[derive(Clone)]
 pub struct Vbd {
     pub store: Xenstored,
@@ -25,16 +47,21 @@ pub struct Vbd {
 
 impl Host {
     pub fn new(site: Site) -> Self {
+        Self::of::<Blkfront>(site)
+    }
+
+    pub fn of<F: Front>(site: Site) -> Self {
         site.set_len("guest.memory", MEMORY);
         site.run("mkfifo $(seq -f kick-%g 0 15) $(seq -f call-%g 0 15)");
-        Self { store: Xenstored::start(&site), site }
+        Self { front_end: F::FLAGS, store: Xenstored::start(&site), site }
     }
 
     pub fn command(&self, flags: &str) -> std::process::Command {
         let (program, engine) = (stand_in(), self.site.engine);
         let mut command = self.site.shell(&format!(
-            "exec '{}' --xen --name disk --blk-file disk.img --engine {engine} {flags}",
-            program.display()
+            "exec '{}' {} --name disk --blk-file disk.img --engine {engine} {flags}",
+            program.display(),
+            self.front_end
         ));
         command.env("XENSTORED_PATH", "xenstored");
         command
@@ -67,9 +94,13 @@ impl Host {
 
     /// A daemon, and a guest that is connected to it.
     pub fn serve(&self, flags: &str, shape: Shape) -> (Daemon, Blkfront) {
-        let (daemon, vbd) = (self.start(flags), self.add(1, &[]));
+        (self.start(flags), self.attach(shape))
+    }
+
+    pub fn attach(&self, shape: Shape) -> Blkfront {
+        let vbd = self.add(1, &[]);
         assert_eq!(vbd.hotplug(), "ok");
-        (daemon, Blkfront::connect(&self.site, &vbd, shape))
+        Blkfront::connect(&self.site, &vbd, shape)
     }
 }
 

@@ -3,8 +3,9 @@
 use std::os::unix::fs::FileExt;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
-use super::blkfront::{Blkfront, READ_ONLY, Raw, Shape, op};
+use super::blkfront::{Blkfront, Raw, Shape, op};
 use super::host::Host;
+use super::rings::READ_ONLY;
 use crate::support::workload::Requester;
 use crate::support::*;
 
@@ -25,15 +26,15 @@ fn a_bad_request_fails_alone_and_changes_nothing() {
         (&direct, |_, raw| raw.rest[13] = 8, IOERR),
         (&direct, |_, raw| raw.rest[12..14].copy_from_slice(&[3, 2]), IOERR),
         (&direct, |_, raw| raw.rest[8..12].fill(0xff), IOERR),
-        (&direct, |guest, raw| guest.grant(raw.grants[1], 0), IOERR),
+        (&direct, |guest, raw| guest.rings.grant(raw.grants[1], 0), IOERR),
         (&direct, |_, raw| raw.sector = 2040, IOERR),
         (&direct, |_, raw| raw.sector = 1 << 55, IOERR),
-        (&read, |guest, raw| guest.grant(raw.grants[1], READ_ONLY), IOERR),
+        (&read, |guest, raw| guest.rings.grant(raw.grants[1], READ_ONLY), IOERR),
         (&indirect, |_, raw| raw.head[1] = op::DISCARD, UNSUPP),
         (&indirect, |_, raw| raw.head[1] = op::INDIRECT, UNSUPP),
         (&indirect, |_, raw| raw.head[2] = 0, IOERR),
         (&indirect, |_, raw| raw.head[3] = 1, IOERR),
-        (&indirect, |guest, raw| guest.grant(raw.grants[2], 0), IOERR),
+        (&indirect, |guest, raw| guest.rings.grant(raw.grants[2], 0), IOERR),
         (&discard, |_, raw| raw.rest.fill(0xff), IOERR),
         (&discard, |_, raw| raw.rest[1] = 8, IOERR),
     ];
@@ -52,8 +53,8 @@ fn a_runaway_index_stops_its_queue_until_the_guest_reconnects() {
         let host = Host::new(Site::new());
         let (daemon, mut guest) =
             host.serve("--create 1M", Shape { queues: 2, ..Shape::default() });
-        guest.index(1, 0).fetch_add(jump, SeqCst);
-        (0..100_000).for_each(|_| guest.kick(1));
+        guest.rings.index(1, 0).fetch_add(jump, SeqCst);
+        (0..100_000).for_each(|_| guest.rings.kick(1));
         daemon.wait_for_log("has jumped");
         guest.ok(&Req::read(0, 512));
         daemon.wait_until_asleep();
@@ -77,15 +78,15 @@ fn a_ring_that_changes_under_us_and_a_flood_of_events_harm_only_their_guest() {
             }
         });
         for _ in 0..300 {
-            let end = guest.index(0, 0).fetch_add(32, SeqCst).wrapping_add(32);
+            let end = guest.rings.index(0, 0).fetch_add(32, SeqCst).wrapping_add(32);
             let start = std::time::Instant::now();
-            while guest.index(0, 2).load(SeqCst) != end && start.elapsed() < PATIENCE {
-                guest.kick(0);
+            while guest.rings.index(0, 2).load(SeqCst) != end && start.elapsed() < PATIENCE {
+                guest.rings.kick(0);
             }
         }
         is_over.store(true, SeqCst);
     });
-    assert_eq!(guest.index(0, 0).load(SeqCst), guest.index(0, 2).load(SeqCst));
+    assert_eq!(guest.rings.index(0, 0).load(SeqCst), guest.rings.index(0, 2).load(SeqCst));
     assert!(daemon.log().lines().count() < 20 && daemon.private_bytes() < 16 * MIB);
     assert_eq!(host.site.read("disk.img").len() as u64, MIB);
     guest.vbd.destroy();

@@ -140,7 +140,7 @@ fn a_rate_limit_delays_requests_and_holds_up_no_stop() {
     (0..30).for_each(|_| _ = guest.submit(0, &Req::read(0, 512)));
     guest.reap();
     daemon.stop();
-    assert!(std::iter::from_fn(|| guest.try_reap()).count() < 20);
+    assert!(std::iter::from_fn(|| guest.rings.pop()).count() < 20);
     let _daemon = host.start("");
     while guest.in_flight() > 0 {
         assert_eq!(guest.reap().status, OK);
@@ -157,7 +157,7 @@ fn a_migration_has_one_writer_at_a_time() {
     there.submit(0, &Req::read(0, 512));
     here.ok(&Req::write(0, &[7; 512]));
     new.wait_for_log("is waiting for");
-    assert!(there.try_reap().is_none());
+    assert!(there.rings.pop().is_none());
     here.vbd.destroy();
     assert_eq!(there.reap().data, [7; 512]);
 }

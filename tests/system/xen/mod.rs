@@ -11,9 +11,14 @@ macro_rules! require_stand_in {
 }
 
 mod blkfront;
+mod dom0;
 mod durability;
 mod host;
 mod hostile;
 mod life;
 mod real;
+mod rings;
+mod scsi_commands;
+mod scsi_life;
+mod scsifront;
 mod xenstored;

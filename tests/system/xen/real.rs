@@ -1,151 +1,25 @@
-//! Real Xen under emulation: dom0, stock `xl`, and a PV guest with Linux's blkfront.
+//! Linux's own frontends, on real Xen.
 
-use std::path::{Path, PathBuf};
-
-use serde_json::Value;
-
-use crate::support::guest::Guest;
+use super::dom0::{Dom0, finish_load, save_and_reboot, start_load, tear_down, use_a_disk};
 use crate::support::*;
 
 const DISK: &str = "script=block-vblkd,target";
+/// The suites of `iscsi-test-cu` for the commands that the unit has.
+const SUITES: &str = "CompareAndWrite GetLBAStatus Inquiry Mandatory ModeSense6 NoMedia Read6 Read10 Read12 Read16 \
+    ReadCapacity10 ReadCapacity16 ReportSupportedOpcodes StartStopUnit TestUnitReady Unmap Verify10 Verify12 Verify16 \
+    Write10 Write12 Write16 WriteSame10 WriteSame16";
 
-struct Dom0(Guest);
-
-impl Dom0 {
-    /// Boots with an NVMe drive, mounted on `/mnt`.
-    fn boot(site: &Site, files: &Path) -> Self {
-        site.run(&format!(
-            "truncate -s 1G drive && strip -o vblkd '{}' && strip -o vblkctl '{}' \
-             && '{}/scripts/build-xen' '{}' initrd vblkd=vblkd vblkctl=vblkctl",
-            env!("CARGO_BIN_EXE_vblkd"),
-            env!("CARGO_BIN_EXE_vblkctl"),
-            env!("CARGO_MANIFEST_DIR"),
-            files.display()
-        ));
-        let flags = format!(
-            "-cpu qemu64 -m 2560 -kernel '{files}/xen' -append 'console=com1 dom0_mem=1536M,max:1536M' \
-             -initrd '{files}/vmlinux console=hvc0 quiet mitigations=off port=ttyS1,initrd' \
-             -drive file=drive,format=raw,if=none,id=drive,discard=unmap -device nvme,serial=drive,drive=drive",
-            files = files.display()
-        );
-        let mut dom0 = Self(Guest::launch(site, "dom0", 0, &flags));
-        dom0.0.wait_for_shell();
-        dom0.run("xen-dom0 start");
-        dom0.until("[ -b /dev/nvme0n1 ]");
-        // It must not flush by itself.
-        dom0.run("mkfs.ext4 -q /dev/nvme0n1 && mount -o commit=600 /dev/nvme0n1 /mnt");
-        dom0
-    }
-
-    #[track_caller]
-    fn run(&mut self, line: &str) -> String {
-        println!("dom0$ {line}");
-        let (succeeded, output) = self.0.attempt(line);
-        if !succeeded {
-            let story =
-                "tail -n 20 /tmp/*.log /var/log/xen/*.log; xenstore-ls -f | grep vbd; dmesg | tail";
-            panic!("{line:?} failed:\n{output}\n{}", self.0.attempt(story).1);
-        }
-        output
-    }
-
-    #[track_caller]
-    fn until(&mut self, condition: &str) {
-        self.run(&format!(
-            "n=0; until {condition}; do [ $((n += 1)) -lt 600 ] || exit; sleep 0.2; done"
-        ));
-    }
-
-    #[track_caller]
-    fn in_guest(&mut self, line: &str) -> String {
-        self.run(&format!("xen-dom0 ask vm '{line}'"))
-    }
-
-    fn serve(&mut self, name: &str) {
-        let format = if name == "db" { "qcow2" } else { "raw --direct" };
-        self.run(&format!(
-            "vblkd --xen --name {name} --blk-file /mnt/{name} --format {format} --create 128M --user 65534 >>/tmp/{name}.log 2>&1 &"
-        ));
-        self.until(&format!("vblkctl stats {name} >/dev/null 2>&1"));
-    }
-
-    fn stats(&mut self, name: &str) -> Value {
-        serde_json::from_str(&self.run(&format!("vblkctl stats {name} --json"))).unwrap()
-    }
-
-    fn wait_for_writes(&mut self, name: &str) {
-        let writes =
-            |dom0: &mut Self| dom0.stats(name)["requests"]["write"]["count"].as_u64().unwrap();
-        let before = writes(self);
-        wait_until("the guest writes", || writes(self) > before + 30);
-    }
-
-    fn drive_flushes(&mut self) -> u64 {
-        self.run("awk '{ sum += $16 } END { print sum }' /sys/block/nvme*/stat").parse().unwrap()
-    }
-}
-
-/// Writes and verifies until `/tmp/stop` appears.
-fn start_load(dom0: &mut Dom0, device: &str) {
-    dom0.in_guest(&format!(
-        "rm -f /tmp/stop /tmp/verdict; (until [ -e /tmp/stop ]; do fio --name=load --filename=/dev/{device} --offset=64M --size=8M \
-         --rw=randwrite --bsrange=4k-128k --iodepth=16 --direct=1 --ioengine=libaio --verify=crc32c --randrepeat=0 || exit; \
-         done; echo good >/tmp/verdict) >/tmp/fio 2>&1 &"
-    ));
-}
-
-fn finish_load(dom0: &mut Dom0) {
-    dom0.in_guest("touch /tmp/stop; while pidof fio >/dev/null || ! sleep 1 || pidof fio >/dev/null; do sleep 0.2; done; cat /tmp/verdict || ! cat /tmp/fio");
-}
-
-fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
-    dom0.in_guest(&format!(
-        "until [ -b /dev/{device} ]; do sleep 0.1; done; mkfs.ext4 -q /dev/{device} 32M && mount /dev/{device} /mnt \
-         && dd if=/dev/urandom of=/mnt/file bs=1M count=4 && cp /mnt/file /mnt/junk && md5sum /mnt/file >/tmp/sum && sync"
-    ));
-    let flushes = dom0.drive_flushes();
-    dom0.in_guest("echo x | dd of=/mnt/small conv=fsync");
-    assert!(dom0.drive_flushes() > flushes, "a flush reaches the host's drive");
-    let blocks = format!("sync; stat -c %b /mnt/{name}");
-    let before: u64 = dom0.run(&blocks).parse().unwrap();
-    dom0.in_guest("rm /mnt/junk && sync && fstrim /mnt && umount /mnt");
-    assert!(dom0.run(&blocks).parse::<u64>().unwrap() + 4096 < before, "a discard frees space");
-
-    start_load(dom0, device);
-    for signal in ["KILL", "KILL", "TERM", "KILL"] {
-        dom0.wait_for_writes(name);
-        let pid = dom0.stats(name)["pid"].clone();
-        dom0.run(&format!("kill -{signal} {pid}"));
-        dom0.until(&format!("! grep -qs 'State:.[^Z]' /proc/{pid}/task/*/status"));
-        dom0.serve(name);
-    }
-    dom0.wait_for_writes(name);
-    finish_load(dom0);
-    dom0.run(&format!("vblkctl resize {name} 200M"));
-    dom0.in_guest(&format!(
-        "until grep -q 409600 /sys/block/{device}/size; do sleep 0.1; done; e2fsck -fn /dev/{device} \
-         && mount /dev/{device} /mnt && md5sum -c /tmp/sum && umount /mnt && ! dmesg | grep -i \"I/O error\\|blkif:\""
-    ));
-}
-
-fn see_nothing_left(dom0: &mut Dom0) {
-    dom0.until("[ $(xl list | wc -l) = 2 ] && [ $(vblkctl list | grep -c listening) = 2 ]");
-    dom0.until("! xenstore-ls -f | grep -q 'vbd/[0-9]*/'");
-    dom0.run("! grep -h '^queue-\\|^pool-\\|gntdev' /proc/[0-9]*/task/*/comm /proc/[0-9]*/maps 2>/dev/null | grep . && ! grep evtchn:vblk /proc/interrupts");
-    dom0.run(
-        "! grep 'error:\\|warn:' /tmp/db.log /tmp/raw.log | grep -v 'in use as\\|sandbox lacks'",
-    );
+macro_rules! require_xen {
+    () => {
+        require!(super::dom0::files().is_some(), "the Xen host that scripts/test builds")
+    };
 }
 
 #[test]
 fn a_pv_guest_lives_its_whole_life() {
-    let files = std::env::var_os("TEST_XEN").map(PathBuf::from);
-    require!(
-        files.as_ref().is_some_and(|it| it.join("initrd").exists()),
-        "the Xen host that scripts/test builds"
-    );
+    require_xen!();
     let site = Site::new();
-    let dom0 = &mut Dom0::boot(&site, &files.unwrap());
+    let dom0 = &mut Dom0::boot(&site, "--xen");
     ["db", "raw"].iter().for_each(|name| dom0.serve(name));
 
     // The first disk comes before xen-blkback is loaded, and the second after.
@@ -166,27 +40,69 @@ fn a_pv_guest_lives_its_whole_life() {
     dom0.run("xl block-detach vm xvdb");
     dom0.until("vblkctl list | grep -q 'raw.*listening'");
 
-    start_load(dom0, "xvda");
-    dom0.wait_for_writes("db");
-    dom0.run("xl save vm /mnt/saved && xl restore /mnt/saved >/tmp/xl.log 2>&1");
-    dom0.wait_for_writes("db");
-    finish_load(dom0);
+    save_and_reboot(dom0, "db", "xvda");
+    tear_down(dom0, &site, "xvda");
+}
 
-    let domain = dom0.run("xl domid vm");
-    dom0.in_guest("(sleep 1; reboot -f) &");
-    dom0.until(&format!(
-        "xenstore-read /local/domain/$(({domain} + 1))/console/tty 2>/dev/null | grep -q pts"
+/// Loads the guest's drivers, and returns the device that has this `serial`.
+fn find_scsi_disk(dom0: &mut Dom0, serial: &str) -> String {
+    dom0.in_guest(&format!(
+        "modprobe -a sd_mod sg xen-scsifront; until grep -ls {serial} /sys/block/sd?/device/vpd_pg80 >/tmp/found; \
+         do sleep 0.1; done; cut -d/ -f4 /tmp/found"
+    ))
+}
+
+fn decode_every_page(dom0: &mut Dom0, device: &str) {
+    let text = dom0.in_guest(&format!(
+        "for tool in \"sg_inq -d\" \"sg_vpd -a\" \"sg_modes -a\" \"sg_modes -6 -a\" sg_readcap \"sg_readcap -l\" sg_luns \
+         sg_requests sg_turs \"sg_opcodes -R -m\" \"sg_get_lba_status -m 256\"; do $tool /dev/{device} 2>>/tmp/complaints || exit; done; \
+         ! grep . /tmp/complaints"
     ));
-    dom0.run("xen-dom0 ask vm");
-    dom0.in_guest("e2fsck -fn /dev/xvda");
-    start_load(dom0, "xvda");
-    dom0.wait_for_writes("db");
-    dom0.run("xl destroy vm");
-    see_nothing_left(dom0);
+    println!("{text}");
+    assert_mentions(
+        &text,
+        &["SPC-4", "SBC-3", "NAA", "Block limits", "Caching", "lbpme=1", "deallocated"],
+    );
+}
 
-    dom0.run("killall vblkd");
-    dom0.until("! vblkctl list | grep -q db");
-    dom0.run("n=0; until umount /mnt; do [ $((n += 1)) -lt 100 ] || exit; sleep 0.2; done");
-    site.run("debugfs -R 'dump db db.qcow2' drive");
-    crate::qcow2::check(&site, "db.qcow2", true);
+#[test]
+fn a_scsi_guest_lives_its_whole_life() {
+    require_xen!();
+    let site = Site::new();
+    let dom0 = &mut Dom0::boot(&site, "--xen-scsi vm");
+    // One disk is there before the guest, and the other comes after it.
+    dom0.run("modprobe xen-scsiback");
+    dom0.serve("db");
+    dom0.run("xen-dom0 create vm '' && xen-dom0 ask vm");
+    let db = find_scsi_disk(dom0, "db");
+    dom0.front_end = "--xen-scsi vm --scsi-address 0:3:7";
+    dom0.serve("raw");
+    let raw = find_scsi_disk(dom0, "raw");
+    dom0.in_guest(&format!("ls -l /sys/block/{raw}/device | grep :0:3:7"));
+
+    decode_every_page(dom0, &raw);
+    let suites = Vec::from_iter(SUITES.split_whitespace().map(|it| format!("SCSI.{it}"))).join(",");
+    let report =
+        dom0.in_guest(&format!("iscsi-test-cu --dataloss --test={suites} /dev/{raw}; true"));
+    println!("{report}");
+    assert!(!report.contains("FAILED"));
+
+    dom0.front_end = "--xen-scsi vm";
+    use_a_disk(dom0, "db", &db);
+    start_load(dom0, &db);
+    for change in [
+        format!("sg_reset --no-esc --device /dev/{db}"),
+        format!("echo write through >$(echo /sys/block/{db}/device/scsi_disk/*/cache_type)"),
+    ] {
+        dom0.wait_for_writes("db");
+        dom0.in_guest(&change);
+    }
+    finish_load(dom0);
+    assert_eq!(dom0.stats("db")["cache_mode"], "writethrough");
+
+    dom0.run("vblkctl detach raw");
+    dom0.in_guest(&format!("[ ! -e /dev/{raw} ] && ! dmesg | grep -i \"I/O error\\|WARNING:\""));
+    save_and_reboot(dom0, "db", &db);
+    let db = find_scsi_disk(dom0, "db");
+    tear_down(dom0, &site, &db);
 }

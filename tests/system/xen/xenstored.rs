@@ -10,6 +10,7 @@ use crate::support::*;
 #[derive(Default)]
 struct Tree {
     nodes: BTreeMap<String, String>,
+    permissions: BTreeMap<String, String>,
     watches: Vec<(String, Arc<UnixStream>)>,
 }
 
@@ -69,8 +70,15 @@ impl Tree {
                 send(stream, 15, payload);
             }
             5 => self.watches.retain(|watch| watch.0 != path || !Arc::ptr_eq(&watch.1, stream)),
+            13 => self.remove(path),
+            14 => _ = self.permissions.insert(path.to_owned(), rest.replace('\0', " ")),
             _ => {}
         }
+    }
+
+    fn remove(&mut self, path: &str) {
+        self.nodes.retain(|node, _| !is_within(node, path));
+        self.report(path);
     }
 }
 
@@ -129,9 +137,17 @@ impl Xenstored {
     }
 
     pub fn remove(&self, path: &str) {
-        let mut tree = self.0.lock().unwrap();
-        tree.nodes.retain(|node, _| !is_within(node, path));
-        tree.report(path);
+        self.0.lock().unwrap().remove(path);
+    }
+
+    /// The paths of the nodes that are right below `top`.
+    pub fn children(&self, top: &str) -> Vec<String> {
+        let is_child = |path: &&String| path.rsplit_once('/').is_some_and(|it| it.0 == top);
+        self.0.lock().unwrap().nodes.keys().filter(is_child).cloned().collect()
+    }
+
+    pub fn permissions(&self, path: &str) -> String {
+        self.0.lock().unwrap().permissions[path].clone()
     }
 
     pub fn watches(&self) -> usize {

@@ -4,40 +4,20 @@
 
 use std::io;
 
-use super::blkif::{Abi, MAX_RING_ORDER, MAX_SEGMENTS};
-use super::{Domain, MAX_QUEUES, Nodes};
+use super::{Abi, MAX_SEGMENTS};
 use crate::disk::{Disk, SECTOR};
+use crate::xen::ring::QueueNodes;
+use crate::xen::{Domain, MAX_QUEUES, Nodes};
 
 /// Relative to our own domain.
 pub const DEVICES: &str = "backend/vbd";
 
+/// A ring has at most two to this power of pages, which is what the record has room for.
+const MAX_RING_ORDER: u32 = 4;
+
 const IS_CDROM: u32 = 1;
 const IS_REMOVABLE: u32 = 2;
 const IS_READ_ONLY: u32 = 4;
-
-/// The state of one side.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum State {
-    Unknown,
-    Initialising,
-    InitWait,
-    Initialised,
-    Connected,
-    Closing,
-    Closed,
-}
-
-impl State {
-    pub fn parse(text: &str) -> Self {
-        use State::*;
-        let all = [Unknown, Initialising, InitWait, Initialised, Connected, Closing, Closed];
-        text.parse().ok().and_then(|number: usize| all.get(number)).copied().unwrap_or(Unknown)
-    }
-
-    pub fn node(self) -> (&'static str, String) {
-        ("state", (self as u8).to_string())
-    }
-}
 
 /// Which device of which domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -82,13 +62,6 @@ pub struct Attachment {
     pub is_read_only: bool,
     pub discards: bool,
     flags: u32,
-}
-
-/// One queue, as the guest has set it up.
-#[derive(Debug)]
-pub struct QueueNodes {
-    pub grants: Vec<u32>,
-    pub port: u32,
 }
 
 /// What the guest asks for, or else what is wrong with that.

@@ -9,12 +9,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::{Ring, Slot};
+use super::Ring;
 use crate::base::fail;
 use crate::xen::Record;
 
-/// An entry has the request's position, its response's position, and the slot.
-pub const ENTRY_WORDS: usize = 2 + size_of::<Slot>() / 8;
 const TAKEN: usize = 0;
 const ANSWERED: usize = 1;
 /// Added to a position, so that zero can mean none.
@@ -26,7 +24,7 @@ const IS_SET: u64 = 1 << 32;
 pub struct IndexJumped(u32, u32);
 
 #[derive(Debug)]
-pub struct Ledger {
+pub struct Ledger<const SLOT: usize> {
     ring: Ring,
     record: Arc<Record>,
     queue: u16,
@@ -41,12 +39,15 @@ pub struct Ledger {
     replay: VecDeque<u16>,
 }
 
-impl Ledger {
+impl<const SLOT: usize> Ledger<SLOT> {
+    /// An entry has the request's position, its response's position, and the slot.
+    const ENTRY_WORDS: usize = 2 + SLOT / 8;
+
     /// Picks up a ring where the `record` has it. This too may be cut short at any point.
     pub fn resume(ring: Ring, record: &Arc<Record>, queue: u16) -> io::Result<Self> {
         let published = ring.responses_produced();
         let (mut free, mut unanswered) = (Vec::new(), Vec::new());
-        for (index, entry) in (0..).zip(record.entries(queue)) {
+        for (index, entry) in (0..).zip(record.entries(queue).chunks_exact(Self::ENTRY_WORDS)) {
             let [taken, answered] = [TAKEN, ANSWERED].map(|word| entry[word].load(Acquire));
             if taken == 0
                 || answered != 0 && published.wrapping_sub(answered as u32).cast_signed() > 0
@@ -75,8 +76,14 @@ impl Ledger {
         })
     }
 
-    fn entry(&self, index: u16) -> &[AtomicU64; ENTRY_WORDS] {
-        &self.record.entries(self.queue)[usize::from(index)]
+    fn entry(&self, index: u16) -> &[AtomicU64] {
+        let start = usize::from(index) * Self::ENTRY_WORDS;
+        &self.record.entries(self.queue)[start..][..Self::ENTRY_WORDS]
+    }
+
+    /// What tells the request of an entry from its neighbours in time. It is never zero.
+    pub fn stamp(&self, index: u16) -> u64 {
+        self.entry(index)[TAKEN].load(Acquire)
     }
 
     pub fn is_replaying(&self) -> bool {
@@ -88,9 +95,9 @@ impl Ledger {
     }
 
     /// A copy of the next request.
-    pub fn peek(&self) -> Result<Option<Slot>, IndexJumped> {
+    pub fn peek(&self) -> Result<Option<[u8; SLOT]>, IndexJumped> {
         if let Some(index) = self.replay.front() {
-            let mut slot: Slot = [0; _];
+            let mut slot = [0; SLOT];
             for (bytes, word) in slot.as_chunks_mut().0.iter_mut().zip(&self.entry(*index)[2..]) {
                 *bytes = word.load(Acquire).to_ne_bytes();
             }
@@ -106,7 +113,7 @@ impl Ledger {
     }
 
     /// Takes the request that was just peeked as `slot`, and returns its entry.
-    pub fn take(&mut self, slot: &Slot) -> u16 {
+    pub fn take(&mut self, slot: &[u8; SLOT]) -> u16 {
         if let Some(index) = self.replay.pop_front() {
             return index;
         }
@@ -122,7 +129,7 @@ impl Ledger {
     }
 
     /// Answers the request of an entry. The guest learns of it at the next [`Self::publish`].
-    pub fn answer(&mut self, index: u16, response: [u32; 3]) {
+    pub fn answer(&mut self, index: u16, response: &[u32]) {
         let position = self.published.wrapping_add(self.batch.len() as u32);
         self.entry(index)[ANSWERED].store(IS_SET | u64::from(position), Release);
         self.ring.put_response(position, response);

@@ -6,12 +6,7 @@
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
 
-use super::{Abi, Slot};
 use crate::xen::Mapping;
-
-/// A ring has at most two to this power of pages.
-pub const MAX_RING_ORDER: u32 = 4;
-pub const MAX_SLOTS: usize = 32 << MAX_RING_ORDER;
 
 const REQUESTS_PRODUCED: usize = 0;
 const REQUEST_EVENT: usize = 1;
@@ -27,8 +22,8 @@ pub struct Ring {
 }
 
 impl Ring {
-    pub fn new(pages: Box<dyn Mapping>, abi: Abi) -> Self {
-        let slot_words = abi.slot_len() / 4;
+    pub fn new(pages: Box<dyn Mapping>, slot_len: usize) -> Self {
+        let slot_words = slot_len / 4;
         let size = 1 << ((pages.region().size() / 4 - HEADER_WORDS) / slot_words).ilog2();
         Self { pages, slot_words, size }
     }
@@ -57,19 +52,19 @@ impl Ring {
         self.words()[RESPONSES_PRODUCED].load(Acquire)
     }
 
-    pub fn copy_request(&self, position: u32) -> Slot {
-        let mut copy: Slot = [0; _];
+    pub fn copy_request<const SLOT: usize>(&self, position: u32) -> [u8; SLOT] {
+        let mut copy = [0; SLOT];
         for (bytes, word) in copy.as_chunks_mut().0.iter_mut().zip(self.slot(position)) {
             *bytes = word.load(Relaxed).to_ne_bytes();
         }
         copy
     }
 
-    pub fn put_response(&self, position: u32, response: [u32; 3]) {
+    pub fn put_response(&self, position: u32, response: &[u32]) {
         self.slot(position)
             .iter()
             .zip(response)
-            .for_each(|(word, value)| word.store(value, Relaxed));
+            .for_each(|(word, value)| word.store(*value, Relaxed));
     }
 
     /// Moves the responses' index from `old` to `new`, and returns whether the guest wants an event.

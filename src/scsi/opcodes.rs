@@ -1,0 +1,127 @@
+//! The commands, and the bits that each may have. One table both checks and reports them.
+
+use super::{Sense, Unit, ensure, number, put, with_header};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opcode {
+    TestUnitReady,
+    RequestSense,
+    Inquiry,
+    ModeSelect,
+    ModeSense,
+    StartStopUnit,
+    ReadCapacity,
+    Read,
+    Write,
+    Verify,
+    SynchronizeCache,
+    WriteSame,
+    Unmap,
+    CompareAndWrite,
+    GetLbaStatus,
+    ReportLuns,
+    ReportOpcodes,
+}
+
+/// A command, and its usage data: its code, any service action, and the bits that may be set.
+type Entry = (Opcode, &'static [u8]);
+
+const X: u8 = 0xff;
+/// The group number, which is accepted and has no effect.
+const G: u8 = 0x1f;
+const ACTION_BITS: u8 = 0x1f;
+
+#[rustfmt::skip]
+const TABLE: [Entry; 30] = {
+    use Opcode::*;
+    [
+        (Read, &[0x28, 0x1a, X, X, X, X, G, X, X, 0]),
+        (Write, &[0x2a, 0x1a, X, X, X, X, G, X, X, 0]),
+        (Read, &[0x88, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, G, 0]),
+        (Write, &[0x8a, 0x1a, X, X, X, X, X, X, X, X, X, X, X, X, G, 0]),
+        (Read, &[0xa8, 0x1a, X, X, X, X, X, X, X, X, G, 0]),
+        (Write, &[0xaa, 0x1a, X, X, X, X, X, X, X, X, G, 0]),
+        (Read, &[0x08, 0x1f, X, X, X, 0]),
+        (Write, &[0x0a, 0x1f, X, X, X, 0]),
+        (SynchronizeCache, &[0x35, 0x06, X, X, X, X, G, X, X, 0]),
+        (SynchronizeCache, &[0x91, 0x06, X, X, X, X, X, X, X, X, X, X, X, X, G, 0]),
+        (Verify, &[0x2f, 0x16, X, X, X, X, G, X, X, 0]),
+        (Verify, &[0xaf, 0x16, X, X, X, X, X, X, X, X, G, 0]),
+        (Verify, &[0x8f, 0x16, X, X, X, X, X, X, X, X, X, X, X, X, G, 0]),
+        (WriteSame, &[0x41, 0x08, X, X, X, X, G, X, X, 0]),
+        (WriteSame, &[0x93, 0x09, X, X, X, X, X, X, X, X, X, X, X, X, G, 0]),
+        (Unmap, &[0x42, 0, 0, 0, 0, 0, G, X, X, 0]),
+        (CompareAndWrite, &[0x89, 0x1a, X, X, X, X, X, X, X, X, 0, 0, 0, X, G, 0]),
+        (TestUnitReady, &[0x00, 0, 0, 0, 0, 0]),
+        (RequestSense, &[0x03, 0x01, 0, 0, X, 0]),
+        (Inquiry, &[0x12, 0x01, X, X, X, 0]),
+        (ModeSelect, &[0x15, 0x10, 0, 0, X, 0]),
+        (ModeSelect, &[0x55, 0x10, 0, 0, 0, 0, 0, X, X, 0]),
+        (ModeSense, &[0x1a, 0x08, X, X, X, 0]),
+        (ModeSense, &[0x5a, 0x18, X, X, 0, 0, 0, X, X, 0]),
+        (StartStopUnit, &[0x1b, 0x01, 0, 0x0f, 0xf7, 0]),
+        (ReadCapacity, &[0x25, 0, 0, 0, 0, 0, 0, 0, 0, 0]),
+        (ReadCapacity, &[0x9e, 0x10, 0, 0, 0, 0, 0, 0, 0, 0, X, X, X, X, 0, 0]),
+        (GetLbaStatus, &[0x9e, 0x12, X, X, X, X, X, X, X, X, X, X, X, X, 0, 0]),
+        (ReportLuns, &[0xa0, 0, X, 0, 0, 0, X, X, X, X, 0, 0]),
+        (ReportOpcodes, &[0xa3, 0x0c, 0x87, X, X, X, X, X, X, X, 0, 0]),
+    ]
+};
+
+fn has_action(code: u8) -> bool {
+    matches!(code, 0x9e | 0xa3)
+}
+
+fn find(mut entries: impl Iterator<Item = Entry>, code: u8, action: u64) -> Option<Entry> {
+    entries
+        .find(|(_, usage)| usage[0] == code && (!has_action(code) || u64::from(usage[1]) == action))
+}
+
+/// Whether the command `cdb` must begin after all before it have ended, and end before any other.
+pub fn runs_alone(cdb: &[u8]) -> bool {
+    matches!(cdb.first(), Some(0x15 | 0x55 | 0x89))
+}
+
+impl Unit {
+    fn entries(&self) -> impl Iterator<Item = Entry> {
+        TABLE.into_iter().filter(|(opcode, _)| match opcode {
+            Opcode::Unmap => self.is_thin,
+            Opcode::CompareAndWrite => !self.has_other_writers,
+            _ => true,
+        })
+    }
+
+    /// Names the command, checks its reserved bits, and cuts it to its length.
+    pub(super) fn recognize<'c>(&self, cdb: &'c [u8]) -> Result<(Opcode, &'c [u8]), Sense> {
+        let &[code, flags, ..] = cdb else { return Err(Sense::BAD_OPCODE) };
+        let unknown = if has_action(code) { Sense::bad_field(1) } else { Sense::BAD_OPCODE };
+        let (opcode, usage) =
+            find(self.entries(), code, (flags & ACTION_BITS).into()).ok_or(unknown)?;
+        let cdb = cdb.get(..usage.len()).ok_or(Sense::BAD_OPCODE)?;
+        let stray = cdb.iter().zip(usage).position(|(byte, allowed)| byte & !allowed != 0);
+        stray.map_or(Ok((opcode, cdb)), |byte| Err(Sense::bad_field(byte)))
+    }
+
+    pub(super) fn report_opcodes(&self, cdb: &[u8]) -> Result<Vec<u8>, Sense> {
+        let (with_timeouts, choice, code) = (cdb[2] >> 7, cdb[2] & 7, cdb[3]);
+        // Zeroes state no timeout.
+        let timeouts = with_header(2, (0, 2), &[0; 10]).repeat(with_timeouts.into());
+        if choice == 0 {
+            let describe = |(_, usage): Entry| {
+                let has_action = u8::from(has_action(usage[0]));
+                let (flags, len) = (with_timeouts << 1 | has_action, usage.len() as u8);
+                [&[usage[0], 0, 0, usage[1] * has_action, 0, flags, 0, len], &*timeouts].concat()
+            };
+            return Ok(with_header(4, (0, 4), &Vec::from_iter(self.entries().flat_map(describe))));
+        }
+        let is_known = self.entries().any(|(_, usage)| usage[0] == code);
+        let fits = choice == 3 || !is_known || has_action(code) == (choice == 2);
+        ensure(choice <= 3 && fits, Sense::bad_field(2))?;
+        let Some((_, usage)) = find(self.entries(), code, number(cdb, 4, 2)) else {
+            return Ok(vec![0, 1, 0, 0]);
+        };
+        let mut reply = [&[0, with_timeouts << 7 | 3, 0, 0], usage, &timeouts].concat();
+        put(&mut reply, 2, 2, usage.len() as u64);
+        Ok(reply)
+    }
+}

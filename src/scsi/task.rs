@@ -1,0 +1,225 @@
+//! A command that has passed every check, on its way through the disk.
+
+use std::ops::Range;
+
+use super::{MAX_TRANSFER, Sense, put, with_header};
+use crate::disk::{Action, MAX_RUNS, Span};
+use crate::queue::RequestKind;
+
+/// What is left of a command.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the names say it")]
+pub enum Task {
+    /// So many bytes of the work buffer go back.
+    Done(usize),
+    Reply(Vec<u8>),
+    Read {
+        bytes: Range<u64>,
+        is_forced: bool,
+    },
+    /// The data starts after so many `skipped` bytes of what was sent.
+    Write {
+        bytes: Range<u64>,
+        skipped: usize,
+        is_forced: bool,
+    },
+    /// Reads, and compares with so many `expected` bytes of what was sent, over and over.
+    Verify {
+        bytes: Range<u64>,
+        expected: usize,
+        then: Verified,
+    },
+    Compare {
+        bytes: Range<u64>,
+        expected: usize,
+        then: Verified,
+    },
+    /// Writes what was sent, over and over.
+    Repeat(Range<u64>),
+    Zero(Span),
+    Discard(Vec<Span>),
+    Flush,
+    SetCache(bool),
+    Survey {
+        bytes: Range<u64>,
+        block: u64,
+        room: usize,
+    },
+    Describe {
+        block: u64,
+        room: usize,
+    },
+}
+
+/// What follows a comparison that finds no difference.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verified {
+    End,
+    Swap { is_forced: bool },
+}
+
+/// What a task needs next.
+#[derive(Debug, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the names say it")]
+pub enum Step<'b> {
+    /// A read or a write. One that is forced must be stable when it ends.
+    Transfer { offset: u64, memory: &'b mut [u8], is_write: bool, is_forced: bool },
+    /// An action that moves no data.
+    Act(Action, Vec<Span>),
+    /// The write cache is to be on, or off, before the next step.
+    SetCache(bool),
+    /// It has succeeded, and so many bytes of the work buffer go back.
+    End(usize),
+}
+
+impl<'b> Step<'b> {
+    fn read(bytes: &Range<u64>, work: &'b mut [u8]) -> Self {
+        let memory = &mut work[..len_of(bytes)];
+        Self::Transfer { offset: bytes.start, memory, is_write: false, is_forced: false }
+    }
+
+    fn write(offset: u64, memory: &'b mut [u8], is_forced: bool) -> Self {
+        Self::Transfer { offset, memory, is_write: true, is_forced }
+    }
+}
+
+fn len_of(bytes: &Range<u64>) -> usize {
+    (bytes.end - bytes.start) as usize
+}
+
+impl Task {
+    /// How a task that has not begun counts, and the bytes of the disk that it covers.
+    pub fn kind(&self) -> (RequestKind, u64) {
+        let (kind, len) = match self {
+            Self::Write { bytes, .. }
+            | Self::Repeat(bytes)
+            | Self::Verify { bytes, then: Verified::Swap { .. }, .. } => {
+                (RequestKind::Write, len_of(bytes))
+            }
+            Self::Read { bytes, .. } | Self::Verify { bytes, .. } => {
+                (RequestKind::Read, len_of(bytes))
+            }
+            Self::Zero(span) => (RequestKind::WriteZeroes, span.len as usize),
+            Self::Discard(spans) => {
+                (RequestKind::Discard, spans.iter().map(|span| span.len as usize).sum())
+            }
+            Self::Flush | Self::SetCache(false) => (RequestKind::Flush, 0),
+            _ => (RequestKind::Other, 0),
+        };
+        (kind, len as u64)
+    }
+
+    /// How long a work buffer it needs, at most [`MAX_TRANSFER`].
+    pub fn work_len(&self) -> usize {
+        match self {
+            Self::Reply(reply) => reply.len(),
+            Self::Read { bytes, .. } | Self::Verify { bytes, .. } => len_of(bytes),
+            Self::Repeat(bytes) => len_of(bytes).min(MAX_TRANSFER),
+            Self::Survey { .. } => 8 + 16 * MAX_RUNS,
+            _ => 0,
+        }
+    }
+
+    /// How much of what was sent it uses, unless that is all.
+    pub fn sent_len(&self) -> Option<usize> {
+        match self {
+            Self::Write { bytes, .. } => Some(len_of(bytes)),
+            Self::Verify { expected, then: Verified::End, .. } => Some(*expected),
+            Self::Done(_) | Self::Reply(_) | Self::Flush => Some(0),
+            _ => None,
+        }
+    }
+
+    /// Leaves out the comparison of a COMPARE AND WRITE, whose write may already have begun.
+    pub fn assume_match(&mut self) {
+        if let Self::Verify { bytes, then, .. } = self {
+            *self = then.task(bytes.clone());
+        }
+    }
+
+    /// Goes on after the last step has succeeded. `runs` are what a survey has found.
+    pub fn advance<'b>(
+        &mut self,
+        sent: &'b mut [u8],
+        work: &'b mut [u8],
+        runs: &[Span],
+    ) -> Result<Step<'b>, Sense> {
+        let (step, rest) = match std::mem::replace(self, Self::Done(0)) {
+            Self::Done(len) => return Ok(Step::End(len)),
+            Self::Reply(reply) => {
+                work[..reply.len()].copy_from_slice(&reply);
+                return Ok(Step::End(reply.len()));
+            }
+            // What is read must be what the medium holds.
+            Self::Read { bytes, is_forced: true } => {
+                (Step::Act(Action::Flush, Vec::new()), Self::Read { bytes, is_forced: false })
+            }
+            Self::Read { bytes, .. } => (Step::read(&bytes, work), Self::Done(len_of(&bytes))),
+            Self::Write { bytes, skipped, is_forced } => {
+                let from = &mut sent[skipped..][..len_of(&bytes)];
+                (Step::write(bytes.start, from, is_forced), Self::Done(0))
+            }
+            Self::Verify { bytes, expected, then } => {
+                (Step::read(&bytes, work), Self::Compare { bytes, expected, then })
+            }
+            Self::Compare { bytes, expected, then } => {
+                compare(&work[..len_of(&bytes)], &sent[..expected])?;
+                *self = then.task(bytes);
+                return self.advance(sent, work, runs);
+            }
+            Self::Repeat(bytes) => {
+                let from = &mut work[..len_of(&bytes).min(MAX_TRANSFER)];
+                from.chunks_mut(sent.len()).for_each(|block| block.copy_from_slice(sent));
+                let rest = bytes.start + from.len() as u64..bytes.end;
+                let rest = if rest.is_empty() { Self::Done(0) } else { Self::Repeat(rest) };
+                (Step::write(bytes.start, from, false), rest)
+            }
+            Self::Zero(span) => (Step::Act(Action::Zero, vec![span]), Self::Done(0)),
+            Self::Discard(spans) => (Step::Act(Action::Discard, spans), Self::Done(0)),
+            Self::Flush => (Step::Act(Action::Flush, Vec::new()), Self::Done(0)),
+            Self::SetCache(true) => (Step::SetCache(true), Self::Done(0)),
+            Self::SetCache(false) => (Step::SetCache(false), Self::Flush),
+            Self::Survey { bytes, block, room } => {
+                // A descriptor has 32 bits for its blocks.
+                let len = (bytes.end - bytes.start).min(block << 31);
+                let span = Span { offset: bytes.start, len, unmap: false };
+                (Step::Act(Action::Survey, vec![span]), Self::Describe { block, room })
+            }
+            Self::Describe { block, room } => {
+                *self = Self::Reply(describe(runs, block, room));
+                return self.advance(sent, work, runs);
+            }
+        };
+        *self = rest;
+        Ok(step)
+    }
+}
+
+impl Verified {
+    fn task(self, bytes: Range<u64>) -> Task {
+        match self {
+            Self::End => Task::Done(0),
+            Self::Swap { is_forced } => Task::Write { skipped: len_of(&bytes), bytes, is_forced },
+        }
+    }
+}
+
+fn compare(found: &[u8], expected: &[u8]) -> Result<(), Sense> {
+    let difference = found.iter().zip(expected.iter().cycle()).position(|(a, b)| a != b);
+    difference.map_or(Ok(()), |offset| Err(Sense::miscompare(offset)))
+}
+
+/// The answer to GET LBA STATUS, with no more descriptors than there is `room` for.
+fn describe(runs: &[Span], block: u64, room: usize) -> Vec<u8> {
+    let mut body = vec![0; 4];
+    for run in runs.iter().take((room.saturating_sub(8) / 16).max(1)) {
+        let mut descriptor = [0; 16];
+        put(&mut descriptor, 0, 8, run.offset / block);
+        put(&mut descriptor, 8, 4, run.len / block);
+        descriptor[12] = run.unmap.into();
+        body.extend(descriptor);
+    }
+    let mut reply = with_header(4, (0, 4), &body);
+    reply.truncate(room);
+    reply
+}

@@ -1,0 +1,150 @@
+//! The backend's state machine, which is its own toolstack too.
+//!
+//! Watches skip states, and a predecessor may have stopped anywhere. So each step reads where both
+//! sides stand now, and does what that calls for.
+
+use std::io;
+use std::os::fd::BorrowedFd;
+
+use super::guest::{Guest, NEWS};
+use super::host::{ScsiAddress, UNIT_STATE, VirtualHost};
+use super::queue::ScsiQueue;
+use crate::base::clock::Nanos;
+use crate::base::log_limit::log_limited;
+use crate::xen::seat::Seat;
+use crate::xen::state::State;
+use crate::xen::{Backend, Means, Nodes};
+
+/// One disk, and the guest that is to have it.
+pub struct ScsiBackend<N> {
+    name: String,
+    guest: Guest,
+    address: ScsiAddress,
+    nodes: N,
+    host: Option<VirtualHost>,
+    /// Whether the operator has taken the disk from the guest.
+    is_detached: bool,
+    seat: Seat<ScsiQueue>,
+}
+
+impl<N: Nodes> Backend for ScsiBackend<N> {
+    fn doorbell(&self) -> Option<BorrowedFd<'_>> {
+        self.nodes.doorbell()
+    }
+
+    fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>> {
+        self.nodes.take_changes()?;
+        self.seat.means.link.hush();
+        self.is_detached |= self.seat.means.link.wants_detach();
+        if let Some(host) = self.host
+            && !self.follow(host, now)?
+        {
+            self.seat.disconnect();
+            self.nodes.watch(&host.frontend_state(), false)?;
+            host.remove(&mut self.nodes)?;
+            log_limited!(Info, "{host} has been detached");
+            self.host = None;
+        }
+        if self.host.is_none() {
+            self.seat.disconnect();
+            self.offer()?;
+        }
+        Ok(self.seat.report(self.host.is_some(), now))
+    }
+}
+
+impl<N: Nodes> ScsiBackend<N> {
+    /// Takes over what a predecessor has left, and starts to watch.
+    pub fn start(
+        name: &str,
+        (guest, address): (Guest, ScsiAddress),
+        mut nodes: N,
+        means: Means,
+    ) -> io::Result<Self> {
+        NEWS.iter().try_for_each(|path| nodes.watch(path, true))?;
+        let (name, seat) = (name.to_owned(), Seat::inherit(means)?);
+        let mut backend =
+            Self { name, guest, address, nodes, host: None, is_detached: false, seat };
+        if let Some(host) = VirtualHost::find(&mut backend.nodes, &backend.name)? {
+            let has_frontend = backend.nodes.read(&host.frontend_state())?.is_some();
+            if has_frontend && !backend.guest.recognize(&mut backend.nodes, host.domain)? {
+                log::warn!("another guest has the disk, and keeps it until `vblkctl detach`");
+            }
+            backend.is_detached = has_frontend && host.read(&mut backend.nodes, "online")? != "1";
+            backend.adopt(host)?;
+        }
+        Ok(backend)
+    }
+
+    fn adopt(&mut self, host: VirtualHost) -> io::Result<()> {
+        log_limited!(Info, "serving {host}");
+        self.host = Some(host);
+        self.nodes.watch(&host.frontend_state(), true)
+    }
+
+    /// Gives the guest a host, if it runs.
+    fn offer(&mut self) -> io::Result<()> {
+        let domain = if self.is_detached { None } else { self.guest.find(&mut self.nodes)? };
+        let create =
+            |domain| VirtualHost::create(&mut self.nodes, domain, &self.name, self.address);
+        domain.map(create).transpose()?.flatten().map_or(Ok(()), |host| self.adopt(host))
+    }
+
+    /// Returns whether the host is to stay.
+    fn follow(&mut self, host: VirtualHost, now: Nanos) -> io::Result<bool> {
+        use State::*;
+        let Some(theirs) = self.nodes.read(&host.frontend_state())?.map(|it| State::parse(&it))
+        else {
+            return Ok(false);
+        };
+        let ours = State::parse(&host.read(&mut self.nodes, "state")?);
+        let unit = State::parse(&host.read(&mut self.nodes, UNIT_STATE)?);
+        if matches!(theirs, Initialising | Closed) || !self.seat.holds(host.code()) {
+            self.seat.disconnect();
+        }
+        let has_ring = self.seat.holds(host.code());
+        if self.is_detached && !has_ring {
+            return Ok(false);
+        }
+        let linked = match theirs {
+            // Not Closed, which a driver that is loaded again would take for an order.
+            Initialising | Closed => InitWait,
+            _ if has_ring && self.seat.is_settled() => ours,
+            _ if has_ring => self.connect(host, now)?.unwrap_or(ours),
+            Initialised | Connected if ours == InitWait => self.connect(host, now)?.unwrap_or(ours),
+            _ if ours == Connected => self.seat.mourn(host),
+            _ => ours,
+        };
+        // The guest scans a unit that is Initialised, and removes one that is Closing.
+        let (wanted, wanted_unit) = match (linked, theirs) {
+            (Closing, _) | (_, Closing) => (Closing, unit),
+            (InitWait, _) => (InitWait, Initialised),
+            (_, Reconfiguring) if self.is_detached => (Closing, Closed),
+            (_, Connected) if self.is_detached => (Reconfiguring, Closing),
+            (_, Connected) => (linked, Connected),
+            _ => (linked, unit),
+        };
+        let is_newly_offline = self.is_detached && host.read(&mut self.nodes, "online")? != "0";
+        let changes = [
+            is_newly_offline.then(|| ("online", "0".to_owned())),
+            (wanted_unit != unit).then(|| (UNIT_STATE, wanted_unit.node().1)),
+            (wanted != ours).then(|| wanted.node()),
+        ];
+        let changes: Vec<(&str, String)> = changes.into_iter().flatten().collect();
+        if !changes.is_empty() {
+            self.nodes.write(&host.directory(), &changes)?;
+        }
+        Ok(true)
+    }
+
+    /// Returns the state that this leads to, or `None` if it must be tried again.
+    fn connect(&mut self, host: VirtualHost, now: Nanos) -> io::Result<Option<State>> {
+        let Some(ring) = host.transport(&mut self.nodes)? else {
+            return Ok(Some(self.seat.refuse(host, "its ring-ref or event-channel is no number")));
+        };
+        let address = host.address(&mut self.nodes)?;
+        Ok(self.seat.connect((host, host.code()), now, |means| {
+            Ok(vec![ScsiQueue::open(means, host.domain, &ring, &self.name, address)?])
+        }))
+    }
+}

@@ -1,0 +1,67 @@
+//! Finds the domain that the operator has named.
+
+use std::io;
+use std::str::FromStr;
+
+use crate::xen::{Domain, Nodes};
+
+const DOMAINS: &str = "/local/domain";
+/// What xl adds to the name of a domain until its migration has ended.
+const ARRIVING: &str = "--incoming";
+/// These change when a domain is made or renamed, and no guest can write to them.
+pub const NEWS: [&str; 2] = ["/vm", "@introduceDomain"];
+
+/// A guest, which has a new domain after each reboot.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Guest {
+    /// By its name.
+    Named(String),
+    /// By the number of a domain whose name has not been seen yet.
+    Numbered(Domain),
+}
+
+impl FromStr for Guest {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        match text.bytes().all(|byte| byte.is_ascii_digit()) {
+            true => text.parse().map(Self::Numbered).or(Err("expected a domain's name or id")),
+            false => Ok(Self::Named(text.to_owned())),
+        }
+    }
+}
+
+/// The node that is there for as long as the domain is. The guest can only read it.
+pub fn name_node(domain: Domain) -> String {
+    format!("{DOMAINS}/{domain}/name")
+}
+
+fn name_of(nodes: &mut impl Nodes, domain: Domain) -> io::Result<Option<String>> {
+    let name = nodes.read(&name_node(domain))?;
+    Ok(name.map(|name| name.strip_suffix(ARRIVING).unwrap_or(&name).to_owned()))
+}
+
+impl Guest {
+    /// Takes `domain` to be the guest's, and returns whether it could be.
+    pub(super) fn recognize(&mut self, nodes: &mut impl Nodes, domain: Domain) -> io::Result<bool> {
+        let Some(name) = name_of(nodes, domain)? else { return Ok(false) };
+        if let Self::Numbered(_) = self {
+            *self = Self::Named(name.clone());
+        }
+        Ok(*self == Self::Named(name))
+    }
+
+    /// Its domain, if it has one now.
+    pub(super) fn find(&mut self, nodes: &mut impl Nodes) -> io::Result<Option<Domain>> {
+        let candidates: Vec<Domain> = match self {
+            Self::Numbered(domain) => vec![*domain],
+            Self::Named(_) => nodes.list(DOMAINS)?.iter().flat_map(|it| it.parse()).collect(),
+        };
+        for domain in candidates {
+            if self.recognize(nodes, domain)? {
+                return Ok(Some(domain));
+            }
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,331 @@
+//! A pvSCSI ring, as the thread that serves it sees it.
+//!
+//! All of a disk's requests pass this one ring. So a request that must be atomic runs alone, and an
+//! abort or a reset stays on the ring until what it covers has been answered.
+
+use std::convert::Infallible;
+use std::io;
+use std::os::fd::RawFd;
+
+use super::ScsiAddress;
+use super::request::{Act, Outcome, Request, SLOT_LEN, Slot, shorten};
+use crate::base::clock::Nanos;
+use crate::base::hash;
+use crate::base::log_limit::log_limited;
+use crate::disk::{Action, Operation, Segment};
+use crate::queue::{CachePolicy, GuestRing, RequestKind, Taken};
+use crate::scsi::{self, Attentions, Command, MAX_TRANSFER, Sense, Step, Task, Unit};
+use crate::xen::record::Field;
+use crate::xen::ring::{Bounce, Conduit, QueueNodes};
+use crate::xen::{Direction, Domain, GrantSpan, Means};
+
+/// What answering a request needs.
+pub struct Ticket {
+    entry: u16,
+    id: u16,
+    /// The length of the guest's buffer.
+    room: usize,
+    /// What is left to do, or else how it has ended.
+    task: Result<Task, Outcome>,
+    sent: Option<Bounce>,
+    /// How much of that came from the guest.
+    sent_len: usize,
+    /// And how much the command uses.
+    used: usize,
+    work: Option<Bounce>,
+}
+
+#[derive(Debug)]
+pub struct ScsiQueue {
+    means: Means,
+    conduit: Conduit<{ size_of::<Slot>() }>,
+    address: ScsiAddress,
+    unit: Unit,
+    /// The request that [`GuestRing::find_next`] found.
+    next: Slot,
+    spans: Vec<GrantSpan>,
+    /// The ids of the requests in flight.
+    in_flight: Vec<u16>,
+    /// Whether nothing may be taken until a request ends.
+    is_blocked: bool,
+}
+
+fn memory(bounce: &mut Option<Bounce>) -> &mut [u8] {
+    bounce.as_mut().map_or(&mut [], |bounce| &mut bounce.memory)
+}
+
+impl ScsiQueue {
+    /// Picks up the `ring` and the state of its unit, which is the disk `name`.
+    pub fn open(
+        means: &Means,
+        domain: Domain,
+        ring: &QueueNodes,
+        name: &str,
+        address: ScsiAddress,
+    ) -> io::Result<Self> {
+        let (disk, options, record) = (&means.device.disk, &means.device.options, &means.record);
+        let serial = Vec::from_iter(options.serial.0.into_iter().take_while(|byte| *byte != 0));
+        if record.get(Field::KnownSize) == 0 {
+            record.set(Field::KnownSize, disk.size());
+        }
+        let unit = Unit {
+            lun: address.lun,
+            // Two images may have one file name, and so one serial.
+            id: hash(&[name.as_bytes(), &serial].join(&0)),
+            serial,
+            size: record.get(Field::KnownSize),
+            topology: disk.topology(),
+            is_read_only: disk.is_read_only(),
+            is_thin: disk.discards(),
+            has_other_writers: disk.has_other_writers(),
+            has_cache: !means.writes_through(),
+            has_cache_switch: options.write_cache == CachePolicy::Guest,
+            knows_cache: record.get(Field::KnowsCache) != 0,
+            attentions: Attentions(record.get(Field::Attentions)),
+        };
+        Ok(Self {
+            conduit: Conduit::open(means.grants(domain), record, (0, ring), SLOT_LEN)?,
+            means: means.clone(),
+            address,
+            unit,
+            next: [0; _],
+            spans: Vec::new(),
+            in_flight: Vec::new(),
+            is_blocked: false,
+        })
+    }
+
+    /// Finds out what `request` asks for. Its data goes into the `ticket`.
+    fn decode(&mut self, request: Request<'_>, ticket: &mut Ticket) -> Result<Task, Outcome> {
+        let [channel, target, lun] = request.address();
+        if [channel, target] != [self.address.channel, self.address.target] {
+            return Err(Outcome::NoTarget);
+        }
+        let cdb = match request.act() {
+            Act::Command(cdb) => cdb,
+            Act::Abort(_) | Act::Reset => return Err(Outcome::Managed),
+            Act::Unknown => return Err(Outcome::Malformed),
+        };
+        let (grants, spans) = (&self.conduit.grants, &mut self.spans);
+        let fetch = |from: &[GrantSpan], to: &mut [u8]| grants.copy(from, to, Direction::FromGuest);
+        spans.clear();
+        let direction = request.buffer(spans, fetch).ok_or(Outcome::Malformed)?;
+        ticket.room = GrantSpan::total(spans);
+        if direction == Direction::FromGuest {
+            ticket.sent_len = ticket.room.min(MAX_TRANSFER);
+            shorten(spans, ticket.sent_len);
+            let sent = ticket.sent.insert(self.conduit.bounces.acquire(&[], ticket.sent_len));
+            fetch(spans, &mut sent.memory).then(|| spans.clear()).ok_or(Outcome::Malformed)?;
+        }
+        let (sent, room) = (&memory(&mut ticket.sent)[..ticket.sent_len], GrantSpan::total(spans));
+        self.unit.decode(Command { lun, cdb, sent, room }).map_err(Outcome::Check)
+    }
+
+    /// Makes `operation` the next step of the ticket's task, and returns whether there is one.
+    fn advance(&mut self, ticket: &mut Ticket, operation: &mut Operation) -> bool {
+        let Ok(task) = &mut ticket.task else { return false };
+        let is_swap = matches!(task, Task::Compare { .. });
+        let (sent, work) =
+            (&mut memory(&mut ticket.sent)[..ticket.sent_len], memory(&mut ticket.work));
+        let step = task.advance(sent, work, &operation.spans);
+        operation.buffers.clear();
+        operation.spans.clear();
+        let (action, is_forced) = match step {
+            Ok(Step::Transfer { offset, memory, is_write, is_forced }) => {
+                // A successor must not compare with what we may have written.
+                if is_swap {
+                    self.means.record.set(Field::Matched, self.conduit.ledger.stamp(ticket.entry));
+                }
+                let segment = Segment { start: memory.as_mut_ptr(), len: memory.len() };
+                // SAFETY: the ticket keeps the memory, and nothing uses that until the operation has ended.
+                unsafe { operation.buffers.push(segment) };
+                operation.offset = offset;
+                (if is_write { Action::Write } else { Action::Read }, is_forced)
+            }
+            Ok(Step::Act(action, spans)) => {
+                operation.spans.extend(spans);
+                (action, false)
+            }
+            Ok(Step::SetCache(is_on)) => {
+                self.unit.has_cache = is_on;
+                self.means.record.set(Field::WritesThrough, (!is_on).into());
+                self.means.show_cache_mode();
+                return self.advance(ticket, operation);
+            }
+            Ok(Step::End(len)) => return ticket.end(Outcome::Good(len)),
+            Err(sense) => return ticket.end(Outcome::Check(sense)),
+        };
+        operation.action = action;
+        operation.stable = operation.is_change() && (is_forced || self.unit.writes_through());
+        true
+    }
+
+    /// Copies back the `len` bytes that a command has produced.
+    fn deliver(&self, ticket: &mut Ticket, len: usize) -> Outcome {
+        let Some(Bounce { memory, spans }) = ticket.work.as_mut().filter(|_| len > 0) else {
+            return Outcome::Good(ticket.sent_len.min(ticket.used));
+        };
+        shorten(spans, len);
+        let has_copied = self.conduit.grants.copy(spans, memory, Direction::ToGuest);
+        if has_copied { Outcome::Good(len) } else { Outcome::Malformed }
+    }
+
+    fn release(&mut self, ticket: Ticket) {
+        ticket.sent.into_iter().chain(ticket.work).for_each(|it| self.conduit.bounces.release(it));
+    }
+}
+
+impl Ticket {
+    /// Returns that no step is left.
+    fn end(&mut self, outcome: Outcome) -> bool {
+        self.task = Err(outcome);
+        false
+    }
+}
+
+impl GuestRing for ScsiQueue {
+    type Ticket = Ticket;
+    type Update = Infallible;
+
+    fn doorbells(&self) -> Vec<RawFd> {
+        self.conduit.doorbells()
+    }
+
+    fn begin(&mut self) {
+        self.conduit.begin();
+    }
+
+    fn update(&mut self, _: Infallible) {}
+
+    fn is_open(&self) -> bool {
+        !self.is_blocked && self.conduit.is_open()
+    }
+
+    fn has_requests(&self) -> bool {
+        self.conduit.ledger.has_requests()
+    }
+
+    fn find_next(&mut self, _starts_batch: bool) -> bool {
+        let Some(slot) = self.conduit.peek() else { return false };
+        self.next = slot;
+        self.is_blocked = match Request(&slot).act() {
+            Act::Command(cdb) => scsi::runs_alone(cdb) && !self.in_flight.is_empty(),
+            Act::Abort(id) => self.in_flight.contains(&id),
+            Act::Reset => !self.in_flight.is_empty(),
+            Act::Unknown => false,
+        };
+        !self.is_blocked
+    }
+
+    fn take(
+        &mut self,
+        operation: &mut Operation,
+        _now: Nanos,
+        pay: impl FnOnce(u64) -> Result<(), Nanos>,
+    ) -> Result<Taken<Ticket>, Nanos> {
+        let (slot, is_replay) = (self.next, self.conduit.ledger.is_replaying());
+        let request = Request(&slot);
+        self.unit.resize(self.means.device.disk.size());
+        // A replay may have had its effect, so it must not be turned away.
+        let attentions = self.unit.attentions;
+        if is_replay {
+            self.unit.attentions = Attentions::default();
+        }
+        let mut ticket = Ticket {
+            entry: 0,
+            id: request.id(),
+            room: 0,
+            task: Err(Outcome::Malformed),
+            sent: None,
+            sent_len: 0,
+            used: 0,
+            work: None,
+        };
+        ticket.task = self.decode(request, &mut ticket);
+        let (kind, bytes) = ticket.task.as_ref().map_or((RequestKind::Other, 0), Task::kind);
+        // And it has paid already.
+        let paid = if is_replay { Ok(()) } else { pay(if kind.is_transfer() { bytes } else { 0 }) };
+        if is_replay || paid.is_err() {
+            self.unit.attentions = attentions;
+        }
+        if let Err(until) = paid {
+            self.release(ticket);
+            return Err(until);
+        }
+
+        ticket.entry = self.conduit.ledger.take(&slot);
+        self.in_flight.push(ticket.id);
+        match (&mut ticket.task, request.act()) {
+            (Ok(task), Act::Command(cdb)) => {
+                self.is_blocked = scsi::runs_alone(cdb);
+                ticket.used = task.sent_len().unwrap_or(ticket.sent_len);
+                let (record, stamp) = (&self.means.record, self.conduit.ledger.stamp(ticket.entry));
+                if is_replay && record.get(Field::Matched) == stamp {
+                    task.assume_match();
+                }
+                let len = Some(task.work_len()).filter(|len| *len > 0);
+                ticket.work = len.map(|len| self.conduit.bounces.acquire(&self.spans, len));
+            }
+            (Err(Outcome::Managed), Act::Reset) => {
+                self.unit.attentions.0 |= Attentions::RESET;
+                self.means.record.set(Field::Attentions, self.unit.attentions.0);
+            }
+            _ => {}
+        }
+        let verdict = (!self.advance(&mut ticket, operation)).then_some(true);
+        Ok(Taken { kind, bytes, ticket, verdict })
+    }
+
+    fn next_step(&mut self, ticket: &mut Ticket, operation: &mut Operation) -> bool {
+        self.advance(ticket, operation)
+    }
+
+    fn note_error(&mut self, ticket: &mut Ticket, operation: &Operation, error: &io::Error) {
+        let is_read = matches!(operation.action, Action::Read | Action::Survey);
+        ticket.end(Outcome::Check(Sense::of_error(error, is_read)));
+    }
+
+    fn finish(&mut self, mut ticket: Ticket, _: &mut Operation, _: bool) -> bool {
+        let outcome = match ticket.task {
+            Err(Outcome::Good(len)) => self.deliver(&mut ticket, len),
+            Err(outcome) => outcome,
+            Ok(_) => Outcome::Malformed,
+        };
+        match outcome {
+            // Guests probe for commands and pages, so a refusal is no news.
+            Outcome::Check(sense) => log_limited!(Debug, "a command has ended with {sense}"),
+            Outcome::Malformed => log_limited!(Warn, "refused a request with a bad buffer or type"),
+            _ => {}
+        }
+        self.conduit.ledger.answer(ticket.entry, &outcome.response(ticket.id, ticket.room));
+        let place = self.in_flight.iter().position(|id| *id == ticket.id);
+        place.map(|place| self.in_flight.swap_remove(place));
+        self.is_blocked = false;
+        self.release(ticket);
+        matches!(outcome, Outcome::Good(_) | Outcome::Managed)
+    }
+
+    /// The record forgets an attention only once the guest has it.
+    fn publish(&mut self) {
+        self.conduit.publish();
+        let record = &self.means.record;
+        record.set(Field::Attentions, self.unit.attentions.0);
+        record.set(Field::KnownSize, self.unit.size);
+        record.set(Field::KnowsCache, self.unit.knows_cache.into());
+        if self.in_flight.is_empty() && !self.conduit.ledger.is_replaying() {
+            record.set(Field::Matched, 0);
+        }
+    }
+
+    fn ask_for_kicks(&mut self) {
+        self.conduit.ask_for_kicks();
+    }
+
+    fn close(&mut self, _requested: bool, _holds_requests: bool) {
+        self.conduit.is_closed = true;
+    }
+
+    fn is_recorded(&self) -> bool {
+        true
+    }
+}

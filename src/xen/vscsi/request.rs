@@ -1,0 +1,136 @@
+//! Requests and responses, as they lie in a slot. Both word sizes have the same layout.
+
+use crate::scsi::{self, Sense};
+use crate::xen::ring::field;
+use crate::xen::{Direction, GrantSpan, PAGE};
+
+const COMMAND: u8 = 1;
+const ABORT: u8 = 2;
+const RESET: u8 = 3;
+const HAS_LISTS: u8 = 0x80;
+
+const SEGMENT_LEN: usize = 8;
+const MAX_SEGMENTS_IN_SLOT: usize = 26;
+/// The most segments in the lists of a request: the longest transfer, at any alignment.
+pub const MAX_SEGMENTS: usize = scsi::MAX_TRANSFER / PAGE + 1;
+pub const SLOT_LEN: usize = 252;
+
+/// A copy of a slot, padded to whole words of the record.
+pub type Slot = [u8; 256];
+
+/// What a request asks for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Act<'s> {
+    Command(&'s [u8]),
+    /// The abort of the request with this id.
+    Abort(u16),
+    Reset,
+    Unknown,
+}
+
+/// How a request has ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// A command has succeeded, and moved so many bytes.
+    Good(usize),
+    Check(Sense),
+    /// An abort or a reset has succeeded.
+    Managed,
+    NoTarget,
+    Malformed,
+}
+
+/// A request that is not checked yet.
+#[derive(Clone, Copy, Debug)]
+pub struct Request<'s>(pub &'s Slot);
+
+impl<'s> Request<'s> {
+    fn half_word(self, offset: usize) -> u16 {
+        field(self.0, offset, 2) as u16
+    }
+
+    pub(super) fn id(self) -> u16 {
+        self.half_word(0)
+    }
+
+    /// Its channel, target and LUN.
+    pub(super) fn address(self) -> [u16; 3] {
+        [22, 24, 26].map(|offset| self.half_word(offset))
+    }
+
+    pub(super) fn act(self) -> Act<'s> {
+        match (self.0[2], usize::from(self.0[3])) {
+            (COMMAND, len @ ..=16) => Act::Command(&self.0[4..][..len]),
+            (ABORT, _) => Act::Abort(self.half_word(28)),
+            (RESET, _) => Act::Reset,
+            _ => Act::Unknown,
+        }
+    }
+
+    /// Puts a command's buffer into the empty `spans`, and returns which way its data goes, or
+    /// `None` if it is malformed. `fetch` copies granted bytes, and returns whether it could.
+    pub fn buffer(
+        self,
+        spans: &mut Vec<GrantSpan>,
+        fetch: impl FnOnce(&[GrantSpan], &mut [u8]) -> bool,
+    ) -> Option<Direction> {
+        let count = usize::from(self.0[31] & !HAS_LISTS);
+        let direction = match self.0[30] {
+            1 => Direction::FromGuest,
+            2 => Direction::ToGuest,
+            _ => return (count == 0).then_some(Direction::ToGuest),
+        };
+        let segments = &self.0[32..][..MAX_SEGMENTS_IN_SLOT * SEGMENT_LEN];
+        read_segments(segments.get(..count * SEGMENT_LEN)?, spans)?;
+        if self.0[31] & HAS_LISTS != 0 {
+            let mut list = [0; MAX_SEGMENTS * SEGMENT_LEN];
+            let list = list.get_mut(..GrantSpan::total(spans))?;
+            (list.len() % SEGMENT_LEN == 0 && fetch(spans, list)).then(|| spans.clear())?;
+            read_segments(list, spans)?;
+        }
+        Some(direction)
+    }
+}
+
+fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Option<()> {
+    for segment in list.chunks_exact(SEGMENT_LEN) {
+        let [offset, len] = [4, 6].map(|at| field(segment, at, 2) as u16);
+        let span = GrantSpan { grant: field(segment, 0, 4) as u32, offset, len };
+        (usize::from(offset) + usize::from(len) <= PAGE).then_some(())?;
+        spans.extend((len > 0).then_some(span));
+    }
+    Some(())
+}
+
+/// Leaves the first `len` bytes of `spans`.
+pub fn shorten(spans: &mut Vec<GrantSpan>, mut len: usize) {
+    spans.retain_mut(|span| {
+        span.len = usize::from(span.len).min(len) as u16;
+        len -= usize::from(span.len);
+        span.len > 0
+    });
+}
+
+impl Outcome {
+    /// The response to the request `id`, whose buffer has `room` bytes.
+    pub fn response(self, id: u16, room: usize) -> [u32; 27] {
+        const CHECK_CONDITION: u32 = 2;
+        let (result, moved) = match self {
+            Self::Good(moved) => (0, moved),
+            Self::Check(_) => (CHECK_CONDITION, 0),
+            Self::Managed => (0x2002, 0),
+            Self::NoTarget => (4 << 16, 0),
+            Self::Malformed => (7 << 16, 0),
+        };
+        let mut words = [0; 27];
+        (words[0], words[25], words[26]) = (id.into(), result, (room - moved) as u32);
+        if let Self::Check(sense) = self {
+            let sense = sense.fixed();
+            words[0] |= (sense.len() as u32) << 24;
+            for (word, bytes) in words[1..].iter_mut().zip(sense.chunks(4)) {
+                *word = field(bytes, 0, bytes.len()) as u32;
+            }
+        }
+        words
+    }
+}
