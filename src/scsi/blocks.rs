@@ -8,7 +8,7 @@ use super::{Command, MAX_TRANSFER, Sense, Task, Unit, ensure, number};
 use crate::disk::{Span, is_zero};
 
 /// The most bytes of one command, which bound how long an abort or a stop waits.
-pub const MAX_UNMAP: u64 = 1 << 30;
+pub const MAX_UNMAP: u64 = 512 << 20;
 pub const MAX_WRITE_SAME: u64 = 64 << 20;
 pub const MAX_UNMAP_RANGES: usize = 512;
 

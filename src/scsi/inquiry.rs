@@ -14,7 +14,7 @@ const NO_UNIT: u8 = 0x7f;
 
 impl Unit {
     pub(super) fn inquire(&self, cdb: &[u8], is_ours: bool) -> Result<Vec<u8>, Sense> {
-        let (wants_page, page) = (cdb[1] != 0, cdb[2]);
+        let (wants_page, page) = (cdb[1] & 1 != 0, cdb[2]);
         if !wants_page {
             ensure(page == 0, Sense::bad_field(2))?;
             return Ok(standard_data(if is_ours { 0 } else { NO_UNIT }));

@@ -30,6 +30,7 @@ const X: u8 = 0xff;
 /// The group number, which is accepted and has no effect.
 const G: u8 = 0x1f;
 const ACTION_BITS: u8 = 0x1f;
+const SCSI_2_LUN_BITS: u8 = 0xe0;
 
 #[rustfmt::skip]
 const TABLE: [Entry; 30] = {
@@ -98,7 +99,9 @@ impl Unit {
         let (opcode, usage) =
             find(self.entries(), code, (flags & ACTION_BITS).into()).ok_or(unknown)?;
         let cdb = cdb.get(..usage.len()).ok_or(Sense::BAD_OPCODE)?;
-        let stray = cdb.iter().zip(usage).position(|(byte, allowed)| byte & !allowed != 0);
+        // Until an INQUIRY has told it otherwise, Linux takes the unit for one of SCSI-2.
+        let ignored = |at: usize| if (code, at) == (0x12, 1) { SCSI_2_LUN_BITS } else { 0 };
+        let stray = (0..usage.len()).find(|at| cdb[*at] & !usage[*at] & !ignored(*at) != 0);
         stray.map_or(Ok((opcode, cdb)), |byte| Err(Sense::bad_field(byte)))
     }
 

@@ -68,10 +68,14 @@ impl Dom0 {
     }
 
     pub fn serve(&mut self, name: &str) {
-        let front_end = self.front_end;
         let format = if name == "db" { "qcow2" } else { "raw --direct" };
+        self.serve_with(name, &format!("--blk-file /mnt/{name} --format {format}"));
+    }
+
+    pub fn serve_with(&mut self, name: &str, flags: &str) {
+        let front_end = self.front_end;
         self.run(&format!(
-            "vblkd {front_end} --name {name} --blk-file /mnt/{name} --format {format} --create 128M --user 65534 >>/tmp/{name}.log 2>&1 &"
+            "vblkd {front_end} --name {name} {flags} --create 128M --user 65534 >>/tmp/{name}.log 2>&1 &"
         ));
         self.until(&format!("vblkctl stats {name} >/dev/null 2>&1"));
     }
@@ -142,7 +146,7 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
 }
 
 pub fn see_nothing_left(dom0: &mut Dom0) {
-    dom0.until("[ $(xl list | wc -l) = 2 ] && [ $(vblkctl list | grep -c listening) = 2 ]");
+    dom0.until("[ $(xl list | wc -l) = 2 ] && vblkctl list >/tmp/list && grep -q listening /tmp/list && ! sed 1d /tmp/list | grep -v listening");
     dom0.until("! xenstore-ls -f | grep -q 'vbd/[0-9]*/\\|scsi/[0-9]'");
     dom0.run("! grep -h '^queue-\\|^pool-\\|gntdev' /proc/[0-9]*/task/*/comm /proc/[0-9]*/maps 2>/dev/null | grep . && ! grep evtchn:vblk /proc/interrupts");
     dom0.run(

@@ -185,7 +185,7 @@ fn every_stable_write_survives_a_power_cut_at_every_point<F: Front>() {
             storage.state().events.clear();
             let daemon = host.start(FuseDisk::FLAGS);
             let history =
-                History::of(&storage, workload.image(), (daemon, guest), rule, workload, 200);
+                History::of(&storage, workload.image(), (daemon, guest), rule, workload, (200, 4));
             (0..=history.len())
                 .for_each(|time| history.check(time, &history.file_at(time, Some(&mut rng))));
         }

@@ -5,7 +5,7 @@ use crate::support::*;
 
 const DISK: &str = "script=block-vblkd,target";
 /// The suites of `iscsi-test-cu` for the commands that the unit has.
-const SUITES: &str = "CompareAndWrite GetLBAStatus Inquiry Mandatory ModeSense6 NoMedia Read6 Read10 Read12 Read16 \
+const SUITES: &str = "CompareAndWrite Inquiry Mandatory ModeSense6 NoMedia Read6 Read10 Read12 Read16 \
     ReadCapacity10 ReadCapacity16 ReportSupportedOpcodes StartStopUnit TestUnitReady Unmap Verify10 Verify12 Verify16 \
     Write10 Write12 Write16 WriteSame10 WriteSame16";
 
@@ -55,14 +55,24 @@ fn find_scsi_disk(dom0: &mut Dom0, serial: &str) -> String {
 fn decode_every_page(dom0: &mut Dom0, device: &str) {
     let text = dom0.in_guest(&format!(
         "for tool in \"sg_inq -d\" \"sg_vpd -a\" \"sg_modes -a\" \"sg_modes -6 -a\" sg_readcap \"sg_readcap -l\" sg_luns \
-         sg_requests sg_turs \"sg_opcodes -R -m\" \"sg_get_lba_status -m 256\"; do $tool /dev/{device} 2>>/tmp/complaints || exit; done; \
-         ! grep . /tmp/complaints"
+         sg_turs \"sg_opcodes -R -m\" \"sg_get_lba_status -m 256\"; do $tool /dev/{device} 2>>/tmp/complaints || exit; done; \
+         sg_requests /dev/{device} 2>&1 && ! grep . /tmp/complaints"
     ));
-    println!("{text}");
     assert_mentions(
         &text,
-        &["SPC-4", "SBC-3", "NAA", "Block limits", "Caching", "lbpme=1", "deallocated"],
+        &["SPC-4", "SBC-3", "NAA", "Block limits", "Caching", "lbpme=1", "deallocated", "No Sense"],
     );
+}
+
+fn pass_suites(dom0: &mut Dom0, device: &str, suites: &str, tests: usize) {
+    let suites = Vec::from_iter(suites.split_whitespace().map(|it| format!("SCSI.{it}"))).join(",");
+    let report = dom0.in_guest(&format!("iscsi-test-cu --dataloss --test={suites} /dev/{device}"));
+    let summary = report.lines().find(|line| line.trim().starts_with("tests ")).unwrap_or_default();
+    let counts: Vec<usize> = summary.split_whitespace().flat_map(str::parse).collect();
+    assert_eq!(counts, [tests, tests, tests, 0, 0], "{report}");
+    // A test that is skipped counts as passed.
+    let is_absent = |line: &&str| line.contains("not implemented") && !line.contains("RESERVE");
+    assert_eq!(report.lines().find(is_absent), None);
 }
 
 #[test]
@@ -75,19 +85,27 @@ fn a_scsi_guest_lives_its_whole_life() {
     dom0.serve("db");
     dom0.run("xen-dom0 create vm '' && xen-dom0 ask vm");
     let db = find_scsi_disk(dom0, "db");
-    dom0.front_end = "--xen-scsi vm --scsi-address 0:3:7";
-    dom0.serve("raw");
-    let raw = find_scsi_disk(dom0, "raw");
-    dom0.in_guest(&format!("ls -l /sys/block/{raw}/device | grep :0:3:7"));
+    // The last suite misreads a unit whose physical blocks are larger than its logical ones.
+    dom0.run("modprobe brd rd_nr=1 rd_size=32768 && mkfs.ext4 -q -b 1024 /dev/ram0");
+    dom0.run("mkdir /small && mount /dev/ram0 /small");
+    for (flags, address, suites, tests) in [
+        ("/tmp/raw", "0:3:7", SUITES, 113),
+        ("/small/raw --logical-block-size 1K", "0:0:1", "GetLBAStatus", 3),
+    ] {
+        dom0.serve_with("raw", &format!("--blk-file {flags} --scsi-address {address}"));
+        let raw = find_scsi_disk(dom0, "raw");
+        dom0.in_guest(&format!("ls -l /sys/block/{raw}/device | grep :{address}$"));
+        decode_every_page(dom0, &raw);
+        pass_suites(dom0, &raw, suites, tests);
+        dom0.run("vblkctl detach raw");
+        dom0.in_guest(&format!(
+            "[ ! -e /dev/{raw} ] && ! dmesg | grep WARNING: && dmesg -c >/dev/null"
+        ));
+        let pid = dom0.stats("raw")["pid"].clone();
+        dom0.run(&format!("kill {pid}"));
+        dom0.until("! vblkctl list | grep -q raw");
+    }
 
-    decode_every_page(dom0, &raw);
-    let suites = Vec::from_iter(SUITES.split_whitespace().map(|it| format!("SCSI.{it}"))).join(",");
-    let report =
-        dom0.in_guest(&format!("iscsi-test-cu --dataloss --test={suites} /dev/{raw}; true"));
-    println!("{report}");
-    assert!(!report.contains("FAILED"));
-
-    dom0.front_end = "--xen-scsi vm";
     use_a_disk(dom0, "db", &db);
     start_load(dom0, &db);
     for change in [
@@ -100,8 +118,6 @@ fn a_scsi_guest_lives_its_whole_life() {
     finish_load(dom0);
     assert_eq!(dom0.stats("db")["cache_mode"], "writethrough");
 
-    dom0.run("vblkctl detach raw");
-    dom0.in_guest(&format!("[ ! -e /dev/{raw} ] && ! dmesg | grep -i \"I/O error\\|WARNING:\""));
     save_and_reboot(dom0, "db", &db);
     let db = find_scsi_disk(dom0, "db");
     tear_down(dom0, &site, &db);

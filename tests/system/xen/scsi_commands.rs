@@ -52,6 +52,8 @@ fn the_unit_describes_itself() {
     assert_eq!(guest.data("12 00 00 0024 00")[8..], *b"vblkd   virtual disk    1   ");
     for (cdb, expected) in [
         ("12 01 00 0004 00", "0000 0006"),
+        // As Linux first asks a LUN of 7.
+        ("12 e0 00 0003 00", "000006"),
         ("12 01 00 00ff 00", "0000 0006 00 80 83 b0 b1 b2"),
         ("12 01 80 00ff 00", "0080 0003 616263"),
         ("12 01 83 0010 00", "0083 0028 01030008 3e551fb356e27c9a"),
@@ -273,7 +275,7 @@ fn the_cache_switch_and_fua_obey_the_stability_rules() {
         (daemon, guest),
         Rule::WritebackZero,
         workload,
-        200,
+        (200, 4),
     );
     (0..=history.len()).for_each(|time| history.check(time, &history.file_at(time, None)));
 

@@ -59,7 +59,7 @@ impl Cmd {
         let command = match request.kind {
             kind::IN => Self::new(&transfer(0x08)).reading(request.input_len),
             kind::OUT => Self::new(&transfer(0x0a)).writing(&request.output),
-            kind::FLUSH if choice % 2 == 0 => Self::new("35 00 00000000 00 0000 00"),
+            kind::FLUSH if choice.is_multiple_of(2) => Self::new("35 00 00000000 00 0000 00"),
             kind::FLUSH => Self::new(&format!("91 {:030}", 0)),
             kind::DISCARD => {
                 let (block, count, _) = ranges.next().unwrap();
