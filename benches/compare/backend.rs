@@ -13,12 +13,15 @@ use rustix::thread::{CpuSet, sched_setaffinity};
 use crate::workloads::{Images, Pattern, Storage, Workload};
 use crate::{BACKEND_CPU, CLIENT_CPU, Result};
 
+const BUILT: &str = env!("CARGO_BIN_EXE_vblkd");
 const SATURATING_DEPTH: usize = 128;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Backend {
     /// With these flags on top of the defaults.
     Vblkd(Cow<'static, str>),
+    /// Another build of vblkd.
+    Build(PathBuf),
     /// qemu-storage-daemon, with this `aio` setting.
     Qsd(&'static str),
     /// No backend: the client's own io_uring on the file.
@@ -87,6 +90,7 @@ impl Backend {
     pub fn name(&self) -> String {
         match self {
             Self::Vblkd(flags) => format!("vblkd {flags}").trim_end().to_owned(),
+            Self::Build(_) => "other build".to_owned(),
             Self::Qsd(aio) => format!("QSD aio={aio}"),
             Self::Bare => "bare file".to_owned(),
             Self::Saturated => format!("bare file, depth {SATURATING_DEPTH}"),
@@ -104,6 +108,15 @@ impl Backend {
             direct,
             child: None,
         };
+        let serving = |program: &Path, flags: &str| {
+            let mut command = vblkd_at(program, images, image, &socket);
+            command
+                .args(["--format", format])
+                .args(direct.then_some("--direct"))
+                .args(workload.pattern.writes_through().then_some("--write-cache=off"))
+                .args(flags.split_whitespace());
+            command
+        };
         let mut command = match self {
             Self::Bare | Self::Saturated => {
                 (server.driver, server.path) = ("io_uring", image.to_owned());
@@ -113,15 +126,8 @@ impl Backend {
                 server.path = socket.clone();
                 return Ok(server);
             }
-            Self::Vblkd(flags) => {
-                let mut command = vblkd(images, image, &socket);
-                command
-                    .args(["--format", format])
-                    .args(direct.then_some("--direct"))
-                    .args(workload.pattern.writes_through().then_some("--write-cache=off"))
-                    .args(flags.split_whitespace());
-                command
-            }
+            Self::Vblkd(flags) => serving(BUILT.as_ref(), flags),
+            Self::Build(program) => serving(program, ""),
             Self::Qsd(aio) => {
                 let (name, direct) = (image.display(), if direct { "on" } else { "off" });
                 let store = match workload.storage {
@@ -158,7 +164,11 @@ impl Backend {
 }
 
 pub fn vblkd(images: &Images, image: &Path, socket: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_vblkd"));
+    vblkd_at(BUILT.as_ref(), images, image, socket)
+}
+
+fn vblkd_at(program: &Path, images: &Images, image: &Path, socket: &Path) -> Command {
+    let mut command = Command::new(program);
     command
         .arg("--blk-file")
         .arg(image)
@@ -194,9 +204,13 @@ pub fn qsd(store: &str, socket: &Path, format: &str, writes_through: bool) -> Co
 }
 
 impl Server {
+    pub fn pid(&self) -> Option<u32> {
+        self.child.as_ref().map(Child::id)
+    }
+
     /// The CPU time that the backend has used, the kernel's workers and its helpers included.
     pub fn cpu_time(&self) -> Option<Duration> {
-        let pid = self.child.as_ref()?.id();
+        let pid = self.pid()?;
         let helpers = std::fs::read_to_string(format!("/proc/{pid}/task/{pid}/children")).ok()?;
         helpers.split_whitespace().flat_map(str::parse).chain([pid]).map(cpu_time).sum()
     }

@@ -11,7 +11,7 @@ use blkio::{Blkio, Blkioq, Completion, ReqFlags};
 use crate::Result;
 use crate::backend::Server;
 use crate::relay::Relay;
-use crate::workloads::{CLUSTER_BYTES, IMAGE_BYTES, Pattern, Workload};
+use crate::workloads::{CLUSTER_BYTES, HOT_BYTES, IMAGE_BYTES, Pattern, Workload};
 
 const SPIN: Duration = Duration::from_micros(200);
 /// A backend that takes this long has lost a request or an interrupt.
@@ -122,6 +122,9 @@ impl<'s> Client<'s> {
         let block = workload.block as u64;
         let offset = match workload.pattern {
             Pattern::SequentialRead | Pattern::FirstWrite => self.offsets.next(),
+            Pattern::HotSpotRead if self.rng.u8(..200) != 0 => {
+                Some(self.rng.u64(..HOT_BYTES / block) * block)
+            }
             _ => Some(self.rng.u64(..workload.storage.span() / block) * block),
         };
         let Some(offset) = offset.map(|offset| self.base + offset) else { return false };
@@ -139,7 +142,7 @@ impl<'s> Client<'s> {
         let is_forced = workload.pattern.writes_through() && self.server.driver == "io_uring";
         let flags = if is_forced { ReqFlags::FUA } else { ReqFlags::empty() };
         match workload.pattern {
-            Pattern::RandomRead | Pattern::SequentialRead => {
+            Pattern::RandomRead | Pattern::HotSpotRead | Pattern::SequentialRead => {
                 self.queue(slot).read(offset, buffer, workload.block, slot, ReqFlags::empty())
             }
             _ => self.queue(slot).write(offset, buffer, workload.block, slot, flags),

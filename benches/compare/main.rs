@@ -11,6 +11,7 @@ mod chart;
 mod client;
 mod copies;
 mod costs;
+mod pressure;
 mod relay;
 mod report;
 mod servers;
@@ -39,7 +40,7 @@ const TOLERATED_STEAL: f64 = 0.05;
 /// Measures vblkd against other vhost-user-blk backends
 #[derive(Parser)]
 struct Options {
-    /// Run only the workloads whose name contains one of these; "costs", "copies" and "boots" are further tables
+    /// Run only the workloads whose name contains one of these; "costs", "pressure", "copies" and "boots" are further tables
     only: Vec<String>,
     /// How many times each measurement is taken
     #[arg(long, default_value_t = 11)]
@@ -58,6 +59,9 @@ struct Options {
     /// Also measure vblkd with these flags, such as "--poll-us 0"
     #[arg(long, allow_hyphen_values = true)]
     flags: Vec<String>,
+    /// Also measure another build of vblkd, such as a release
+    #[arg(long)]
+    build: Option<PathBuf>,
     /// Leave out the backends whose name contains this
     #[arg(long)]
     without: Vec<String>,
@@ -118,6 +122,9 @@ fn main() -> Result<()> {
     if options.wants("costs") {
         costs::report(&options, &images)?;
     }
+    if options.wants("pressure") {
+        pressure::report(&options, &images)?;
+    }
     if options.wants("copies") {
         copies::report(&options, &images)?;
     }
@@ -132,6 +139,8 @@ fn measure(options: &Options, images: &Images, workload: &'static Workload) -> R
     eprintln!("measuring {}", workload.name);
     let mut backends = Backend::suited_to(workload);
     backends.extend(options.flags.iter().map(|flags| Backend::Vblkd(flags.clone().into())));
+    let other_build = options.build.clone().filter(|_| !workload.storage.is_remote());
+    backends.extend(other_build.map(Backend::Build));
     backends.extend(options.backend.iter().cloned());
     backends.retain(|backend| !options.without.iter().any(|part| backend.name().contains(part)));
     let mut results: Vec<(Backend, Vec<Sample>)> =

@@ -14,12 +14,15 @@ use crate::servers::{CEPH_BYTES, Servers};
 use crate::support::servers::Ceph;
 
 pub const IMAGE_BYTES: u64 = 1 << 30;
+pub const HOT_BYTES: u64 = 80 << 20;
 const VAST_BYTES: u64 = 1 << 40;
 pub const CLUSTER_BYTES: u64 = 64 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pattern {
     RandomRead,
+    /// Nearly all of them in [`HOT_BYTES`].
+    HotSpotRead,
     RandomWrite,
     SequentialRead,
     /// Each write is followed by a flush, and the two count as one.
@@ -273,7 +276,7 @@ fn programs() -> Result<Vec<u8>> {
 }
 
 /// Writes a file back and drops it from the page cache.
-fn forget(path: &Path) -> Result<()> {
+pub fn forget(path: &Path) -> Result<()> {
     let file = File::open(path)?;
     file.sync_all()?;
     Ok(fadvise(&file, 0, None, Advice::DontNeed)?)

@@ -2,11 +2,14 @@
 //!
 //! Touching a mapped page past the end of its file raises SIGBUS. The handler puts a private
 //! page of zeroes there, so that the access can finish, and raises an alarm on which the owner
-//! of the mapping must give it up.
+//! of the mapping must give it up. A thread that expects such a fault gets a flag in its place.
 
+use std::cell::Cell;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering, compiler_fence, fence};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
@@ -17,6 +20,24 @@ use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
 const PAGE_SHIFTS: [u32; 8] = [12, 14, 16, 21, 25, 29, 30, 34];
 
 static ALARM: OnceLock<OwnedFd> = OnceLock::new();
+
+thread_local! {
+    /// The start and end of what the thread may fault on, and the flag for that.
+    static EXCUSE: Cell<(usize, usize, *const AtomicBool)> = const { Cell::new((0, 0, std::ptr::null())) };
+}
+
+/// Runs `body`. A fault that it meets in `range` sets `is_spoilt`, and raises no alarm. Any thread
+/// that has read the stand-in page finds the flag set afterwards.
+#[inline]
+pub fn excusing<T>(range: Range<usize>, is_spoilt: &AtomicBool, body: impl FnOnce() -> T) -> T {
+    EXCUSE.set((range.start, range.end, is_spoilt));
+    compiler_fence(Ordering::SeqCst);
+    let result = body();
+    compiler_fence(Ordering::SeqCst);
+    EXCUSE.set((0, 0, std::ptr::null()));
+    fence(Ordering::Acquire);
+    result
+}
 
 /// Installs the handler, and returns the eventfd that it signals.
 pub fn install() -> io::Result<BorrowedFd<'static>> {
@@ -33,7 +54,14 @@ extern "C" fn on_fault(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc:
     // SAFETY: the kernel passes a valid `siginfo_t`, which for a fault holds the address.
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
     let errno = Errno::last_raw();
+    let (start, end, flag) = EXCUSE.get();
+    let is_excused = (start..end).contains(&address.addr());
+    if is_excused {
+        // SAFETY: `excusing` still borrows the flag, or the range would be empty.
+        unsafe { &*flag }.store(true, Ordering::SeqCst);
+    }
     match ALARM.get() {
+        _ if is_excused && replace_page(address) => {}
         Some(alarm) if code == libc::BUS_ADRERR && replace_page(address) => {
             let _ = rustix::io::write(alarm, &1u64.to_ne_bytes());
         }

@@ -1,17 +1,20 @@
-//! Starts a thread that cannot be done without, at a time when threads may be short.
+//! Starting threads, placing them, and asking what has held one up.
 
 use std::io;
 use std::sync::{Arc, Mutex};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
+use nix::sys::resource::{UsageWho, getrusage};
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+
 use super::{clock, fail, lock};
 
 /// The kernel's own idle workers, which count against the same limit, end after five seconds.
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// Starts `work`. If no thread can be had, it calls `make_room`, and keeps trying for a while
-/// before it drops what that returned.
+/// Starts `work` that cannot be done without. If no thread can be had, it calls `make_room`, and
+/// keeps trying for a while before it drops what that returned.
 pub fn spawn_patiently<T: Send + 'static, Room>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
@@ -35,4 +38,32 @@ pub fn spawn_patiently<T: Send + 'static, Room>(
         };
         std::thread::sleep(clock::backoff(start.elapsed()));
     }
+}
+
+/// The CPUs for threads that would otherwise inherit the one of a pinned queue that starts them.
+#[derive(Debug)]
+pub struct Affinity(Option<CpuSet>);
+
+impl Affinity {
+    /// Those of the calling thread.
+    pub fn of_this_thread() -> Self {
+        Self(sched_getaffinity(None).ok())
+    }
+
+    /// Gives them to the calling thread.
+    pub fn adopt(&self) {
+        let _ = self.0.as_ref().map(|cpus| sched_setaffinity(None, cpus));
+    }
+}
+
+/// How often the calling thread has gone to sleep.
+#[cold]
+pub fn sleeps() -> Option<i64> {
+    Some(getrusage(UsageWho::RUSAGE_THREAD).ok()?.voluntary_context_switches())
+}
+
+/// How often the calling thread has touched a page that had to be read first.
+#[cold]
+pub fn major_faults() -> Option<i64> {
+    Some(getrusage(UsageWho::RUSAGE_THREAD).ok()?.major_page_faults())
 }

@@ -118,6 +118,9 @@ fn serve(
     let control = register(options, &service, &mut new_files);
     let tracker_files = find_tracker(options, &device.disk);
     let bus_fault = bus_fault::install()?;
+    if options.map_reads == Switch::On {
+        device.disk.map_reads();
+    }
     let vigil = vigil::Vigil::new(&device.disk);
     let readiness = process::Readiness::connect();
     let uses_io_uring = matches!(device.engine, Engine::IoUring(_));

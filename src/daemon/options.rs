@@ -169,6 +169,9 @@ pub struct Options {
     /// What does the I/O
     #[arg(long, help_heading = SPEED, default_value = "auto")]
     pub(super) engine: EngineChoice,
+    /// Copy reads of data that stays cached from a mapping of the image
+    #[arg(long, value_name = "STATE", help_heading = SPEED, default_value = "on")]
+    pub(super) map_reads: Switch,
     /// The most microseconds that a busy queue polls before it sleeps; 0 never polls
     #[arg(long, value_name = "N", help_heading = SPEED, default_value_t = 200)]
     #[arg(value_parser = value_parser!(u64).range(..=1_000_000))]

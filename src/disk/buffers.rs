@@ -182,6 +182,19 @@ impl Buffers {
         });
     }
 
+    /// Fills up to `len` bytes from `source`, and returns how many. The cursor stays.
+    ///
+    /// # Safety
+    /// So many bytes must be readable at `source`, and lie apart from the segments.
+    #[inline]
+    pub unsafe fn fill_ahead(&mut self, source: *const u8, len: usize) -> usize {
+        self.front(len).iter().fold(0, |at, segment| {
+            // SAFETY: the segment is writable (see `push`), and the caller vouches for the source.
+            unsafe { segment.start.copy_from_nonoverlapping(source.add(at), segment.len) };
+            at + segment.len
+        })
+    }
+
     /// Fills the next `len` bytes with zeroes, and moves the cursor past them.
     pub fn fill_zeroes(&mut self, len: usize) {
         // SAFETY: the segment is writable (see `push`).

@@ -25,7 +25,7 @@ use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 pub use buffers::{Buffers, Segment};
 pub use create::{CreateSize, Created, create_if_missing, rehearse_creation, would_create};
@@ -64,6 +64,7 @@ pub struct Disk {
     sharing: Sharing,
     watch: copy::Watch,
     wear: Option<WearSource>,
+    mapping: OnceLock<Arc<engine::Mapping>>,
     holds_lock: AtomicBool,
     /// Whether flattening has changed the image since it was last settled.
     has_absorbed: AtomicBool,
@@ -241,6 +242,7 @@ impl Disk {
         let _changing = lock(&self.changing);
         self.settle_flattening();
         self.watch.note_departure();
+        self.mapping.get().inspect(|mapping| mapping.clear());
         self.holds_lock.store(false, Ordering::Release);
         self.unlock()
     }

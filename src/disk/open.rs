@@ -118,6 +118,7 @@ impl Disk {
             topology: with_logical_block(format.traits().topology, options.logical_block),
             can_erase: can_erase && !options.read_only,
             wear,
+            mapping: Default::default(),
             size: AtomicU64::new(0),
             holds_lock: AtomicBool::new(options.purpose == Purpose::Serve),
             keeps_space: options.keeps_space,

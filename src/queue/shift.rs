@@ -5,6 +5,7 @@ use super::polling::Poller;
 use super::stand_in::{self, Relief};
 use super::{GuestRing, Processor};
 use crate::base::clock::{self, Nanos};
+use crate::disk::engine::ErrandKind;
 
 /// All that the thread which serves a ring needs.
 pub struct Shift<'d, R: GuestRing> {
@@ -66,9 +67,11 @@ fn serve<R: GuestRing>(relief: &mut Relief<'_, '_, '_, R>) {
         if shift.processor.disk().has_errands() && !relief.is_ready() {
             shift.processor.disk().allow_errands(false);
         }
-        if let Some(mut errands) = shift.processor.disk().take_errands() {
-            shift = relief.cover(shift, || errands.run());
-            shift.processor.disk().finish_errands(errands);
+        for kind in [ErrandKind::Copy, ErrandKind::Call] {
+            if let Some(mut errands) = shift.processor.disk().take_errands(kind) {
+                shift = relief.cover(shift, || errands.run(kind));
+                shift.processor.disk().finish_errands(errands, kind);
+            }
         }
         if !(shift.processor.end_turn() | has_taken) {
             shift.wait();

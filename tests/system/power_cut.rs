@@ -48,7 +48,7 @@ impl History {
         if rule == Rule::WritebackZero {
             driver.set_writeback(0);
         }
-        Self::of(&storage, file, (daemon, driver), rule, workload, requests)
+        Self::of(&storage, file, (daemon, driver), rule, workload, (requests, 4))
     }
 
     /// Runs the `workload` on `storage`, which held `file` at first.
@@ -58,7 +58,7 @@ impl History {
         (daemon, mut driver): (Daemon, impl Requester),
         rule: Rule,
         mut workload: Workload,
-        requests: u64,
+        (requests, depth): (u64, usize),
     ) -> Self {
         let now = || storage.state().events.len();
         let first =
@@ -69,7 +69,7 @@ impl History {
         let mut completed: Vec<(usize, usize)> = Vec::new();
         let mut in_flight = HashMap::new();
         while workload.completed < requests || driver.in_flight() > 0 {
-            while workload.completed < requests && driver.in_flight() < 4 {
+            while workload.completed < requests && driver.in_flight() < depth {
                 let submitted = now();
                 let (ticket, effect) = workload.submit(&mut driver);
                 let mut add = |&(sector, content): &(usize, Content)| {

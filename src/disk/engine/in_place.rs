@@ -3,18 +3,18 @@
 //! io_uring gives buffered ext4 writes and all tmpfs I/O to its worker threads, which halves
 //! their speed. A plain call can block, though. So such calls are made apart from the queue, as
 //! [`Errands`], which lets another thread serve it meanwhile. Each is timed, and one that stalls
-//! sends the queue back to io_uring for a while.
+//! sends the queue back to io_uring for a while. A copy from a mapping is an errand too.
 
 use std::io;
 use std::os::fd::AsFd;
 
-use nix::sys::resource::{UsageWho, getrusage};
-
+use super::mapped::Copier;
 use super::ring::Flight;
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::rest::Rest;
-use crate::disk::Action;
+use crate::base::threads;
 use crate::disk::store::local::Cache;
+use crate::disk::{Action, Disk};
 
 /// Longer transfers would keep the queue from its other requests.
 const MAX_LEN: usize = 256 << 10;
@@ -36,15 +36,15 @@ pub fn is_errand(flight: &Flight<'_>) -> bool {
     is_suited && flight.len <= MAX_LEN && !flight.file.is_in_slow_call()
 }
 
-/// Reads what is in the page cache, with a call that never waits.
+/// How many transfers come at a time.
 #[derive(Default)]
-pub struct QuickReads {
+pub struct Batches {
     /// The transfers in this batch, and in the last one that had any.
     transfers: usize,
     last_transfers: usize,
 }
 
-impl QuickReads {
+impl Batches {
     #[inline]
     pub fn end_batch(&mut self) {
         if self.transfers > 0 {
@@ -52,42 +52,71 @@ impl QuickReads {
         }
     }
 
-    /// Sees every transfer, and returns whether it has read some of this one's bytes.
+    /// Counts a transfer, and returns whether they come one by one.
     #[inline]
-    pub fn attempt(&mut self, flight: &mut Flight<'_>, has_ring: bool) -> bool {
+    pub fn note_transfer(&mut self) -> bool {
         self.transfers += 1;
-        // io_uring is cheaper for a batch, and a system call for requests that come one by one.
-        let is_alone = self.transfers == 1 && self.last_transfers == 1;
-        let Flight { operation, file, offset, len, .. } = flight;
-        // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
-        operation.action == Action::Read
-            && (is_alone || !has_ring)
-            && *len <= MAX_LEN
-            && file.has_quick_reads()
-            && (operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT))
-                .is_ok_and(|moved| moved > 0)
+        self.transfers == 1 && self.last_transfers == 1
     }
 }
 
-/// A batch of transfers for plain system calls, which seldom block but may.
-#[derive(Default)]
-pub struct Errands<'d> {
-    /// Each with its result, once it has been tried.
-    pub(super) list: Vec<(Flight<'d>, Option<io::Result<usize>>)>,
-    pacer: Pacer,
+/// Reads what is in the page cache, with a call that never waits. Returns whether there was any.
+#[inline]
+pub fn read_quickly(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> bool {
+    // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
+    *len <= MAX_LEN
+        && file.has_quick_reads()
+        && (operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT))
+            .is_ok_and(|moved| moved > 0)
 }
 
-impl Errands<'_> {
-    /// Makes the calls, for as long as none stalls.
+/// The two kinds are run apart, lest a write to a frozen filesystem hold up a read.
+#[derive(Clone, Copy, Debug)]
+pub enum ErrandKind {
+    /// A read from a mapping.
+    Copy,
+    /// A plain system call.
+    Call,
+}
+
+/// A transfer, and its result once it has been tried.
+pub type Errand<'d> = (Flight<'d>, Option<io::Result<usize>>);
+
+/// A batch of transfers that seldom block, but may.
+pub struct Errands<'d> {
+    pub(super) lists: [Vec<Errand<'d>>; 2],
+    pacer: Pacer,
+    copier: Copier<'d>,
+}
+
+impl<'d> Errands<'d> {
+    pub(super) fn new(disk: &'d Disk) -> Self {
+        Self { lists: Default::default(), pacer: Pacer::default(), copier: Copier::new(disk) }
+    }
+
     #[inline]
-    pub fn run(&mut self) {
+    pub(super) fn of(&mut self, kind: ErrandKind) -> &mut Vec<Errand<'d>> {
+        &mut self.lists[kind as usize]
+    }
+
+    /// Does those of one `kind`, for as long as none stalls.
+    #[inline]
+    pub fn run(&mut self, kind: ErrandKind) {
         let mut time = clock::now();
-        for (Flight { operation, file, offset, len, .. }, result) in &mut self.list {
-            *result = self.pacer.timed(&mut time, || match operation.action {
-                Action::Write => operation.buffers.write_at(file.as_fd(), *offset, *len),
-                _ => operation.buffers.read_at(file.as_fd(), *offset, *len, 0),
-            });
+        for (flight, result) in &mut self.lists[kind as usize] {
+            *result = match kind {
+                ErrandKind::Copy => self.copier.copy(flight, &mut time).map(Ok),
+                ErrandKind::Call => self.pacer.timed(&mut time, || call(flight)),
+            };
         }
+    }
+}
+
+#[inline]
+fn call(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> io::Result<usize> {
+    match operation.action {
+        Action::Write => operation.buffers.write_at(file.as_fd(), *offset, *len),
+        _ => operation.buffers.read_at(file.as_fd(), *offset, *len, 0),
     }
 }
 
@@ -109,7 +138,7 @@ impl Pacer {
         let result = call();
         let start = std::mem::replace(time, clock::now());
         if *time - start > STALL {
-            self.note_stall(start, *time, count_sleeps());
+            self.note_stall(start, *time, threads::sleeps());
         }
         Some(result)
     }
@@ -121,11 +150,6 @@ impl Pacer {
             self.rest.after_stall(start, end);
         }
     }
-}
-
-#[cold]
-fn count_sleeps() -> Option<i64> {
-    Some(getrusage(UsageWho::RUSAGE_THREAD).ok()?.voluntary_context_switches())
 }
 
 #[cfg(test)]

@@ -1,13 +1,14 @@
 //! Runs operations without blocking the thread that asks for them.
 //!
-//! Plain reads and writes go to io_uring, or are done in place where that is known to be faster.
-//! Those of a network store go to its helper.
+//! Plain reads and writes go to io_uring, or are done in place where that is known to be faster,
+//! cached reads from a mapping. Those of a network store go to its helper.
 //! Everything else, and everything where io_uring is refused, goes to a pool of threads.
 
 mod doorbells;
 mod in_place;
 mod lines;
 mod mailbox;
+mod mapped;
 mod pool;
 mod queue;
 mod ring;
@@ -16,7 +17,8 @@ mod ring_source;
 use std::io;
 
 pub use doorbells::Doorbells;
-pub use in_place::Errands;
+pub use in_place::{ErrandKind, Errands};
+pub(super) use mapped::Mapping;
 pub use pool::Pool;
 pub use queue::DiskQueue;
 pub use ring_source::{LocalRings, RingSource};

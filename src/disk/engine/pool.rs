@@ -9,10 +9,9 @@ use std::io;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread::{self, JoinHandle};
 
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
-
 use super::mailbox::{Deliveries, Mailbox};
 use crate::base::lock;
+use crate::base::threads::Affinity;
 use crate::disk::operation::copy_error;
 use crate::disk::{Action, Completion, Disk, Operation, Progress};
 
@@ -95,8 +94,7 @@ struct LaneState {
 struct Shared {
     disk: Arc<Disk>,
     lanes: [(Mutex<LaneState>, Condvar); Lane::ALL.len()],
-    /// A new thread would otherwise inherit the one CPU of the pinned queue that started it.
-    cpus: Option<CpuSet>,
+    cpus: Affinity,
 }
 
 /// The pool. Its queues borrow it, so it is idle when it is dropped.
@@ -105,11 +103,7 @@ pub struct Pool(Arc<Shared>);
 impl Pool {
     /// A pool with no threads yet.
     pub fn new(disk: Arc<Disk>) -> Self {
-        Self(Arc::new(Shared {
-            disk,
-            lanes: Default::default(),
-            cpus: sched_getaffinity(None).ok(),
-        }))
+        Self(Arc::new(Shared { disk, lanes: Default::default(), cpus: Affinity::of_this_thread() }))
     }
 
     pub(super) fn disk(&self) -> &Disk {
@@ -219,9 +213,7 @@ impl Shared {
     }
 
     fn work(self: Arc<Self>, lane: Lane) {
-        if let Some(cpus) = &self.cpus {
-            let _ = sched_setaffinity(None, cpus);
-        }
+        self.cpus.adopt();
         let (mut batch, mut deliveries) = (Vec::new(), Deliveries::default());
         let mut was_busy = false;
         while self.take_batch(lane, std::mem::replace(&mut was_busy, true), &mut batch) {

@@ -24,6 +24,8 @@ pub struct Flight<'d> {
     pub store: usize,
     pub offset: u64,
     pub len: usize,
+    /// Whether the kernel is to make it stable before it ends.
+    pub writes_through: bool,
     pub _passes: [Option<Pass<'d>>; 2],
 }
 
@@ -78,17 +80,21 @@ impl<'d> Ring<'d> {
             false => squeue::Flags::empty(),
         };
         let write = flight.operation.action == Action::Write;
+        let sync = if flight.writes_through { libc::RWF_DSYNC } else { 0 };
         let segments = flight.operation.buffers.front(flight.len);
         let (list, count) = (segments.as_ptr().cast(), segments.len() as u32);
         let entry = match (segments, write) {
             ([only], false) => {
                 opcode::Read::new(file, only.start, only.len as u32).offset(offset).build()
             }
-            ([only], true) => {
-                opcode::Write::new(file, only.start, only.len as u32).offset(offset).build()
-            }
+            ([only], true) => opcode::Write::new(file, only.start, only.len as u32)
+                .offset(offset)
+                .rw_flags(sync)
+                .build(),
             (_, false) => opcode::Readv::new(file, list, count).offset(offset).build(),
-            (_, true) => opcode::Writev::new(file, list, count).offset(offset).build(),
+            (_, true) => {
+                opcode::Writev::new(file, list, count).offset(offset).rw_flags(sync).build()
+            }
         };
         if self.flights.len() <= slot {
             self.flights.resize_with(slot + 1, || None);

@@ -45,7 +45,7 @@ pub struct LocalFile {
     sharing: Sharing,
     /// Present for a block device that is written.
     claim: Option<Claim>,
-    /// Present where the filesystem may report a lost write to any call on `file`.
+    /// Present where a lost write may be reported to a call on `file` that is no sync.
     write_back: Option<WriteBackWatch>,
     /// What probing found.
     pub properties: Properties,
@@ -73,7 +73,8 @@ impl LocalFile {
     /// Takes over a file that is already open.
     pub fn from_file(file: File, path: &Path, access: Access, direct: bool) -> io::Result<Self> {
         let properties = probe::prepare(&file, access, direct)?;
-        let is_watched = access == Access::ReadWrite && properties.cache == Cache::Other;
+        let is_watched = access == Access::ReadWrite
+            && matches!(properties.cache, Cache::Other | Cache::LocalWriteBack);
         let host = Self {
             birthmarks: Birthmarks::of(&file)?,
             sharing: Sharing::Exclusive,
@@ -170,6 +171,26 @@ impl LocalFile {
     pub fn ignores_nowait(&self) -> bool {
         self.properties.blocks_io_uring
             || self.properties.is_block_device && self.clears.load(Ordering::Relaxed) != 0
+    }
+
+    /// Whether to read it through a mapping now. A page fault would wait for a discard.
+    #[inline]
+    pub fn is_mappable(&self) -> bool {
+        self.properties.maps_safely && self.clears.load(Ordering::Relaxed) == 0
+    }
+
+    /// Whether a write can be made stable by itself, with `RWF_DSYNC`. The kernel may then report
+    /// an earlier loss to that write in place of a sync, or this one's to a sync in its place.
+    #[inline]
+    pub fn can_write_through(&self) -> bool {
+        let notices_losses = self.write_back.is_some() || self.properties.cache == Cache::Bypassed;
+        notices_losses && !self.properties.blocks_io_uring
+    }
+
+    /// Whether no write has been lost, as far as that can be told without waiting.
+    pub fn is_known_sound(&self) -> bool {
+        self.write_back.as_ref().is_none_or(|watch| watch.passes_at_once(&self.syncs))
+            && !self.syncs.has_failed()
     }
 
     /// Whether a call is under way that a plain write might have to wait for.

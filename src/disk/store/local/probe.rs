@@ -41,6 +41,9 @@ pub struct Properties {
     /// Whether a transfer that was told not to wait may do so all the same. io_uring trusts FUSE
     /// and NFS not to, and they wait for their servers.
     pub blocks_io_uring: bool,
+    /// Whether a mapping is known to show the page cache, to allocate nothing for a hole, and never
+    /// to wait for a server.
+    pub maps_safely: bool,
     /// Whether its length is known to come without waiting. A device's waits for a running discard.
     pub measures_at_once: bool,
     /// What offsets and segment lengths must be multiples of.
@@ -117,6 +120,7 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
         };
         let (offset, memory) = reported_alignment(file).unwrap_or((fallback, fallback));
         properties.cache = Cache::Bypassed;
+        properties.maps_safely = false;
         properties.offset_alignment = offset.into();
         properties.memory_alignment = memory as usize;
         let attribute = |name: &str| {
@@ -168,6 +172,10 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
             discard_granularity: physical_block,
         },
         blocks_io_uring: !is_local,
+        maps_safely: matches!(
+            filesystem,
+            libc::EXT4_SUPER_MAGIC | libc::XFS_SUPER_MAGIC | libc::BTRFS_SUPER_MAGIC
+        ),
         measures_at_once: is_local
             || matches!(filesystem, libc::NFS_SUPER_MAGIC | libc::FUSE_SUPER_MAGIC),
         cache: match filesystem {
@@ -208,6 +216,7 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
         },
         cache: Cache::LocalWriteBack,
         blocks_io_uring: false,
+        maps_safely: true,
         measures_at_once: false,
         offset_alignment: 1,
         memory_alignment: 1,

@@ -1,15 +1,15 @@
 //! Learns of every write that the kernel failed to write back.
 //!
 //! The kernel reports such an error once to each open file. NFS reports it to whichever call comes
-//! first, so after a write has taken it the next sync succeeds. An open file that is used for
-//! nothing else misses none.
+//! first, and any filesystem to a write with `RWF_DSYNC`. After a write has taken it the next sync
+//! succeeds. An open file that is used for nothing else misses none.
 
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
-use std::sync::Mutex;
+use std::sync::{Mutex, MutexGuard};
 
 use crate::base::{Context, fail, lock};
 use crate::disk::store::SyncHistory;
@@ -35,8 +35,16 @@ impl WriteBackWatch {
 
     /// Fails if a write has been lost since the last call, which `history` then remembers.
     pub fn check(&self, history: &SyncHistory) -> io::Result<()> {
-        // Held until the failure is on record, or a sync could pass in between.
-        let file = lock(&self.0);
+        Self::collect(&lock(&self.0), history)
+    }
+
+    /// Whether [`Self::check`] has passed, which it does not if that would mean waiting.
+    pub fn passes_at_once(&self, history: &SyncHistory) -> bool {
+        self.0.try_lock().is_ok_and(|file| Self::collect(&file, history).is_ok())
+    }
+
+    /// The lock is held until the failure is on record, or a sync could pass in between.
+    fn collect(file: &MutexGuard<'_, File>, history: &SyncHistory) -> io::Result<()> {
         // Waiting for a range in which there are no pages does nothing but collect the error.
         // SAFETY: the call takes no pointer.
         let result = unsafe {

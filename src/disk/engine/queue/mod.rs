@@ -1,17 +1,20 @@
 //! One queue's operations, on their ways through io_uring, plain calls and the pool.
 
+mod errands;
+
 use std::collections::VecDeque;
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::in_place::{QuickReads, is_errand};
+use super::in_place::{Batches, is_errand, read_quickly};
 use super::lines::{Lines, Parcel};
 use super::mailbox::Mailbox;
+use super::mapped::MappedReads;
 use super::pool::Lane;
 use super::ring::{Flight, Ring};
-use super::{Doorbells, Engine, Errands, Pool};
+use super::{Doorbells, Engine, ErrandKind, Errands, Pool};
 use crate::base::log_limit::log_limited;
 use crate::disk::gate::Pass;
 use crate::disk::{Action, Completion, Disk, Operation, Place, is_out_of_space};
@@ -25,9 +28,10 @@ pub struct DiskQueue<'d> {
     ring_aside: Option<Ring<'d>>,
     is_lent: bool,
     lines: Lines<'d>,
-    quick_reads: QuickReads,
+    batches: Batches,
+    mapped_reads: MappedReads<'d>,
     /// Missing unless errands are allowed and none are being run.
-    errands: Option<Errands<'d>>,
+    errands: Option<Box<Errands<'d>>>,
     mailbox: Arc<Mailbox>,
     doorbells: Doorbells,
     ready: VecDeque<Completion>,
@@ -63,7 +67,8 @@ impl<'d> DiskQueue<'d> {
             ring_aside: None,
             is_lent: false,
             lines,
-            quick_reads: QuickReads::default(),
+            batches: Batches::default(),
+            mapped_reads: MappedReads::new(disk),
             errands: None,
             mailbox,
             doorbells,
@@ -112,12 +117,22 @@ impl<'d> DiskQueue<'d> {
                 return self.hand_to_pool(lane, operation);
             };
             let (len, _passes) = (admission.len, [pass, admission.pass]);
-            let mut flight = Flight { operation, file, store, offset, len, _passes };
-            if !self.quick_reads.attempt(&mut flight, self.ring.is_some()) {
-                return match &mut self.errands {
-                    Some(errands) if is_errand(&flight) => errands.list.push((flight, None)),
-                    _ => self.launch(flight),
-                };
+            let mut flight =
+                Flight { operation, file, store, offset, len, writes_through: false, _passes };
+            let is_alone = self.batches.note_transfer();
+            if write {
+                return self.write(flight, is_alone);
+            }
+            if let Some(errands) = &mut self.errands {
+                if self.mapped_reads.covers(&mut flight) {
+                    return errands.of(ErrandKind::Copy).push((flight, None));
+                } else if is_errand(&flight) {
+                    return errands.of(ErrandKind::Call).push((flight, None));
+                }
+            }
+            // io_uring is cheaper for a batch, and a system call for requests that come one by one.
+            if !((is_alone || self.ring.is_none()) && read_quickly(&mut flight)) {
+                return self.launch(flight);
             }
             operation = flight.operation;
         }
@@ -125,6 +140,22 @@ impl<'d> DiskQueue<'d> {
             self.hand_to_pool(Lane::Sync, operation);
         } else {
             self.ready.push_back(Completion { operation, result: Ok(()) });
+        }
+    }
+
+    #[inline]
+    fn write(&mut self, mut flight: Flight<'d>, is_alone: bool) {
+        // Writes that come together do better to share one sync.
+        flight.writes_through = is_alone
+            && self.disk.can_write_through(&flight.operation, flight.len)
+            && flight.file.can_write_through()
+            && self.ring.is_some()
+            && !self.is_busy();
+        match &mut self.errands {
+            Some(errands) if !flight.writes_through && is_errand(&flight) => {
+                errands.of(ErrandKind::Call).push((flight, None))
+            }
+            _ => self.launch(flight),
         }
     }
 
@@ -175,9 +206,17 @@ impl<'d> DiskQueue<'d> {
     /// Goes on from a transfer that the kernel has ended, and whose bytes the cursor has passed.
     #[inline]
     fn land(&mut self, flight: Flight<'d>, moved: io::Result<usize>) {
-        let Flight { operation, len, _passes: passes, .. } = flight;
+        let Flight { operation, file, len, writes_through, _passes: passes, .. } = flight;
         drop(passes);
         match moved {
+            Ok(moved) if moved == len && writes_through && file.is_known_sound() => {
+                self.ready.push_back(Completion { operation, result: Ok(()) })
+            }
+            Err(error) if writes_through && is_failed_sync(&error) => {
+                log_limited!(Error, "{file}: a stable write has failed: {error}");
+                self.disk.syncs().mark_failed();
+                self.hand_to_pool(Lane::Sync, operation);
+            }
             Ok(moved) if moved == len => self.transfer(operation),
             Err(error) if !needs_second_look(&error) => {
                 self.ready.push_back(Completion { operation, result: Err(error) })
@@ -189,6 +228,9 @@ impl<'d> DiskQueue<'d> {
     }
 
     fn hand_to_pool(&mut self, lane: Lane, operation: Box<Operation>) {
+        if lane == Lane::Read {
+            self.mapped_reads.note_miss();
+        }
         self.in_pool += 1;
         self.outbox.push((lane, operation));
     }
@@ -208,7 +250,7 @@ impl<'d> DiskQueue<'d> {
         }
         self.in_pool -= self.mailbox.collect(&mut self.ready);
         self.length_checked = false;
-        self.quick_reads.end_batch();
+        self.batches.end_batch();
     }
 
     #[inline]
@@ -219,6 +261,9 @@ impl<'d> DiskQueue<'d> {
         while let Some((mut flight, moved)) = self.ring.as_mut().and_then(Ring::reap) {
             moved.iter().for_each(|moved| flight.operation.buffers.advance(*moved));
             self.land(flight, moved);
+        }
+        if self.ring.as_ref().is_some_and(Ring::is_reading) {
+            self.mapped_reads.note_miss();
         }
     }
 
@@ -240,61 +285,6 @@ impl<'d> DiskQueue<'d> {
         }
         self.errands = errands;
         self.pool.run_here(&mut self.outbox, &self.mailbox);
-    }
-
-    /// Lets transfers gather for [`Self::take_errands`], or stops that.
-    pub fn allow_errands(&mut self, is_allowed: bool) {
-        self.errands.take().map(|errands| self.dispose_of(errands));
-        self.errands = is_allowed.then(Errands::default);
-    }
-
-    /// Whether [`Self::take_errands`] has any.
-    #[inline]
-    pub fn has_errands(&self) -> bool {
-        self.errands.as_ref().is_some_and(|errands| !errands.list.is_empty())
-    }
-
-    /// The errands that have gathered. They must come back through [`Self::finish_errands`], and
-    /// until then another thread may use the queue, after [`Self::set_lent`].
-    #[inline]
-    pub fn take_errands(&mut self) -> Option<Errands<'d>> {
-        let errands = self.errands.take_if(|errands| !errands.list.is_empty())?;
-        // Only the ring's own thread can complete a read, so it must not go away from one.
-        if self.ring.as_ref().is_some_and(Ring::is_reading) {
-            self.finish_errands(errands);
-            return None;
-        }
-        Some(errands)
-    }
-
-    /// Goes on with each errand's operation. Those that were not tried take the usual way.
-    #[inline]
-    pub fn finish_errands(&mut self, mut errands: Errands<'d>) {
-        // A transfer that goes on becomes a new errand, at the back of the same list.
-        let count = errands.list.len();
-        errands.list.reverse();
-        self.errands = Some(errands);
-        for left in (0..count).rev() {
-            let next = self.errands.as_mut().map(|errands| errands.list.remove(left));
-            match next {
-                Some((flight, Some(moved))) => self.land(flight, moved),
-                Some((flight, None)) => self.launch(flight),
-                None => {}
-            }
-        }
-    }
-
-    /// Sends errands that will not be run the usual way.
-    fn dispose_of(&mut self, mut errands: Errands<'d>) -> Errands<'d> {
-        errands.list.drain(..).for_each(|(flight, _)| self.launch(flight));
-        errands
-    }
-
-    /// Lends the queue to another thread, which may not enter the io_uring, or gives it back.
-    pub fn set_lent(&mut self, is_lent: bool) {
-        if std::mem::replace(&mut self.is_lent, is_lent) != is_lent {
-            std::mem::swap(&mut self.ring, &mut self.ring_aside);
-        }
     }
 
     /// The next operation that has ended.
@@ -328,6 +318,8 @@ impl<'d> DiskQueue<'d> {
         self.in_pool > 0 || self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_busy)
     }
 
+    /// Whether a sleep would now keep to a timeout of microseconds.
+    #[inline]
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.
     pub fn sleep(&mut self, timeout: Option<Duration>) {
         if self.has_news() {
@@ -364,4 +356,10 @@ fn needs_second_look(error: &io::Error) -> bool {
             error.raw_os_error(),
             Some(EAGAIN | EINTR | ECANCELED | ENOMEM | EFBIG | EILSEQ)
         )
+}
+
+/// Whether the error of a write with `RWF_DSYNC` may be that of its sync. A frontend that takes the
+/// guest's memory away must not be able to fail the disk.
+fn is_failed_sync(error: &io::Error) -> bool {
+    !needs_second_look(error) && error.raw_os_error() != Some(libc::EFAULT)
 }

@@ -1,0 +1,106 @@
+//! One queue's reads from the windows.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::mapper::Wish;
+use super::window::WINDOW_BYTES;
+use super::{Mapping, Part};
+use crate::base::clock::{self, MICROSECOND, Nanos};
+use crate::base::rest::Rest;
+use crate::base::threads;
+use crate::disk::Disk;
+use crate::disk::engine::ring::Flight;
+
+/// Windows are used only after so many reads in a row that the cache has answered.
+const STREAK: u8 = 64;
+/// A copy that takes this much longer than a nanosecond a byte may have waited for a page.
+const SLOW: Nanos = 10 * MICROSECOND;
+
+/// Chooses the reads to copy.
+pub struct MappedReads<'d> {
+    mapping: Option<&'d Arc<Mapping>>,
+    streak: u8,
+    last_part: Part,
+}
+
+impl<'d> MappedReads<'d> {
+    pub fn new(disk: &'d Disk) -> Self {
+        Self { mapping: disk.mapping.get(), streak: 0, last_part: Part::default() }
+    }
+
+    /// Learns that a read has had to wait for the storage.
+    #[inline]
+    pub fn note_miss(&mut self) {
+        self.streak = 0;
+    }
+
+    /// Sees every read, and returns whether a window has its first bytes, to which it cuts it down.
+    #[inline]
+    pub fn covers(&mut self, read: &mut Flight<'_>) -> bool {
+        let Some(mapping) = self.mapping.filter(|_| read.file.is_mappable()) else { return false };
+        if self.streak < STREAK {
+            self.streak += 1;
+            return false;
+        }
+        let (part, at) = locate(read);
+        let slot = mapping.slot(part);
+        let is_visit = std::mem::replace(&mut self.last_part, part) != part;
+        match slot.try_read().as_deref() {
+            Some(Some((shown, window))) if *shown == part => {
+                window.prefetch(at);
+                read.len = read.len.min(WINDOW_BYTES - at);
+                return true;
+            }
+            _ if is_visit && slot.visit(part) => mapping.wish(Wish::Open(part)),
+            _ => {}
+        }
+        false
+    }
+}
+
+/// The part in which a read begins, and where in it.
+#[inline]
+fn locate(read: &Flight<'_>) -> (Part, usize) {
+    (Part::at(read.store, read.offset), read.offset as usize % WINDOW_BYTES)
+}
+
+/// Copies them, and keeps away for a while after one has waited for the storage.
+pub struct Copier<'d> {
+    mapping: Option<&'d Arc<Mapping>>,
+    /// The thread's count at the last slow copy.
+    major_faults: Option<i64>,
+    rest: Rest,
+}
+
+impl<'d> Copier<'d> {
+    pub fn new(disk: &'d Disk) -> Self {
+        let major_faults = threads::major_faults();
+        Self { mapping: disk.mapping.get(), major_faults, rest: Rest::default() }
+    }
+
+    /// Does a `read` that a window covered, or leaves it to the kernel. Moves `time` on to its end.
+    #[inline]
+    pub fn copy(&mut self, read: &mut Flight<'_>, time: &mut Nanos) -> Option<usize> {
+        let mapping = self.mapping.filter(|_| !self.rest.lasts_at(*time))?;
+        let (part, at) = locate(read);
+        let slot = mapping.slot(part);
+        let held = slot.try_read()?;
+        let (_, window) = held.as_ref().filter(|(shown, _)| *shown == part)?;
+        let copied = window.read(&mut read.operation.buffers, at, read.len);
+        let start = std::mem::replace(time, clock::now());
+        slot.used_at.store(start, Relaxed);
+        let has_waited = *time - start > SLOW + read.len as Nanos && self.has_faulted();
+        if has_waited || window.is_spoilt() {
+            drop(held);
+            self.rest.after_stall(start, *time);
+            mapping.wish(Wish::Close(part));
+        }
+        copied
+    }
+
+    #[cold]
+    fn has_faulted(&mut self) -> bool {
+        std::mem::replace(&mut self.major_faults, threads::major_faults()) != self.major_faults
+    }
+}

@@ -1,0 +1,193 @@
+//! Reads that are copied from a mapping of the image.
+
+use crate::support::driver::Resume;
+use crate::support::fuse::{Call, FuseDisk};
+use crate::support::host::{Freeze, LoopDevice, Mount};
+use crate::support::*;
+
+const WINDOW: u64 = 2 * MIB;
+const FORGET_BACKING: &str = "dd if=mnt/disk iflag=nocache count=0 status=none";
+
+/// How many bytes of the file that ends in `name` the daemon has mapped.
+fn mapped_bytes(daemon: &Daemon, name: &str) -> u64 {
+    let len = |line: &str| {
+        let (start, end) = line.split(' ').next().unwrap().split_once('-').unwrap();
+        u64::from_str_radix(end, 16).unwrap() - u64::from_str_radix(start, 16).unwrap()
+    };
+    daemon.proc_file("maps").lines().filter(|line| line.ends_with(name)).map(len).sum()
+}
+
+/// Reads here and there in the disk's first `bytes`.
+fn browse(driver: &mut Driver, bytes: u64) {
+    (0..100).for_each(|n| drop(driver.ok(&Req::read(n * (MIB + 4096) % bytes, 512))));
+}
+
+/// Browses until that many `bytes` of the file `name` are mapped.
+#[track_caller]
+fn warm_up(daemon: &Daemon, driver: &mut Driver, name: &str, bytes: u64) {
+    let capacity = driver.capacity();
+    wait_until("the image is mapped", || {
+        browse(driver, capacity);
+        mapped_bytes(daemon, name) >= bytes
+    });
+}
+
+/// The calls to read that the daemon has made. Those through io_uring do not count.
+fn read_calls(daemon: &Daemon) -> u64 {
+    daemon::field(&daemon.proc_file("io"), "syscr").parse().unwrap()
+}
+
+#[test]
+fn warm_reads_make_no_call_and_the_daemon_then_sleeps() {
+    for site in Site::on_each_engine() {
+        let data = noise(1, 4 * WINDOW + 4096);
+        site.write("disk.img", &data);
+        let (daemon, mut driver) = site.serve("");
+        warm_up(&daemon, &mut driver, "disk.img", 4 * WINDOW);
+        wait_until("a round of reads makes no call", || {
+            let before = read_calls(&daemon);
+            browse(&mut driver, 4 * WINDOW);
+            read_calls(&daemon) == before
+        });
+        // Across two windows, and out of the last.
+        for end in [WINDOW, 4 * WINDOW] {
+            driver.expect(end - 8192, &data[end as usize - 8192..][..3 * 4096]);
+        }
+        daemon.wait_until_asleep();
+        assert!(daemon.threads("mapper").is_empty());
+    }
+}
+
+#[test]
+fn nothing_is_mapped_where_that_is_unsafe_useless_or_off() {
+    require_root!();
+    for case in ["fuse", "tmpfs", "--direct", "--map-reads off"] {
+        let (site, data) = (Site::new(), noise(1, 2 * WINDOW));
+        site.run("mkdir mnt");
+        let _mount = (case == "tmpfs").then(|| Mount::new(&site, "-t tmpfs tmpfs"));
+        site.write("mnt/disk", &data);
+        let _storage = (case == "fuse").then(|| FuseDisk::mount(&site, data));
+        let flags = if case.starts_with("--") { case } else { "" };
+        let (daemon, mut driver) = site.serve(&format!("{} {flags}", FuseDisk::FLAGS));
+        (0..10).for_each(|_| browse(&mut driver, 2 * WINDOW));
+        wait_until("no mapper is at work", || daemon.threads("mapper").is_empty());
+        assert_eq!(mapped_bytes(&daemon, "mnt/disk"), 0, "{case}");
+    }
+}
+
+#[test]
+fn a_mapped_disk_behaves_as_its_model_through_kills() {
+    for format in ["raw", "qcow2"] {
+        for site in Site::on_each_engine() {
+            let mut workload = Workload::on_used_disk(7, 4 * WINDOW);
+            site.write("start", workload.image());
+            site.run(&format!("qemu-img convert -f raw -O {format} start disk.img"));
+            let flags = format!("--format {format} --secure-erase overwrite");
+            let (mut daemon, mut driver) = site.serve(&flags);
+            for round in 1..=12 {
+                // Discards leave holes, which must be cached again.
+                site.run("cat disk.img >/dev/null");
+                workload.drain(&mut driver);
+                warm_up(&daemon, &mut driver, "disk.img", WINDOW);
+                workload.run(&mut driver, 150, round);
+                if round % 4 == 0 {
+                    daemon.kill();
+                    daemon = site.start(&flags);
+                    driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
+                }
+            }
+            workload.finish(&mut driver);
+        }
+    }
+}
+
+#[test]
+fn a_cut_under_a_mapping_fails_only_the_reads_past_it() {
+    // At a page's edge, within one, and within the last one of a window.
+    for cut in [WINDOW + MIB, WINDOW + MIB + 1024, 2 * WINDOW - 1024] {
+        let (site, data) = (Site::new(), noise(2, 2 * WINDOW));
+        site.write("disk.img", &data);
+        let (daemon, mut driver) = site.serve("");
+        warm_up(&daemon, &mut driver, "disk.img", 2 * WINDOW);
+        site.set_len("disk.img", cut);
+        assert_eq!(driver.status(&Req::read(cut - 512, 1024)), IOERR, "{cut}");
+        driver.expect(cut - 8192, &data[cut as usize - 8192..][..8192]);
+        driver.expect(0, &data[..8192]);
+        assert_eq!(site.ask("health disk")["truncated_at"], cut);
+        daemon.stop();
+    }
+}
+
+/// A daemon that has mapped all of a loop device, whose second page has then left the cache.
+fn on_a_mapped_device(test: impl Fn(&Site, &FuseDisk, &Daemon, &mut Driver, &str)) {
+    require_root!();
+    for site in Site::on_each_engine() {
+        let storage = FuseDisk::mount(&site, noise(3, 2 * WINDOW));
+        let device = LoopDevice::new(&site, "mnt/disk", 2 * WINDOW, 512);
+        let (daemon, mut driver) = site.serve(&format!("--blk-file {}", device.0));
+        site.run(&format!("cat {} >/dev/null", device.0));
+        warm_up(&daemon, &mut driver, &device.0, 2 * WINDOW);
+        // A direct write takes a page out of the cache, mapped or not.
+        let evict = "dd if=/dev/zero bs=4k count=1 seek=1 oflag=direct status=none";
+        site.run(&format!("{evict} of={}; {FORGET_BACKING}", device.0));
+        test(&site, &storage, &daemon, &mut driver, &device.0);
+    }
+}
+
+#[test]
+fn a_page_that_cannot_be_read_again_fails_one_request() {
+    on_a_mapped_device(|_, storage, daemon, driver, device| {
+        storage.state().failing = Some((Call::Read, libc::EIO));
+        assert_eq!(driver.status(&Req::read(4096, 4096)), IOERR);
+        storage.state().failing = None;
+        wait_until("the window closes", || mapped_bytes(daemon, device) == WINDOW);
+        driver.expect(4096, &[0; 4096]);
+    });
+}
+
+#[test]
+fn a_page_that_is_slow_to_come_holds_up_no_other_request() {
+    on_a_mapped_device(|_, storage, daemon, driver, device| {
+        storage.state().stalling = Some(Call::Read);
+        driver.submit(0, &Req::read(4096, 4096));
+        storage.wait_for_stall();
+        driver.expect(WINDOW, &noise(3, 2 * WINDOW)[WINDOW as usize..][..4096]);
+        storage.release();
+        assert_eq!(driver.reap().data, [0; 4096]);
+        wait_until("the window closes", || mapped_bytes(daemon, device) == WINDOW);
+    });
+}
+
+#[test]
+fn a_guest_that_comes_back_reads_what_another_host_has_written() {
+    on_a_mapped_device(|site, storage, _, driver, _| {
+        crate::migration::start_logging(driver);
+        driver.stop_rings();
+        storage.state().data.fill(9);
+        site.run(FORGET_BACKING);
+        driver.start_rings(Resume::UsedIndex).unwrap();
+        driver.expect(WINDOW, &[9; 4096]);
+    });
+}
+
+#[test]
+fn each_local_filesystem_is_mapped_and_its_freeze_holds_up_no_read() {
+    require_root!();
+    for make in ["mkfs.ext4 -q -b 4096", "mkfs.xfs -q", "mkfs.btrfs -q"] {
+        let (site, data) = (Site::new(), noise(4, 2 * WINDOW));
+        let device = LoopDevice::new(&site, "backing", 512 * MIB, 512);
+        site.run(&format!("{make} {}", device.0));
+        let _mount = Mount::new(&site, &device.0);
+        site.write("mnt/disk", &data);
+        let (daemon, mut driver) = site.serve("--blk-file mnt/disk");
+        warm_up(&daemon, &mut driver, "mnt/disk", 2 * WINDOW);
+        let freeze = Freeze::new(&site);
+        let batch = [Req::write(0, &[1; 4096]), Req::read(WINDOW, 4096)];
+        let heads = batch.each_ref().map(|request| driver.prepare(0, request).1);
+        driver.post(0, &heads);
+        assert_eq!(driver.reap().data, data[WINDOW as usize..][..4096], "{make}");
+        drop(freeze);
+        assert_eq!(driver.reap().status, OK);
+        driver.expect(0, &[1; 4096]);
+    }
+}
