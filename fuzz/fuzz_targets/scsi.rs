@@ -69,7 +69,9 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
             Ok(Step::Transfer { offset, memory, is_write, .. }) => {
                 (is_write, vec![Span { offset, len: memory.len() as u64, unmap: false }])
             }
-            Ok(Step::Act(action, spans)) => (matches!(action, Action::Zero | Action::Discard), spans),
+            Ok(Step::Act(action, spans)) => {
+                (matches!(action, Action::Zero | Action::Discard), spans)
+            }
             Ok(Step::SetCache(is_on)) => {
                 assert!(unit.has_cache_switch || is_on == unit.has_cache);
                 continue;
