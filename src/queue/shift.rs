@@ -64,13 +64,15 @@ fn serve<R: GuestRing>(relief: &mut Relief<'_, '_, '_, R>) {
             return;
         }
         let has_taken = shift.processor.begin_turn();
-        if shift.processor.disk().has_errands() && !relief.is_ready() {
-            shift.processor.disk().allow_errands(false);
-        }
-        for kind in [ErrandKind::Copy, ErrandKind::Call] {
-            if let Some(mut errands) = shift.processor.disk().take_errands(kind) {
-                shift = relief.cover(shift, || errands.run(kind));
-                shift.processor.disk().finish_errands(errands, kind);
+        if shift.processor.disk().has_errands() {
+            if !relief.is_ready() {
+                shift.processor.disk().allow_errands(false);
+            }
+            for kind in [ErrandKind::Copy, ErrandKind::Call] {
+                if let Some(mut errands) = shift.processor.disk().take_errands(kind) {
+                    shift = relief.cover(shift, || errands.run(kind));
+                    shift.processor.disk().finish_errands(errands, kind);
+                }
             }
         }
         if !(shift.processor.end_turn() | has_taken) {

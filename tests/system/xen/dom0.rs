@@ -120,7 +120,8 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
     let blocks = format!("sync; stat -c %b /mnt/{name}");
     let before: u64 = dom0.run(&blocks).parse().unwrap();
     dom0.in_guest("rm /mnt/junk && sync && fstrim /mnt && umount /mnt");
-    assert!(dom0.run(&blocks).parse::<u64>().unwrap() + 4096 < before, "a discard frees space");
+    let after: u64 = dom0.run(&blocks).parse().unwrap();
+    assert!(after + 4096 < before, "{before} sectors, and then {after}: {}", dom0.stats(name));
 
     start_load(dom0, device);
     for signal in ["KILL", "KILL", "TERM", "KILL"] {

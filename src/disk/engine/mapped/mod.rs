@@ -9,7 +9,7 @@ mod reader;
 mod window;
 
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
-use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard};
+use std::sync::{Arc, PoisonError, RwLock};
 
 pub(super) use reader::{Copier, MappedReads};
 
@@ -70,9 +70,11 @@ struct Slot {
 }
 
 impl Slot {
+    /// Calls `look` with the window of `part`, if that is open.
     #[inline]
-    fn try_read(&self) -> Option<RwLockReadGuard<'_, Option<(Part, Window)>>> {
-        self.window.try_read().ok()
+    fn with_window<T>(&self, part: Part, look: impl FnOnce(&Window) -> T) -> Option<T> {
+        let held = self.window.try_read().ok()?;
+        held.as_ref().filter(|(shown, _)| *shown == part).map(|(_, window)| look(window))
     }
 
     /// Counts a visit, and returns whether `part` should now get the slot.

@@ -46,16 +46,13 @@ impl<'d> MappedReads<'d> {
         let (part, at) = locate(read);
         let slot = mapping.slot(part);
         let is_visit = std::mem::replace(&mut self.last_part, part) != part;
-        match slot.try_read().as_deref() {
-            Some(Some((shown, window))) if *shown == part => {
-                window.prefetch(at);
-                read.len = read.len.min(WINDOW_BYTES - at);
-                return true;
-            }
-            _ if is_visit && slot.visit(part) => mapping.wish(Wish::Open(part)),
-            _ => {}
+        let is_covered = slot.with_window(part, |window| window.prefetch(at)).is_some();
+        if is_covered {
+            read.len = read.len.min(WINDOW_BYTES - at);
+        } else if is_visit && slot.visit(part) {
+            mapping.wish(Wish::Open(part));
         }
-        false
+        is_covered
     }
 }
 
@@ -75,8 +72,9 @@ pub struct Copier<'d> {
 
 impl<'d> Copier<'d> {
     pub fn new(disk: &'d Disk) -> Self {
-        let major_faults = threads::major_faults();
-        Self { mapping: disk.mapping.get(), major_faults, rest: Rest::default() }
+        let mapping = disk.mapping.get();
+        let major_faults = mapping.and_then(|_| threads::major_faults());
+        Self { mapping, major_faults, rest: Rest::default() }
     }
 
     /// Does a `read` that a window covered, or leaves it to the kernel. Moves `time` on to its end.
@@ -85,14 +83,13 @@ impl<'d> Copier<'d> {
         let mapping = self.mapping.filter(|_| !self.rest.lasts_at(*time))?;
         let (part, at) = locate(read);
         let slot = mapping.slot(part);
-        let held = slot.try_read()?;
-        let (_, window) = held.as_ref().filter(|(shown, _)| *shown == part)?;
-        let copied = window.read(&mut read.operation.buffers, at, read.len);
+        let (copied, is_spoilt) = slot.with_window(part, |window| {
+            (window.read(&mut read.operation.buffers, at, read.len), window.is_spoilt())
+        })?;
         let start = std::mem::replace(time, clock::now());
         slot.used_at.store(start, Relaxed);
         let has_waited = *time - start > SLOW + read.len as Nanos && self.has_faulted();
-        if has_waited || window.is_spoilt() {
-            drop(held);
+        if has_waited || is_spoilt {
             self.rest.after_stall(start, *time);
             mapping.wish(Wish::Close(part));
         }
