@@ -67,6 +67,7 @@ pub struct Status {
     pub state: String,
     pub daemon_version: String,
     pub socket: Option<String>,
+    pub front_end: Option<String>,
     pub format: String,
     pub size: u64,
     pub highest_offset: Option<u64>,

@@ -122,6 +122,7 @@ impl Service {
             state: state.to_owned(),
             daemon_version: env!("CARGO_PKG_VERSION").to_owned(),
             socket: self.socket.clone(),
+            front_end: Some(self.link.protocol().to_owned()),
             format: disk.format().name().to_owned(),
             size: disk.size(),
             highest_offset: disk.highest_offset(),

@@ -243,6 +243,9 @@ fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<St
     if disk.card.socket.is_some() || status.is_some_and(|status| status.socket.is_some()) {
         fail!("{name} is served on a socket; start it with --xen, or as vblkd-xen@NAME");
     }
+    if status.and_then(|status| status.front_end.as_deref()) == Some("xen-scsi") {
+        fail!("{name} attaches itself, as a SCSI disk; for an xl disk, start it with --xen");
+    }
     let access = if status.is_some_and(|status| status.read_only) { "access=ro," } else { "" };
     let device = request.target.as_deref().unwrap_or("xvda");
     let specification = format!("vdev={device},{access}script=block-vblkd,target={name}");

@@ -97,6 +97,9 @@ pub trait GuestRing: Send + 'static {
 
 /// A front end, as the rest of the daemon sees it.
 pub trait FrontEnd: Send + Sync {
+    /// What reports call its protocol.
+    fn protocol(&self) -> &'static str;
+
     /// The state now.
     fn status(&self) -> FrontEndStatus;
 

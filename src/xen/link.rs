@@ -60,6 +60,10 @@ impl Link {
 }
 
 impl FrontEnd for Link {
+    fn protocol(&self) -> &'static str {
+        if self.wants_detach.is_some() { "xen-scsi" } else { "xen" }
+    }
+
     fn status(&self) -> FrontEndStatus {
         *self.state()
     }

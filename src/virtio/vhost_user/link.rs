@@ -43,6 +43,10 @@ impl Link {
 }
 
 impl FrontEnd for Link {
+    fn protocol(&self) -> &'static str {
+        "virtio"
+    }
+
     fn status(&self) -> FrontEndStatus {
         let state = self.state();
         let cache_mode = match &state.cache {

@@ -72,6 +72,15 @@ fn each_daemon_takes_a_free_host() {
 }
 
 #[test]
+fn xl_gets_no_line_for_a_disk_that_attaches_itself() {
+    require_stand_in!();
+    let (host, _daemon, _guest) = serve(Site::new(), "--create 1M");
+    assert_eq!(host.site.ask("stats disk")["front_end"], "xen-scsi");
+    let refusal = complaint(&mut host.site.vblkctl("attach disk --for xl"));
+    assert_mentions(&refusal, &["attaches itself", "--xen"]);
+}
+
+#[test]
 fn a_detach_removes_the_unit_and_then_the_host_even_across_a_kill() {
     require_stand_in!();
     let (host, daemon, mut guest) = serve(Site::new(), "--create 1M");
