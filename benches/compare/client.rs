@@ -17,6 +17,8 @@ const SPIN: Duration = Duration::from_micros(200);
 /// A backend that takes this long has lost a request or an interrupt.
 const HANG: Duration = Duration::from_secs(10);
 const WARM_UP: Duration = Duration::from_millis(200);
+/// Enough for a backend to map the image, so that the steady state is measured.
+const CACHED_READ_WARM_UP: Duration = Duration::from_millis(700);
 const REGION_BYTES: usize = 1 << 20;
 /// The most completions that are collected from a queue at a time.
 const MAX_COMPLETIONS: usize = 128;
@@ -205,7 +207,8 @@ impl<'s> Client<'s> {
             self.offsets = Box::new(offsets.into_iter());
         } else {
             self.offsets = Box::new((0..IMAGE_BYTES).step_by(workload.block).cycle());
-            self.measure(workload, WARM_UP)?;
+            let is_long = workload.reads_the_cache();
+            self.measure(workload, if is_long { CACHED_READ_WARM_UP } else { WARM_UP })?;
         }
         self.measure(workload, duration)
     }

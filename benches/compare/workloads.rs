@@ -111,6 +111,13 @@ pub struct Workload {
     pub depth: usize,
 }
 
+impl Workload {
+    pub fn reads_the_cache(&self) -> bool {
+        matches!(self.storage, Storage::Cached | Storage::Qcow2)
+            && matches!(self.pattern, Pattern::RandomRead | Pattern::SequentialRead)
+    }
+}
+
 const fn workload(
     name: &'static str,
     storage: Storage,
