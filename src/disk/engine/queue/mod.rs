@@ -318,8 +318,6 @@ impl<'d> DiskQueue<'d> {
         self.in_pool > 0 || self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_busy)
     }
 
-    /// Whether a sleep would now keep to a timeout of microseconds.
-    #[inline]
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.
     pub fn sleep(&mut self, timeout: Option<Duration>) {
         if self.has_news() {
