@@ -41,6 +41,7 @@ fn unit(Input { flags, block_shift, blocks, .. }: &Input) -> Unit {
         },
         is_read_only: flags[0],
         is_thin: flags[1],
+        stated_transfer: 256 << 10,
         has_other_writers: flags[2],
         has_cache: flags[3],
         has_cache_switch: flags[4],

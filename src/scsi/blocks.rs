@@ -33,7 +33,7 @@ impl Unit {
 
     /// The most blocks of a COMPARE AND WRITE, which sends them twice.
     pub(super) fn max_compared(&self) -> u64 {
-        (MAX_TRANSFER as u64 / 2 / self.block()).min(255)
+        (u64::from(self.stated_transfer) / 2 / self.block()).min(255)
     }
 
     fn bytes_of(&self, first: u64, count: u64) -> Result<Range<u64>, Sense> {

@@ -1,7 +1,7 @@
 //! What the unit says of itself: INQUIRY, its pages, and READ CAPACITY.
 
 use super::blocks::{MAX_UNMAP, MAX_UNMAP_RANGES, MAX_WRITE_SAME};
-use super::{MAX_TRANSFER, Sense, Unit, ensure, put, with_header};
+use super::{Sense, Unit, ensure, put, with_header};
 
 const VENDOR: &[u8; 8] = b"vblkd   ";
 const PRODUCT: &[u8; 16] = b"virtual disk    ";
@@ -51,8 +51,8 @@ impl Unit {
         page[4] = ZERO_IS_NO_LENGTH;
         page[5] = if self.has_other_writers { 0 } else { self.max_compared() as u8 };
         put(&mut page, 6, 2, blocks(topology.minimum_io));
-        put(&mut page, 8, 4, blocks(MAX_TRANSFER as u32));
-        put(&mut page, 12, 4, blocks(topology.optimal_io.min(MAX_TRANSFER as u32)));
+        put(&mut page, 8, 4, blocks(self.stated_transfer));
+        put(&mut page, 12, 4, blocks(topology.optimal_io.min(self.stated_transfer)));
         if self.is_thin {
             put(&mut page, 20, 4, MAX_UNMAP / self.block());
             put(&mut page, 24, 4, MAX_UNMAP_RANGES as u64);

@@ -48,6 +48,8 @@ pub struct Unit {
     pub size: u64,
     /// Its block sizes.
     pub topology: Topology,
+    /// The most bytes that initiators are told to send with a command. Longer transfers still work.
+    pub stated_transfer: u32,
     /// Whether it is write-protected.
     pub is_read_only: bool,
     /// Whether it gives space back.

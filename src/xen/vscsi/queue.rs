@@ -8,7 +8,7 @@ use std::io;
 use std::os::fd::RawFd;
 
 use super::ScsiAddress;
-use super::request::{Act, Outcome, Request, SLOT_LEN, Slot, shorten};
+use super::request::{Act, Outcome, Request, SLOT_LEN, Slot, safe_transfer, shorten};
 use crate::base::clock::Nanos;
 use crate::base::hash;
 use crate::base::log_limit::log_limited;
@@ -75,6 +75,7 @@ impl ScsiQueue {
             serial,
             size: record.get(Field::KnownSize),
             topology: disk.topology(),
+            stated_transfer: safe_transfer(disk.topology().logical_block),
             is_read_only: disk.is_read_only(),
             is_thin: disk.discards(),
             has_other_writers: disk.has_other_writers(),

@@ -15,6 +15,14 @@ const MAX_SEGMENTS_IN_SLOT: usize = 26;
 pub const MAX_SEGMENTS: usize = scsi::MAX_TRANSFER / PAGE + 1;
 pub const SLOT_LEN: usize = 252;
 
+/// The longest transfer that Linux can always send. It fails a command that touches more than 128
+/// pieces of pages, though it forms such commands itself from buffers that start within a page.
+pub fn safe_transfer(logical_block: u32) -> u32 {
+    const LINUX_SEGMENTS: u32 = 128;
+    // A block of a whole page may still lie across two.
+    LINUX_SEGMENTS * logical_block.min(PAGE as u32 / 2)
+}
+
 /// A copy of a slot, padded to whole words of the record.
 pub type Slot = [u8; 256];
 

@@ -117,6 +117,8 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
     let flushes = dom0.drive_flushes();
     dom0.in_guest("echo x | dd of=/mnt/small conv=fsync");
     assert!(dom0.drive_flushes() > flushes, "a flush reaches the host's drive");
+    // That filesystem's blocks are smaller than a page, which tries a frontend's limits.
+    dom0.in_guest("! dmesg | grep \"I/O error\"");
     let blocks = format!("sync; stat -c %b /mnt/{name}");
     let before: u64 = dom0.run(&blocks).parse().unwrap();
     dom0.in_guest("rm /mnt/junk && sync && fstrim /mnt && umount /mnt");
