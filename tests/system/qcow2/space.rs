@@ -107,3 +107,23 @@ fn writes_go_on_once_the_volume_has_been_extended() {
     daemon.stop();
     check(&site, &device.0, false);
 }
+
+/// Each scattered write takes an L2 table and a cluster of data, so one of the two rounds has the
+/// table's cluster outgrow the table of counts.
+#[test]
+fn the_table_of_counts_may_move_for_any_kind_of_cluster() {
+    require_program!("qemu-img");
+    for odd_sector in [0, 512] {
+        let site = Site::new();
+        site.run("qemu-img create -f qcow2 -o cluster_size=512,refcount_bits=64 disk.img 16M");
+        let (daemon, mut driver) = site.serve(FLAGS);
+        driver.ok(&Req::write(0, &vec![1; MIB as usize]));
+        driver.ok(&Req::write(MIB, &vec![1; (920 << 10) + odd_sector]));
+        for table in 64..164 {
+            driver.ok(&Req::write(table * (32 << 10), &[2; 512]));
+        }
+        daemon.stop();
+        check(&site, "disk.img", false);
+        assert_ne!(site.read("disk.img")[48..56], 512u64.to_be_bytes(), "the table has moved");
+    }
+}

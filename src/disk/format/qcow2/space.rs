@@ -98,8 +98,10 @@ impl Space {
         let (geometry, can_grow) =
             (self.refcounts.geometry, self.refcounts.file.store.traits().can_grow);
         let most = if can_grow { MAX_RESERVE } else { MAX_DEVICE_RESERVE } >> geometry.cluster_bits;
-        self.appetite = (2 * self.appetite).max(16).min(most).max(wanted);
+        // The search may move the table of counts, and freeing the old one resets the appetite.
         let mut clusters = self.find_free()?;
+        self.appetite = (2 * self.appetite).max(16).min(most).max(wanted);
+        clusters.end = clusters.end.min(clusters.start + self.appetite);
 
         let store = &self.refcounts.file.store;
         let length = store.length();
@@ -118,7 +120,7 @@ impl Space {
         Ok(())
     }
 
-    /// The first run of free clusters, as far as the appetite and one read of counts go.
+    /// The first run of free clusters, as far as one read of counts goes.
     fn find_free(&mut self) -> io::Result<Range<u64>> {
         loop {
             let in_store =
@@ -136,7 +138,7 @@ impl Space {
             let free = counts[used..].iter().take_while(|count| **count == 0).count() as u64;
             self.first_free += used as u64;
             if free > 0 {
-                return Ok(self.first_free..self.first_free + free.min(self.appetite));
+                return Ok(self.first_free..self.first_free + free);
             }
         }
     }
