@@ -39,8 +39,8 @@ impl Origin {
             version: String::new(),
             length: 0,
         };
-        // Not HEAD: a signature is for one method.
-        let head = origin.retrying(&(0..1), TRIES_AT_START)?.head;
+        // Not HEAD: a signature is for one method. Nor one byte: BusyBox takes "0-0" for all.
+        let head = origin.retrying(&(0..2), TRIES_AT_START)?.head;
         let (Some(version), Some((_, length))) = (head.version(), head.range) else {
             fail!(
                 "its server sends neither ETag nor Last-Modified, so a change would go unseen; download it"
