@@ -1,6 +1,7 @@
 //! Real Xen under emulation: dom0, stock `xl`, and what its PV guest does with a disk.
 
 use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 
@@ -11,16 +12,21 @@ pub fn files() -> Option<PathBuf> {
     std::env::var_os("TEST_XEN").map(PathBuf::from).filter(|it| it.join("initrd").exists())
 }
 
+/// Two hosts at once starve each other's guests.
+static TURN: Mutex<()> = Mutex::new(());
+
 pub struct Dom0 {
     shell: Guest,
     /// The flags that choose the protocol.
     pub front_end: &'static str,
+    _turn: MutexGuard<'static, ()>,
 }
 
 impl Dom0 {
     /// Boots with an NVMe drive, mounted on `/mnt`.
     pub fn boot(site: &Site, front_end: &'static str) -> Self {
-        let files = files().unwrap();
+        let (files, _turn) =
+            (files().unwrap(), TURN.lock().unwrap_or_else(PoisonError::into_inner));
         site.run(&format!(
             "truncate -s 1G drive && strip -o vblkd '{}' && strip -o vblkctl '{}' \
              && '{}/scripts/build-xen' '{}' initrd vblkd=vblkd vblkctl=vblkctl",
@@ -35,7 +41,7 @@ impl Dom0 {
              -drive file=drive,format=raw,if=none,id=drive,discard=unmap -device nvme,serial=drive,drive=drive",
             files = files.display()
         );
-        let mut dom0 = Self { shell: Guest::launch(site, "dom0", 0, &flags), front_end };
+        let mut dom0 = Self { shell: Guest::launch(site, "dom0", 0, &flags), front_end, _turn };
         dom0.shell.wait_for_shell();
         dom0.run("xen-dom0 start");
         dom0.until("[ -b /dev/nvme0n1 ]");
@@ -49,7 +55,7 @@ impl Dom0 {
         println!("dom0$ {line}");
         let (succeeded, output) = self.shell.attempt(line);
         if !succeeded {
-            let story = "tail -n 20 /tmp/*.log /var/log/xen/*.log; xenstore-ls -f | grep 'vbd\\|scsi'; dmesg | tail";
+            let story = "tail -n 20 /tmp/*.log /var/log/xen/*.log; xenstore-ls -f | grep 'vbd\\|scsi'; dmesg | tail; xl list; vblkctl stats db";
             panic!("{line:?} failed:\n{output}\n{}", self.shell.attempt(story).1);
         }
         output
@@ -85,10 +91,11 @@ impl Dom0 {
     }
 
     pub fn wait_for_writes(&mut self, name: &str) {
-        let writes =
-            |dom0: &mut Self| dom0.stats(name)["requests"]["write"]["count"].as_u64().unwrap();
-        let before = writes(self);
-        wait_until("the guest writes", || writes(self) > before + 30);
+        let writes = format!(
+            "vblkctl stats {name} | awk '/^all +write / {{ n = $3 }} END {{ print n + 0 }}'"
+        );
+        let before: u64 = self.run(&writes).parse().unwrap();
+        self.until(&format!("[ $({writes}) -gt {} ]", before + 30));
     }
 
     pub fn drive_flushes(&mut self) -> u64 {
