@@ -83,7 +83,8 @@ fn a_scsi_guest_lives_its_whole_life() {
     // One disk is there before the guest, and the other comes after it.
     dom0.run("modprobe xen-scsiback");
     dom0.serve("db");
-    dom0.run("xen-dom0 create vm '' && xen-dom0 ask vm");
+    // With one CPU, Linux 6.1 deadlocks when a command ends during a reset.
+    dom0.run("VCPUS=2 xen-dom0 create vm '' && xen-dom0 ask vm");
     let db = find_scsi_disk(dom0, "db");
     // The last suite misreads a unit whose physical blocks are larger than its logical ones.
     dom0.run("modprobe brd rd_nr=1 rd_size=32768 && mkfs.ext4 -q -b 1024 /dev/ram0");
