@@ -102,8 +102,12 @@ impl<'d> Errands<'d> {
     /// Does those of one `kind`, for as long as none stalls.
     #[inline]
     pub fn run(&mut self, kind: ErrandKind) {
+        let list = &mut self.lists[kind as usize];
+        if let ErrandKind::Copy = kind {
+            list.iter().for_each(|(flight, _)| self.copier.prefetch(flight));
+        }
         let mut time = clock::now();
-        for (flight, result) in &mut self.lists[kind as usize] {
+        for (flight, result) in list {
             *result = match kind {
                 ErrandKind::Copy => self.copier.copy(flight, &mut time).map(Ok),
                 ErrandKind::Call => self.pacer.timed(&mut time, || call(flight)),

@@ -8,7 +8,7 @@ mod mapper;
 mod reader;
 mod window;
 
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, PoisonError, RwLock};
 
 pub(super) use reader::{Copier, MappedReads};
@@ -57,12 +57,15 @@ impl Part {
     }
 }
 
-/// The place of a window. Its counters are hints, on which queues may race.
+/// The place of a window. Its atomics are hints, on which queues may race.
 #[derive(Debug, Default)]
 #[repr(align(64))]
 struct Slot {
     /// Readers never wait for this lock.
     window: RwLock<Option<(Part, Window)>>,
+    /// The window's part and address, for those who need not be sure.
+    shown: AtomicU64,
+    address: AtomicUsize,
     used_at: AtomicU64,
     /// The last part that found no window here, and how often it has yet to come.
     visitor: AtomicU64,
@@ -97,6 +100,10 @@ impl Slot {
     /// Waits for the slot's readers.
     fn set(&self, window: Option<(Part, Window)>) {
         self.used_at.store(if window.is_some() { clock::now() } else { 0 }, Relaxed);
+        let hints = window.as_ref().map(|(part, window)| (part.0, window.address()));
+        let (part, address) = hints.unwrap_or_default();
+        self.shown.store(part, Relaxed);
+        self.address.store(address, Relaxed);
         let mut held = self.window.write().unwrap_or_else(PoisonError::into_inner);
         let _closed_without_the_lock = std::mem::replace(&mut *held, window);
         drop(held);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::mapper::Wish;
-use super::window::WINDOW_BYTES;
+use super::window::{self, WINDOW_BYTES};
 use super::{Mapping, Part};
 use crate::base::clock::{self, MICROSECOND, Nanos};
 use crate::base::rest::Rest;
@@ -46,7 +46,7 @@ impl<'d> MappedReads<'d> {
         let (part, at) = locate(read);
         let slot = mapping.slot(part);
         let is_visit = std::mem::replace(&mut self.last_part, part) != part;
-        let is_covered = slot.with_window(part, |window| window.prefetch(at)).is_some();
+        let is_covered = slot.shown.load(Relaxed) == part.0;
         if is_covered {
             read.len = read.len.min(WINDOW_BYTES - at);
         } else if is_visit && slot.visit(part) {
@@ -75,6 +75,15 @@ impl<'d> Copier<'d> {
         let mapping = disk.mapping.get();
         let major_faults = mapping.and_then(|_| threads::major_faults());
         Self { mapping, major_faults, rest: Rest::default() }
+    }
+
+    /// Called for a whole batch in a row, this lets the walks of its page tables overlap.
+    #[inline]
+    pub fn prefetch(&self, read: &Flight<'_>) {
+        if let Some(mapping) = self.mapping {
+            let (part, at) = locate(read);
+            window::prefetch(mapping.slot(part).address.load(Relaxed) + at);
+        }
     }
 
     /// Does a `read` that a window covered, or leaves it to the kernel. Moves `time` on to its end.

@@ -55,15 +55,8 @@ impl Window {
         self.is_spoilt.load(Ordering::Acquire)
     }
 
-    /// Has the CPU begin to find the byte `at`.
-    #[inline]
-    pub fn prefetch(&self, _at: usize) {
-        #[cfg(target_arch = "x86_64")]
-        // SAFETY: a prefetch accepts any address.
-        unsafe {
-            use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-            _mm_prefetch::<_MM_HINT_T0>(self.start.wrapping_byte_add(_at).cast());
-        }
+    pub fn address(&self) -> usize {
+        self.start.addr()
     }
 
     /// Fills `buffers` with up to `len` bytes from `at`, and moves their cursor on. If the file may
@@ -98,5 +91,16 @@ impl Drop for Window {
     fn drop(&mut self) {
         // SAFETY: the mapping is ours, and nothing borrows it.
         let _ = unsafe { munmap(self.start, WINDOW_BYTES) };
+    }
+}
+
+/// Has the CPU begin to find the byte at `_address`, which need not be mapped.
+#[inline]
+pub fn prefetch(_address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch accepts any address.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(ptr::without_provenance(_address));
     }
 }
