@@ -44,7 +44,7 @@ impl<'d, R: GuestRing> Shift<'d, R> {
         let poller = &mut pollers[usize::from(processor.disk().is_busy())];
         let start = clock::now();
         if processor.deadline().is_some()
-            || processor.disk().awaits_network()
+            || processor.disk().is_better_slept_on()
             || !poller.poll(start, || processor.has_work() || inbox.has_commands())
         {
             // A wait within the last turn may have used up the bell's signal.

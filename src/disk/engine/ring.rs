@@ -35,6 +35,7 @@ pub struct Ring<'d> {
     flights: Vec<Option<Flight<'d>>>,
     in_flight: usize,
     reads_in_flight: usize,
+    syncs_in_flight: usize,
     /// Whether every transfer goes to a device, which works while we submit more.
     is_direct: bool,
     /// The file and offset at which the last transfer that was queued ends.
@@ -62,6 +63,7 @@ impl<'d> Ring<'d> {
             flights: Vec::new(),
             in_flight: 0,
             reads_in_flight: 0,
+            syncs_in_flight: 0,
             doorbells,
             polls_doorbells: false,
         })
@@ -99,6 +101,7 @@ impl<'d> Ring<'d> {
         if self.flights.len() <= slot {
             self.flights.resize_with(slot + 1, || None);
         }
+        self.syncs_in_flight += usize::from(flight.writes_through);
         assert!(self.flights[slot].replace(flight).is_none(), "two operations share a slot");
         self.in_flight += 1;
         self.reads_in_flight += usize::from(!write);
@@ -155,6 +158,7 @@ impl<'d> Ring<'d> {
             };
             self.in_flight -= 1;
             self.reads_in_flight -= usize::from(flight.operation.action == Action::Read);
+            self.syncs_in_flight -= usize::from(flight.writes_through);
             let moved = usize::try_from(entry.result())
                 .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
             return Some((flight, moved));
@@ -174,6 +178,12 @@ impl<'d> Ring<'d> {
     #[inline]
     pub fn is_reading(&self) -> bool {
         self.reads_in_flight > 0
+    }
+
+    /// Whether all that is in flight is a write that makes itself stable.
+    #[inline]
+    pub fn is_only_syncing(&self) -> bool {
+        self.syncs_in_flight > 0 && self.syncs_in_flight == self.in_flight
     }
 
     /// Sleeps until a transfer ends, a doorbell rings or `timeout` passes.

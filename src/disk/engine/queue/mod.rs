@@ -306,10 +306,11 @@ impl<'d> DiskQueue<'d> {
             || self.ring.as_mut().is_some_and(Ring::has_news)
     }
 
-    /// Whether replies are due of which [`Self::has_news`] cannot tell, so that polling is no use.
+    /// Whether polling would be in vain: [`Self::has_news`] cannot tell of a server's replies, and a
+    /// sync takes far longer than waking does.
     #[inline]
-    pub fn awaits_network(&self) -> bool {
-        self.lines.is_busy()
+    pub fn is_better_slept_on(&self) -> bool {
+        self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_only_syncing)
     }
 
     /// Whether any operation is with the kernel, the pool or a server.
