@@ -1,12 +1,14 @@
 //! What serves the images that are no plain files. Each starts at its first use.
 
 use std::cell::{LazyCell, OnceCell};
+use std::fs::File;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use crate::backend::on_any_cpu;
-use crate::support::Site;
 use crate::support::host::LoopDevice;
 use crate::support::servers::{Ceph, Process};
+use crate::support::{Site, wait_until};
 use crate::workloads::IMAGE_BYTES;
 
 /// Little enough for the OSD to cache.
@@ -33,7 +35,11 @@ impl Default for Servers {
 impl Servers {
     pub fn loop_device(&self, file: &Path) -> &str {
         let attach = || LoopDevice::new(&self.site, &file.to_string_lossy(), IMAGE_BYTES, 512);
-        &self.device.get_or_init(attach).0
+        let device = &self.device.get_or_init(attach).0;
+        // The kernel closes a backend's io_uring, and with it the device, only after its exit.
+        let claim = || File::options().read(true).custom_flags(libc::O_EXCL).open(device);
+        wait_until("the device is free", || claim().is_ok());
+        device
     }
 
     pub fn nbd_port(&self, file: &Path) -> u16 {
