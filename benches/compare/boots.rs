@@ -62,7 +62,7 @@ fn boot(site: &Site, host: &Path, base: Option<&str>) -> f64 {
     let _backend = Process(command.spawn().expect("the backend is installed"));
     wait_until("the backend listens", || vblkd::base::socket::is_live(&socket).unwrap_or(false));
     let flags = format!(
-        "-kernel '{host}/vmlinuz' -initrd '{host}/initrd' -append '{} root=/dev/vda rw' {}",
+        "-kernel '{host}/vmlinuz' -initrd '{host}/initrd' -append '{} root=/dev/vda rw' {},num-queues=1",
         guest::KERNEL_ARGUMENTS,
         guest::disk("disk.sock"),
         host = host.display()
