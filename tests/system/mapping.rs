@@ -137,10 +137,12 @@ fn on_a_mapped_device(test: impl Fn(&Site, &FuseDisk, &Daemon, &mut Driver, &str
 #[test]
 fn a_page_that_cannot_be_read_again_fails_one_request() {
     on_a_mapped_device(|_, storage, daemon, driver, device| {
+        // That makes the other window an idle one.
+        std::thread::sleep(std::time::Duration::from_millis(60));
         storage.state().failing = Some((Call::Read, libc::EIO));
         assert_eq!(driver.status(&Req::read(4096, 4096)), IOERR);
         storage.state().failing = None;
-        wait_until("the window closes", || mapped_bytes(daemon, device) == WINDOW);
+        wait_until("both windows close", || mapped_bytes(daemon, device) == 0);
         driver.expect(4096, &[0; 4096]);
     });
 }
@@ -154,7 +156,7 @@ fn a_page_that_is_slow_to_come_holds_up_no_other_request() {
         driver.expect(WINDOW, &noise(3, 2 * WINDOW)[WINDOW as usize..][..4096]);
         storage.release();
         assert_eq!(driver.reap().data, [0; 4096]);
-        wait_until("the window closes", || mapped_bytes(daemon, device) == WINDOW);
+        wait_until("the window closes", || mapped_bytes(daemon, device) <= WINDOW);
     });
 }
 

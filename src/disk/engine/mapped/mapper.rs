@@ -6,7 +6,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use super::window::{WINDOW_BYTES, Window};
-use super::{Mapping, Part, SLOTS};
+use super::{Mapping, Part, SLOTS, TENURE};
+use crate::base::clock::{self, MILLISECOND, Nanos, SECOND};
 use crate::base::lock;
 use crate::base::threads::Affinity;
 use crate::disk::store::Store;
@@ -15,10 +16,15 @@ const LINGER: Duration = Duration::from_millis(100);
 /// After a part that was not cached, as a multiple of the time that it took.
 const REST_FACTOR: u32 = 100;
 const LONGEST_REST: Duration = Duration::from_secs(1);
+/// Where one page has left the cache, others will. So no window opens for this long,
+const RETREAT: Nanos = 10 * SECOND;
+/// and those that have not been read for this long are closed.
+const STALE: Nanos = 50 * MILLISECOND;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Wish {
     Open(Part),
+    /// A page of this part has left the cache.
     Close(Part),
 }
 
@@ -26,6 +32,14 @@ pub enum Wish {
 struct Wishes {
     list: VecDeque<Wish>,
     has_thread: bool,
+    /// No window opens before this.
+    retreat_ends: Nanos,
+}
+
+impl Wishes {
+    fn drop_openings(&mut self) {
+        self.list.retain(|wish| matches!(wish, Wish::Close(_)));
+    }
 }
 
 #[derive(Debug)]
@@ -49,6 +63,14 @@ impl Mapping {
     #[cold]
     pub(super) fn wish(self: &Arc<Self>, wish: Wish) {
         let Ok(mut wishes) = self.mapper.wishes.try_lock() else { return };
+        match wish {
+            Wish::Open(_) if clock::now() < wishes.retreat_ends => return,
+            Wish::Open(_) => {}
+            Wish::Close(_) => {
+                wishes.retreat_ends = clock::now() + RETREAT;
+                wishes.drop_openings();
+            }
+        }
         if !wishes.has_thread {
             let mapping = Arc::clone(self);
             let thread = thread::Builder::new().name("mapper".into());
@@ -75,7 +97,7 @@ impl Mapping {
             let start = Instant::now();
             if !self.grant_next() {
                 thread::sleep((start.elapsed() * REST_FACTOR).min(LONGEST_REST));
-                lock(&self.mapper.wishes).list.retain(|wish| matches!(wish, Wish::Close(_)));
+                lock(&self.mapper.wishes).drop_openings();
             }
             // A queue may be waiting for this CPU.
             thread::yield_now();
@@ -96,16 +118,23 @@ impl Mapping {
         let wish = lock(&self.mapper.wishes).list.pop_front();
         match wish {
             Some(Wish::Open(part)) => return self.open(part),
-            Some(Wish::Close(part)) => self.slot(part).set(None),
+            Some(Wish::Close(part)) => self.retreat(part),
             None => {}
         }
         true
     }
 
+    fn retreat(&self, part: Part) {
+        self.slot(part).set(None);
+        let stale = self.slots.iter().filter(|slot| slot.is_open() && !slot.was_read_within(STALE));
+        stale.for_each(|slot| slot.set(None));
+    }
+
     fn open(&self, part: Part) -> bool {
         let (slot, end) = (self.slot(part), part.offset() + WINDOW_BYTES as u64);
         let file = self.stores[part.store()].local();
-        let Some(file) = file.filter(|file| end <= file.length() && !slot.is_in_use()) else {
+        let Some(file) = file.filter(|file| end <= file.length() && !slot.was_read_within(TENURE))
+        else {
             return true;
         };
         Window::open(file, part.offset()).map(|window| slot.set(Some((part, window)))).is_ok()

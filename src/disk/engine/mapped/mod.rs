@@ -89,12 +89,16 @@ impl Slot {
         }
         let left = self.visits_left.load(Relaxed).saturating_sub(1);
         self.visits_left.store(if left == 0 { VISITS_TO_TRY_AGAIN } else { left }, Relaxed);
-        left == 0 && !self.is_in_use()
+        left == 0 && !self.was_read_within(TENURE)
     }
 
-    fn is_in_use(&self) -> bool {
+    fn is_open(&self) -> bool {
+        self.shown.load(Relaxed) != Part::default().0
+    }
+
+    fn was_read_within(&self, time: Nanos) -> bool {
         let used_at = self.used_at.load(Relaxed);
-        used_at != 0 && clock::now() < used_at + TENURE
+        used_at != 0 && clock::now() < used_at + time
     }
 
     /// Waits for the slot's readers.
