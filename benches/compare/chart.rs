@@ -4,8 +4,8 @@ use std::fmt::Write;
 
 use crate::report::Row;
 
-const WIDTH: f64 = 820.0;
-const LABEL_WIDTH: f64 = 370.0;
+const WIDTH: f64 = 860.0;
+const LABEL_WIDTH: f64 = 410.0;
 const BAR_WIDTH: f64 = 390.0;
 const ROW_HEIGHT: f64 = 26.0;
 const TOP: f64 = 44.0;
