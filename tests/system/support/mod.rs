@@ -14,8 +14,11 @@ pub mod web;
 pub mod workload;
 
 use std::io::Write;
-use std::process::{Command, Output};
+use std::process::{Command, Output, Stdio};
+use std::sync::mpsc::RecvTimeoutError;
 use std::time::{Duration, Instant};
+
+use rustix::process::{Pid, Signal, kill_process};
 
 pub use daemon::{Daemon, Site};
 pub use driver::{Driver, Setup, feature};
@@ -93,7 +96,16 @@ pub fn succeed(command: &mut Command) -> String {
 /// Runs a command that must fail, and returns its complaint.
 #[track_caller]
 pub fn complaint(command: &mut Command) -> String {
-    let output = command.output().unwrap();
+    let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();
+    let (child, (_running, ended)) = (child.unwrap(), std::sync::mpsc::channel::<()>());
+    let pid = Pid::from_child(&child);
+    // A daemon that is not refused would serve for ever.
+    std::thread::spawn(move || {
+        if ended.recv_timeout(2 * PATIENCE) == Err(RecvTimeoutError::Timeout) {
+            let _ = kill_process(pid, Signal::KILL);
+        }
+    });
+    let output = child.wait_with_output().unwrap();
     assert!(output.status.code().is_some_and(|code| code != 0), "{command:?}: {}", output.status);
     String::from_utf8_lossy(&output.stderr).into_owned()
 }
