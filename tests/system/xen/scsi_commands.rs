@@ -185,10 +185,12 @@ fn compare_and_write_is_atomic_even_across_a_kill() {
     guest.post(&swap(0, 2, 4));
     storage.wait_for_stall();
     daemon.signal(rustix::process::Signal::STOP);
+    wait_until("it has stopped", || daemon.proc_file("status").contains("T (stopped)"));
     storage.release();
     let has_landed = |event: &Event| matches!(event, Event::Write(_, data) if data[0] == 4);
     wait_until("the write lands", || storage.state().events.iter().any(has_landed));
     daemon.kill();
+    assert!(guest.is_quiet(), "the answer is left to the successor");
     let daemon = host.start(&flags);
     assert_eq!(guest.answer().verdict(), "good");
     assert_eq!(guest.verdict(&swap(0, 2, 5)), "e/1d/00");
