@@ -62,7 +62,7 @@ fn user_mode_linux_reads_and_writes() {
     let daemon = site.start("");
     // It ends by signalling its whole process group.
     let line = format!(
-        "TMPDIR=$PWD timeout -s KILL 300 setsid -w '{}' mem=256M uml_dir=$PWD initrd=initrd rdinit=/bin/copy con=null con0=null,fd:1 \
+        "TMPDIR=$PWD timeout -s KILL 300 setsid -w '{}' mem=512M uml_dir=$PWD initrd=initrd rdinit=/bin/copy con=null con0=null,fd:1 \
          virtio_uml.device=disk.sock:2 >console 2>&1 || cat console",
         kernel.display()
     );
