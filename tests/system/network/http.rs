@@ -61,8 +61,9 @@ fn the_cache_is_shared_checked_and_bounded() {
     assert!(web.manners().requests.iter().all(|it| it.1 != 5 << 20), "but not far");
     read_all(&mut driver, &image);
     daemon.stop();
-    // Making the overlay may end before its one read-ahead does.
-    assert!((7..=8).contains(&fetches(&web)));
+    // Making the overlay may end before its read-ahead of the second chunk does.
+    let tries = web.manners().requests.iter().filter(|it| it.1 == 1 << 20).count();
+    assert_eq!(fetches(&web), 7 + usize::from(tries == 2));
     assert_eq!(read_through("second", ""), 0);
 
     // What a power cut can leave: zeroes, a short file, and another file's data.
