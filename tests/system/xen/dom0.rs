@@ -18,7 +18,7 @@ static TURN: Mutex<()> = Mutex::new(());
 pub struct Dom0 {
     shell: Guest,
     /// The flags that choose the protocol.
-    pub front_end: &'static str,
+    front_end: &'static str,
     _turn: MutexGuard<'static, ()>,
 }
 
