@@ -9,6 +9,7 @@ pub mod log_limit;
 pub mod logger;
 pub mod new_file;
 pub mod nvme;
+pub mod points;
 pub mod rest;
 pub mod shared_memory;
 pub mod size;

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::atomic::AtomicU64;
 
 use rustix::fs::{FileType, MemfdFlags, SealFlags};
 use rustix::mm::{Advice, madvise};
@@ -29,6 +30,13 @@ pub fn map(file: File, offset: u64, len: u64) -> io::Result<MmapRegion> {
     // It keeps the peer's data out of our core dumps, and failure is harmless.
     let _ = unsafe { madvise(region.as_ptr().cast(), len, Advice::LinuxDontDump) };
     Ok(region)
+}
+
+/// A mapping that every process uses only as atomic words.
+#[inline]
+pub fn words(mapping: &MmapRegion) -> &[AtomicU64] {
+    // SAFETY: a mapping is aligned to a page, and atomics allow others to write it.
+    unsafe { std::slice::from_raw_parts(mapping.as_ptr().cast(), mapping.size() / 8) }
 }
 
 /// Makes a file in memory, full of zeroes, whose size nobody can change.

@@ -8,6 +8,7 @@ use vblkd::base::text::printable;
 use vblkd::ctl::{self, Options};
 
 fn main() -> ExitCode {
+    vblkd::base::points::connect();
     match ctl::run(Options::parse()) {
         // A reader that has seen enough, such as `head`, is no failure.
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {

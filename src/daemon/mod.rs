@@ -24,7 +24,7 @@ use std::time::Instant;
 pub use options::Options;
 
 use crate::base::new_file::NewFile;
-use crate::base::{Context, bus_fault, fail, logger, size};
+use crate::base::{Context, bus_fault, fail, logger, points, size};
 use crate::control::registry::{self, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::Disk;
@@ -50,6 +50,7 @@ enum Door {
 
 /// Does what `arguments` ask for. The process must have no other thread yet.
 pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
+    points::connect();
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let print_capabilities = || writeln!(io::stdout(), "{CAPABILITIES}");
     // The conventions for backend programs have this flag override any other, good or bad.

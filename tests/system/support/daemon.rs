@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 
+use super::points::Points;
 use super::{Driver, Setup, complaint, succeed, wait_until};
 
 /// The program that was built, or the one of its name in `INSTALLED_PROGRAMS`.
@@ -24,6 +25,8 @@ fn program(built: &str) -> Command {
 pub struct Site {
     directory: tempfile::TempDir,
     pub engine: &'static str,
+    /// Every program that runs here obeys these.
+    pub points: Points,
 }
 
 impl Site {
@@ -34,7 +37,7 @@ impl Site {
     pub fn with_engine(engine: &'static str) -> Self {
         let directory = tempfile::Builder::new().prefix("vblkd-").tempdir_in("/var/tmp").unwrap();
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).unwrap();
-        Self { directory, engine }
+        Self { directory, engine, points: Points::new() }
     }
 
     pub fn on_each_engine() -> impl Iterator<Item = Self> {
@@ -70,6 +73,7 @@ impl Site {
         command
             .current_dir(self.path(""))
             .env("VBLKD_RUNTIME_DIR", self.path("run"))
+            .env(vblkd::base::points::VARIABLE, self.points.path())
             .stdin(Stdio::null());
         command
     }

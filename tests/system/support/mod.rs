@@ -6,6 +6,7 @@ pub mod fuse;
 pub mod guest;
 pub mod host;
 pub mod memory;
+pub mod points;
 pub mod released;
 pub mod request;
 pub mod servers;

@@ -1,0 +1,1 @@
+//! The whole life of a disk, from a seed.

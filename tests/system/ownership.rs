@@ -1,0 +1,1 @@
+//! Who may read, copy and change an image, through kills and hand-overs.
