@@ -11,6 +11,7 @@ use super::image_file::Ticket;
 use super::space::Extent;
 use super::tables::Wait;
 use crate::base::lock;
+use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
 use crate::disk::claims::Claim;
 use crate::disk::{Buffers, gate};
@@ -75,6 +76,7 @@ impl Qcow2 {
         self.own_table(window.start)?;
         let mut taken = Vec::new();
         let written = self.plan(&window, &mut taken).and_then(|targets| {
+            point("write.clusters_taken");
             self.write_targets(&targets, payload)?;
             Ok(targets)
         });
@@ -89,6 +91,7 @@ impl Qcow2 {
                 needs = needs.max(blank_since.unwrap_or_else(|| self.file.ticket()));
             }
         }
+        point("write.data_written");
         self.publish(&changes, needs)
     }
 
@@ -217,6 +220,7 @@ impl Qcow2 {
         written.inspect_err(|_| self.give_back(vec![table.clone()]))?;
         let stays_blank = extent.is_blank && shared.is_none();
         self.file.make_stable(if stays_blank { extent.ticket } else { self.file.ticket() })?;
+        point("write.table_written");
         (self.file.patch(top.l1_entry_place(offset), &(table.start | OWNED).to_be_bytes()))
             .inspect_err(|error| {
                 if crate::disk::is_out_of_space(error) {

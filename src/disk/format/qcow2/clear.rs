@@ -11,6 +11,7 @@ use super::lookup::Source;
 use super::space::add_to_runs;
 use super::tables::Wait;
 use crate::base::lock;
+use crate::base::points::point;
 use crate::disk::whole_units;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,6 +95,7 @@ impl Qcow2 {
             let _alone = self.gate.exclude(window.start);
             self.write_changes(&changes)?;
         }
+        point("write.clusters_unmapped");
 
         // A power cut may bring the old entry back. A hole then reads as the zeroes that were
         // asked for, but a device's discarded blocks may not.

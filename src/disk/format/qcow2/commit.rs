@@ -12,6 +12,7 @@ use super::entry::Entry;
 use super::image_file::Ticket;
 use crate::base::lock;
 use crate::base::log_limit::log_limited;
+use crate::base::points::point;
 
 /// Freeing takes a sync. That is worth it before the file grows, once so many clusters wait.
 const WORTH_A_SYNC: u64 = 16;
@@ -47,6 +48,7 @@ impl Qcow2 {
             while !self.tables.defer(change, |backlog| backlog.record(change, geometry)) {
                 self.commit()?;
             }
+            point("write.change_recorded");
         }
         Ok(())
     }
@@ -87,7 +89,9 @@ impl Qcow2 {
         let batch = lock(&self.tables.backlog).batch();
         if !batch.entries.is_empty() {
             self.file.sync()?;
+            point("commit.data_stable");
             self.tables.write(&batch.entries, false)?;
+            point("commit.entries_written");
         }
         let superseded = lock(&self.tables.backlog).forget(batch);
         let Retired { emptied, mut others } = std::mem::take(&mut *lock(&self.retired));
@@ -95,6 +99,7 @@ impl Qcow2 {
         self.file.sync()?;
 
         if !emptied.is_empty() || !others.is_empty() {
+            point("commit.freeing");
             others.iter().for_each(|obsolete| self.gate.drain(obsolete.users.clone()));
             let others = others.into_iter().map(|obsolete| obsolete.host).collect();
             let freed = self.with_space(|space| {

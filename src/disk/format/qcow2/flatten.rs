@@ -9,6 +9,7 @@ use super::entry::Content;
 use super::header::{Header, field};
 use super::tables::Wait;
 use crate::base::fail;
+use crate::base::points::point;
 use crate::disk::format::Format;
 use crate::disk::{Buffers, is_zero};
 
@@ -38,6 +39,7 @@ impl Qcow2 {
             offset = run.end;
             if matches!(content, Content::Below) {
                 self.copy_up(run)?;
+                point("flatten.cluster_copied");
             }
         }
         Ok(window.end)
@@ -55,7 +57,9 @@ impl Qcow2 {
 
     pub(super) fn forget_base(&self) -> io::Result<()> {
         self.commit()?;
+        point("flatten.committed");
         self.file.switch(field::BACKING_NAME, &[0; 12])?;
+        point("flatten.base_unnamed");
         self.tables.chain.end_at_top();
         // Whoever still reads the base holds a pass or a claim.
         self.gate.drain(0..self.size());

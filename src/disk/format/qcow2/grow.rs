@@ -7,6 +7,7 @@ use super::Qcow2;
 use super::backlog::Obsolete;
 use super::clear::Clearing;
 use super::header::{Header, MAX_L1_BYTES, field};
+use crate::base::points::point;
 use crate::base::{fail, lock, size};
 use crate::disk::format::Format;
 
@@ -41,9 +42,12 @@ impl Qcow2 {
         }
         top.set_size(size);
         let grown = (self.clear(old_size..size, Clearing::Zero { unmap: !self.keeps_space }))
+            .inspect(|()| point("resize.cleared"))
             .and_then(|()| self.commit())
+            .inspect(|()| point("resize.committed"))
             .and_then(|()| self.file.patch(field::SIZE, &size.to_be_bytes()));
         grown.inspect_err(|_| top.set_size(old_size))?;
+        point("resize.size_written");
         self.size.store(size, Ordering::Release);
         Ok(())
     }
@@ -66,6 +70,7 @@ impl Qcow2 {
         store.write_bytes(start, &table)?;
         let pointer = [&(entries as u32).to_be_bytes()[..], &start.to_be_bytes()].concat();
         self.file.sync()?;
+        point("resize.l1_table_written");
         self.file.patch(field::L1_TABLE, &pointer)?;
         self.tables.top().adopt_l1_table(start, &table);
         if start != old.start {

@@ -41,6 +41,7 @@ pub use create::create;
 pub use writer::{Lineage, Qcow2Writer};
 
 use super::{Format, FormatKind, Place, Progress};
+use crate::base::points::point;
 use crate::base::{fail, lock};
 use crate::disk::claims::Claims;
 use crate::disk::gate::{self, Gate};
@@ -326,7 +327,9 @@ impl Format for Qcow2 {
         let mut inherited = lock(&self.inherited);
         let Some(journal) = inherited.as_mut() else { return Ok(false) };
         let has_changes = journal.changes().next().is_some();
+        point("recover.before_replay");
         self.replay(journal)?;
+        point("recover.replayed");
         let _committing = lock(&self.committing);
         lock(&self.tables.backlog).journal = inherited.take();
         Ok(has_changes)
