@@ -17,6 +17,7 @@ use serde::Serialize;
 pub use export::export;
 
 use super::host::Host;
+use crate::base::points::point;
 use crate::base::text::printable;
 use crate::base::{Context, fail, size, words};
 use crate::disk::FormatKind;
@@ -197,7 +198,9 @@ pub fn backup(host: &Host, request: &Backup, json: bool) -> io::Result<()> {
     let tokens = jobs
         .iter_mut()
         .map(|(session, _, folder)| (session, folder.last.as_ref().ok().map(|it| it.token)));
+    point("backup.before_instant");
     take_instant(tokens, &request.common)?;
+    point("backup.after_instant");
     run_all(jobs, json, |(mut session, destination, folder)| {
         let parent = folder
             .last
@@ -210,10 +213,10 @@ pub fn backup(host: &Host, request: &Backup, json: bool) -> io::Result<()> {
             parent: parent.clone().ok(),
             token: Some(token),
         };
-        let (bytes, path) = (
-            transfer::run(&mut session, &destination, layout, &request.common)?,
-            destination.publish()?,
-        );
+        let bytes = transfer::run(&mut session, &destination, layout, &request.common)?;
+        point("backup.before_name");
+        let path = destination.publish()?;
+        point("backup.before_commit");
         if let Err(error) = session.commit(token) {
             super::warn(format_args!(
                 "{path} is whole, and the next backup will be a full one: {error}"
