@@ -103,7 +103,8 @@ impl Req {
     /// Puts the request in memory, with untouched bytes around each piece.
     pub fn place(&self, memory: &mut Memory) -> Placed {
         let [readable, writable] = self.cut();
-        let mut content = [&self.header()[..], &self.output].concat().into_iter();
+        let content = [&self.header()[..], &self.output].concat();
+        let mut content = &content[..];
         let (mut image, mut buffers) = (Vec::new(), Vec::new());
         for (index, len) in readable.iter().chain(&writable).copied().enumerate() {
             let start = match self.layout {
@@ -112,9 +113,12 @@ impl Req {
                 Layout::Plain => (image.len() + 1).next_multiple_of(4096),
             };
             let is_writable = index >= readable.len();
-            image.resize(start, UNTOUCHED);
-            image.extend(content.by_ref().take(if is_writable { 0 } else { len }));
-            image.resize(start + len, UNTOUCHED);
+            // Whole slices, which are quick in an unoptimised build too.
+            image.append(&mut vec![UNTOUCHED; start - image.len()]);
+            match is_writable {
+                true => image.append(&mut vec![UNTOUCHED; len]),
+                false => image.extend_from_slice(content.split_off(..len).unwrap()),
+            }
             buffers.push(Descriptor::new(
                 start as u64,
                 len as u32,

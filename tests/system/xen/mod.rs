@@ -10,15 +10,15 @@ macro_rules! require_stand_in {
     };
 }
 
-mod blkfront;
+pub mod blkfront;
 mod dom0;
 mod durability;
-mod host;
+pub mod host;
 mod hostile;
 mod life;
 mod real;
-mod rings;
+pub mod rings;
 mod scsi_commands;
 mod scsi_life;
-mod scsifront;
-mod xenstored;
+pub mod scsifront;
+pub mod xenstored;

@@ -125,13 +125,18 @@ impl Rings {
         let _ = (&self.queues[queue].kick).write(&[1]);
     }
 
-    /// The next response, and its queue.
-    pub fn pop(&mut self) -> Option<(usize, Vec<u8>)> {
-        let queue = (0..self.queues.len()).find(|queue| {
+    /// The first queue that has a response. Those before it ask for an event.
+    pub fn answered(&self) -> Option<usize> {
+        (0..self.queues.len()).find(|queue| {
             let consumed = self.queues[*queue].consumed;
             self.index(*queue, 3).store(consumed.wrapping_add(1), SeqCst);
             self.index(*queue, 2).load(SeqCst) != consumed
-        })?;
+        })
+    }
+
+    /// The next response, and its queue.
+    pub fn pop(&mut self) -> Option<(usize, Vec<u8>)> {
+        let queue = self.answered()?;
         let position = self.queues[queue].consumed;
         self.queues[queue].consumed = position.wrapping_add(1);
         Some((queue, self.read(0, self.slot(queue, position), self.slot_len as usize)))

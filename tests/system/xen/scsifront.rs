@@ -141,18 +141,24 @@ impl Host {
 }
 
 impl Scsifront {
-    /// Connects as a restored guest does, which asks nothing of the unit.
-    pub fn resume(site: &Site, vbd: &Vbd) -> Self {
+    /// Sets the ring and its nodes up, and does not say so yet.
+    pub fn offer(site: &Site, vbd: &Vbd) -> Self {
         vbd.wait_for("state", 2);
         let rings = Rings::new(site, 1, 1, 252);
         vbd.set_front("ring-ref", Rings::page(0, 0));
         vbd.set_front("event-channel", 0);
+        Self { vbd: vbd.clone(), rings, pending: HashMap::new(), next_id: 0 }
+    }
+
+    /// Connects as a restored guest does, which asks nothing of the unit.
+    pub fn resume(site: &Site, vbd: &Vbd) -> Self {
+        let guest = Self::offer(site, vbd);
         vbd.set_front("state", 3);
         vbd.wait_for("state", 4);
         assert_eq!(vbd.get(UNIT_STATE), "3");
         vbd.set_front("state", 4);
         vbd.wait_for(UNIT_STATE, 4);
-        Self { vbd: vbd.clone(), rings, pending: HashMap::new(), next_id: 0 }
+        guest
     }
 
     pub fn prepare(&mut self, command: &Cmd) -> Prepared {

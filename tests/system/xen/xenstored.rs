@@ -4,6 +4,9 @@ use std::collections::BTreeMap;
 use std::io::{Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rustix::net::sockopt::{Timeout, set_socket_timeout};
 
 use crate::support::*;
 
@@ -89,11 +92,16 @@ impl Xenstored {
     pub fn start(site: &Site) -> Self {
         let (listener, store) =
             (UnixListener::bind(site.path("xenstored")).unwrap(), Self::default());
-        let shared = store.clone();
+        let shared = Arc::downgrade(&store.0);
+        // The thread ends with the store, since a long test makes thousands.
+        set_socket_timeout(&listener, Timeout::Recv, Some(Duration::from_secs(1))).unwrap();
         std::thread::spawn(move || {
             for stream in listener.incoming() {
-                let store = shared.clone();
-                std::thread::spawn(move || store.serve(Arc::new(stream.unwrap())));
+                let Some(store) = shared.upgrade().map(Self) else { return };
+                if let Ok(stream) = stream {
+                    stream.set_read_timeout(None).unwrap();
+                    std::thread::spawn(move || store.serve(Arc::new(stream)));
+                }
             }
         });
         store
@@ -107,7 +115,9 @@ impl Xenstored {
             let [kind, _, _, len] =
                 [0, 1, 2, 3].map(|at| u32::from_ne_bytes(header.as_chunks().0[at]));
             let mut payload = vec![0; len as usize];
-            (&*stream).read_exact(&mut payload).unwrap();
+            if (&*stream).read_exact(&mut payload).is_err() {
+                break;
+            }
             let payload = String::from_utf8(payload).unwrap();
             let is_inside = transaction.is_some();
             let mut tree = transaction.take().unwrap_or_else(|| self.0.lock().unwrap());
