@@ -208,8 +208,12 @@ impl<'d> DiskQueue<'d> {
     fn land(&mut self, flight: Flight<'d>, moved: io::Result<usize>) {
         let Flight { operation, file, len, writes_through, _passes: passes, .. } = flight;
         drop(passes);
+        let is_failed_write = moved.is_err() && operation.action == Action::Write;
+        if is_failed_write {
+            file.note_failed_write();
+        }
         match moved {
-            Ok(moved) if moved == len && writes_through && file.is_known_sound() => {
+            Ok(moved) if moved == len && writes_through && file.has_written_through() => {
                 self.ready.push_back(Completion { operation, result: Ok(()) })
             }
             Err(error) if writes_through && is_failed_sync(&error) => {
@@ -218,6 +222,10 @@ impl<'d> DiskQueue<'d> {
                 self.hand_to_pool(Lane::Sync, operation);
             }
             Ok(moved) if moved == len => self.transfer(operation),
+            // Its error may be that of an earlier write, which the blocking path puts on record.
+            Err(_) if is_failed_write && !file.is_known_sound() => {
+                self.hand_to_pool(Lane::Write, operation)
+            }
             Err(error) if !needs_second_look(&error) => {
                 self.ready.push_back(Completion { operation, result: Err(error) })
             }

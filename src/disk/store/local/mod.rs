@@ -73,13 +73,14 @@ impl LocalFile {
     /// Takes over a file that is already open.
     pub fn from_file(file: File, path: &Path, access: Access, direct: bool) -> io::Result<Self> {
         let properties = probe::prepare(&file, access, direct)?;
-        let is_watched = access == Access::ReadWrite
-            && matches!(properties.cache, Cache::Other | Cache::LocalWriteBack);
+        // Direct I/O is watched too: the page cache may hold what another program has written.
+        let is_watched = access == Access::ReadWrite && properties.cache != Cache::Resident;
+        let watch = || WriteBackWatch::open(path, &file, properties.is_overlay);
         let host = Self {
             birthmarks: Birthmarks::of(&file)?,
             sharing: Sharing::Exclusive,
             claim: None,
-            write_back: is_watched.then(|| WriteBackWatch::open(path, &file)).transpose()?,
+            write_back: is_watched.then(watch).transpose()?,
             file,
             path: path.to_owned(),
             length: AtomicU64::new(0),
@@ -151,9 +152,18 @@ impl LocalFile {
         }
     }
 
-    /// Records a lost write at once, so that a successor knows of it even if no flush comes.
+    /// Learns that a write has failed, perhaps with the kernel's one report of an earlier loss.
+    #[cold]
+    pub fn note_failed_write(&self) {
+        if let Some(watch) = &self.write_back {
+            watch.note_failed_write();
+        }
+    }
+
+    /// Records such a loss at once, so that a successor knows of it even if no flush comes.
     fn notice_lost_writes(&self) {
-        if let Some(Err(error)) = self.write_back.as_ref().map(|watch| watch.check(&self.syncs)) {
+        let Some(watch) = &self.write_back else { return };
+        if let Err(error) = watch.check_after_failure(&self.syncs) {
             log_limited!(
                 Error,
                 "{self} has lost written data, so flushes fail from now on: {error}"
@@ -183,8 +193,18 @@ impl LocalFile {
     /// an earlier loss to that write in place of a sync, or this one's to a sync in its place.
     #[inline]
     pub fn can_write_through(&self) -> bool {
-        let notices_losses = self.write_back.is_some() || self.properties.cache == Cache::Bypassed;
-        notices_losses && !self.properties.blocks_io_uring
+        let is_prompt = self.write_back.as_ref().is_some_and(WriteBackWatch::is_prompt);
+        (is_prompt || self.properties.cache == Cache::Bypassed) && !self.properties.blocks_io_uring
+    }
+
+    /// Whether such a write that has succeeded is known to be stable. A direct one is always told
+    /// of its own loss.
+    #[inline]
+    pub fn has_written_through(&self) -> bool {
+        match self.properties.cache {
+            Cache::Bypassed => !self.syncs.has_failed(),
+            _ => self.is_known_sound(),
+        }
     }
 
     /// Whether no write has been lost, as far as that can be told without waiting.
@@ -281,8 +301,10 @@ impl Store for LocalFile {
 
     fn sync(&self) -> io::Result<()> {
         self.syncs.run(|| {
-            self.slow_call(|| self.file.sync_data())?;
-            self.write_back.as_ref().map_or(Ok(()), |watch| watch.check(&self.syncs))
+            self.slow_call(|| match &self.write_back {
+                Some(watch) => watch.sync(&self.file, &self.syncs),
+                None => self.file.sync_data(),
+            })
         })
     }
 

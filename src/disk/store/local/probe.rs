@@ -32,6 +32,8 @@ pub enum Cache {
 pub struct Properties {
     /// Whether this is a block device, not a regular file.
     pub is_block_device: bool,
+    /// Whether it is on overlayfs, which passes calls on to a file that we cannot see.
+    pub is_overlay: bool,
     /// The sysfs directory of the whole device that holds the data, if there is one.
     pub device_directory: Option<PathBuf>,
     /// The storage's own sizes.
@@ -162,6 +164,7 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
     );
     Ok(Properties {
         is_block_device: false,
+        is_overlay: filesystem == libc::OVERLAYFS_SUPER_MAGIC,
         device_directory: sysfs_directory(metadata.dev()).map(whole_device),
         topology: Topology {
             logical_block: SECTOR as u32,
@@ -206,6 +209,7 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
     let physical_block = rustix::fs::ioctl_blkpbszget(device)?;
     Ok(Properties {
         is_block_device: true,
+        is_overlay: false,
         topology: Topology {
             logical_block: rustix::fs::ioctl_blksszget(device)?,
             physical_block,

@@ -162,6 +162,7 @@ impl LocalFile {
             Ok(moved) => return Ok(moved),
             Err(error) => self.explain(error, offset, None),
         };
+        self.note_failed_write();
         self.notice_lost_writes();
         // A device that has shrunk calls itself full.
         self.notice_truncation();

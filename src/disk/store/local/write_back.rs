@@ -1,14 +1,15 @@
 //! Learns of every write that the kernel failed to write back.
 //!
 //! The kernel reports such an error once to each open file. NFS reports it to whichever call comes
-//! first, and any filesystem to a write with `RWF_DSYNC`. After a write has taken it the next sync
-//! succeeds. An open file that is used for nothing else misses none.
+//! first, and any filesystem to a write that syncs: one with `RWF_DSYNC`, or any on a `sync` mount.
+//! After a write has taken it the next sync succeeds. An open file that is never written misses none.
 
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Mutex, MutexGuard};
 
 use crate::base::{Context, fail, lock};
@@ -16,11 +17,17 @@ use crate::disk::store::SyncHistory;
 
 /// A second open file of an image.
 #[derive(Debug)]
-pub struct WriteBackWatch(Mutex<File>);
+pub struct WriteBackWatch {
+    file: Mutex<File>,
+    /// On overlayfs the errors belong to the upper file, and only a sync reaches that.
+    needs_sync: bool,
+    /// Whether a write has failed, and so may have taken a report, since that was last looked into.
+    has_failed_write: AtomicBool,
+}
 
 impl WriteBackWatch {
     /// Opens `path` again, which must still be `image`.
-    pub fn open(path: &Path, image: &File) -> io::Result<Self> {
+    pub fn open(path: &Path, image: &File, needs_sync: bool) -> io::Result<Self> {
         let file = OpenOptions::new()
             .read(true)
             .custom_flags(libc::O_NONBLOCK)
@@ -30,31 +37,56 @@ impl WriteBackWatch {
         if identity(&file)? != identity(image)? {
             fail!("it was replaced while it was being opened; try again");
         }
-        Ok(Self(Mutex::new(file)))
+        Ok(Self { file: Mutex::new(file), needs_sync, has_failed_write: AtomicBool::new(false) })
     }
 
-    /// Fails if a write has been lost since the last call, which `history` then remembers.
-    pub fn check(&self, history: &SyncHistory) -> io::Result<()> {
-        Self::collect(&lock(&self.0), history)
+    /// Whether a loss can be learnt of without a sync.
+    #[inline]
+    pub fn is_prompt(&self) -> bool {
+        !self.needs_sync
     }
 
-    /// Whether [`Self::check`] has passed, which it does not if that would mean waiting.
+    /// Syncs `image`, and fails if a write has been lost, whichever call was told of it.
+    pub fn sync(&self, image: &File, history: &SyncHistory) -> io::Result<()> {
+        if !self.needs_sync {
+            image.sync_data()?;
+        }
+        self.collect(&lock(&self.file), history)
+    }
+
+    /// Has the next [`Self::check_after_failure`] look for a loss.
+    pub fn note_failed_write(&self) {
+        self.has_failed_write.store(true, Ordering::Release);
+    }
+
+    /// Fails if a write has failed and one has been lost, which `history` then remembers.
+    pub fn check_after_failure(&self, history: &SyncHistory) -> io::Result<()> {
+        if !self.has_failed_write.load(Ordering::Acquire) {
+            return Ok(());
+        }
+        let file = lock(&self.file);
+        self.has_failed_write.store(false, Ordering::Release);
+        self.collect(&file, history)
+    }
+
+    /// Whether no write has been lost. It is `false` too if finding out would mean waiting.
     pub fn passes_at_once(&self, history: &SyncHistory) -> bool {
-        self.0.try_lock().is_ok_and(|file| Self::collect(&file, history).is_ok())
+        self.is_prompt()
+            && self.file.try_lock().is_ok_and(|file| self.collect(&file, history).is_ok())
     }
 
     /// The lock is held until the failure is on record, or a sync could pass in between.
-    fn collect(file: &MutexGuard<'_, File>, history: &SyncHistory) -> io::Result<()> {
-        // Waiting for a range in which there are no pages does nothing but collect the error.
-        // SAFETY: the call takes no pointer.
-        let result = unsafe {
-            libc::sync_file_range(file.as_raw_fd(), 1 << 62, 1, libc::SYNC_FILE_RANGE_WAIT_BEFORE)
-        };
-        if result == 0 {
-            return Ok(());
-        }
-        let error = io::Error::last_os_error();
-        history.mark_failed();
-        Err(error)
+    fn collect(&self, file: &MutexGuard<'_, File>, history: &SyncHistory) -> io::Result<()> {
+        let result = if self.needs_sync { file.sync_data() } else { take_error(file) };
+        result.inspect_err(|_| history.mark_failed())
     }
+}
+
+/// Waiting for a range in which there are no pages does nothing but collect the error.
+fn take_error(file: &File) -> io::Result<()> {
+    // SAFETY: the call takes no pointer.
+    let result = unsafe {
+        libc::sync_file_range(file.as_raw_fd(), 1 << 62, 1, libc::SYNC_FILE_RANGE_WAIT_BEFORE)
+    };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
