@@ -71,6 +71,10 @@ pub struct NetworkOptions {
     pub cache_directory: PathBuf,
     /// The most that may be kept there.
     pub cache_bytes: u64,
+    /// The [version](Remote::version) that a URL had when its overlay was made.
+    pub pinned: Option<String>,
+    /// The SHA-256 that a URL's file must have, in lower-case hexadecimal.
+    pub sha256: Option<String>,
 }
 
 /// The helper, which ends when its socket closes.
@@ -209,6 +213,11 @@ impl Remote {
         self.facts.version.as_deref()
     }
 
+    /// Checks a little more of a URL against its SHA-256. Returns whether nothing is left to check.
+    pub fn verify_more(&self) -> io::Result<bool> {
+        Ok(self.version().is_none() || self.call(Verb::Verify, 0, 0)? != 0)
+    }
+
     /// The length of its blocks, which is one byte if it has none.
     pub fn alignment(&self) -> u64 {
         self.facts.alignment
@@ -341,6 +350,8 @@ impl<'a> Mission<'a> {
             creates: false,
             cache: (options.purpose != Purpose::Check)
                 .then(|| (network.cache_directory.clone(), network.cache_bytes)),
+            pinned: network.pinned.clone(),
+            sha256: network.sha256.clone(),
         }
     }
 }

@@ -65,10 +65,12 @@ pub enum Verb {
     /// The value is whether it would.
     ProbeLock,
     Unlock,
+    /// Hashes the next part of a URL. The value is whether all of it has been found right.
+    Verify,
 }
 
 impl Verb {
-    const ALL: [Self; 12] = [
+    const ALL: [Self; 13] = [
         Self::Read,
         Self::Write,
         Self::WriteThrough,
@@ -81,6 +83,7 @@ impl Verb {
         Self::Lock,
         Self::ProbeLock,
         Self::Unlock,
+        Self::Verify,
     ];
 
     pub fn has_data(self) -> bool {

@@ -37,6 +37,10 @@ pub struct Mission<'a> {
     pub creates: bool,
     /// The directory for the parts of a URL, and its limit.
     pub cache: Option<(PathBuf, u64)>,
+    /// The version that a URL must have.
+    pub pinned: Option<String>,
+    /// The SHA-256 that its file must have.
+    pub sha256: Option<String>,
 }
 
 /// A client of one protocol.
