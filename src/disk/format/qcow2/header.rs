@@ -38,8 +38,9 @@ pub const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
 const BITMAPS_EXTENSION: u64 = 0x2385_2875;
 /// Our own, which names a backup.
 pub const TOKEN_EXTENSION: u64 = u32::from_be_bytes(*b"vbk1") as u64;
-/// Our own, which pins a base. The last one counts.
+/// Our own, which pin a base: versions 1 and 2.
 pub const PIN_EXTENSION: u64 = u32::from_be_bytes(*b"vbp1") as u64;
+pub const PIN_2_EXTENSION: u64 = u32::from_be_bytes(*b"vbp2") as u64;
 const DATA_FILE_EXTENSION: u64 = 0x4441_5441;
 
 const V2_LEN: u64 = 72;
@@ -142,6 +143,8 @@ pub struct Header {
     pub links: Links,
     pub token: Option<u64>,
     pub pin: Option<Pin>,
+    /// The type and the data of each extension that pins a base.
+    pub pins: Vec<(u64, Vec<u8>)>,
     /// Where another extension would go.
     pub extensions_end: u64,
 }
@@ -229,6 +232,7 @@ impl Header {
             bitmaps: None,
             token: None,
             pin: None,
+            pins: Vec::new(),
             extensions_end: 0,
             links: Links::default(),
         })
@@ -253,7 +257,10 @@ impl Header {
                     self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
                 }
                 TOKEN_EXTENSION => self.token = Some(number(data, 0, 8)),
-                PIN_EXTENSION => self.pin = Some(Pin(data.to_vec())),
+                kind @ (PIN_EXTENSION | PIN_2_EXTENSION) => {
+                    self.pin = Some(Pin(data.to_vec()));
+                    self.pins.push((kind, data.to_vec()));
+                }
                 DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
                 BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
                     self.bitmaps =
