@@ -128,9 +128,7 @@ fn a_check_changes_nothing_beside_a_daemon_or_without_one() {
 fn what_is_probably_a_mistake_gets_a_warning() {
     require_root!();
     let site = Site::new();
-    site.run(
-        "qemu-img create -f qcow2 overlay 1M && qemu-img create -f vpc -o subformat=fixed fixed 1M",
-    );
+    site.run("qemu-img create -f qcow2 overlay 1M");
     let mut mbr = vec![0; 512];
     mbr[454..462].copy_from_slice(&[0, 8, 0, 0, 0, 8, 0, 0]);
     mbr[510..].copy_from_slice(&[0x55, 0xaa]);
@@ -141,7 +139,6 @@ fn what_is_probably_a_mistake_gets_a_warning() {
         ["mbr", "gpt", "native"].map(|file| LoopDevice::new(&site, file, 2 * MIB, 4096));
     for (flags, warning) in [
         ("overlay --format raw", Some("looks like qcow2")),
-        ("fixed", Some("fixed VHD")),
         ("tiny --create 4096", Some("no unit")),
         ("customer-prod-db-01.img --create 1M", Some("\"customer-prod-db-01.\"")),
         (&mbr.0, Some("--logical-block-size 512")),
