@@ -4,6 +4,7 @@ mod bitmaps;
 mod crashes;
 mod kinds;
 mod refusals;
+mod replay;
 mod space;
 
 use crate::support::workload::Content;

@@ -12,7 +12,6 @@ use super::references;
 use super::tables::Wait;
 use crate::base::lock;
 use crate::base::log_limit::log_limited;
-use crate::disk::format::Format;
 
 impl Qcow2 {
     /// Makes the changes of `journal`. No operation may be in flight.
@@ -41,12 +40,21 @@ impl Qcow2 {
         Ok(())
     }
 
+    /// The first cluster of the disk that no record can be for. A resize hides the backing file
+    /// in the new space before the header has the new size, so only the L1 table bounds them.
+    fn end_of_records(&self) -> io::Result<u64> {
+        let Header { l1_table, geometry, .. } = Header::read(&*self.file.store)?;
+        let reach = (l1_table.end - l1_table.start) / 8 * geometry.table_span();
+        Ok(reach >> geometry.cluster_bits)
+    }
+
     /// The changes that the file lacks, or `None` if they are not ones that we could have made.
     fn credible_changes(&self, journal: &Journal) -> io::Result<Option<Vec<Change>>> {
         let (geometry, top) = (self.geometry(), self.tables.top());
         let (mut changes, mut newest, mut taken) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
+        let end = self.end_of_records()?;
         for change @ Change { cluster, old, new } in journal.changes() {
-            if cluster >= self.size().div_ceil(geometry.cluster_size()) {
+            if cluster >= end {
                 return Ok(None);
             }
             let offset = cluster << geometry.cluster_bits;
