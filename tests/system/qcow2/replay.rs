@@ -1,10 +1,13 @@
 //! Kills in the narrow windows in which the journal and the image disagree.
 
+use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
 use super::{FLAGS, check};
-use crate::support::driver::Resume;
+use crate::support::driver::{JOURNAL_BYTES, Resume};
 use crate::support::*;
+
+const CLUSTER: u64 = 64 * KIB;
 
 fn restart(site: &Site, driver: &mut Driver) -> Daemon {
     let daemon = site.start(FLAGS);
@@ -45,4 +48,84 @@ fn a_kill_during_a_resize_loses_no_write() {
             check(&site, "disk.img", true);
         }
     }
+}
+
+/// Each kind of overlay, with an offset in the first cluster and with one in the next.
+fn overlays() -> impl Iterator<Item = (Site, u64)> {
+    let kinds = ["compat=1.1", "compat=0.10", "extended_l2=on", "data_file=data"];
+    kinds.into_iter().flat_map(|options| [(options, 0), (options, CLUSTER)]).map(|(options, at)| {
+        println!("{options}, and the last write at {at}");
+        let site = Site::new();
+        site.write("base.raw", vec![1; 1 << 20]);
+        site.run(&format!("qemu-img create -f qcow2 -o {options} -b base.raw -F raw disk.img"));
+        (site, at)
+    })
+}
+
+fn discard_and_write(driver: &mut Driver, offset: u64) {
+    driver.ok(&Req::ranges(kind::DISCARD, &[(0, CLUSTER, 0)]));
+    driver.ok(&Req::write(offset, &[3; 512]));
+}
+
+fn expect_last_write(site: &Site, driver: &mut Driver, offset: u64) {
+    let daemon = restart(site, driver);
+    driver.expect(offset, &[3; 512]);
+    driver.ok(&Req::flush());
+    daemon.stop();
+    check(site, "disk.img", true);
+}
+
+/// Where the journal has the number of the oldest record that the image may lack.
+fn word_2(driver: &Driver) -> (&std::fs::File, u64) {
+    let (shape, file) = driver.inflight.as_ref().unwrap();
+    (file, shape.mmap_size - JOURNAL_BYTES + 16)
+}
+
+#[test]
+fn records_that_the_image_has_already_do_not_outlive_the_replay() {
+    require_program!("qemu-img");
+    for (site, offset) in overlays() {
+        let (daemon, mut driver) = site.serve(FLAGS);
+        driver.ok(&Req::write(0, &[2; 512]));
+        // A flush of the guest's own would be repeated, and empty the journal.
+        kill_during(&site, daemon, "resize disk", "commit.entries_written");
+        let daemon = restart(&site, &mut driver);
+        driver.expect(0, &[2; 512]);
+        discard_and_write(&mut driver, offset);
+        daemon.kill();
+        let ((file, at), mut oldest) = (word_2(&driver), [0; 8]);
+        file.read_exact_at(&mut oldest, at).unwrap();
+        expect_last_write(&site, &mut driver, offset);
+        assert_eq!(u64::from_ne_bytes(oldest), 1);
+    }
+}
+
+/// Version 0.2 kept such records, and discarded their clusters all the same.
+#[test]
+fn a_record_of_a_cluster_that_was_discarded_since_is_passed_over() {
+    require_program!("qemu-img");
+    for (site, offset) in overlays() {
+        let (daemon, mut driver) = site.serve(FLAGS);
+        driver.ok(&Req::write(0, &[2; 512]));
+        driver.ok(&Req::flush());
+        discard_and_write(&mut driver, offset);
+        daemon.kill();
+        let (file, at) = word_2(&driver);
+        file.write_all_at(&[0; 8], at).unwrap();
+        expect_last_write(&site, &mut driver, offset);
+    }
+}
+
+#[test]
+fn zeroes_that_another_program_wrote_do_not_pass_for_a_discard() {
+    require_program!("qemu-io");
+    let (site, _) = overlays().next().unwrap();
+    let (daemon, mut driver) = site.serve(FLAGS);
+    driver.ok(&Req::write(0, &[2; 512]));
+    daemon.kill();
+    wait_until("its I/O has ended", || !host::is_locked(&site, "disk.img"));
+    site.run("qemu-io -c 'write -z 0 64K' disk.img");
+    let daemon = restart(&site, &mut driver);
+    assert_eq!(driver.status(&Req::flush()), IOERR);
+    daemon.wait_for_log("are lost");
 }

@@ -48,46 +48,53 @@ impl Qcow2 {
         Ok(reach >> geometry.cluster_bits)
     }
 
-    /// The changes that the file lacks, or `None` if they are not ones that we could have made.
+    /// The change that each cluster of the journal still needs, or `None` if the records are not
+    /// ones that we could have made.
+    ///
+    /// A cluster that needs none gets one that changes nothing. That puts it in the backlog, so
+    /// that no discard changes its entry before a commit has dropped its records.
     fn credible_changes(&self, journal: &Journal) -> io::Result<Option<Vec<Change>>> {
         let (geometry, top) = (self.geometry(), self.tables.top());
-        let (mut changes, mut newest, mut taken) = (Vec::new(), BTreeMap::new(), BTreeSet::new());
+        let (mut changes, mut taken) = (Vec::new(), BTreeSet::new());
         let end = self.end_of_records()?;
-        for change @ Change { cluster, old, new } in journal.changes() {
+        for (cluster, history) in histories(journal) {
             if cluster >= end {
                 return Ok(None);
             }
             let offset = cluster << geometry.cluster_bits;
-            let present: Entry = match newest.get(&cluster) {
-                Some(entry) => *entry,
-                None => self.tables.entry(0, cluster, Wait::IfNeeded)?,
-            };
-            if present != old {
-                // A commit was cut short after it had written this entry.
-                newest.insert(cluster, present);
+            if top.table(offset).is_err() || top.l1_entry(offset) & OWNED == 0 {
+                return Ok(None);
+            }
+            let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
+            let new = history[history.len() - 1];
+            let host = new.owned_host(geometry).filter(|host| {
+                new.descriptor == host | OWNED && host.is_multiple_of(geometry.cluster_size())
+            });
+            let Some(host) = host else { return Ok(None) };
+            // A commit that was cut short may have written any of the entries.
+            let is_ours = history.contains(&old);
+            if old == new || !is_ours && self.was_discarded(old, host) {
+                changes.push(Change { cluster, old, new: old });
                 continue;
             }
-            let Some(host) = new.owned_host(geometry) else { return Ok(None) };
-            let is_plain =
-                new.descriptor == host | OWNED && host.is_multiple_of(geometry.cluster_size());
             let is_placed = match old.owned_host(geometry) {
                 Some(old_host) => host == old_host,
                 None if geometry.has_data_file => host == offset,
                 None => taken.insert(host >> geometry.cluster_bits),
             };
-            if !is_plain
-                || !is_placed
-                || !top.has_table(offset)
-                || top.l1_entry(offset) & OWNED == 0
-            {
+            if !is_ours || !is_placed {
                 return Ok(None);
             }
-            newest.insert(cluster, new);
-            changes.push(change);
+            changes.push(Change { cluster, old, new });
         }
-        let outcome: BTreeMap<u64, Entry> =
-            journal.changes().map(|it| (it.cluster, it.new)).collect();
-        Ok((outcome == newest && self.are_orphans(&taken)?).then_some(changes))
+        Ok(self.are_orphans(&taken)?.then_some(changes))
+    }
+
+    /// Whether a discard has taken the cluster at `host` from an entry that is now `present`.
+    /// Version 0.2 could do that while the journal still had the cluster's records.
+    fn was_discarded(&self, present: Entry, host: u64) -> bool {
+        present == Entry::unmapped(self.geometry())
+            && self.file.data.is_hole(host..host + self.geometry().cluster_size())
     }
 
     /// Whether each of `clusters` is counted once, and nothing points to it.
@@ -113,4 +120,18 @@ impl Qcow2 {
         })?;
         Ok(are_orphans)
     }
+}
+
+/// The entries that each cluster of `journal` has had, oldest first.
+fn histories(journal: &Journal) -> BTreeMap<u64, Vec<Entry>> {
+    let mut histories: BTreeMap<u64, Vec<Entry>> = BTreeMap::new();
+    for Change { cluster, old, new } in journal.changes() {
+        let history = histories.entry(cluster).or_default();
+        // A gap is a discard, which has made the earlier records void.
+        if history.last() != Some(&old) {
+            *history = vec![old];
+        }
+        history.push(new);
+    }
+    histories
 }
