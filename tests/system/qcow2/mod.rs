@@ -7,6 +7,8 @@ mod refusals;
 mod replay;
 mod space;
 
+use std::os::unix::fs::FileExt;
+
 use crate::support::workload::Content;
 use crate::support::*;
 
@@ -29,6 +31,12 @@ pub fn check(site: &Site, image: &str, may_leak: bool) {
 fn read_with_qemu(site: &Site, image: &str) -> Vec<u8> {
     site.run(&format!("qemu-img convert -U -f qcow2 -O raw {image} as-read.raw"));
     site.read("as-read.raw")
+}
+
+/// Overwrites some bytes of the image.
+fn poke(site: &Site, offset: u64, bytes: &[u8]) {
+    let image = std::fs::File::options().write(true).open(site.path("disk.img")).unwrap();
+    image.write_all_at(bytes, offset).unwrap();
 }
 
 /// Takes turns with `qemu-io` at changing an image that `make` has made from `base.raw`.

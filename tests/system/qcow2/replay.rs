@@ -3,7 +3,7 @@
 use std::os::unix::fs::FileExt;
 use std::process::Stdio;
 
-use super::{FLAGS, check};
+use super::{FLAGS, check, poke};
 use crate::support::driver::{JOURNAL_BYTES, Resume};
 use crate::support::*;
 
@@ -128,4 +128,31 @@ fn zeroes_that_another_program_wrote_do_not_pass_for_a_discard() {
     let daemon = restart(&site, &mut driver);
     assert_eq!(driver.status(&Req::flush()), IOERR);
     daemon.wait_for_log("are lost");
+}
+
+#[test]
+fn damage_elsewhere_in_the_image_does_not_stop_a_replay() {
+    require_program!("qemu-io");
+    let (l1_table, l2_table) = (3 * CLUSTER, 4 * CLUSTER);
+    for (at, entry, offset) in [
+        (l2_table + 80, 1 << 63 | 1 << 40, None),
+        (l2_table + 80, 1 << 62 | 1 << 40, Some(10 * CLUSTER)),
+        (l2_table + 80, 1 << 63 | (5 * CLUSTER + 512), Some(10 * CLUSTER)),
+        (l1_table + 8, 1 << 63 | 1 << 40, None),
+        (l1_table + 8, 1 << 63 | 1 << 40 | 512, Some(512 * MIB)),
+    ] {
+        println!("{entry:#x} at {at:#x}");
+        let site = Site::new();
+        site.run("qemu-img create -f qcow2 disk.img 1G && qemu-io -c 'write -P 1 0 64K' disk.img");
+        poke(&site, at, &u64::to_be_bytes(entry));
+        let (daemon, mut driver) = site.serve(FLAGS);
+        driver.ok(&Req::write(CLUSTER, &[2; 512]));
+        daemon.kill();
+        let _daemon = restart(&site, &mut driver);
+        driver.expect(CLUSTER - 512, &[[1; 512], [2; 512]].concat());
+        driver.ok(&Req::flush());
+        if let Some(damaged) = offset {
+            assert_eq!(driver.status(&Req::read(damaged, 512)), IOERR);
+        }
+    }
 }

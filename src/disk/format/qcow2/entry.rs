@@ -79,6 +79,11 @@ impl Entry {
         self.host(geometry).filter(|_| self.descriptor & OWNED != 0)
     }
 
+    /// Whether it points into the middle of a cluster, and so cannot be followed.
+    pub fn is_misaligned(self, geometry: &Geometry) -> bool {
+        self.host(geometry).is_some_and(|host| !host.is_multiple_of(geometry.cluster_size()))
+    }
+
     /// The bytes of the image file to which it holds a counted reference.
     pub fn footprint(self, geometry: &Geometry) -> Option<Range<u64>> {
         if self.is_compressed() {

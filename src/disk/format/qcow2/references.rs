@@ -1,17 +1,22 @@
 //! Finds every reference to a cluster of the file, in time that the file's length bounds.
+//!
+//! A walk goes on past damage, and leaves out what it cannot follow.
 
-use std::collections::BTreeMap;
 use std::io;
 use std::ops::Range;
 
 use super::bitmaps::read_directory;
 use super::entry::{Entry, OFFSET};
-use super::header::{Header, MAX_L1_BYTES, damaged, number, read_table};
+use super::header::{Header, MAX_L1_BYTES, number, read_table};
 use crate::disk::Store;
 
 const MAX_SNAPSHOTS: u64 = 65_536;
 const MAX_SNAPSHOT_EXTRA_BYTES: u64 = 1024;
-const MAX_L2_TABLES: usize = 1 << 20;
+/// The most that is read of the tables of snapshots and bitmaps, which bounds the memory too.
+const MAX_FURTHER_TABLE_BYTES: u64 = 64 << 20;
+
+/// The first thing that a walk found damaged, if any.
+pub type Damage = Option<&'static str>;
 
 struct Walk<'w> {
     file: &'w dyn Store,
@@ -19,6 +24,7 @@ struct Walk<'w> {
     visit: &'w mut dyn FnMut(Range<u64>, u32),
     /// Tables of pointers do not overlap, so together they fit the file.
     table_budget: u64,
+    damage: Damage,
 }
 
 /// Calls `visit` with runs of clusters, and how many references to each it has found.
@@ -26,90 +32,117 @@ pub fn walk(
     file: &dyn Store,
     header: &Header,
     visit: &mut dyn FnMut(Range<u64>, u32),
-) -> io::Result<()> {
-    let table_budget = file.length().next_multiple_of(header.geometry.cluster_size());
-    let mut walk = Walk { file, header, visit, table_budget };
-    walk.count(&(0..1), 1)?;
-    walk.count_with_pointees(&header.reftable)?;
-    let (directory, bitmaps) = read_directory(file, header)?;
-    walk.count(&directory, 1)?;
-    bitmaps.iter().try_for_each(|bitmap| walk.count_with_pointees(&bitmap.table))?;
-
+) -> io::Result<Damage> {
+    let table_budget = file.length().min(MAX_FURTHER_TABLE_BYTES);
+    let mut walk = Walk { file, header, visit, table_budget, damage: None };
+    let mut l2_tables = walk.count_metadata()?;
     // Snapshots share most of their L2 tables, and each is read once.
-    let mut l2_tables: BTreeMap<u64, u32> = BTreeMap::new();
-    for l1_table in walk.l1_tables()? {
-        for table in walk.pointers(&l1_table)? {
-            let users = l2_tables.entry(table).or_default();
-            *users = users.saturating_add(1);
-            if l2_tables.len() > MAX_L2_TABLES {
-                return Err(damaged("an L1 table"));
-            }
-        }
+    l2_tables.sort_unstable();
+    for users in l2_tables.chunk_by(u64::eq) {
+        walk.count_l2_table(users[0], users.len() as u32)?;
     }
-    l2_tables.into_iter().try_for_each(|(table, users)| walk.count_l2_table(table, users))
+    Ok(walk.damage)
 }
 
 impl Walk<'_> {
-    fn count(&mut self, bytes: &Range<u64>, references: u32) -> io::Result<()> {
+    fn note(&mut self, damaged: &'static str) {
+        self.damage.get_or_insert(damaged);
+    }
+
+    fn count(&mut self, bytes: &Range<u64>, references: u32) {
         if !bytes.is_empty() {
             if bytes.start >= self.file.length() {
-                return Err(damaged("a table that points past the end of the file"));
+                self.note("a table that points past the end of the file");
             }
             (self.visit)(self.header.geometry.clusters(bytes), references);
         }
-        Ok(())
+    }
+
+    /// Counts all but the L2 tables and the data. Returns where each L1 entry points.
+    fn count_metadata(&mut self) -> io::Result<Vec<u64>> {
+        let Header { reftable, l1_table, .. } = self.header;
+        self.count(&(0..1), 1);
+        self.count_with_pointees(reftable)?;
+        let (directory, bitmaps) = read_directory(self.file, self.header)?;
+        self.count(&directory, 1);
+        for bitmap in bitmaps {
+            if self.affords(&bitmap.table) {
+                self.count_with_pointees(&bitmap.table)?;
+            }
+        }
+        let mut l2_tables = self.pointers(l1_table)?;
+        for l1_table in self.snapshots()? {
+            if self.affords(&l1_table) {
+                l2_tables.extend(self.pointers(&l1_table)?);
+            }
+        }
+        Ok(l2_tables)
+    }
+
+    fn affords(&mut self, table: &Range<u64>) -> bool {
+        let left = self.table_budget.checked_sub(table.end - table.start);
+        match left {
+            Some(left) => self.table_budget = left,
+            None => self.note("a table of a snapshot or a bitmap"),
+        }
+        left.is_some()
     }
 
     /// Counts `table`, and returns the offsets in it.
-    fn pointers(&mut self, table: &Range<u64>) -> io::Result<impl Iterator<Item = u64> + use<>> {
-        let left = self.table_budget.checked_sub(table.end - table.start);
-        self.table_budget = left.ok_or_else(|| damaged("a table that overlaps another"))?;
-        self.count(table, 1)?;
+    fn pointers(&mut self, table: &Range<u64>) -> io::Result<Vec<u64>> {
+        self.count(table, 1);
         let offsets = read_table(self.file, table)?.into_iter().map(|entry| entry & OFFSET);
-        Ok(offsets.filter(|offset| *offset != 0))
+        Ok(offsets.filter(|offset| *offset != 0).collect())
     }
 
     fn count_with_pointees(&mut self, table: &Range<u64>) -> io::Result<()> {
-        self.pointers(table)?.try_for_each(|offset| self.count(&(offset..offset + 1), 1))
+        self.pointers(table)?.into_iter().for_each(|offset| self.count(&(offset..offset + 1), 1));
+        Ok(())
     }
 
-    /// Counts the table of snapshots, and returns their L1 tables and the disk's own.
-    fn l1_tables(&mut self) -> io::Result<Vec<Range<u64>>> {
-        let Header { geometry, snapshot_count, snapshot_table, l1_table, .. } = self.header;
-        let damage = || damaged("the table of snapshots");
-        let mut tables = vec![l1_table.clone()];
-        if *snapshot_count == 0 {
-            return Ok(tables);
-        }
-        let place = geometry.table(*snapshot_table, 1).filter(|_| *snapshot_count <= MAX_SNAPSHOTS);
-        let mut at = place.ok_or_else(damage)?.start;
-        for _ in 0..*snapshot_count {
+    /// Counts the table of snapshots, and returns their L1 tables.
+    fn snapshots(&mut self) -> io::Result<Vec<Range<u64>>> {
+        let Header { geometry, snapshot_count, snapshot_table, .. } = self.header;
+        let (mut at, mut tables) = (*snapshot_table, Vec::new());
+        let is_placed = geometry.table(at, 1).is_some() && *snapshot_count <= MAX_SNAPSHOTS;
+        while is_placed && (tables.len() as u64) < *snapshot_count {
             let entry = self.file.read_bytes(at, 40)?;
             let field = |at: usize, len: usize| number(&entry, at, len);
             let (l1_bytes, extra_bytes) = (8 * field(8, 4), field(36, 4));
             let is_sane = l1_bytes <= MAX_L1_BYTES && extra_bytes <= MAX_SNAPSHOT_EXTRA_BYTES;
-            tables.push(
-                geometry.table(field(0, 8), l1_bytes).filter(|_| is_sane).ok_or_else(damage)?,
-            );
+            let Some(table) = geometry.table(field(0, 8), l1_bytes).filter(|_| is_sane) else {
+                break;
+            };
+            tables.push(table);
             at += (40 + extra_bytes + field(12, 2) + field(14, 2)).next_multiple_of(8);
         }
-        self.count(&(*snapshot_table..at), 1)?;
+        if (tables.len() as u64) < *snapshot_count {
+            self.note("the table of snapshots");
+        }
+        if self.affords(&(*snapshot_table..at)) {
+            self.count(&(*snapshot_table..at), 1);
+        }
         Ok(tables)
     }
 
     fn count_l2_table(&mut self, offset: u64, users: u32) -> io::Result<()> {
         let geometry = &self.header.geometry;
-        let table = geometry.table(offset, geometry.cluster_size());
-        let table = table.ok_or_else(|| damaged("an L1 table"))?;
-        self.count(&table, users)?;
-        if self.file.is_hole(table.clone()) {
+        let Some(table) = geometry.table(offset, geometry.cluster_size()) else {
+            self.note("an L1 table");
+            return Ok(());
+        };
+        self.count(&table, users);
+        if offset >= self.file.length() || self.file.is_hole(table.clone()) {
             return Ok(());
         }
-        let words = read_table(self.file, &table)?;
-        let entries =
-            words.chunks(geometry.entry_words() as usize).map(|it| Entry::from_words(geometry, it));
-        entries
-            .flat_map(|it| it.footprint(geometry))
-            .try_for_each(|bytes| self.count(&bytes, users))
+        for words in read_table(self.file, &table)?.chunks(geometry.entry_words() as usize) {
+            let entry = Entry::from_words(geometry, words);
+            if entry.is_misaligned(geometry) {
+                self.note("an L2 table");
+            } else if let Some(bytes) = entry.footprint(geometry) {
+                self.count(&bytes, users);
+            }
+        }
+        Ok(())
     }
 }

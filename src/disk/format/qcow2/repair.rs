@@ -5,7 +5,7 @@
 
 use std::io;
 
-use super::header::{DIRTY, Header, field};
+use super::header::{DIRTY, Header, damaged, field};
 use super::refcounts::Refcounts;
 use super::references;
 use crate::base::fail;
@@ -28,7 +28,7 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
         let window = start..end.min(start + WINDOW);
         let mut counts = vec![0u32; (window.end - start) as usize];
         let mut is_covered = true;
-        references::walk(&*file.store, header, &mut |clusters, references| {
+        let damage = references::walk(&*file.store, header, &mut |clusters, references| {
             for cluster in clusters {
                 is_covered &= refcounts.covers(cluster);
                 if window.contains(&cluster) {
@@ -37,6 +37,9 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
                 }
             }
         })?;
+        if let Some(what) = damage {
+            return Err(damaged(what));
+        }
         let most = u64::MAX >> (64 - header.geometry.refcount_bits);
         if !is_covered || counts.iter().any(|count| u64::from(*count) > most) {
             fail!("it is marked dirty, and damaged; repair it with `qemu-img check -r all IMAGE`");

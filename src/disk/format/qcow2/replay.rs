@@ -115,6 +115,7 @@ impl Qcow2 {
                 .host(self.geometry())
                 .is_some_and(|host| clusters.contains(&(host >> self.geometry().cluster_bits)))
         });
+        // A damaged entry fails only its own cluster, so it is no reason to give up writes.
         references::walk(store, &Header::read(store)?, &mut |used, _| {
             are_orphans &= clusters.range(used).next().is_none();
         })?;
