@@ -11,11 +11,22 @@ libfuzzer_sys::fuzz_target!(|input: (u8, &str, Vec<(u8, &[u8])>)| {
         let again = Address::parse(&address.shown).expect("a shown name is a name");
         assert_eq!(again.identity(), address.identity());
     }
-    let fields = ["Content-Range: bytes ", "ETag: ", "Last-Modified: ", "HTTP/", ""];
+    let fields = [
+        "Content-Range: bytes ",
+        "Content-Length: ",
+        "ETag: ",
+        "Last-Modified: ",
+        "HTTP/1.1 206 ",
+        "HTTP/",
+        "",
+    ];
     let mut head = Head::default();
     for (field, value) in lines {
-        head.read_line(&[fields[usize::from(field) % 5].as_bytes(), value].concat());
-        assert!(head.range.iter().all(|(bytes, length)| !bytes.is_empty() && bytes.end <= *length));
-        assert!(head.version().is_none_or(|it| it.len() < 400 && !it.contains(char::is_control)));
+        head.read_line(&[fields[usize::from(field) % fields.len()].as_bytes(), value].concat());
+        let length = head.length().unwrap_or(u64::MAX);
+        assert!(head.bytes().is_none_or(|bytes| bytes.start <= bytes.end && bytes.end <= length));
+        for validator in head.etag.iter().chain(&head.last_modified) {
+            assert!(validator.len() <= 256 && !validator.contains(char::is_control));
+        }
     }
 });

@@ -58,7 +58,8 @@ fn network(options: &Options, sandbox: &Sandbox, purpose: Purpose) -> NetworkOpt
         lock_directory: runtime.filter(|path| is_used && is_there(path)),
         cache_directory: options.cache_dir.clone().unwrap_or_else(usual_cache_directory),
         cache_bytes: options.cache_size,
-        ..NetworkOptions::default()
+        pinned: None,
+        sha256: options.backing_sha256.clone(),
     }
 }
 

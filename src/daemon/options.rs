@@ -12,7 +12,7 @@ use crate::base::instance::Instance;
 use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
 use crate::disk::{
-    BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing, as_file_path,
+    BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing, as_file_path, is_remote,
 };
 use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
 use crate::virtio::blk::limits;
@@ -134,6 +134,9 @@ pub struct Options {
     /// The backing file's format, for a new overlay or an image that does not record it
     #[arg(long, value_name = "FORMAT", help_heading = QCOW2)]
     backing_format: Option<FormatKind>,
+    /// The SHA-256 of the --backing-file URL, which flattening checks before it copies anything
+    #[arg(long, value_name = "HEX", help_heading = QCOW2, value_parser = values::sha256)]
+    pub(super) backing_sha256: Option<String>,
     /// Allow backing and data files under these directories (repeat it, or separate them with ':')
     #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath)]
     backing_dir: Vec<PathBuf>,
@@ -228,6 +231,10 @@ pub struct Options {
     pub(super) print_capabilities: bool,
 }
 
+fn is_url(name: &Path) -> bool {
+    is_remote(name) && name.to_string_lossy().to_ascii_lowercase().starts_with("http")
+}
+
 impl Options {
     pub(super) fn checked(mut self) -> io::Result<Self> {
         if let Some(backend) = self.block_backend.take() {
@@ -245,6 +252,9 @@ impl Options {
             && self.format != Some(FormatKind::Qcow2)
         {
             fail!("only qcow2 images have backing files; pass --format qcow2");
+        }
+        if self.backing_sha256.is_some() && !self.backing_file.as_deref().is_some_and(is_url) {
+            fail!("--backing-sha256 is for a URL; pass that as --backing-file, or use sha256sum");
         }
         if self.share_rw && self.format == Some(FormatKind::Qcow2) {
             fail!("two writers would corrupt a qcow2 image; --share-rw needs a raw one");

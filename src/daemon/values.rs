@@ -60,6 +60,17 @@ pub fn mode(text: &str) -> Result<u32, String> {
     mode.ok_or_else(|| "expected octal permissions, such as 660".to_owned())
 }
 
+/// Takes a line of `sha256sum`, and a `sha256:` in front, too.
+pub fn sha256(text: &str) -> Result<String, String> {
+    let word = text.split_whitespace().next().unwrap_or_default().to_ascii_lowercase();
+    let digits = word.strip_prefix("sha256:").unwrap_or(&word);
+    match (digits.len(), digits.bytes().all(|byte| byte.is_ascii_hexdigit())) {
+        (64, true) => Ok(digits.to_owned()),
+        (128, true) => Err("that is a SHA-512; expected 64 hexadecimal digits".to_owned()),
+        _ => Err("expected 64 hexadecimal digits, as sha256sum prints them".to_owned()),
+    }
+}
+
 pub fn log_level(text: &str) -> Result<log::LevelFilter, String> {
     let name = if text.eq_ignore_ascii_case("warning") { "warn" } else { text };
     name.parse().map_err(|_| "expected off, error, warn, info, debug or trace".to_owned())

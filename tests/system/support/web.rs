@@ -3,7 +3,7 @@
 use std::io::{self, BufRead, BufReader, Write};
 use std::net::{TcpListener, TcpStream};
 use std::sync::{Arc, Mutex, MutexGuard};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 #[derive(Default)]
 pub struct Manners {
@@ -18,6 +18,12 @@ pub struct Manners {
     pub delay: Duration,
     /// The target and the first byte of each request.
     pub requests: Vec<(String, usize)>,
+    /// When each request came, and its head.
+    pub heads: Vec<(Instant, String)>,
+    /// Where `latest` leads, each in turn, in place of `file`.
+    pub mirrors: Vec<String>,
+    /// Each is sent once, in reply to a request for its first byte, and ends the connection.
+    pub tricks: Vec<(usize, Vec<u8>)>,
 }
 
 pub struct Web {
@@ -71,11 +77,21 @@ fn serve(mut stream: &TcpStream, manners: &Mutex<Manners>) -> io::Result<()> {
             first.parse().unwrap()..file.len().min(last.parse::<usize>().unwrap() + 1)
         });
         manners.requests.push((target.to_owned(), range.as_ref().map_or(0, |it| it.start)));
+        manners.heads.push((Instant::now(), head.join("\n")));
+        let is_due = |(first, _): &(usize, _)| range.as_ref().is_some_and(|it| it.start == *first);
+        if let Some(due) = manners.tricks.iter().position(is_due) {
+            let (_, reply) = manners.tricks.remove(due);
+            drop(manners);
+            return stream.write_all(&reply);
+        }
         let validator = format!("Accept-Ranges: bytes\r\n{}", manners.validator);
         let (status, fields, body) = match (manners.status, range) {
             (Some(status), _) => (status, String::new(), &b"sorry"[..]),
             _ if target.starts_with("/latest") => {
-                (302, "Location: /file\r\n".into(), &b"moved"[..])
+                let place = manners.mirrors.first().map_or("/file", String::as_str).to_owned();
+                let turn = manners.mirrors.len().min(1);
+                manners.mirrors.rotate_left(turn);
+                (302, format!("Location: {place}\r\n"), &b"moved"[..])
             }
             (_, None) => (200, validator, &file[..]),
             (_, Some(range)) => {

@@ -1,66 +1,150 @@
-//! Ties an overlay to one version of a base that is named by URL.
+//! Ties an overlay to one version of a base that is named by URL. `docs/formats.md` has the layout.
+//!
+//! A pin for another name is void, so that `qemu-img rebase -u` can point an overlay at a mirror.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
-use super::header::{Header, PIN_EXTENSION, field};
-use crate::base::{fail, hash};
-use crate::disk::Store;
+use super::Qcow2;
+use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION, field, number};
+use crate::base::{Context, fail, hash};
+use crate::disk::store::remote::{Address, shown};
+use crate::disk::{DiskOptions, Store};
 
-/// The hash of the base's name, and then its version. A pin for another name is void, so that
-/// `qemu-img rebase -u` can point an overlay at a mirror.
+/// The version of a base, as its store words it. The first line is all that `vbp1` holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pin(pub Vec<u8>);
 
 const NAME_LEN: usize = 8;
+const GENERATION_LEN: usize = 8;
+
+fn name_hash(name: &Path) -> [u8; NAME_LEN] {
+    hash(name.as_os_str().as_bytes()).to_be_bytes()
+}
+
+fn first_line(version: &str) -> &str {
+    version.lines().next().unwrap_or_default()
+}
+
+/// What follows the name's hash, in each pin of this `kind` for `name`.
+fn pins_for<'h>(header: &'h Header, kind: u64, name: &Path) -> impl Iterator<Item = &'h [u8]> {
+    let name = name_hash(name);
+    let of_kind = header.pins.iter().filter(move |(found, _)| *found == kind);
+    of_kind.filter_map(move |(_, data)| data.strip_prefix(&name))
+}
+
+/// The generation and the version of the pin that counts. A `vbp1` is of generation zero. The
+/// order of extensions does not tell, since QEMU reverses it whenever it writes the header.
+fn newest(header: &Header) -> Option<(u64, String)> {
+    let name = header.links.backing_file.as_ref()?;
+    let first = pins_for(header, PIN_EXTENSION, &shown(name)).map(|version| (0, version)).last();
+    let second = pins_for(header, PIN_2_EXTENSION, name).map(|data| {
+        (number(data, 0, GENERATION_LEN), data.get(GENERATION_LEN..).unwrap_or_default())
+    });
+    let (generation, version) = first.into_iter().chain(second).max_by_key(|(it, _)| *it)?;
+    Some((generation, String::from_utf8_lossy(version).into_owned()))
+}
 
 impl Pin {
     /// The pin for `base` as it is now, if it has versions.
     pub fn of(base: &dyn Store) -> Option<Self> {
-        let name = hash(base.path().as_os_str().as_bytes()).to_be_bytes();
-        Some(Self([&name, base.remote()?.version()?.as_bytes()].concat()))
+        Some(Self(base.remote()?.version()?.into()))
     }
 
-    fn version(&self) -> String {
-        String::from_utf8_lossy(&self.0[NAME_LEN..]).into_owned()
+    /// The options under which the base that `above` names is opened only if it is the pinned one.
+    pub fn demanded_by(above: &Header, options: &DiskOptions) -> io::Result<DiskOptions> {
+        let address = |name: Option<&Path>| Address::of(name?).ok()?;
+        if let Some(recorded) = address(above.links.backing_file.as_deref())
+            && let Some(allowed) = address(options.backing.file.as_deref())
+            && recorded.chooses_otherwise_than(&allowed)
+        {
+            fail!("the image names it with another query; pass that one to --backing-file");
+        }
+        let mut options = options.clone();
+        options.network.pinned = newest(above).map(|(_, version)| version);
+        Ok(options)
     }
 
-    /// Whether `header` has this pin. Fails if it has one for another version.
-    pub fn is_in(&self, header: &Header) -> io::Result<bool> {
-        match header.pin.as_ref().filter(|pin| pin.0.starts_with(&self.0[..NAME_LEN])) {
-            Some(old) if old != self => fail!(
+    /// Fails if `header` has a pin for another version.
+    pub fn is_in(&self, header: &Header) -> io::Result<()> {
+        let ours = String::from_utf8_lossy(&self.0);
+        match newest(header) {
+            Some((_, old)) if first_line(&old) != first_line(&ours) => fail!(
                 "it has been replaced since the overlay was made: it was {}, and is {}; serve the \
                  old file again, or name its new place with `qemu-img rebase -u`",
-                old.version(),
-                self.version()
+                first_line(&old),
+                first_line(&ours)
             ),
-            found => Ok(found.is_some()),
+            _ => Ok(()),
         }
     }
 
-    /// Appends the pin to the header of `image`, in steps that each leave the header whole.
+    /// Adds the pin to the header of `image`, unless that says as much already.
     pub fn write_to(&self, image: &dyn Store) -> io::Result<()> {
         let header = Header::read(image)?;
-        if self.is_in(&header)? {
-            return Ok(());
+        // Another daemon may have pinned the base since we opened it.
+        self.is_in(&header)?;
+        let (ours, old) = (String::from_utf8_lossy(&self.0), newest(&header));
+        let name = header.links.backing_file.unwrap_or_default();
+        if old.is_none() {
+            // Earlier releases read only this one.
+            let data = [&name_hash(&shown(&name)), first_line(&ours).as_bytes()].concat();
+            if !append(image, PIN_EXTENSION, &data)? {
+                fail!("its header has no room to pin its base; make it with larger clusters");
+            }
         }
-        let step = |offset: u64, bytes: &[u8]| {
-            image.write_bytes(offset, bytes).and_then(|()| image.sync())
+        let (generation, old) = old.unwrap_or_default();
+        let is_news = |line: &str| match line.split_once(' ') {
+            Some(("sha256", _)) => !old.contains(line),
+            Some((key, _)) => !old.contains(&format!("\n{key} ")),
+            None => false,
         };
-        let name = header.links.backing_file.unwrap_or_default().into_os_string();
-        let at = header.extensions_end;
-        let mut body = self.0.clone();
-        body.resize(body.len().next_multiple_of(8) + 8, 0);
-        // The name follows the extensions, and moves out of their way.
-        let name_at = header.geometry.cluster_size().saturating_sub(name.len() as u64);
-        if at + 8 + (body.len() + name.len()) as u64 > name_at {
-            fail!("its header has no room to pin its base; make it with larger clusters");
+        if ours.lines().skip(1).any(is_news) {
+            let data = [&name_hash(&name), &generation.saturating_add(1).to_be_bytes(), &*self.0];
+            if !append(image, PIN_2_EXTENSION, &data.concat())? {
+                log::warn!(
+                    "the header of {image} has room only for the ETag or date of its base, and \
+                     not for its query, mirrors or SHA-256; make it with larger clusters"
+                );
+            }
         }
-        step(name_at, name.as_bytes())?;
-        let mut start = image.read_bytes(0, at as usize)?;
-        start[field::BACKING_NAME as usize..][..8].copy_from_slice(&name_at.to_be_bytes());
-        step(0, &[&start[..], &[0; 8]].concat())?;
-        step(at + 8, &body)?;
-        step(at, &(PIN_EXTENSION << 32 | self.0.len() as u64).to_be_bytes())
+        Ok(())
+    }
+}
+
+/// Appends an extension, in steps that each leave the header whole. Returns whether it had room.
+fn append(image: &dyn Store, kind: u64, data: &[u8]) -> io::Result<bool> {
+    let header = Header::read(image)?;
+    let step =
+        |offset: u64, bytes: &[u8]| image.write_bytes(offset, bytes).and_then(|()| image.sync());
+    let name = header.links.backing_file.unwrap_or_default().into_os_string();
+    let at = header.extensions_end;
+    let mut body = data.to_vec();
+    body.resize(body.len().next_multiple_of(8) + 8, 0);
+    // The name follows the extensions, and moves out of their way.
+    let name_at = header.geometry.cluster_size().saturating_sub(name.len() as u64);
+    if at + 8 + (body.len() + name.len()) as u64 > name_at {
+        return Ok(false);
+    }
+    step(name_at, name.as_bytes())?;
+    let mut start = image.read_bytes(0, at as usize)?;
+    start[field::BACKING_NAME as usize..][..8].copy_from_slice(&name_at.to_be_bytes());
+    step(0, &[&start[..], &[0; 8]].concat())?;
+    step(at + 8, &body)?;
+    step(at, &(kind << 32 | data.len() as u64).to_be_bytes())?;
+    Ok(true)
+}
+
+impl Qcow2 {
+    /// Checks a little more of the base against its SHA-256. Returns whether nothing is left to
+    /// check, as is so at once if it has none.
+    pub(super) fn verify_more_of_base(&self) -> io::Result<bool> {
+        for remote in self.tables.chain.stores[1..].iter().filter_map(|store| store.remote()) {
+            if !remote.verify_more().context(format_args!("backing file {remote}"))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 }

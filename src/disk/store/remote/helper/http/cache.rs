@@ -11,8 +11,10 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, SystemTime};
 
 use libdeflater::Crc;
-use sha2::{Digest, Sha256};
 
+use super::pinned::Source;
+use super::version::{Version, digest};
+use super::{Mission, url};
 use crate::base::{Context, clock, fail};
 
 /// The version of the layout is in the name of its folder.
@@ -21,9 +23,6 @@ const SUFFIX: &str = "chunk";
 const CHECKSUM_LEN: usize = 4;
 /// A daemon that is stopped while it adds a chunk must not hold up the others.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
-/// Parameters that sign a URL, and do not choose the file. A `*` ends a prefix.
-const SIGNING: &str = "x-amz-* x-goog-* awsaccesskeyid googleaccessid expires signature policy \
-    key-pair-id temp_url_* sig se st sp sv sr spr sip si skoid sktid skt ske sks skv";
 
 pub fn folder(directory: &Path) -> PathBuf {
     directory.join(FOLDER)
@@ -33,34 +32,36 @@ pub fn folder(directory: &Path) -> PathBuf {
 pub struct Cache {
     folder: PathBuf,
     limit: u64,
+    /// Of the chunks that came with the pinned validator, which every overlay on that may use.
     key: String,
+    /// Of those from mirrors. Only an overlay with the very same pin would have taken them too.
+    mirrors_key: String,
     /// The count in the folder may be off after a power cut, so each process makes its own once.
     has_counted: AtomicBool,
 }
 
 /// The same for one version of one file, however its URL is signed.
 fn key(name: &str, url: &str, version: &str) -> String {
-    let is_signing = |parameter: &str| {
-        let key = parameter.split('=').next().unwrap_or_default().to_ascii_lowercase();
-        SIGNING
-            .split(' ')
-            .any(|it| it.strip_suffix('*').map_or(it == key, |it| key.starts_with(it)))
-    };
-    let query = url.split_once('?').map_or("", |(_, query)| query);
-    let choosing: Vec<&str> = query.split('&').filter(|it| !is_signing(it)).collect();
-    let digest = Sha256::digest(format!("{name}\n{}\n{version}", choosing.join("&")));
-    digest[..16].iter().map(|byte| format!("{byte:02x}")).collect()
+    digest(format!("{name}\n{}\n{version}", url::unsigned_query(url)))
 }
 
 impl Cache {
-    pub fn open(directory: &Path, limit: u64, [name, url, version]: [&str; 3]) -> io::Result<Self> {
-        let (folder, key) = (folder(directory), key(name, url, version));
-        let cache = Self { folder, limit, key, has_counted: AtomicBool::new(false) };
+    /// Nothing, if the mission is to leave no trace.
+    pub fn open(mission: &Mission<'_>, url: &str, version: &Version) -> io::Result<Option<Self>> {
+        let Some((directory, limit)) = &mission.cache else { return Ok(None) };
+        let (name, pin) = (&mission.address.shown, Version { sha256: None, ..version.clone() });
+        let cache = Self {
+            folder: folder(directory),
+            limit: *limit,
+            key: key(name, url, &version.summary()),
+            mirrors_key: key(name, url, &pin.to_string()),
+            has_counted: AtomicBool::new(false),
+        };
         cache.writable("usage").context(format_args!(
             "cannot write to the cache {} (give each --user a --cache-dir of its own)",
             cache.folder.display()
         ))?;
-        Ok(cache)
+        Ok(Some(cache))
     }
 
     fn writable(&self, name: &str) -> io::Result<File> {
@@ -69,39 +70,58 @@ impl Cache {
         how.open(self.folder.join(name))
     }
 
-    fn path(&self, index: u64) -> PathBuf {
-        self.folder.join(format!("{}-{index:x}.{SUFFIX}", self.key))
+    fn path(&self, key: &str, index: u64) -> PathBuf {
+        self.folder.join(format!("{key}-{index:x}.{SUFFIX}"))
     }
 
-    /// It covers the chunk's name too, since a power cut can leave another file's data behind.
-    fn checksum(&self, index: u64, data: &[u8]) -> [u8; CHECKSUM_LEN] {
-        let mut crc = Crc::new();
-        [self.key.as_bytes(), &index.to_le_bytes(), data].iter().for_each(|part| crc.update(part));
-        crc.sum().to_le_bytes()
+    fn keys(&self) -> impl Iterator<Item = &str> {
+        [&*self.key, &*self.mirrors_key].into_iter()
+    }
+
+    /// Opens a chunk, which counts as a use.
+    fn use_chunk(&self, key: &str, index: u64) -> Option<File> {
+        let file = File::open(self.path(key, index)).ok()?;
+        let _ = file.set_modified(SystemTime::now());
+        Some(file)
     }
 
     pub fn has(&self, index: u64) -> bool {
-        self.path(index).exists()
+        self.keys().any(|key| self.path(key, index).exists())
     }
 
-    /// The whole chunk, if it is there and sound. That counts as a use.
-    pub fn load(&self, index: u64, len: usize) -> Option<Vec<u8>> {
-        let (file, mut bytes) = (File::open(self.path(index)).ok()?, vec![0; len + CHECKSUM_LEN]);
-        let is_whole = file.read_exact_at(&mut bytes, 0).is_ok();
-        if !is_whole || bytes.split_off(len) != self.checksum(index, &bytes) {
-            let _ = fs::remove_file(self.path(index));
-            return None;
-        }
-        let _ = file.set_modified(SystemTime::now());
-        Some(bytes)
+    pub fn remove(&self, index: u64) {
+        self.keys().for_each(|key| drop(fs::remove_file(self.path(key, index))));
+    }
+
+    /// The whole chunk, if it is there and sound, and where it came from.
+    pub fn load(&self, index: u64, len: usize) -> Option<(Vec<u8>, Source)> {
+        [Source::Pinned, Source::Mirror].into_iter().find_map(|source| {
+            let key = self.key_of(source);
+            let (file, mut bytes) = (self.use_chunk(key, index)?, vec![0; len + CHECKSUM_LEN]);
+            let is_whole = file.read_exact_at(&mut bytes, 0).is_ok();
+            if !is_whole || bytes.split_off(len) != checksum(key, index, &bytes) {
+                let _ = fs::remove_file(self.path(key, index));
+                return None;
+            }
+            Some((bytes, source))
+        })
     }
 
     /// Fills `target` from a chunk that has been found sound since the host started.
-    pub fn read(&self, index: u64, within: u64, target: &mut [u8]) -> bool {
-        File::open(self.path(index)).and_then(|file| file.read_exact_at(target, within)).is_ok()
+    pub fn read(&self, index: u64, source: Source, within: u64, target: &mut [u8]) -> bool {
+        let file = self.use_chunk(self.key_of(source), index);
+        file.is_some_and(|file| file.read_exact_at(target, within).is_ok())
     }
 
-    pub fn store(&self, index: u64, data: &[u8]) -> io::Result<()> {
+    fn key_of(&self, source: Source) -> &str {
+        match source {
+            Source::Pinned => &self.key,
+            Source::Mirror => &self.mirrors_key,
+        }
+    }
+
+    pub fn store(&self, index: u64, data: &[u8], source: Source) -> io::Result<()> {
+        let key = self.key_of(source);
         let cost = cost((data.len() + CHECKSUM_LEN) as u64);
         let Some(room) = self.limit.checked_sub(cost) else { fail!("--cache-size is too small") };
         let usage = self.writable("usage")?;
@@ -120,8 +140,10 @@ impl Cache {
         let mut file = self.writable("incoming")?;
         file.set_len(0)?;
         file.write_all(data)?;
-        file.write_all(&self.checksum(index, data))?;
-        fs::rename(self.folder.join("incoming"), self.path(index))
+        file.write_all(&checksum(key, index, data))?;
+        // By the clock of a use: the kernel's own for files is coarser.
+        file.set_modified(SystemTime::now())?;
+        fs::rename(self.folder.join("incoming"), self.path(key, index))
     }
 
     /// Returns what the chunks take afterwards, which is at most `room`.
@@ -144,6 +166,13 @@ impl Cache {
         }
         Ok(used)
     }
+}
+
+/// It covers the chunk's name too, since a power cut can leave another file's data behind.
+fn checksum(key: &str, index: u64, data: &[u8]) -> [u8; CHECKSUM_LEN] {
+    let mut crc = Crc::new();
+    [key.as_bytes(), &index.to_le_bytes(), data].iter().for_each(|part| crc.update(part));
+    crc.sum().to_le_bytes()
 }
 
 fn cost(len: u64) -> u64 {

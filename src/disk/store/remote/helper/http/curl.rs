@@ -11,6 +11,7 @@ use super::super::library::{c_string, from_c, library};
 use super::Head;
 
 type Handle = *mut c_void;
+type List = *mut c_void;
 type Sink = unsafe extern "C" fn(*const u8, usize, usize, *mut Reply) -> usize;
 
 library! {
@@ -21,6 +22,18 @@ library! {
     curl_easy_getinfo: unsafe extern "C" fn(Handle, c_int, ...) -> c_int,
     curl_easy_perform: unsafe extern "C" fn(Handle) -> c_int,
     curl_easy_strerror: unsafe extern "C" fn(c_int) -> *const c_char,
+    curl_getdate: unsafe extern "C" fn(*const c_char, *const libc::time_t) -> libc::time_t,
+    curl_slist_append: unsafe extern "C" fn(List, *const c_char) -> List,
+    curl_slist_free_all: unsafe extern "C" fn(List),
+}
+
+impl Api {
+    /// Seconds since 1970, from any of the three forms that a server may write.
+    pub fn date(&self, text: &str) -> Option<u64> {
+        let text = c_string(text).ok()?;
+        // SAFETY: the text ends with a zero, and the second argument is unused.
+        unsafe { (self.curl_getdate)(text.as_ptr(), std::ptr::null()) }.try_into().ok()
+    }
 }
 
 mod option {
@@ -36,6 +49,7 @@ mod option {
     pub const URL: i32 = 10002;
     pub const RANGE: i32 = 10007;
     pub const USERAGENT: i32 = 10018;
+    pub const HTTPHEADER: i32 = 10023;
     pub const HEADERDATA: i32 = 10029;
     pub const CAINFO: i32 = 10065;
     pub const WRITEFUNCTION: i32 = 20011;
@@ -43,12 +57,14 @@ mod option {
 }
 
 const EFFECTIVE_URL: c_int = 0x10_0001;
-const RESPONSE_CODE: c_int = 0x20_0002;
+const REDIRECT_COUNT: c_int = 0x20_0014;
 const HTTP: c_long = 1;
 const HTTPS: c_long = 2;
 const WRITE_ERROR: c_int = 23;
 /// A protocol that is not allowed, a malformed URL, a loop of redirects, and bad certificates.
 const LASTING_ERRORS: [c_int; 5] = [1, 3, 47, 60, 77];
+/// Without these, a server may compress the file, and a proxy may change it.
+const FIELDS: [&CStr; 2] = [c"Accept-Encoding: identity", c"Cache-Control: no-transform"];
 
 /// The certificates to trust in place of the system's.
 pub fn certificate_file() -> Option<PathBuf> {
@@ -57,26 +73,51 @@ pub fn certificate_file() -> Option<PathBuf> {
 
 #[derive(Default)]
 pub struct Reply {
-    pub status: c_long,
     pub head: Head,
+    /// As much as has come of the wanted bytes, from their start.
     pub body: Vec<u8>,
-    /// Whether the body was cut off, being longer than the range.
+    /// Whether the body is longer than the head says.
     pub is_too_long: bool,
+    /// Why the transfer has ended early.
+    pub error: Option<Error>,
     /// Where the redirects led.
     pub url: CString,
-    wanted: usize,
+    pub is_redirected: bool,
+    wanted: Range<u64>,
+    /// Whether to wait for the wanted bytes if the server sends the whole file.
+    reads_through: bool,
+    received: u64,
 }
 
-/// Why there is no usable reply. It never holds the URL.
-pub struct Failure {
+/// It never holds the URL.
+pub struct Error {
     pub why: String,
-    pub may_pass: bool,
+    pub is_lasting: bool,
+}
+
+impl Reply {
+    /// Keeps the wanted part of the body's next `bytes`. Returns whether to go on.
+    fn take(&mut self, bytes: &[u8]) -> bool {
+        let Some(sent) = self.head.bytes() else { return false };
+        let start = sent.start.saturating_add(self.received);
+        let end = start.saturating_add(bytes.len() as u64);
+        self.received += bytes.len() as u64;
+        self.is_too_long = end > sent.end;
+        let is_far = self.head.status == 200 && self.wanted.start > 0 && !self.reads_through;
+        if self.is_too_long || is_far || sent.start > self.wanted.start {
+            return false;
+        }
+        let within = |offset: u64| (offset.clamp(start, end) - start) as usize;
+        self.body.extend(&bytes[within(self.wanted.start)..within(self.wanted.end)]);
+        end <= self.wanted.end
+    }
 }
 
 /// One request at a time, on a connection that is kept.
 pub struct Session {
     api: &'static Api,
     handle: Handle,
+    fields: List,
 }
 
 // SAFETY: a handle may move between threads.
@@ -99,13 +140,22 @@ impl Session {
         let agent = c_string(concat!("vblkd/", env!("CARGO_PKG_VERSION")))?;
         let certificates =
             certificate_file().map(|file| c_string(file.into_os_string().into_vec()));
-        // SAFETY: each option gets the type that it takes, and strings are copied.
+        // SAFETY: each option gets the type that it takes. Strings are copied, and the list is kept.
         unsafe {
             let handle = (api.curl_easy_init)();
             if handle.is_null() {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
-            let (session, set) = (Self { api, handle }, api.curl_easy_setopt);
+            let (mut session, set) =
+                (Self { api, handle, fields: std::ptr::null_mut() }, api.curl_easy_setopt);
+            for field in FIELDS {
+                let longer = (api.curl_slist_append)(session.fields, field.as_ptr());
+                if longer.is_null() {
+                    return Err(io::ErrorKind::OutOfMemory.into());
+                }
+                session.fields = longer;
+            }
+            set(handle, HTTPHEADER, session.fields);
             for (option, number) in numbers {
                 set(handle, option, number);
             }
@@ -119,10 +169,11 @@ impl Session {
         }
     }
 
-    pub fn get(&mut self, url: &CStr, bytes: &Range<u64>) -> Result<Reply, Failure> {
+    pub fn get(&mut self, url: &CStr, bytes: &Range<u64>, reads_through: bool) -> Reply {
         let range = format!("{}-{}\0", bytes.start, bytes.end - 1);
-        let mut reply = Reply { wanted: (bytes.end - bytes.start) as usize, ..Reply::default() };
-        let (Self { api, handle }, mut last_url) = (&*self, std::ptr::null::<c_char>());
+        let mut reply = Reply { wanted: bytes.clone(), reads_through, ..Reply::default() };
+        let Self { api, handle, .. } = &*self;
+        let (mut last_url, mut redirects): (*const c_char, c_long) = (std::ptr::null(), 0);
         // SAFETY: each option gets the type that it takes, and `reply` outlives the transfer.
         unsafe {
             let sink = &raw mut reply;
@@ -131,22 +182,26 @@ impl Session {
             (api.curl_easy_setopt)(*handle, option::HEADERDATA, sink);
             (api.curl_easy_setopt)(*handle, option::WRITEDATA, sink);
             let code = (api.curl_easy_perform)(*handle);
-            if code != 0 && !(code == WRITE_ERROR && reply.is_too_long) {
+            // A write error is our own way to stop a body.
+            if code != 0 && code != WRITE_ERROR {
                 let why = from_c((api.curl_easy_strerror)(code));
-                return Err(Failure { why, may_pass: !LASTING_ERRORS.contains(&code) });
+                reply.error = Some(Error { why, is_lasting: LASTING_ERRORS.contains(&code) });
             }
-            (api.curl_easy_getinfo)(*handle, RESPONSE_CODE, &raw mut reply.status);
+            (api.curl_easy_getinfo)(*handle, REDIRECT_COUNT, &raw mut redirects);
             (api.curl_easy_getinfo)(*handle, EFFECTIVE_URL, &raw mut last_url);
             reply.url = c_string(from_c(last_url)).unwrap_or_default();
         }
-        Ok(reply)
+        Reply { is_redirected: redirects > 0, ..reply }
     }
 }
 
 impl Drop for Session {
     fn drop(&mut self) {
-        // SAFETY: nothing uses the handle afterwards.
-        unsafe { (self.api.curl_easy_cleanup)(self.handle) };
+        // SAFETY: nothing uses the handle or its list afterwards.
+        unsafe {
+            (self.api.curl_easy_cleanup)(self.handle);
+            (self.api.curl_slist_free_all)(self.fields);
+        }
     }
 }
 
@@ -159,10 +214,5 @@ unsafe extern "C" fn on_head(line: *const u8, _: usize, len: usize, reply: *mut 
 unsafe extern "C" fn on_body(bytes: *const u8, _: usize, len: usize, reply: *mut Reply) -> usize {
     // SAFETY: as above.
     let (bytes, reply) = unsafe { (std::slice::from_raw_parts(bytes, len), &mut *reply) };
-    reply.is_too_long = reply.body.len() + len > reply.wanted;
-    if reply.is_too_long {
-        return 0;
-    }
-    reply.body.extend(bytes);
-    len
+    if reply.take(bytes) { len } else { 0 }
 }

@@ -1,18 +1,26 @@
-//! What the head of a web server's reply says.
+//! What the head of a web server's reply says. Section numbers are those of RFC 9110.
 
 use std::ops::Range;
 
-const MAX_VALIDATOR: usize = 256;
+pub const MAX_VALIDATOR: usize = 256;
 
 /// The fields that matter, of the last reply that was read.
 #[derive(Clone, Debug, Default)]
 pub struct Head {
-    etag: Option<String>,
-    last_modified: Option<String>,
-    /// The bytes that follow, and the length of the whole file.
-    pub range: Option<(Range<u64>, u64)>,
+    pub(super) status: u16,
+    /// Whether the empty line has come. Until then, a field that is missing means nothing.
+    pub(super) is_whole: bool,
+    /// Only a strong one: a weak tag does not promise the same bytes.
+    pub etag: Option<String>,
+    /// As the server wrote it.
+    pub last_modified: Option<String>,
+    pub(super) date: Option<String>,
+    pub(super) retry_after: Option<String>,
+    content_length: Option<u64>,
+    content_range: Option<Range<u64>>,
+    complete_length: Option<u64>,
     /// Whether the body is not the file's own bytes.
-    pub is_encoded: bool,
+    pub(super) is_encoded: bool,
 }
 
 impl Head {
@@ -20,35 +28,60 @@ impl Head {
     pub fn read_line(&mut self, line: &[u8]) {
         let line = String::from_utf8_lossy(line);
         if line.starts_with("HTTP/") {
-            *self = Self::default();
+            let status = line.split_whitespace().nth(1).and_then(|code| code.parse().ok());
+            *self = Self { status: status.unwrap_or_default(), ..Self::default() };
         }
-        let Some((name, value)) = line.split_once(':') else { return };
+        // What follows the empty line is a trailer, which may not pass for a header (6.5.1).
+        self.is_whole |= line.trim_end_matches(['\r', '\n']).is_empty();
+        let Some((name, value)) = line.split_once(':').filter(|_| !self.is_whole) else { return };
         let value = value.trim();
         let is_usable =
             (1..=MAX_VALIDATOR).contains(&value.len()) && !value.contains(char::is_control);
-        let validator = is_usable.then(|| value.to_owned());
+        let text = is_usable.then(|| value.to_owned());
         match name.to_ascii_lowercase().as_str() {
-            // A weak tag does not promise the same bytes.
-            "etag" => self.etag = validator.filter(|tag| !tag.starts_with("W/")),
-            "last-modified" => self.last_modified = validator,
-            "content-range" => self.range = parse_range(value),
-            "content-encoding" => self.is_encoded = !value.eq_ignore_ascii_case("identity"),
+            "etag" => self.etag = text.filter(|tag| !tag.starts_with("W/")),
+            "last-modified" => self.last_modified = text,
+            "date" => self.date = text,
+            "retry-after" => self.retry_after = text,
+            "content-length" => self.content_length = value.parse().ok(),
+            "content-range" => {
+                (self.content_range, self.complete_length) = parse_range(value).unwrap_or_default()
+            }
+            "content-encoding" => {
+                let is_coding = |it: &str| !it.is_empty() && !it.eq_ignore_ascii_case("identity");
+                self.is_encoded |= value.split(',').map(str::trim).any(is_coding);
+            }
             _ => {}
         }
     }
 
-    /// What tells this file from another at the same URL. Overlays store it.
-    pub fn version(&self) -> Option<String> {
-        let (_, length) = self.range.as_ref()?;
-        let dated = || Some(format!("Last-Modified {}", self.last_modified.as_ref()?));
-        let validator = self.etag.as_ref().map(|tag| format!("ETag {tag}")).or_else(dated)?;
-        Some(format!("{length} bytes, {validator}"))
+    /// Which bytes of the file the body holds. A server may send others than were asked for.
+    pub fn bytes(&self) -> Option<Range<u64>> {
+        match self.status {
+            200 => Some(0..self.content_length.unwrap_or(u64::MAX)),
+            206 => self.content_range.clone().filter(|bytes| {
+                self.content_length.is_none_or(|len| len == bytes.end - bytes.start)
+            }),
+            _ => None,
+        }
+    }
+
+    /// The length of the whole file, which a server need not know (14.4).
+    pub fn length(&self) -> Option<u64> {
+        if self.status == 200 { self.content_length } else { self.complete_length }
     }
 }
 
-fn parse_range(value: &str) -> Option<(Range<u64>, u64)> {
-    let (bytes, length) = value.strip_prefix("bytes ")?.split_once('/')?;
+/// `bytes FIRST-LAST/LENGTH`, where either side of the slash may be `*`.
+fn parse_range(value: &str) -> Option<(Option<Range<u64>>, Option<u64>)> {
+    let (_, range) =
+        value.split_once(' ').filter(|(unit, _)| unit.eq_ignore_ascii_case("bytes"))?;
+    let (bytes, length) = range.split_once('/')?;
+    let length = if length == "*" { None } else { Some(length.parse().ok()?) };
+    if bytes == "*" {
+        return Some((None, length));
+    }
     let (first, last) = bytes.split_once('-')?;
-    let [first, last, length] = [first, last, length].map(|number| number.parse::<u64>().ok());
-    (first? <= last? && last? < length?).then(|| Some((first?..last? + 1, length?)))?
+    let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
+    (first <= last && last < length.unwrap_or(u64::MAX)).then(|| (Some(first..last + 1), length))
 }

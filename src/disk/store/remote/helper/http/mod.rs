@@ -1,14 +1,18 @@
 //! A file on a web server, read in chunks that are fetched once and read ahead.
 
 mod cache;
+mod checksum;
 mod curl;
 mod head;
 mod origin;
+mod pinned;
+mod start;
+mod url;
+mod version;
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::io;
 use std::ops::Range;
-use std::path::PathBuf;
 use std::sync::{Arc, Mutex, OnceLock, Weak};
 use std::time::Duration;
 
@@ -21,7 +25,9 @@ use crate::disk::Access;
 use crate::disk::store::remote::Needs;
 use crate::disk::store::remote::wire::{Facts, Verb};
 use cache::Cache;
-use origin::Origin;
+use checksum::{Checksum, Progress};
+use origin::{Origin, Patience};
+use pinned::{Pinned, Source};
 
 const CHUNK: u64 = 1 << 20;
 /// How many chunks are fetched ahead of a reader that has come from the one before.
@@ -39,14 +45,28 @@ struct Chunks {
     /// Those that the daemon has read from.
     used: HashSet<u64>,
     /// Those whose file in the cache was found sound.
-    sound: HashSet<u64>,
+    sound: HashMap<u64, Source>,
     in_memory: HashMap<u64, Fetch>,
+    /// Those that stay in memory, the least recently used first.
     uncached: VecDeque<u64>,
+}
+
+impl Chunks {
+    /// Returns where the cache has the chunk, if it was found sound there.
+    fn note_use(&mut self, index: u64) -> Option<Source> {
+        if let Some(at) = self.uncached.iter().position(|it| *it == index) {
+            self.uncached.remove(at);
+            self.uncached.push_back(index);
+        }
+        self.sound.get(&index).copied()
+    }
 }
 
 struct Http {
     this: Weak<Self>,
-    origin: Origin,
+    origin: Arc<Origin>,
+    pinned: Pinned,
+    checksum: Option<Checksum>,
     cache: Option<Cache>,
     chunks: Mutex<Chunks>,
 }
@@ -64,15 +84,13 @@ pub fn open(url: &str, mission: &Mission<'_>) -> io::Result<Opened> {
         fail!("a URL cannot be written; pass --read-only, or use it as a --backing-file");
     }
     let name = &mission.address.shown;
-    let origin = Origin::open(url, name)?;
-    let open_cache = |(directory, limit): &(PathBuf, u64)| {
-        Cache::open(directory, *limit, [name, url, &origin.version])
-    };
-    let cache = mission.cache.as_ref().map(open_cache).transpose()?;
+    let origin = Arc::new(Origin::new(url, name)?);
+    let version = start::version(&origin, url, mission)?;
+    let cache = Cache::open(mission, url, &version)?;
     let facts = Facts {
-        identity: format!("{name} {}", origin.version),
-        version: Some(origin.version.clone()),
-        length: origin.length,
+        identity: format!("{name} {}", version.summary()),
+        version: Some(version.to_string()),
+        length: version.length,
         alignment: 1,
         max_transfer: u64::MAX,
         max_clear: u64::MAX,
@@ -81,6 +99,8 @@ pub fn open(url: &str, mission: &Mission<'_>) -> io::Result<Opened> {
     let http = Arc::new_cyclic(|this| Http {
         this: this.clone(),
         origin,
+        checksum: version.sha256.clone().map(Checksum::new),
+        pinned: Pinned::new(version),
         cache,
         chunks: Mutex::default(),
     });
@@ -88,22 +108,24 @@ pub fn open(url: &str, mission: &Mission<'_>) -> io::Result<Opened> {
 }
 
 impl Http {
+    fn length(&self) -> u64 {
+        self.pinned.version.length
+    }
+
     fn bytes_of(&self, index: u64) -> Range<u64> {
-        index * CHUNK..self.origin.length.min((index * CHUNK).saturating_add(CHUNK))
+        index * CHUNK..self.length().min((index * CHUNK).saturating_add(CHUNK))
     }
 
     fn read(&self, mut offset: u64, mut target: &mut [u8]) -> io::Result<()> {
-        if offset.saturating_add(target.len() as u64) > self.origin.length {
+        if offset.saturating_add(target.len() as u64) > self.length() {
             return Err(io::ErrorKind::UnexpectedEof.into());
         }
         while !target.is_empty() {
             let (index, within) = (offset / CHUNK, offset % CHUNK);
             let (part, rest) = target.split_at_mut(target.len().min((CHUNK - within) as usize));
             self.read_ahead_of(index);
-            let is_sound = lock(&self.chunks).sound.contains(&index);
-            if !(is_sound
-                && self.cache.as_ref().is_some_and(|cache| cache.read(index, within, part)))
-            {
+            let sound = lock(&self.chunks).note_use(index).zip(self.cache.as_ref());
+            if !sound.is_some_and(|(source, cache)| cache.read(index, source, within, part)) {
                 let fetch = Arc::clone(lock(&self.chunks).in_memory.entry(index).or_default());
                 let data = self.complete(index, &fetch).map_err(io::Error::other)?;
                 part.copy_from_slice(&data[within as usize..][..part.len()]);
@@ -118,7 +140,7 @@ impl Http {
         let (true, Some(cache)) = (chunks.used.insert(index), &self.cache) else { return };
         let is_sequential = chunks.used.contains(&index.wrapping_sub(1));
         let last = index + if is_sequential { READ_AHEAD } else { 1 };
-        for next in (index + 1..=last).filter(|next| *next < self.origin.length.div_ceil(CHUNK)) {
+        for next in (index + 1..=last).filter(|next| *next < self.length().div_ceil(CHUNK)) {
             let is_busy = chunks.in_memory.len() - chunks.uncached.len() >= MAX_FETCHES;
             if is_busy || chunks.in_memory.contains_key(&next) || cache.has(next) {
                 continue;
@@ -138,14 +160,14 @@ impl Http {
             let outcome = self.obtain(index);
             let mut chunks = lock(&self.chunks);
             let done_with = match outcome {
-                Ok((_, false)) => {
+                Ok((_, None)) => {
                     chunks.sound.remove(&index);
                     chunks.uncached.push_back(index);
                     let is_full = chunks.uncached.len() > MAX_UNCACHED;
                     chunks.uncached.pop_front_if(|_| is_full)
                 }
-                Ok((_, true)) => {
-                    chunks.sound.insert(index);
+                Ok((_, Some(source))) => {
+                    chunks.sound.insert(index, source);
                     Some(index)
                 }
                 Err(_) => Some(index),
@@ -156,19 +178,57 @@ impl Http {
         outcome.as_deref().map_err(String::as_str)
     }
 
-    /// The chunk, and whether the cache has it now.
-    fn obtain(&self, index: u64) -> io::Result<(Vec<u8>, bool)> {
+    /// The chunk, and where the cache has it now.
+    fn obtain(&self, index: u64) -> io::Result<(Vec<u8>, Option<Source>)> {
         let bytes = self.bytes_of(index);
-        let Some(cache) = &self.cache else { return Ok((self.origin.fetch(&bytes)?, false)) };
-        if let Some(data) = cache.load(index, (bytes.end - bytes.start) as usize) {
-            return Ok((data, true));
+        let note = |data: &[u8]| self.checksum.as_ref().map_or(Ok(()), |it| it.note(index, data));
+        if let Some(cache) = &self.cache
+            && let Some((data, source)) = cache.load(index, (bytes.end - bytes.start) as usize)
+            && note(&data).is_ok()
+        {
+            return Ok((data, Some(source)));
         }
-        let data = self.origin.fetch(&bytes)?;
-        let stored = cache.store(index, &data);
+        // With no cache this is --check, which must come to an end.
+        let patience = if self.cache.is_some() { Patience::Endless } else { Patience::Seconds };
+        let (data, source) = self.origin.fetch(&bytes, &self.pinned, patience)?;
+        note(&data)?;
+        let Some(cache) = &self.cache else { return Ok((data, None)) };
+        let stored = cache.store(index, &data, source);
         if let Err(error) = &stored {
             log_limited!(Warn, "cannot add to the cache, so data will be fetched again: {error}");
         }
-        Ok((data, stored.is_ok()))
+        Ok((data, stored.ok().map(|()| source)))
+    }
+
+    /// Hashes one more chunk. Returns whether nothing is left to check.
+    fn verify_more(&self) -> io::Result<bool> {
+        let Some(checksum) = &self.checksum else { return Ok(true) };
+        let count = self.length().div_ceil(CHUNK);
+        let read = |index| {
+            let bytes = self.bytes_of(index);
+            let mut data = vec![0; (bytes.end - bytes.start) as usize];
+            self.read(bytes.start, &mut data)?;
+            // Whoever reads it next is to be read ahead of, too.
+            lock(&self.chunks).used.remove(&index.wrapping_sub(1));
+            Ok(data)
+        };
+        let found = match checksum.advance(count, read)? {
+            Progress::Unfinished => return Ok(false),
+            Progress::Right => return Ok(true),
+            Progress::Wrong(found) => found,
+        };
+        // The fault may be one mirror's, and the next try must not find its chunks.
+        if let Some(cache) = &self.cache {
+            (0..count).for_each(|index| cache.remove(index));
+        }
+        let Chunks { sound, in_memory, uncached, .. } = &mut *lock(&self.chunks);
+        sound.clear();
+        uncached.drain(..).for_each(|index| drop(in_memory.remove(&index)));
+        fail!(
+            "its SHA-256 is {found}, and --backing-sha256 is {}; unless that is mistyped, the \
+             guest has been reading another file",
+            checksum.expected
+        )
     }
 }
 
@@ -177,7 +237,8 @@ impl Client for Http {
         for mut job in jobs.drain(..) {
             let outcome = match job.request.verb {
                 Verb::Read => self.read(job.request.offset, job.data()).map(|()| 0),
-                Verb::Measure => Ok(self.origin.length),
+                Verb::Measure => Ok(self.length()),
+                Verb::Verify => self.verify_more().map(u64::from),
                 _ => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
             };
             job.finish(outcome);

@@ -1,133 +1,402 @@
-//! The file on the server: each range is checked to be of the same file as the first.
+//! The server of a URL and its mirrors: what their replies mean, and when to ask again. Section
+//! numbers are those of RFC 9110.
 
+use std::cell::Cell;
 use std::ffi::{CStr, CString};
 use std::io;
 use std::ops::Range;
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use super::super::library::c_string;
 use super::super::pauses;
-use super::curl::{Api, Failure, Reply, Session};
+use super::curl::{Api, Reply, Session};
+use super::pinned::{Pinned, Seen, Source, Verdict};
+use super::version::{Validators, digest};
+use super::{CHUNK, Head, url};
+use crate::base::lock;
 use crate::base::log_limit::log_limited;
-use crate::base::{fail, lock};
 
-const TRIES_AT_START: usize = 4;
+/// How often a start asks a host that never answers, and one that does.
+const TRIES_IF_SILENT: usize = 4;
+const TRIES_IF_BUSY: usize = 8;
+/// Less than the daemon waits for its helper.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+/// How often a refusal must come to be believed. A redirect may lead to another mirror each time.
+const REFUSALS: usize = 2;
+const REFUSALS_OF_MIRRORS: usize = 32;
+const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(20);
+/// After so many whole files in place of a range, the next is read as far as the range.
+const WHOLE_FILES: usize = 2;
+const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
+
+/// For how long to ask a server that is away.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Patience {
+    /// Not again: a start that can do without it.
+    None,
+    /// A start that cannot.
+    Seconds,
+    /// A guest's request.
+    Endless,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// Nothing has answered.
+    Silent,
+    /// The answer is of no use, and the next may be.
+    Busy,
+    Refused,
+    Replaced,
+}
+
+/// Why there is no usable reply. It never holds the URL's secrets.
+#[derive(Debug)]
+pub struct Failure {
+    pub cause: Cause,
+    why: String,
+    is_redirected: bool,
+}
+
+impl Failure {
+    fn new(cause: Cause, why: impl Into<String>) -> Self {
+        Self { cause, why: why.into(), is_redirected: false }
+    }
+
+    pub fn may_pass(&self) -> bool {
+        matches!(self.cause, Cause::Silent | Cause::Busy)
+    }
+}
+
+impl From<Failure> for io::Error {
+    fn from(failure: Failure) -> Self {
+        Self::other(failure.why)
+    }
+}
+
+/// Some bytes from the start of a range.
+pub struct Part {
+    pub data: Vec<u8>,
+    pub seen: Seen,
+    /// Whether the file may yet change within the second of its date (8.8.2.2).
+    pub is_fresh: bool,
+    url: CString,
+}
+
+/// One range that is wanted, over all tries.
+struct Want<'p> {
+    bytes: Range<u64>,
+    /// Missing while it is the version that is asked for.
+    pinned: Option<&'p Pinned>,
+    /// When a start gives up.
+    deadline: Option<Instant>,
+    whole_files: Cell<usize>,
+}
 
 pub struct Origin {
     api: &'static Api,
     url: CString,
     name: String,
-    /// Where the redirects last led. Going there at once saves their time.
+    /// Where the redirects last led to the file. Going there at once saves their time.
     shortcut: Mutex<Option<CString>>,
     idle: Mutex<Vec<Session>>,
-    pub version: String,
-    pub length: u64,
-}
-
-fn lasting(why: impl Into<String>) -> Failure {
-    Failure { why: why.into(), may_pass: false }
+    /// Until when a server has asked to be left alone.
+    not_before: Mutex<Instant>,
+    /// How many requests have ended, well or not.
+    pub requests: AtomicU64,
 }
 
 impl Origin {
-    pub fn open(url: &str, name: &str) -> io::Result<Self> {
-        let mut origin = Self {
+    pub fn new(url: &str, name: &str) -> io::Result<Self> {
+        Ok(Self {
             api: Api::load()?,
             url: c_string(url)?,
             name: name.to_owned(),
             shortcut: Mutex::default(),
             idle: Mutex::default(),
-            version: String::new(),
-            length: 0,
-        };
+            not_before: Mutex::new(Instant::now()),
+            requests: AtomicU64::new(0),
+        })
+    }
+
+    /// Finds out which file the URL stands for, and that it is the `pinned` one.
+    pub fn probe(&self, pinned: Option<&Pinned>, patience: Patience) -> Result<Part, Failure> {
         // Not HEAD: a signature is for one method. Nor one byte: BusyBox takes "0-0" for all.
-        let head = origin.retrying(&(0..2), TRIES_AT_START)?.head;
-        let (Some(version), Some((_, length))) = (head.version(), head.range) else {
-            fail!(
-                "its server sends neither ETag nor Last-Modified, so a change would go unseen; download it"
-            )
-        };
-        (origin.version, origin.length) = (version, length);
-        Ok(origin)
+        self.retrying(0..2, pinned, patience)
     }
 
-    /// Waits for as long as the server is away.
-    pub fn fetch(&self, bytes: &Range<u64>) -> io::Result<Vec<u8>> {
-        Ok(self.retrying(bytes, usize::MAX)?.body)
-    }
-
-    fn retrying(&self, bytes: &Range<u64>, tries: usize) -> io::Result<Reply> {
-        let mut pauses = pauses().take(tries - 1);
-        loop {
-            let shortcut = lock(&self.shortcut).clone();
-            if let Some(reply) = shortcut.and_then(|url| self.get(&url, bytes).ok()) {
-                return Ok(reply);
+    pub fn fetch(
+        &self,
+        bytes: &Range<u64>,
+        pinned: &Pinned,
+        patience: Patience,
+    ) -> Result<(Vec<u8>, Source), Failure> {
+        let (version, mut source) = (&pinned.version, Source::Pinned);
+        let data = gather(bytes, |rest| {
+            let Part { data, seen, .. } = self.retrying(rest, Some(pinned), patience)?;
+            if seen.validators.summary(version.length) != version.summary() {
+                source = Source::Mirror;
             }
-            *lock(&self.shortcut) = None;
-            let failure = match self.get(&self.url, bytes) {
-                Ok(reply) => {
-                    *lock(&self.shortcut) = Some(reply.url.clone()).filter(|url| *url != self.url);
-                    return Ok(reply);
-                }
-                Err(failure) => failure,
+            Ok(data)
+        })?;
+        Ok((data, source))
+    }
+
+    fn retrying(
+        &self,
+        bytes: Range<u64>,
+        pinned: Option<&Pinned>,
+        patience: Patience,
+    ) -> Result<Part, Failure> {
+        let deadline = (patience != Patience::Endless).then(|| Instant::now() + START_TIMEOUT);
+        let want = Want { bytes, pinned, deadline, whole_files: Cell::new(0) };
+        let (mut pauses, mut tries) = (pauses(), 0);
+        loop {
+            let failure = match self.try_everywhere(&want) {
+                Err(failure) if failure.may_pass() => failure,
+                outcome => return outcome,
             };
-            let Some(pause) = pauses.next().filter(|_| failure.may_pass) else {
-                fail!("{}", failure.why)
+            tries += 1;
+            let pause = pauses.next().unwrap_or_default();
+            let next = (Instant::now() + pause).max(*lock(&self.not_before));
+            let most = match (patience, failure.cause) {
+                (Patience::None, _) => 1,
+                (Patience::Seconds, Cause::Silent) => TRIES_IF_SILENT,
+                (Patience::Seconds, _) => TRIES_IF_BUSY,
+                (Patience::Endless, _) => usize::MAX,
             };
-            if !self.version.is_empty() {
+            if tries >= most || deadline.is_some_and(|deadline| next > deadline) {
+                return Err(failure);
+            }
+            if patience == Patience::Endless {
                 log_limited!(Warn, "cannot read {}, so requests wait: {}", self.name, failure.why);
             }
-            std::thread::sleep(pause);
+            sleep(pause);
         }
     }
 
-    fn get(&self, url: &CStr, bytes: &Range<u64>) -> Result<Reply, Failure> {
+    /// Asks the mirror that last had the file, and then wherever the URL leads.
+    fn try_everywhere(&self, want: &Want<'_>) -> Result<Part, Failure> {
+        let shortcut = lock(&self.shortcut).clone();
+        let try_shortcut = || self.ask(shortcut.as_ref()?, want).ok();
+        if let Some(part) = try_shortcut() {
+            return Ok(part);
+        }
+        let mut refusals = 0;
+        let mut failure = loop {
+            let failure = match self.ask(&self.url, want) {
+                Ok(part) => {
+                    *lock(&self.shortcut) = Some(part.url.clone()).filter(|url| *url != self.url);
+                    return Ok(part);
+                }
+                Err(failure) if failure.may_pass() => return Err(failure),
+                Err(failure) => failure,
+            };
+            refusals += 1;
+            let most = if failure.is_redirected { REFUSALS_OF_MIRRORS } else { REFUSALS };
+            if refusals >= most || want.deadline.is_some_and(|time| time < Instant::now()) {
+                break failure;
+            }
+            sleep(PAUSE_AFTER_REFUSAL);
+        };
+        // A mirror that lacks the file will get it, or be taken off the list.
+        if failure.is_redirected && failure.cause == Cause::Refused && want.pinned.is_some() {
+            failure.cause = Cause::Busy;
+        }
+        try_shortcut().ok_or(failure)
+    }
+
+    /// One request, whose reply is checked to be of the pinned file.
+    fn ask(&self, url: &CStr, want: &Want<'_>) -> Result<Part, Failure> {
+        let reply = self.get(url, &want.bytes, want)?;
+        let is_redirected = reply.is_redirected;
+        self.accept(reply, want).map_err(|mut failure| {
+            if is_redirected && failure.cause != Cause::Replaced {
+                failure.why = format!("after a redirect: {}", failure.why);
+            }
+            Failure { is_redirected, ..failure }
+        })
+    }
+
+    fn get(&self, url: &CStr, bytes: &Range<u64>, want: &Want<'_>) -> Result<Reply, Failure> {
+        let not_before = *lock(&self.not_before);
+        if want.deadline.is_some_and(|deadline| not_before > deadline) {
+            return Err(Failure::new(Cause::Busy, "its server asks to be tried again later"));
+        }
+        sleep(not_before.saturating_duration_since(Instant::now()));
         let idle = lock(&self.idle).pop();
         let session =
             idle.map_or_else(|| Session::new(self.api, self.name.starts_with("http:")), Ok);
-        let mut session =
-            session.map_err(|error| Failure { why: error.to_string(), may_pass: true })?;
-        let reply = session.get(url, bytes);
-        lock(&self.idle).push(session);
-        self.check(reply?, bytes)
-    }
-
-    fn check(&self, mut reply: Reply, bytes: &Range<u64>) -> Result<Reply, Failure> {
-        let received = reply.body.len() as u64;
-        match reply.status {
-            206 => {}
-            // The range may be the whole file.
-            200 if !reply.is_too_long => reply.head.range = Some((0..received, received)),
-            200 => {
-                return Err(lasting("its server ignores ranges; download it, and name the file"));
-            }
-            401 | 403 => {
-                return Err(lasting("its server denies access; a signed URL may have expired"));
-            }
-            416 if !self.version.is_empty() => return Err(self.replaced("shorter")),
-            status => {
-                let may_pass = matches!(status, 408 | 429 | 500..);
-                return Err(Failure {
-                    why: format!("its server answers with status {status}"),
-                    may_pass,
-                });
-            }
-        }
-        let version = reply.head.version().unwrap_or_else(|| "unknown".to_owned());
-        if !self.version.is_empty() && version != self.version {
-            return Err(self.replaced(&version));
-        }
-        let is_as_asked = reply.head.range.as_ref().is_some_and(|(range, _)| range == bytes);
-        if !is_as_asked
-            || received != bytes.end - bytes.start
-            || reply.is_too_long
-            || reply.head.is_encoded
-        {
-            return Err(lasting("its server sends other bytes than were asked for; download it"));
+        let mut session = session.map_err(|error| Failure::new(Cause::Busy, error.to_string()))?;
+        let reply = session.get(url, bytes, want.whole_files.get() >= WHOLE_FILES);
+        self.requests.fetch_add(1, Relaxed);
+        // The next try of a failure gets a new connection, as 421 demands (15.5.20).
+        if reply.head.bytes().is_some() {
+            lock(&self.idle).push(session);
+        } else if let Some(pause) = self.retry_after(&reply.head) {
+            let mut not_before = lock(&self.not_before);
+            *not_before = (Instant::now() + pause.min(MAX_RETRY_AFTER)).max(*not_before);
         }
         Ok(reply)
     }
 
-    fn replaced(&self, now: &str) -> Failure {
-        lasting(format!("{} has been replaced: it was {}, and is {now}", self.name, self.version))
+    /// Either seconds or a date, which is by the server's clock (10.2.3).
+    fn retry_after(&self, head: &Head) -> Option<Duration> {
+        let text = head.retry_after.as_ref()?;
+        let until_date = || {
+            let ours = || std::time::UNIX_EPOCH.elapsed().ok().map(|time| time.as_secs());
+            let now = head.date.as_ref().and_then(|date| self.api.date(date)).or_else(ours)?;
+            Some(self.api.date(text)?.saturating_sub(now))
+        };
+        text.parse().ok().or_else(until_date).map(Duration::from_secs)
     }
+
+    fn accept(&self, reply: Reply, want: &Want<'_>) -> Result<Part, Failure> {
+        let seen = self.identify(&reply, want)?;
+        if let Some(pinned) = want.pinned {
+            self.compare(&seen, &reply.url, pinned, want)?;
+        }
+        // The range may be the whole file. A server may ignore any range (14.2), but one that has
+        // never served any is no place for a disk.
+        let is_whole_file = reply.head.status == 200 && seen.length != Some(want.bytes.end);
+        if is_whole_file && (want.pinned.is_none() || reply.body.is_empty()) {
+            want.whole_files.update(|count| count + 1);
+            let why = "its server ignores ranges; download it, and name the file";
+            let is_unfit = want.pinned.is_none() && want.whole_files.get() > WHOLE_FILES;
+            return Err(Failure::new(if is_unfit { Cause::Refused } else { Cause::Busy }, why));
+        }
+        let Reply { head, url, .. } = &reply;
+        let is_fresh = head.date.is_some() && head.date == head.last_modified;
+        Ok(Part { seen, is_fresh, url: url.clone(), data: data_of(reply)? })
+    }
+
+    /// Which file a reply is of, if it is of any.
+    fn identify(&self, reply: &Reply, want: &Want<'_>) -> Result<Seen, Failure> {
+        let head = &reply.head;
+        // Once the file is known, a reply that makes no sense is the server's bad moment.
+        let odd = if want.pinned.is_some() { Cause::Busy } else { Cause::Refused };
+        match (head.status, want.pinned) {
+            (status, _) if !head.is_whole || status < 400 && head.bytes().is_none() => {
+                if let Some(error) = &reply.error {
+                    let is_heard = status != 0 || reply.is_redirected;
+                    let passing = if is_heard { Cause::Busy } else { Cause::Silent };
+                    let cause = if error.is_lasting { Cause::Refused } else { passing };
+                    return Err(Failure::new(cause, &error.why));
+                }
+                if !head.is_whole {
+                    return Err(Failure::new(Cause::Busy, "its server has broken off a reply"));
+                }
+            }
+            (416, Some(pinned)) if head.length() != Some(pinned.version.length) => {
+                return Err(self.replaced(pinned, "shorter"));
+            }
+            _ => {}
+        }
+        check_status(head, odd)?;
+        if head.bytes().is_none() || head.is_encoded {
+            return Err(other_bytes(odd));
+        }
+        let Some(validators) = Validators::of(head) else {
+            let why = "its server sends neither ETag nor Last-Modified, so a change would go \
+                       unseen; download it";
+            return Err(Failure::new(odd, why));
+        };
+        let last = reply.url.to_string_lossy();
+        // A token may choose another file at the same place.
+        let query = url::unsigned_query(&self.url.to_string_lossy());
+        Ok(Seen {
+            length: head.length(),
+            validators,
+            place: digest(format!("{}?{query}", url::location(&last))),
+            name: digest(url::file_name(&last)),
+        })
+    }
+
+    fn compare(
+        &self,
+        seen: &Seen,
+        url: &CStr,
+        pinned: &Pinned,
+        want: &Want<'_>,
+    ) -> Result<(), Failure> {
+        let now = || seen.validators.summary(seen.length.unwrap_or(pinned.version.length));
+        let verdict = match pinned.judge(seen, self.api) {
+            Verdict::Same => return Ok(()),
+            Verdict::Other => return Err(self.replaced(pinned, &now())),
+            verdict => verdict,
+        };
+        if let Some(start) = &pinned.version.start {
+            let first_chunk = gather(&(0..CHUNK.min(pinned.version.length)), |rest| {
+                let reply = self.get(url, &rest, want)?;
+                if self.identify(&reply, want)?.validators != seen.validators {
+                    return Err(Failure::new(Cause::Busy, "its file is changing"));
+                }
+                data_of(reply)
+            });
+            match first_chunk {
+                Ok(data) if digest(&data) == *start => {}
+                Ok(_) => return Err(self.replaced(pinned, &(now() + ", with other contents"))),
+                // A redirect may lead to a URL that is good for one request.
+                Err(failure) if verdict == Verdict::SameTag && !failure.may_pass() => {}
+                Err(failure) => return Err(failure),
+            }
+        }
+        pinned.admit(seen);
+        Ok(())
+    }
+
+    fn replaced(&self, pinned: &Pinned, now: &str) -> Failure {
+        let (name, before) = (&self.name, pinned.version.summary());
+        let why = format!("{name} has been replaced: it was {before}, and is {now}");
+        Failure::new(Cause::Replaced, why)
+    }
+}
+
+/// Asks for the rest until all is there: a server may send less than it was asked for (15.3.7).
+fn gather(
+    bytes: &Range<u64>,
+    mut get: impl FnMut(Range<u64>) -> Result<Vec<u8>, Failure>,
+) -> Result<Vec<u8>, Failure> {
+    let mut data = get(bytes.clone())?;
+    while let next = bytes.start + data.len() as u64
+        && next < bytes.end
+    {
+        data.extend(get(next..bytes.end)?);
+    }
+    Ok(data)
+}
+
+/// At least one byte. Those that came before a connection was lost are good.
+fn data_of(reply: Reply) -> Result<Vec<u8>, Failure> {
+    match reply.error {
+        Some(error) if reply.body.is_empty() => Err(Failure::new(Cause::Busy, error.why)),
+        _ if reply.body.is_empty() || reply.is_too_long => Err(other_bytes(Cause::Busy)),
+        _ => Ok(reply.body),
+    }
+}
+
+fn other_bytes(cause: Cause) -> Failure {
+    Failure::new(cause, "its server sends other bytes than were asked for; download it")
+}
+
+/// Only a fault of the client's lasts, and not even that if the server says when to come back.
+fn check_status(head: &Head, odd: Cause) -> Result<(), Failure> {
+    let status = head.status;
+    let cause = match status {
+        200 | 206 => return Ok(()),
+        _ if head.retry_after.is_some() => Cause::Busy,
+        401 | 403 => {
+            let why = "its server denies access; a signed URL may have expired";
+            return Err(Failure::new(Cause::Refused, why));
+        }
+        416 if head.length() == Some(0) => return Err(Failure::new(odd, "it is empty")),
+        416 => odd,
+        408 | 409 | 421 | 423 | 425 | 429 => Cause::Busy,
+        400..500 => Cause::Refused,
+        _ => Cause::Busy,
+    };
+    Err(Failure::new(cause, format!("its server answers with status {status}")))
 }

@@ -1,0 +1,91 @@
+//! Decides whether a reply holds the pinned file, wherever the redirects have led.
+
+use std::collections::HashMap;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::curl::Api;
+use super::version::{Validators, Version};
+use crate::base::lock;
+
+/// A redirect may lead to a new path each time.
+const MAX_MIRRORS: usize = 1024;
+
+/// The file that one reply is of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Seen {
+    pub length: Option<u64>,
+    pub validators: Validators,
+    /// As in [`Version`].
+    pub place: String,
+    pub name: String,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Same,
+    Other,
+    /// It comes from a new place, with the pinned ETag. Its first chunk should be compared.
+    SameTag,
+    /// It comes from a new place, with the pinned name and date. Its first chunk must be compared.
+    SameDate,
+}
+
+/// Whose validator some bytes came with.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Source {
+    Pinned,
+    Mirror,
+}
+
+pub struct Pinned {
+    pub version: Version,
+    /// What each mirror said when it was found to have the file.
+    mirrors: Mutex<HashMap<String, Validators>>,
+    /// Whether the file has been seen to change and keep its date.
+    is_date_worthless: AtomicBool,
+}
+
+impl Pinned {
+    pub fn new(version: Version) -> Self {
+        Self { version, mirrors: Mutex::default(), is_date_worthless: AtomicBool::new(false) }
+    }
+
+    pub fn judge(&self, seen: &Seen, api: &Api) -> Verdict {
+        let Version { length, validators, place, name, .. } = &self.version;
+        if seen.length.is_some_and(|seen| seen != *length) {
+            return Verdict::Other;
+        }
+        let has_date_of = |known: &Validators| {
+            let dates = known.last_modified.as_ref().zip(seen.validators.last_modified.as_ref());
+            dates
+                .is_some_and(|(a, b)| a == b || api.date(a).is_some_and(|a| Some(a) == api.date(b)))
+        };
+        let is_pinned_place = place.as_ref().is_none_or(|place| *place == seen.place);
+        let mirror = lock(&self.mirrors).get(&seen.place).cloned();
+        if let Some(known) = mirror.as_ref().or(is_pinned_place.then_some(validators)) {
+            let tags = known.etag.as_ref().zip(seen.validators.etag.as_ref());
+            if tags.map_or_else(|| has_date_of(known), |(known, seen)| known == seen) {
+                return Verdict::Same;
+            }
+            self.is_date_worthless.fetch_or(is_pinned_place && has_date_of(known), Relaxed);
+            return Verdict::Other;
+        }
+        if validators.etag.is_some() && validators.etag == seen.validators.etag {
+            return Verdict::SameTag;
+        }
+        // A server that has no ETags is known by its date alone, under any name.
+        let is_namesake = name.as_ref() == Some(&seen.name) || validators.etag.is_none();
+        let is_alike =
+            is_namesake && has_date_of(validators) && !self.is_date_worthless.load(Relaxed);
+        if is_alike { Verdict::SameDate } else { Verdict::Other }
+    }
+
+    /// From now on the mirror must stay as it was `seen`.
+    pub fn admit(&self, seen: &Seen) {
+        let mut mirrors = lock(&self.mirrors);
+        if mirrors.len() < MAX_MIRRORS {
+            mirrors.entry(seen.place.clone()).or_insert_with(|| seen.validators.clone());
+        }
+    }
+}

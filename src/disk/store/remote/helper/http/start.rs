@@ -1,0 +1,120 @@
+//! Settles which version of a URL a daemon serves.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::time::Duration;
+
+use super::cache::Cache;
+use super::origin::{Cause, Origin, Part, Patience};
+use super::pinned::Pinned;
+use super::version::{Version, digest};
+use super::{CHUNK, Mission, url};
+use crate::base::fail;
+
+/// A start that has a pin does without a server that is silent for so long.
+const SILENCE: Duration = Duration::from_secs(3);
+const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
+
+pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Result<Version> {
+    let mut version = match mission.pinned.as_deref().map(Version::parse) {
+        None => complete(origin, url, mission, first_look(origin)?)?,
+        Some(None) => fail!("its pin in the overlay is damaged; void it with `qemu-img rebase -u`"),
+        Some(Some(pinned)) => confirm(origin, url, mission, pinned)?,
+    };
+    if let Some(stated) = &mission.sha256
+        && let Some(old) = version.sha256.replace(stated.clone()).filter(|old| old != stated)
+    {
+        log::warn!("--backing-sha256 takes the place of {old}, which the overlay had recorded");
+    }
+    Ok(version)
+}
+
+fn first_look(origin: &Origin) -> io::Result<Version> {
+    let mut part = origin.probe(None, Patience::Seconds)?;
+    if part.is_fresh {
+        std::thread::sleep(Duration::from_secs(1));
+        part = origin.probe(None, Patience::Seconds)?;
+    }
+    let Some(length) = part.seen.length else {
+        fail!("its server does not say how long it is; download it, and name the file")
+    };
+    Ok(as_seen(length, part))
+}
+
+fn as_seen(length: u64, Part { seen, .. }: Part) -> Version {
+    let (place, name) = (Some(seen.place), Some(seen.name));
+    Version { length, validators: seen.validators, place, name, ..Version::default() }
+}
+
+/// Adds what no head of a reply says.
+fn complete(
+    origin: &Origin,
+    url: &str,
+    mission: &Mission<'_>,
+    version: Version,
+) -> io::Result<Version> {
+    let bytes = 0..CHUNK.min(version.length);
+    let open = |version: &Version| Cache::open(mission, url, version);
+    let cached = open(&version)?.and_then(|cache| cache.load(0, bytes.end as usize));
+    let is_new = cached.is_none();
+    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), Patience::Seconds);
+    let (data, source) = cached.map_or_else(fetch, Ok)?;
+    let (query, start) = (Some(digest(url::choosing_query(url))), Some(digest(&data)));
+    let version = Version { query, start, ..version };
+    if is_new && let Some(cache) = open(&version)? {
+        // The next chunk that does not fit is reported.
+        let _ = cache.store(0, &data, source);
+    }
+    Ok(version)
+}
+
+/// Fails if the server says that it no longer has the `pinned` file.
+fn confirm(
+    origin: &Arc<Origin>,
+    url: &str,
+    mission: &Mission<'_>,
+    pinned: Version,
+) -> io::Result<Version> {
+    if pinned.query.as_ref().is_some_and(|query| *query != digest(url::choosing_query(url))) {
+        fail!(
+            "the overlay was made on this URL with another query, which may choose another file; \
+             pass that one to --backing-file, {MOVE}"
+        );
+    }
+    // With no cache, as for --check, not even the base's header could be read.
+    let patience = if mission.cache.is_some() { Patience::None } else { Patience::Seconds };
+    let (sender, receiver) = mpsc::channel();
+    let (asked, expected) = (Arc::clone(origin), Pinned::new(pinned.clone()));
+    let probe = move || drop(sender.send(asked.probe(Some(&expected), patience)));
+    std::thread::Builder::new().name("probe".into()).spawn(probe)?;
+    let why = loop {
+        let requests = origin.requests.load(Relaxed);
+        let is_heard = || patience != Patience::None || origin.requests.load(Relaxed) != requests;
+        match receiver.recv_timeout(SILENCE) {
+            Ok(Ok(_)) if pinned.start.is_some() => return Ok(pinned),
+            Ok(Ok(part)) => {
+                // One of the first pins. It learns the rest, and keeps its own kind of validator.
+                let mut seen = as_seen(pinned.length, part);
+                seen.validators.etag = pinned.validators.etag.clone();
+                let date = &mut seen.validators.last_modified;
+                *date = pinned.validators.last_modified.clone().or(date.take());
+                seen.sha256 = pinned.sha256.clone();
+                return Ok(complete(origin, url, mission, seen).unwrap_or(pinned));
+            }
+            Ok(Err(failure)) if failure.cause == Cause::Replaced => {
+                fail!("{}; serve the old file again, {MOVE}", io::Error::from(failure))
+            }
+            Ok(Err(failure)) if failure.may_pass() && patience == Patience::None => {
+                break io::Error::from(failure).to_string();
+            }
+            Ok(Err(failure)) => return Err(failure.into()),
+            Err(RecvTimeoutError::Timeout) if is_heard() => {}
+            Err(_) => break "its server does not answer".to_owned(),
+        }
+    };
+    let name = &mission.address.shown;
+    log::warn!("cannot reach {name}, so reads of what is not in the cache will wait: {why}");
+    Ok(pinned)
+}
