@@ -2,15 +2,21 @@
 
 use std::collections::HashMap;
 use std::fs::File;
+use std::io::{self, IoSliceMut, Write};
+use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use vhost::VhostBackend;
-use vhost::vhost_user::message::{VhostUserConfigFlags, VhostUserHeaderFlag, VhostUserInflight};
+use vhost::vhost_user::message::{
+    FrontendReq, VhostUserConfigFlags, VhostUserHeaderFlag, VhostUserInflight,
+};
 use vhost::vhost_user::{Frontend, VhostUserFrontend};
+use vm_memory::ByteValued;
 use vmm_sys_util::eventfd::EventFd;
 
 use super::memory::Memory;
@@ -122,6 +128,26 @@ pub fn handshake(stream: &UnixStream) -> vhost::Result<(Frontend, u64)> {
     Ok((frontend, offered))
 }
 
+/// GET_INFLIGHT_FD. The crate's own would leave the descriptor to every program that any test starts,
+/// and a daemon takes whoever holds it for the guest.
+fn get_inflight(
+    mut stream: &UnixStream,
+    mut shape: VhostUserInflight,
+) -> io::Result<(VhostUserInflight, File)> {
+    let len = size_of_val(&shape);
+    let mut header = [FrontendReq::GET_INFLIGHT_FD.into(), 1, len as u32].map(u32::to_ne_bytes);
+    stream.write_all(&[header.as_flattened(), shape.as_slice()].concat())?;
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut control = RecvAncillaryBuffer::new(&mut space);
+    let mut reply = [header.as_flattened_mut(), shape.as_mut_slice()].map(IoSliceMut::new);
+    recvmsg(stream, &mut reply, &mut control, RecvFlags::CMSG_CLOEXEC | RecvFlags::WAITALL)?;
+    let fd = control.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut fds) => fds.next(),
+        _ => None,
+    });
+    Ok((shape, fd.ok_or(io::ErrorKind::UnexpectedEof)?.into()))
+}
+
 impl Driver {
     pub fn start(socket: &Path, setup: Setup) -> Self {
         Self::start_on(UnixStream::connect(socket).unwrap(), setup)
@@ -167,7 +193,8 @@ impl Driver {
         if self.setup.inflight && self.inflight.is_none() {
             let size = self.setup.inflight_size.unwrap_or(self.setup.ring_size);
             let shape = VhostUserInflight::new(0, 0, self.setup.queues as u16, size);
-            let (mut shape, file) = self.frontend.get_inflight_fd(&shape)?;
+            let (mut shape, file) =
+                get_inflight(&self.stream, shape).map_err(vhost::Error::IOError)?;
             if !self.setup.journal {
                 shape.mmap_size =
                     shape.mmap_size.checked_sub(JOURNAL_BYTES).unwrap_or(shape.mmap_size);
