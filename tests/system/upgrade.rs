@@ -1,4 +1,4 @@
-//! One daemon takes over from another, of this release or of the first.
+//! One daemon takes over from another, of this release or of an earlier one.
 
 use crate::support::driver::Resume;
 use crate::support::fuse::{Call, FuseDisk};
@@ -7,7 +7,7 @@ use crate::support::*;
 
 macro_rules! require_released {
     () => {
-        require!(released::is_built(), "the git history, to build the first release")
+        require!(released::is_built(), "the git history, to build the earlier releases")
     };
 }
 
@@ -26,14 +26,15 @@ fn take_over(site: &Site, old: Daemon, flags: &str, is_clean: bool) -> Daemon {
 }
 
 #[test]
-fn the_first_release_is_upgraded_under_load() {
+fn each_release_is_upgraded_under_load() {
     require_root!();
     require_released!();
-    for (seed, site) in (0..).zip(Site::on_each_engine()) {
+    let sites = |release| (0..).zip(Site::on_each_engine()).map(move |site| (release, site));
+    for (release, (seed, site)) in released::ALL.into_iter().flat_map(sites) {
         let device = LoopDevice::new(&site, "backing", 8 * MIB, 512);
         let on_device = format!("--blk-file {} --direct", device.0);
         for flags in ["--create 8M", "--create 8M --format qcow2 --blk-file q", &on_device] {
-            let old = released::start(&site, flags);
+            let old = release.start(&site, flags);
             let mut driver = site.connect(Setup { queues: 2, ..Setup::default() });
             let (config, mut workload) = (driver.config(), Workload::on_empty_disk(seed, 8 * MIB));
             workload.run(&mut driver, 300, 24);
@@ -51,12 +52,16 @@ fn the_first_release_is_upgraded_under_load() {
 }
 
 #[test]
-fn requests_and_the_cache_mode_that_the_first_release_recorded_are_taken_over() {
+fn requests_and_the_cache_mode_that_a_release_recorded_are_taken_over() {
     require_root!();
     require_released!();
+    released::ALL.into_iter().for_each(take_over_requests_and_the_cache_mode);
+}
+
+fn take_over_requests_and_the_cache_mode(release: released::Release) {
     let site = Site::new();
     let storage = FuseDisk::mount(&site, noise(1, MIB));
-    let old = released::start(&site, FuseDisk::FLAGS);
+    let old = release.start(&site, FuseDisk::FLAGS);
     let mut driver = site.connect(Setup::default());
     driver.set_writeback(0);
     storage.state().stalling = Some(Call::Sync);
@@ -76,10 +81,14 @@ fn requests_and_the_cache_mode_that_the_first_release_recorded_are_taken_over() 
 }
 
 #[test]
-fn a_guest_of_the_first_release_is_not_served_a_new_disk() {
+fn a_guest_of_an_earlier_release_is_not_served_a_new_disk() {
     require_released!();
+    released::ALL.into_iter().for_each(offer_a_new_disk);
+}
+
+fn offer_a_new_disk(release: released::Release) {
     let site = Site::new();
-    let old = released::start(&site, "--create 1M");
+    let old = release.start(&site, "--create 1M");
     let mut driver = site.connect(Setup::default());
     old.stop();
     site.run("rm disk.img");

@@ -78,9 +78,14 @@ impl Site {
         command
     }
 
+    /// Any program.
+    pub fn command(&self, program: impl AsRef<std::ffi::OsStr>) -> Command {
+        self.here(Command::new(program))
+    }
+
     /// A shell command.
     pub fn shell(&self, line: &str) -> Command {
-        let mut command = self.here(Command::new("sh"));
+        let mut command = self.command("sh");
         command.args(["-c", line]);
         command
     }
@@ -186,15 +191,20 @@ pub struct Daemon {
 impl Daemon {
     #[track_caller]
     pub fn ready(mut self) -> Self {
-        let mut message = [0; 8];
-        wait_until("the daemon is ready", || {
-            self.notifications.recv(&mut message).is_ok() || {
-                assert!(self.is_running(), "the daemon did not start");
-                false
-            }
-        });
-        assert_eq!(&message, b"READY=1\n");
+        assert!(self.becomes_ready(), "the daemon did not start");
         self
+    }
+
+    /// Waits until it is ready or has ended, and returns whether it is ready.
+    #[track_caller]
+    pub fn becomes_ready(&mut self) -> bool {
+        let (mut message, mut is_ready) = ([0; 8], false);
+        wait_until("the daemon is ready", || {
+            is_ready = self.notifications.recv(&mut message).is_ok();
+            is_ready || !self.is_running()
+        });
+        assert!(!is_ready || &message == b"READY=1\n");
+        is_ready
     }
 
     pub fn pid(&self) -> u32 {
