@@ -1,6 +1,7 @@
 //! qcow2 images, against QEMU's tools in both directions.
 
 mod bitmaps;
+mod containers;
 mod crashes;
 mod kinds;
 mod refusals;

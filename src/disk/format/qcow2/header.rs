@@ -9,7 +9,7 @@ use std::path::PathBuf;
 use super::pin::Pin;
 use crate::base::fail;
 use crate::disk::Store;
-use crate::disk::format::kind::QCOW2_MAGIC;
+use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
 
 /// Where the fields lie that are changed in place.
 pub mod field {
@@ -160,6 +160,7 @@ pub struct Links {
 impl Header {
     pub fn read(file: &dyn Store) -> io::Result<Self> {
         let start = file.read_bytes(0, 512)?;
+        check_unpacked(&start, file)?;
         let mut header = Self::parse(&start)?;
         if header.l1_table.end.max(header.reftable.start + 1) > file.length() {
             fail!(
