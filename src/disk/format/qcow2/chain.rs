@@ -125,7 +125,7 @@ impl Opener<'_> {
             let is_locked = !is_top || self.options.purpose == Purpose::Serve;
             Name::parse(recorded)
                 .and_then(|name| {
-                    self.add_store(&directory_of(path).join(name.path), access, is_locked)
+                    self.add_store(&directory_of(path).join(name.path), header, access, is_locked)
                 })
                 .context(format_args!("data file {}", recorded.display()))?;
         }
@@ -148,8 +148,7 @@ impl Opener<'_> {
         above: &Header,
         format: Option<String>,
     ) -> io::Result<Option<Header>> {
-        let store = self.add_store(path, Access::ReadOnly, true)?;
-        Pin::of(&*store).map(|pin| pin.is_in(above)).transpose()?;
+        let store = self.add_store(path, above, Access::ReadOnly, true)?;
         let format = above.links.backing_format.clone().or(format);
         let stated = self.options.backing.format.filter(|_| self.chain.layers.len() == 1);
         match format.as_deref().or(stated.map(FormatKind::name)) {
@@ -175,6 +174,7 @@ impl Opener<'_> {
     fn add_store(
         &mut self,
         path: &Path,
+        above: &Header,
         access: Access,
         is_locked: bool,
     ) -> io::Result<Arc<dyn Store>> {
@@ -182,7 +182,7 @@ impl Opener<'_> {
             fail!("the chain has more than {MAX_FILES} files; {SHORTEN}");
         }
         let store: Arc<dyn Store> = match Address::of(path)? {
-            Some(named) => Arc::new(self.open_remote(&named, access)?),
+            Some(named) => Arc::new(self.open_remote(&named, above, access)?),
             None => Arc::new(self.open_local(path, access)?),
         };
         if is_locked {
@@ -194,9 +194,16 @@ impl Opener<'_> {
     }
 
     /// The image only says which store. How to reach it is taken from the command line.
-    fn open_remote(&mut self, named: &Address, access: Access) -> io::Result<Remote> {
+    fn open_remote(
+        &mut self,
+        named: &Address,
+        above: &Header,
+        access: Access,
+    ) -> io::Result<Remote> {
         match self.allowed.remote.take_if(|allowed| allowed.identity() == named.identity()) {
-            Some(allowed) => Remote::open(&allowed, access, self.options),
+            Some(allowed) => {
+                Remote::open(&allowed, access, &Pin::demanded_by(above, self.options)?)
+            }
             None => fail!("the image may not open it; allow it with --backing-file"),
         }
     }

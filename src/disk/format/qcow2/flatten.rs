@@ -18,6 +18,10 @@ impl Qcow2 {
         if range.start == 0 && Header::read(&*self.file.store)?.snapshot_count > 0 {
             fail!("its internal snapshots need the base; delete them with `qemu-img snapshot -d`");
         }
+        // Before anything is copied, since a wrong base could not be taken out again.
+        if !self.verify_more_of_base()? {
+            return Ok(range.start);
+        }
         let (end, inside) = (range.end, range.start..range.end.min(self.size()));
         if inside.is_empty() {
             return Ok(end);

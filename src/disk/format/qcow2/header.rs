@@ -6,7 +6,6 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
-use super::pin::Pin;
 use crate::base::fail;
 use crate::disk::Store;
 use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
@@ -142,7 +141,6 @@ pub struct Header {
     pub bitmaps: Option<[u64; 3]>,
     pub links: Links,
     pub token: Option<u64>,
-    pub pin: Option<Pin>,
     /// The type and the data of each extension that pins a base.
     pub pins: Vec<(u64, Vec<u8>)>,
     /// Where another extension would go.
@@ -232,7 +230,6 @@ impl Header {
             autoclear,
             bitmaps: None,
             token: None,
-            pin: None,
             pins: Vec::new(),
             extensions_end: 0,
             links: Links::default(),
@@ -258,10 +255,7 @@ impl Header {
                     self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
                 }
                 TOKEN_EXTENSION => self.token = Some(number(data, 0, 8)),
-                kind @ (PIN_EXTENSION | PIN_2_EXTENSION) => {
-                    self.pin = Some(Pin(data.to_vec()));
-                    self.pins.push((kind, data.to_vec()));
-                }
+                kind @ (PIN_EXTENSION | PIN_2_EXTENSION) => self.pins.push((kind, data.to_vec())),
                 DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
                 BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
                     self.bitmaps =
