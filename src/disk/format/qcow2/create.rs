@@ -1,15 +1,17 @@
 //! Makes a new image: version 3, with 64 KiB clusters and 16-bit reference counts.
 
+use std::fs;
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
 use super::header::{
     BACKING_FORMAT_EXTENSION, COMPRESSION_TYPE, Header, MAX_L1_BYTES, TOKEN_EXTENSION, V3_LEN,
 };
 use super::pin::Pin;
-use crate::base::{Context, fail, size};
+use crate::base::{Context, directory_of, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::remote::{Address, Remote, shown};
@@ -31,13 +33,16 @@ struct Base {
 
 impl Base {
     fn inspect(path: &Path, options: &DiskOptions) -> io::Result<Self> {
-        let base: Box<dyn Store> = match Address::of(path)? {
-            Some(address) => Box::new(Remote::open(&address, Access::ReadOnly, options)?),
+        let (base, path): (Box<dyn Store>, _) = match Address::of(path)? {
+            Some(address) => {
+                (Box::new(Remote::open(&address, Access::ReadOnly, options)?), address.shown.into())
+            }
             None => {
-                Box::new(LocalFile::open(&std::fs::canonicalize(path)?, Access::ReadOnly, false)?)
+                let path = lasting_name(path)?;
+                (Box::new(LocalFile::open(&path, Access::ReadOnly, false)?), path)
             }
         };
-        let (base, path) = (&*base, base.path().to_owned());
+        let base = &*base;
         if path.as_os_str().len() > MAX_NAME_LEN {
             fail!("its path is longer than {MAX_NAME_LEN} bytes; move it");
         }
@@ -48,6 +53,24 @@ impl Base {
         };
         Ok(Self { path, format, size, pin: Pin::of(base) })
     }
+}
+
+/// The name that will still mean this base after a reboot. A link to a file is resolved, since
+/// `latest` moves on. With a device it is the number that changes, so its last link is kept.
+fn lasting_name(path: &Path) -> io::Result<PathBuf> {
+    let real = fs::canonicalize(path)?;
+    let mut name = path.to_owned();
+    if real.metadata()?.file_type().is_block_device() {
+        while let (Ok(target), Some(last_part)) = (name.read_link(), name.file_name()) {
+            let directory = fs::canonicalize(directory_of(&name))?;
+            let (link, target) = (directory.join(last_part), directory.join(target));
+            if !target.is_symlink() && !link.starts_with("/proc") {
+                return Ok(link);
+            }
+            name = target;
+        }
+    }
+    Ok(real)
 }
 
 /// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
