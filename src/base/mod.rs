@@ -3,6 +3,7 @@
 pub mod bus_fault;
 pub mod clock;
 pub mod env_file;
+pub mod home;
 pub mod instance;
 pub mod interrupt;
 pub mod log_limit;

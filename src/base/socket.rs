@@ -1,13 +1,30 @@
 //! Unix sockets in the filesystem, and waiting on descriptors.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::{UnixDatagram, UnixListener};
 use std::path::Path;
 use std::time::Duration;
 
 use rustix::event::{PollFd, Timespec};
-use rustix::fs::Mode;
+use rustix::fs::{Mode, OFlags};
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+
+/// The longest path that a socket's address holds.
+pub const MAX_PATH_LEN: usize = 107;
+
+/// Calls `use_it` with a name for `path` that fits an address, however deep its directory lies.
+pub fn with_short_path<T>(
+    path: &Path,
+    use_it: impl FnOnce(&Path) -> io::Result<T>,
+) -> io::Result<T> {
+    let Some(name) = path.file_name().filter(|_| path.as_os_str().len() > MAX_PATH_LEN) else {
+        return use_it(path);
+    };
+    let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
+    let directory = rustix::fs::open(super::directory_of(path), flags, Mode::empty())?;
+    use_it(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
+}
 
 /// Listens at `path`, without blocking, on a socket that only its owner can ever have reached.
 pub fn listen_privately(path: &Path) -> io::Result<UnixListener> {

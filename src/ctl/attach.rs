@@ -9,7 +9,8 @@ use serde::Serialize;
 
 use super::options::Target;
 use super::{program, warn};
-use crate::base::{Context, fail, size};
+use crate::base::socket::MAX_PATH_LEN;
+use crate::base::{Context, directory_of, fail, size};
 use crate::control::protocol::Status;
 use crate::control::registry::Entry;
 
@@ -63,18 +64,63 @@ pub struct Request {
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Attachment {
-    Arguments(Vec<String>),
+    Arguments(Arguments),
     Xml(String),
     Configuration(String),
+}
+
+#[derive(Serialize)]
+#[serde(transparent)]
+pub struct Arguments {
+    words: Vec<String>,
+    /// The socket's path, and what stands for it in the words.
+    #[serde(skip)]
+    socket: (String, String),
+}
+
+impl Arguments {
+    /// `$(...)` splits at spaces and leaves quotes in, and an address is short. From inside the
+    /// socket's folder, a relative path gets round both.
+    fn for_shell(&self) -> String {
+        let (absolute, as_written) = &self.socket;
+        let is_usable = |path: &str| is_plain(path) && path.len() <= MAX_PATH_LEN;
+        let mut words = self.words.clone();
+        match relative(absolute).filter(|path| is_usable(path) && !path.contains(',')) {
+            _ if is_usable(absolute) => {}
+            Some(path) => {
+                warn(format_args!(
+                    "{absolute:?} is too long or needs quotes, so it is given as {path}; the VMM \
+                     must stay in this folder to reconnect, which it does not with -daemonize"
+                ));
+                words.iter_mut().for_each(|word| *word = word.replace(as_written, &path));
+            }
+            None if absolute.len() > MAX_PATH_LEN => warn(format_args!(
+                "{absolute:?} is too long for a VMM to connect to; run both in the socket's folder"
+            )),
+            None => warn(format_args!(
+                "{absolute:?} needs quotes, which $(vblkctl attach ...) passes on to the VMM; put \
+                 the whole command in eval \"...\", or use --json"
+            )),
+        }
+        words.iter().map(|word| shell_quoted(word)).collect::<Vec<_>>().join(" ") + "\n"
+    }
+}
+
+/// The way to `socket` from the working directory.
+fn relative(socket: &str) -> Option<String> {
+    let (socket, here) = (Path::new(socket), std::env::current_dir().ok()?);
+    let socket = directory_of(socket).canonicalize().ok()?.join(socket.file_name()?);
+    let way = |(up, above): (usize, &Path)| {
+        Some("../".repeat(up) + socket.strip_prefix(above).ok()?.to_str()?)
+    };
+    here.ancestors().enumerate().find_map(way)
 }
 
 impl Attachment {
     pub fn text(&self) -> String {
         match self {
             Self::Xml(text) | Self::Configuration(text) => text.clone(),
-            Self::Arguments(words) => {
-                words.iter().map(|word| shell_quoted(word)).collect::<Vec<_>>().join(" ") + "\n"
-            }
+            Self::Arguments(arguments) => arguments.for_shell(),
         }
     }
 }
@@ -95,10 +141,17 @@ pub fn describe(
     let qemu_queues = request.queues.or(Some(limit).filter(|limit| *limit < ALL_QUEUES));
     Ok(match request.kind {
         Vmm::Qemu => {
-            Attachment::Arguments(qemu(request, &disk.card.name, &socket()?, qemu_queues)?)
+            let socket = socket()?;
+            let escaped = socket.replace(',', ",,");
+            let words = qemu(request, &disk.card.name, &escaped, qemu_queues)?;
+            Attachment::Arguments(Arguments { words, socket: (socket, escaped) })
         }
         Vmm::Libvirt => Attachment::Xml(libvirt(request, &socket()?, qemu_queues)),
-        Vmm::CloudHypervisor => Attachment::Arguments(cloud_hypervisor(request, &socket()?)?),
+        Vmm::CloudHypervisor => {
+            let socket = socket()?;
+            let words = cloud_hypervisor(request, &socket)?;
+            Attachment::Arguments(Arguments { words, socket: (socket.clone(), socket) })
+        }
         Vmm::Xl => Attachment::Configuration(xl(request, disk, status)?),
     })
 }
@@ -160,7 +213,7 @@ fn qemu(
         if qemu_version(request)? >= RECONNECT_MS { "reconnect-ms=100" } else { "reconnect=1" };
     let queues = queues.map(|count| format!(",num-queues={count}")).unwrap_or_default();
     let disk = [
-        ("-chardev", format!("socket,id={id},path={},{reconnect}", socket.replace(',', ",,"))),
+        ("-chardev", format!("socket,id={id},path={socket},{reconnect}")),
         ("-device", format!("vhost-user-blk-pci,id={id},chardev={id}{queues}")),
     ];
     Ok(arguments(memory.into_iter().filter(|_| !request.disk_only).chain(disk)))
@@ -257,8 +310,12 @@ fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<St
     })
 }
 
+fn is_plain(word: &str) -> bool {
+    word.chars().all(|c| c.is_alphanumeric() || "-_=,./:@%+".contains(c))
+}
+
 fn shell_quoted(word: &str) -> String {
-    if word.chars().all(|c| c.is_alphanumeric() || "-_=,./:@%+".contains(c)) {
+    if is_plain(word) {
         return word.to_owned();
     }
     format!("'{}'", word.replace('\'', "'\\''"))

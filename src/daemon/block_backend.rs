@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::str::FromStr;
 
 use super::options::MAX_QUEUES;
+use crate::base::home;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct BlockBackend {
@@ -33,8 +34,11 @@ impl FromStr for BlockBackend {
                 value.parse().ok().filter(is_valid).ok_or_else(|| format!("{key} must be {rule}"))
             };
             match key {
-                "path" => backend.path = value.into(),
-                "socket" => backend.socket = value.into(),
+                "path" => backend.path = home::expand(value.into())?,
+                "socket" => backend.socket = home::expand(value.into())?,
+                // As in cloud-hypervisor, an empty value is the default.
+                "num_queues" | "queue_size" | "readonly" | "direct" | "poll_queue"
+                    if value.is_empty() => {}
                 "num_queues" => {
                     backend.queues =
                         Some(number(|count| (1..=MAX_QUEUES).contains(count), "from 1 to 256")?)

@@ -1,7 +1,7 @@
 //! Creates and opens the image, as the options say.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::Options;
@@ -12,6 +12,9 @@ use crate::base::new_file::NewFile;
 use crate::control::registry;
 use crate::disk::{self, CreateSize, Disk, DiskOptions, NetworkOptions, Purpose, SECTOR};
 use crate::queue::Serial;
+
+/// Extensions that promise another format than raw.
+const OTHER_FORMATS: [&str; 8] = ["qcow2", "qcow", "qed", "vmdk", "vhd", "vhdx", "vpc", "vdi"];
 
 /// The disk to serve, and its image if that is new.
 pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<NewFile>)> {
@@ -24,7 +27,7 @@ pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<Ne
             size_to_create(options, &wanted)?.map(|size| disk::create_if_missing(&wanted, size));
         let created = created.transpose()?.flatten();
         wanted.is_new = created.is_some();
-        Ok((Disk::open(&wanted)?, created.and_then(|created| created.0)))
+        Ok((open_disk(options, &wanted)?, created.and_then(|created| created.0)))
     })?;
     let path = disk::as_file_path(disk.path());
     let name = path.file_name().unwrap_or_default();
@@ -43,8 +46,28 @@ pub fn inspect(options: &Options, sandbox: &Sandbox) -> io::Result<Option<Disk>>
     let wanted = DiskOptions { purpose: Purpose::Check, network, ..options.disk() };
     sandbox.or_as_user(|| match size_to_create(options, &wanted)? {
         Some(size) => disk::rehearse_creation(&wanted, size).map(|()| None),
-        None => Disk::open(&wanted).map(Some),
+        None => open_disk(options, &wanted).map(Some),
     })
+}
+
+fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Disk> {
+    let rivals = options.rival_backing_files().map(|[_, last]| {
+        let last = last.display();
+        format!("--backing-file is given twice, and only {last} counts; see --backing-dir")
+    });
+    match (Disk::open(wanted), rivals) {
+        (Err(_), _) if options.incoming && disk::would_create(wanted).is_ok_and(|it| it) => fail!(
+            "cannot serve {}: there is no such file or image, and --incoming never makes one; a \
+             migration's destination must reach the image of its source",
+            disk::shown(&wanted.path).display()
+        ),
+        (Err(error), Some(rivals)) => fail!("{error} ({rivals})"),
+        (Ok(disk), Some(rivals)) => {
+            log::warn!("{rivals}");
+            Ok(disk)
+        }
+        (outcome, None) => outcome,
+    }
 }
 
 fn network(options: &Options, sandbox: &Sandbox, purpose: Purpose) -> NetworkOptions {
@@ -59,7 +82,7 @@ fn network(options: &Options, sandbox: &Sandbox, purpose: Purpose) -> NetworkOpt
         cache_directory: options.cache_dir.clone().unwrap_or_else(usual_cache_directory),
         cache_bytes: options.cache_size,
         pinned: None,
-        sha256: options.backing_sha256.clone(),
+        sha256: options.backing_sha256.last().cloned(),
     }
 }
 
@@ -75,6 +98,16 @@ fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<
     if !disk::would_create(wanted)? {
         return Ok(None);
     }
+    if let Some([first, last]) = options.rival_backing_files() {
+        let (first, last) = (first.display(), last.display());
+        fail!(
+            "--backing-file is given twice, as {first} and {last}, and an overlay has one base; \
+             name that one, and allow the files below it with --backing-dir"
+        );
+    }
+    if wanted.format.is_none() {
+        check_name_suits_raw(&wanted.path)?;
+    }
     match lacks_unit {
         Some(bytes) if bytes % SECTOR != 0 => {
             fail!("--create {bytes} would be {bytes} bytes; give a unit, as in {bytes}G")
@@ -83,4 +116,15 @@ fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<
         None => {}
     }
     Ok(Some(size))
+}
+
+fn check_name_suits_raw(name: &Path) -> io::Result<()> {
+    let extension = disk::as_file_path(name).extension().map(|it| it.to_ascii_lowercase());
+    if extension.is_some_and(|found| OTHER_FORMATS.iter().any(|other| found == *other)) {
+        fail!(
+            "--create would make {} a raw image, whatever its name; pass --format qcow2, or --format raw",
+            disk::shown(name).display()
+        );
+    }
+    Ok(())
 }

@@ -4,12 +4,17 @@ use std::ffi::OsString;
 use std::io;
 
 use clap::builder::Resettable;
+use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
 
 use super::Options;
 use super::settings::{self, Setting, Settings};
 use crate::base::{fail, words};
+
+/// Flags of which a second may be meant to add to the first. With any other it can only be meant
+/// to override, or the first line of the log shows which has won.
+const SEEMING_LISTS: [&str; 5] = ["settings", "block_backend", "cpus", "socket_group", "xen_scsi"];
 
 /// The options that `arguments` and the settings come to, and what is doubtful about them.
 /// `--help` and `--version` print and exit.
@@ -20,13 +25,15 @@ pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
     });
     let typed = match command.clone().try_get_matches_from(arguments) {
         Ok(matches) => matches,
-        Err(error) if error.use_stderr() => fail!("{}; see --help", one_line(&error)),
+        Err(error) if error.use_stderr() => fail!("{}; see --help", one_line(&with_synonym(error))),
         Err(help) => help.exit(),
     };
     let variable = |flag: &Arg| settings::variable(flag.get_id().as_str());
     let file = settings::file(arguments);
-    let settings =
+    let mut settings =
         Settings::gather(command.get_arguments().map(variable).collect(), file.as_deref())?;
+
+    settings.warnings.extend(overridden(&command, arguments));
 
     let mut all = arguments.to_vec();
     for flag in command.get_arguments() {
@@ -45,6 +52,34 @@ pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
         (Err(error), None) => fail!("{error}; see --help"),
         (Ok(options), _) => Ok((options, settings.warnings)),
     }
+}
+
+/// A warning for each of the seeming lists that has two values.
+fn overridden(command: &clap::Command, arguments: &[OsString]) -> Vec<String> {
+    let as_list =
+        |command: clap::Command, id| command.mut_arg(id, |it| it.action(ArgAction::Append));
+    let matches =
+        SEEMING_LISTS.into_iter().fold(command.clone(), as_list).try_get_matches_from(arguments);
+    let warning = |id: &str| {
+        let mut values = matches.as_ref().ok()?.get_raw(id)?;
+        let last = values.next_back()?;
+        let flag = id.replace('_', "-");
+        values
+            .any(|it| it != last)
+            .then(|| format!("--{flag} is given twice, and only the last counts"))
+    };
+    SEEMING_LISTS.into_iter().filter_map(warning).collect()
+}
+
+/// clap suggests by spelling alone, and so `--socket-mode` for `--socket`.
+fn with_synonym(mut error: clap::Error) -> clap::Error {
+    if error.kind() == ErrorKind::UnknownArgument
+        && let Some(ContextValue::String(typed)) = error.get(ContextKind::InvalidArg)
+        && let Some(ours) = settings::synonym(typed)
+    {
+        error.insert(ContextKind::SuggestedArg, ContextValue::String(ours));
+    }
+    error
 }
 
 /// The argument that a setting stands for, unless it turns a switch off.

@@ -12,7 +12,8 @@ use crate::base::instance::Instance;
 use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
 use crate::disk::{
-    BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing, as_file_path, is_remote,
+    BackingOptions, DiskOptions, FormatKind, Purpose, SecureErase, Sharing, as_file_path,
+    is_remote, shown,
 };
 use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
 use crate::virtio::blk::limits;
@@ -72,7 +73,7 @@ pub(super) enum Switch {
 )]
 pub struct Options {
     /// Listen on this Unix socket
-    #[arg(long, value_name = "PATH", help_heading = SOCKET, conflicts_with = "fd")]
+    #[arg(long, value_name = "PATH", help_heading = SOCKET, conflicts_with = "fd", value_parser = values::path())]
     pub(super) socket_path: Option<PathBuf>,
     /// Use this inherited socket, listening or connected
     #[arg(long, value_name = "N", help_heading = SOCKET, value_parser = value_parser!(i32).range(0..))]
@@ -94,7 +95,7 @@ pub struct Options {
     pub(super) scsi_address: Option<ScsiAddress>,
 
     /// The image file or block device, rbd:POOL/IMAGE, nbd://HOST/EXPORT or nbd+unix:///EXPORT?socket=PATH
-    #[arg(long, value_name = "PATH", help_heading = DISK)]
+    #[arg(long, value_name = "PATH", help_heading = DISK, value_parser = values::path())]
     blk_file: Option<PathBuf>,
     /// The image's format, which is never guessed [default: raw]
     #[arg(long, help_heading = DISK)]
@@ -129,20 +130,20 @@ pub struct Options {
     on_enospc: OnEnospc,
 
     /// Allow this backing or data file, URL, rbd: or nbd: name; with --create, make an overlay on it
-    #[arg(long, value_name = "PATH", help_heading = QCOW2)]
-    backing_file: Option<PathBuf>,
+    #[arg(long, value_name = "PATH", help_heading = QCOW2, value_parser = values::path())]
+    backing_file: Vec<PathBuf>,
     /// The backing file's format, for a new overlay or an image that does not record it
     #[arg(long, value_name = "FORMAT", help_heading = QCOW2)]
     backing_format: Option<FormatKind>,
     /// The SHA-256 of the --backing-file URL, which flattening checks before it copies anything
     #[arg(long, value_name = "HEX", help_heading = QCOW2, value_parser = values::sha256)]
-    pub(super) backing_sha256: Option<String>,
+    pub(super) backing_sha256: Vec<String>,
     /// Allow backing and data files under these directories (repeat it, or separate them with ':')
-    #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DIR", help_heading = QCOW2, value_delimiter = ':', value_hint = ValueHint::DirPath, value_parser = values::path())]
     backing_dir: Vec<PathBuf>,
 
     /// Where the parts of a base URL are kept [default: /var/cache/vblkd for root, else ~/.cache/vblkd]
-    #[arg(long, value_name = "DIR", help_heading = NETWORK, value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DIR", help_heading = NETWORK, value_hint = ValueHint::DirPath, value_parser = values::path())]
     pub(super) cache_dir: Option<PathBuf>,
     /// The most that this directory holds
     #[arg(long, value_name = "SIZE", help_heading = NETWORK, default_value = "10G", value_parser = size::parse)]
@@ -199,7 +200,7 @@ pub struct Options {
     #[arg(long, help_heading = PROCESS, value_parser = NonEmptyStringValueParser::new())]
     pub(super) name: Option<String>,
     /// Where the control socket goes [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd]
-    #[arg(long, value_name = "DIR", help_heading = PROCESS, value_hint = ValueHint::DirPath)]
+    #[arg(long, value_name = "DIR", help_heading = PROCESS, value_hint = ValueHint::DirPath, value_parser = values::path())]
     pub(super) runtime_dir: Option<PathBuf>,
     /// Run as this user, by name or number, once the files are open
     #[arg(long, help_heading = PROCESS, value_hint = ValueHint::Username)]
@@ -212,7 +213,7 @@ pub struct Options {
     pub(super) log_level: log::LevelFilter,
 
     /// Read variables from this file too; the environment and the flags win
-    #[arg(long, value_name = "FILE", help_heading = SETTINGS)]
+    #[arg(long, value_name = "FILE", help_heading = SETTINGS, value_parser = values::path())]
     settings: Option<PathBuf>,
     /// Run as the unit vblkd@NAME, on /etc/vblkd/NAME.conf
     #[arg(long, value_name = "NAME", help_heading = SETTINGS, value_parser = values::instance)]
@@ -248,12 +249,16 @@ impl Options {
         if self.blk_file.is_none() && !self.print_capabilities {
             fail!("--blk-file is missing: name the image or block device to serve");
         }
-        if (self.backing_file.is_some() || self.backing_format.is_some())
+        if (!self.backing_file.is_empty() || self.backing_format.is_some())
             && self.format != Some(FormatKind::Qcow2)
         {
             fail!("only qcow2 images have backing files; pass --format qcow2");
         }
-        if self.backing_sha256.is_some() && !self.backing_file.as_deref().is_some_and(is_url) {
+        if self.backing_sha256.windows(2).any(|sums| sums[0] != sums[1]) {
+            fail!("--backing-sha256 is given twice, with two sums; a base has one");
+        }
+        if !self.backing_sha256.is_empty() && !self.backing_file.last().is_some_and(|it| is_url(it))
+        {
             fail!("--backing-sha256 is for a URL; pass that as --backing-file, or use sha256sum");
         }
         if self.share_rw && self.format == Some(FormatKind::Qcow2) {
@@ -273,6 +278,12 @@ impl Options {
         // A destination shares its source's settings, and must find its source's image.
         self.create = self.create.filter(|_| !self.incoming);
         Ok(self)
+    }
+
+    /// A `--backing-file` that a later one has overridden, and that later one.
+    pub(super) fn rival_backing_files(&self) -> Option<[PathBuf; 2]> {
+        let last = self.backing_file.last()?;
+        Some([self.backing_file.iter().find(|file| *file != last)?, last].map(|file| shown(file)))
     }
 
     /// The name of the disk, when it is served on `socket`.
@@ -299,7 +310,7 @@ impl Options {
             logical_block: self.logical_block_size,
             secure_erase: self.secure_erase,
             backing: BackingOptions {
-                file: self.backing_file.clone(),
+                file: self.backing_file.last().cloned(),
                 format: self.backing_format,
                 directories: self.backing_dir.clone(),
             },

@@ -6,8 +6,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use crate::base::env_file::{self, Line};
-use crate::base::fail;
 use crate::base::instance::Instance;
+use crate::base::{fail, home};
 
 const PREFIX: &str = "VBLKD_";
 /// A guest or a script knows the disk by these, so they stay as they were typed.
@@ -24,6 +24,21 @@ const SYNONYMS: [(&str, &str); 9] = [
     ("QUEUES", "NUM_QUEUES"),
     ("CACHE", "WRITE_CACHE"),
     ("BLOCKSIZE", "LOGICAL_BLOCK_SIZE"),
+];
+/// More of them, which are only suggested: a variable of such a name may be another program's.
+const FAR_SYNONYMS: [(&str, &str); 12] = [
+    ("DISK", "BLK_FILE"),
+    ("DRIVE", "BLK_FILE"),
+    ("DEVICE", "BLK_FILE"),
+    ("FILENAME", "BLK_FILE"),
+    ("SOCK", "SOCKET_PATH"),
+    ("BASE", "BACKING_FILE"),
+    ("BACKING", "BACKING_FILE"),
+    ("SHA256", "BACKING_SHA256"),
+    ("CONFIG", "SETTINGS"),
+    ("GROUP", "SOCKET_GROUP"),
+    ("VERBOSE", "LOG_LEVEL"),
+    ("AIO", "ENGINE"),
 ];
 
 /// The value of a variable, and where it was found.
@@ -44,6 +59,13 @@ pub struct Settings {
 /// The variable that stands for the flag with this `id`.
 pub fn variable(id: &str) -> String {
     format!("{PREFIX}{}", id.to_uppercase())
+}
+
+/// Our flag for what another program calls `flag`.
+pub fn synonym(flag: &str) -> Option<String> {
+    let typed = flag.to_uppercase().replace(['-', '_'], "");
+    let (_, ours) = SYNONYMS.iter().chain(&FAR_SYNONYMS).find(|(theirs, _)| *theirs == typed)?;
+    Some(format!("--{}", ours.to_lowercase().replace('_', "-")))
 }
 
 /// The value of `--flag`, or else of its variable, before the command line has been parsed.
@@ -67,7 +89,7 @@ pub fn file(arguments: &[OsString]) -> Option<PathBuf> {
     // A unit may have been given its settings in some other way.
     let has_image = || peek(arguments, "blk-file").or(peek(arguments, "block-backend")).is_some();
     let of_instance = || instance(arguments).map(|instance| instance.settings_file());
-    let stated = peek(arguments, "settings").map(PathBuf::from);
+    let stated = peek(arguments, "settings").and_then(|file| home::expand(file.into()).ok());
     stated.or_else(|| of_instance().filter(|file| file.exists() || !has_image()))
 }
 

@@ -1,12 +1,14 @@
 //! Parsers for the values of flags.
 
+use std::path::PathBuf;
 use std::str::FromStr;
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::options::Switch;
 use crate::base::instance::Instance;
-use crate::base::{size, words};
+use crate::base::{home, size, words};
 use crate::disk::{CreateSize, SECTOR};
 
 /// What `--create` means with no size.
@@ -29,6 +31,10 @@ pub fn creation(text: &str) -> Result<Creation, String> {
         return Err("a disk cannot be empty".to_owned());
     }
     Ok(Creation { size, lacks_unit: text.trim().parse().ok().filter(|bytes| *bytes < 1 << 20) })
+}
+
+pub fn path() -> impl TypedValueParser<Value = PathBuf> {
+    PathBufValueParser::new().try_map(home::expand)
 }
 
 /// Takes QEMU's words too.

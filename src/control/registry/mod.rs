@@ -17,7 +17,7 @@ use std::time::Duration;
 pub use card::{Card, Record};
 pub use registration::{Registration, report_failure};
 
-use crate::base::{Context, clock, directory_of, fail, socket};
+use crate::base::{Context, clock, directory_of, fail, home, socket};
 
 /// Where root's daemons register.
 pub const SYSTEM_DIRECTORY: &str = "/run/vblkd";
@@ -37,7 +37,9 @@ pub fn make_directory(path: &Path) -> io::Result<()> {
 /// The runtime directory: the `chosen` one, or else the user's default.
 pub fn directory(chosen: Option<&Path>) -> io::Result<PathBuf> {
     match (chosen, std::env::var_os("XDG_RUNTIME_DIR").filter(|base| !base.is_empty())) {
-        (Some(chosen), _) => Ok(chosen.to_owned()),
+        (Some(chosen), _) => {
+            home::expand(chosen.to_owned()).map_err(io::Error::other).context("--runtime-dir")
+        }
         _ if rustix::process::geteuid().is_root() => Ok(SYSTEM_DIRECTORY.into()),
         (_, Some(base)) => Ok(Path::new(&base).join("vblkd")),
         (_, None) => fail!("XDG_RUNTIME_DIR is not set; set it, or pass --runtime-dir"),
@@ -104,14 +106,8 @@ pub fn with_open_socket<T>(
     control: &Path,
     use_it: impl Fn(&Path) -> io::Result<T>,
 ) -> io::Result<T> {
-    let reach = |path: &Path| {
-        // An address holds 107 bytes, and the directory may lie deeper for us than for the daemon.
-        if path.as_os_str().len() <= 107 {
-            return use_it(path);
-        }
-        let handle = rustix::fs::open(path, rustix::fs::OFlags::PATH, rustix::fs::Mode::empty())?;
-        use_it(Path::new(&format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(&handle))))
-    };
+    // The directory may lie deeper for us than for the daemon.
+    let reach = |path: &Path| socket::with_short_path(path, &use_it);
     let monitor = control.with_extension(MONITOR);
     match reach(control) {
         Err(error) if error.kind() == io::ErrorKind::PermissionDenied && monitor.exists() => {

@@ -90,7 +90,7 @@ impl Registration {
 
         let mut made = Vec::new();
         let mut listen = |path: &Path, mode: u32| -> io::Result<UnixListener> {
-            let listener = socket::listen_privately(path)?;
+            let listener = socket::with_short_path(path, socket::listen_privately)?;
             made.push(NewFile::new(path));
             if mode != 0o600 {
                 fs::set_permissions(path, Permissions::from_mode(mode))?;

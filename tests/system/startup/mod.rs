@@ -2,6 +2,7 @@
 
 mod settings;
 mod sharing;
+mod slips;
 
 use std::fs;
 use std::io::Read;
