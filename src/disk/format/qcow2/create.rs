@@ -46,7 +46,7 @@ impl Base {
         if path.as_os_str().len() > MAX_NAME_LEN {
             fail!("its path is longer than {MAX_NAME_LEN} bytes; move it");
         }
-        let format = FormatKind::stated_or_raw(options.backing.format, base, "--backing-format")?;
+        let format = FormatKind::of_new_base(options.backing.format, base)?;
         let size = match format {
             FormatKind::Raw => base.length().next_multiple_of(SECTOR),
             FormatKind::Qcow2 => Header::read(base)?.size,
