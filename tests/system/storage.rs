@@ -258,3 +258,15 @@ pub fn check_nvme_lifetime(device: &str) {
         );
     }
 }
+
+#[test]
+fn overlayfs_is_not_believed_that_the_storage_below_it_has_direct_io() {
+    require_root!();
+    let site = Site::new();
+    let _lower = Mount::at(&site, "lower", "-t ramfs ramfs");
+    site.write("lower/base", noise(1, MIB));
+    site.run("mkdir empty");
+    let _merged = Mount::new(&site, "-t overlay -o lowerdir=lower:empty overlay");
+    let refusal = site.refusal("--blk-file mnt/base --read-only --direct");
+    assert_mentions(&refusal, &["refuses direct I/O", "leave out --direct"]);
+}

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use super::ioctl;
+use crate::base::zeroed::AlignedBytes;
 use crate::base::{Context, fail};
 use crate::disk::store::{Access, SECTOR, Topology};
 
@@ -43,8 +44,8 @@ pub struct Properties {
     /// Whether a transfer that was told not to wait may do so all the same. io_uring trusts FUSE
     /// and NFS not to, and they wait for their servers.
     pub blocks_io_uring: bool,
-    /// Whether a mapping is known to show the page cache, to allocate nothing for a hole, and never
-    /// to wait for a server.
+    /// Whether a mapping is known to show the page cache, to allocate nothing for a hole, never
+    /// to wait for a server, and to show a truncation before any of its zeroes.
     pub maps_safely: bool,
     /// Whether its length is known to come without waiting. A device's waits for a running discard.
     pub measures_at_once: bool,
@@ -112,15 +113,23 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
     };
     set_flags(OFlags::empty())?;
     if direct {
-        if let Err(error) = set_flags(OFlags::DIRECT) {
-            fail!("its filesystem refuses direct I/O: {error}; leave out --direct");
-        }
         let fallback = if properties.is_block_device {
             properties.topology.logical_block
         } else {
             SAFE_ALIGNMENT
         };
         let (offset, memory) = reported_alignment(file).unwrap_or((fallback, fallback));
+        // overlayfs takes the flag, and passes it to the file below only at a transfer.
+        let try_read = |()| match properties.is_overlay {
+            true => {
+                let mut block = AlignedBytes::new(offset as usize, memory as usize);
+                rustix::io::pread(file, &mut block[..], 0).map(drop)
+            }
+            false => Ok(()),
+        };
+        if let Err(error) = set_flags(OFlags::DIRECT).and_then(try_read) {
+            fail!("its filesystem refuses direct I/O: {error}; leave out --direct");
+        }
         properties.cache = Cache::Bypassed;
         properties.maps_safely = false;
         properties.offset_alignment = offset.into();
@@ -175,10 +184,8 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
             discard_granularity: physical_block,
         },
         blocks_io_uring: !is_local,
-        maps_safely: matches!(
-            filesystem,
-            libc::EXT4_SUPER_MAGIC | libc::XFS_SUPER_MAGIC | libc::BTRFS_SUPER_MAGIC
-        ),
+        // XFS zeroes the block in which a file is cut off before it shortens the file.
+        maps_safely: matches!(filesystem, libc::EXT4_SUPER_MAGIC | libc::BTRFS_SUPER_MAGIC),
         measures_at_once: is_local
             || matches!(filesystem, libc::NFS_SUPER_MAGIC | libc::FUSE_SUPER_MAGIC),
         cache: match filesystem {
