@@ -85,11 +85,14 @@ impl Throttle {
         RateLimits { requests, bytes }
     }
 
-    /// Changes the limits. The buckets start full.
+    /// Changes the limits. The bucket of one that is new starts full.
     pub fn set_limits(&self, limits: RateLimits) {
-        *lock(&self.buckets) = [limits.requests, limits.bytes]
-            .map(|rate| Some(Bucket { rate: rate?, empty_at: i128::MIN }));
-        self.generation.fetch_add(1, Ordering::Release);
+        for (bucket, rate) in lock(&self.buckets).iter_mut().zip([limits.requests, limits.bytes]) {
+            if bucket.as_ref().map(|bucket| bucket.rate) != rate {
+                *bucket = rate.map(|rate| Bucket { rate, empty_at: i128::MIN });
+                self.generation.fetch_add(1, Ordering::Release);
+            }
+        }
     }
 }
 
@@ -98,6 +101,8 @@ impl Throttle {
 pub struct Allowance {
     generation: u64,
     is_limited: bool,
+    /// Whether a request is saving up.
+    is_waiting: bool,
     credits: [Credit; 2],
 }
 
@@ -113,25 +118,34 @@ impl Allowance {
     #[inline]
     pub fn pay(&mut self, throttle: &Throttle, bytes: u64, now: Nanos) -> Result<(), Nanos> {
         let generation = throttle.generation.load(Ordering::Acquire);
+        let costs = [1, bytes];
         if generation != self.generation {
-            *self = Self {
-                generation,
-                is_limited: throttle.limits() != RateLimits::default(),
-                ..Self::default()
-            };
+            self.follow_change(throttle, generation, costs);
         }
         if !self.is_limited {
             return Ok(());
         }
-        let costs = [1, bytes];
         let ready_at = (0..2)
             .map(|which| self.save_up(throttle, which, costs[which], now))
             .fold(0, Nanos::max);
-        if ready_at > now {
+        self.is_waiting = ready_at > now;
+        if self.is_waiting {
             return Err(ready_at.min(now + MAX_WAIT));
         }
         self.credits.iter_mut().zip(costs).for_each(|(credit, cost)| credit.tokens -= cost);
         Ok(())
+    }
+
+    /// A waiting request keeps what it has saved, or frequent changes would starve a large one.
+    #[cold]
+    fn follow_change(&mut self, throttle: &Throttle, generation: u64, costs: [u64; 2]) {
+        self.generation = generation;
+        self.is_limited = throttle.limits() != RateLimits::default();
+        let was_waiting = std::mem::take(&mut self.is_waiting);
+        for (credit, cost) in self.credits.iter_mut().zip(costs) {
+            let tokens = if was_waiting { credit.tokens.min(cost) } else { 0 };
+            *credit = Credit { tokens, ready_at: 0 };
+        }
     }
 
     /// Draws until the credit covers `cost` or must wait, and returns when that wait ends.
@@ -203,6 +217,22 @@ mod tests {
         let limits =
             RateLimits { requests: Rate::new(1000, None), bytes: Rate::new(1 << 20, Some(4096)) };
         assert_eq!(simulate(limits, &[3 << 20]), [3]);
+    }
+
+    #[test]
+    fn setting_limits_again_and_again_starves_no_large_request() {
+        // A limit that changes brings a full bucket, which is half of what the rate gives meanwhile.
+        for (step, milliseconds) in [(0, 2950), (1, 2000)] {
+            let (throttle, mut allowance) = (Throttle::default(), Allowance::default());
+            let passes_at = |millisecond: &u64| {
+                if millisecond.is_multiple_of(100) {
+                    let bytes = Rate::new((1 << 20) + step * millisecond, None);
+                    throttle.set_limits(RateLimits { requests: None, bytes });
+                }
+                allowance.pay(&throttle, 3 << 20, SECOND + millisecond * MILLISECOND).is_ok()
+            };
+            assert_near((0..10_000).find(passes_at).expect("it passes"), milliseconds);
+        }
     }
 
     #[test]
