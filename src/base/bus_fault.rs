@@ -5,21 +5,99 @@
 //! of the mapping must give it up. A thread that expects such a fault gets a flag in its place.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::io;
-use std::ops::Range;
+use std::ops::{Deref, Range};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
-use std::sync::OnceLock;
 use std::sync::atomic::{AtomicBool, Ordering, compiler_fence, fence};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous};
+use vm_memory::MmapRegion;
+
+use super::lock;
 
 /// The page sizes of the supported architectures, smallest first.
 const PAGE_SHIFTS: [u32; 8] = [12, 14, 16, 21, 25, 29, 30, 34];
 
+/// Each page of zeroes splits a mapping, and by default a process can have only 65,530.
+const MAX_REPLACED_PAGES: usize = 4096;
+
 static ALARM: OnceLock<OwnedFd> = OnceLock::new();
+/// The handler may lock this, since whoever holds it touches no mapped file.
+static SHRINKABLE: Mutex<Registry> =
+    Mutex::new(Registry { mappings: BTreeMap::new(), replaced: 0 });
+
+struct Registry {
+    /// By their addresses, each with whether a page of it has been replaced.
+    mappings: BTreeMap<usize, (Arc<MmapRegion>, bool)>,
+    /// How many pages have been, since the files were last mapped.
+    replaced: usize,
+}
+
+impl Registry {
+    /// Counts a page that is about to be replaced. After too many, the files are mapped again,
+    /// which joins the pieces. Replacing more at a time would hide data that requests still use.
+    fn note_replacement(&mut self, address: usize) {
+        if self.replaced == MAX_REPLACED_PAGES {
+            self.replaced = 0;
+            for (mapping, is_split) in self.mappings.values_mut() {
+                if std::mem::take(is_split) {
+                    map_again(mapping);
+                }
+            }
+        }
+        if let Some((start, (mapping, is_split))) = self.mappings.range_mut(..=address).next_back()
+            && address - start < mapping.size()
+        {
+            *is_split = true;
+            self.replaced += 1;
+        }
+    }
+}
+
+fn map_again(mapping: &MmapRegion) {
+    let Some(place) = mapping.file_offset() else { return };
+    let (start, len) = (mapping.as_ptr().cast(), mapping.size());
+    let access = ProtFlags::READ | ProtFlags::WRITE;
+    let flags = MapFlags::SHARED | MapFlags::FIXED | MapFlags::NORESERVE;
+    // SAFETY: the same bytes of the same file take the place of our own mapping, in one step.
+    unsafe {
+        if mmap(start, len, access, flags, place.file(), place.start()).is_err() {
+            std::process::abort();
+        }
+        let _ = madvise(start, len, Advice::LinuxDontDump);
+    }
+}
+
+/// A mapping of a peer's file, which may lose any number of its pages.
+#[derive(Debug)]
+pub struct Shrinkable(Arc<MmapRegion>);
+
+impl Shrinkable {
+    /// Makes `mapping` known to the handler, until the result is dropped.
+    pub fn new(mapping: Arc<MmapRegion>) -> Self {
+        lock(&SHRINKABLE).mappings.insert(mapping.as_ptr().addr(), (Arc::clone(&mapping), false));
+        Self(mapping)
+    }
+}
+
+impl Deref for Shrinkable {
+    type Target = MmapRegion;
+
+    fn deref(&self) -> &MmapRegion {
+        &self.0
+    }
+}
+
+impl Drop for Shrinkable {
+    fn drop(&mut self) {
+        lock(&SHRINKABLE).mappings.remove(&self.0.as_ptr().addr());
+    }
+}
 
 thread_local! {
     /// The start and end of what the thread may fault on, and the flag for that.
@@ -43,9 +121,10 @@ pub fn excusing<T>(range: Range<usize>, is_spoilt: &AtomicBool, body: impl FnOnc
 pub fn install() -> io::Result<BorrowedFd<'static>> {
     let event = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
     let alarm = ALARM.get_or_init(|| event);
-    let action =
-        SigAction::new(SigHandler::SigAction(on_fault), SaFlags::SA_ONSTACK, SigSet::empty());
-    // SAFETY: the handler makes only async-signal-safe calls, and restores `errno`.
+    // It runs on the thread's own stack: the alternate one has no room for a second signal.
+    let action = SigAction::new(SigHandler::SigAction(on_fault), SaFlags::empty(), SigSet::empty());
+    // SAFETY: the handler allocates nothing, waits for no lock that its own thread may hold, and
+    // restores `errno`.
     unsafe { sigaction(Signal::SIGBUS, &action) }?;
     Ok(alarm.as_fd())
 }
@@ -71,6 +150,8 @@ extern "C" fn on_fault(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc:
 }
 
 fn replace_page(address: *mut libc::c_void) -> bool {
+    let mut registry = lock(&SHRINKABLE);
+    registry.note_replacement(address.addr());
     for shift in PAGE_SHIFTS {
         let size = 1usize << shift;
         let page = address.map_addr(|address| address & !(size - 1));

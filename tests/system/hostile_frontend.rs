@@ -86,7 +86,7 @@ const ABUSES: &[Abuse] = &[
     ("power of two", |driver| send(driver, SET_VRING_NUM, &[100 << 32], &[])),
     ("power of two", |driver| send(driver, SET_VRING_NUM, &[65536 << 32], &[])),
     ("no ring index", |driver| send(driver, SET_VRING_BASE, &[65536 << 32], &[])),
-    ("in no memory region", |driver| send(driver, SET_VRING_ADDR, &[0, 16, 32, 48, 0], &[])),
+    ("share=on", |driver| send(driver, SET_VRING_ADDR, &[0, 16, 32, 48, 0], &[])),
     ("not within one memory region", |driver| {
         driver.queues[0].used = driver.memory.len() - 16;
         let _ = driver.frontend.set_vring_addr(0, &driver.queues[0].addresses(None));
@@ -232,4 +232,36 @@ fn a_call_descriptor_that_blocks_cannot_hold_up_a_stop() {
         driver.start_rings(Resume::UsedIndex).unwrap();
         daemon.stop();
     }
+}
+
+#[test]
+fn reads_into_very_many_pages_that_are_gone_end_only_that_connection() {
+    use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
+    const PAGES: u64 = 2000;
+    let site = Site::new();
+    // The daemon itself fills the buffers of a read that finds no data, as it does from a mapping.
+    let daemon = site.start("--create 1M --format qcow2 --num-queues 64");
+    let mut driver = site.connect(Setup { queues: 64, memory: 2048 * MIB, ..Setup::default() });
+    (0..64).for_each(|queue| _ = driver.call_on(queue, &Req::read(0, 512)));
+    // So no ring is stopped before it has its request.
+    daemon.signal(rustix::process::Signal::STOP);
+    driver.memory.file.set_len(64 * MIB).unwrap();
+    for queue in 0..64 {
+        // The header is all zeroes, which is a read of sector 0.
+        let header = 32 * MIB + queue * 64 * KIB;
+        let page = |page| Descriptor::new(64 * MIB + (queue * PAGES + page) * 8192, 512, WRITE);
+        let mut buffers = vec![Descriptor::new(header, 16, 0)];
+        buffers.extend((0..PAGES).map(page).chain([Descriptor::new(header + 16, 1, WRITE)]));
+        let table = Descriptor::table(&buffers);
+        driver.memory.write(header + 32, &table);
+        let pointer = Descriptor::new(header + 32, table.len() as u32, INDIRECT);
+        let head = driver.queues[queue as usize].chain(&driver.memory, &[pointer]);
+        driver.post(queue as usize, &[head]);
+    }
+    daemon.signal(rustix::process::Signal::CONT);
+    driver.stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    let _ = driver.stream.read_to_end(&mut Vec::new());
+    site.connect(Setup::default()).ok(&Req::flush());
+    daemon.wait_for_log("shrank");
+    daemon.stop();
 }

@@ -2,10 +2,12 @@
 
 use std::fs::File;
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU8, Ordering};
 
-use vm_memory::{MmapRegion, VolatileMemory};
+use vm_memory::VolatileMemory;
 
+use crate::base::bus_fault::Shrinkable;
 use crate::base::{fail, shared_memory};
 
 /// The bytes of guest memory that one bit stands for.
@@ -13,12 +15,13 @@ const PAGE: u64 = 4096;
 
 /// The bitmap.
 #[derive(Debug)]
-pub struct DirtyLog(MmapRegion);
+pub struct DirtyLog(Shrinkable);
 
 impl DirtyLog {
     /// Maps the `len` bytes at `offset` in `file`.
     pub fn map(file: File, offset: u64, len: u64) -> io::Result<Self> {
-        shared_memory::map(file, offset, len).map(Self)
+        shared_memory::map(file, offset, len)
+            .map(|mapping| Self(Shrinkable::new(Arc::new(mapping))))
     }
 
     /// Checks that every address below `end` has its bit.

@@ -4,11 +4,14 @@ use std::cell::Cell;
 use std::fs::File;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use vm_memory::{
     GuestAddress, GuestMemoryBackend, GuestMemoryMmap, GuestMemoryRegion, GuestRegionMmap,
 };
 
+use crate::base::bus_fault::Shrinkable;
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::{fail, shared_memory};
 use crate::disk::Segment;
@@ -16,14 +19,17 @@ use crate::disk::Segment;
 /// The most regions at one time: as many as KVM has slots.
 pub const MAX_REGIONS: usize = 509;
 /// QEMU changes a region by removing it and adding it back, while the guest runs on. For so long
-/// after a removal, a request that misses waits for the region instead of failing.
+/// after our reply to a removal, a request that misses waits for the region instead of failing.
 const REMOVAL_GRACE: Nanos = SECOND;
 
 /// One version of the memory table. A change makes a new one, which shares the mappings.
 #[derive(Clone, Debug, Default)]
 pub struct GuestMemory {
     table: GuestMemoryMmap,
-    unsettled_until: Nanos,
+    /// The regions again, by their guest addresses.
+    mappings: Vec<(u64, Arc<Shrinkable>)>,
+    /// Shared by the versions, so that it can change after a queue has got one.
+    unsettled_until: Arc<AtomicU64>,
 }
 
 impl GuestMemory {
@@ -32,15 +38,17 @@ impl GuestMemory {
         if self.table.num_regions() == MAX_REGIONS {
             fail!("there are more than {MAX_REGIONS} memory regions");
         }
-        let Some(region) =
-            GuestRegionMmap::new(shared_memory::map(file, offset, len)?, GuestAddress(address))
+        let mapping = Arc::new(shared_memory::map(file, offset, len)?);
+        let Some(region) = GuestRegionMmap::with_arc(Arc::clone(&mapping), GuestAddress(address))
         else {
             fail!("the memory region at {address:#x} wraps around");
         };
         let Ok(table) = self.table.insert_region(Arc::new(region)) else {
             fail!("the memory region at {address:#x} overlaps another");
         };
-        Ok(Self { table, ..*self })
+        let mut memory = Self { table, ..self.clone() };
+        memory.mappings.push((address, Arc::new(Shrinkable::new(mapping))));
+        Ok(memory)
     }
 
     /// This memory without the region of `len` bytes at `address`.
@@ -48,7 +56,26 @@ impl GuestMemory {
         let Ok((table, _)) = self.table.remove_region(GuestAddress(address), len) else {
             fail!("there is no memory region of {len} bytes at {address:#x}");
         };
-        Ok(Self { table, unsettled_until: clock::now() + REMOVAL_GRACE })
+        let mut memory = Self { table, ..self.clone() };
+        memory.mappings.retain(|(start, _)| *start != address);
+        memory.unsettled_until.store(clock::now() + REMOVAL_GRACE, Relaxed);
+        Ok(memory)
+    }
+
+    /// Keeps the wait for a removed region from running out while the frontend waits for our reply.
+    /// It starts afresh when the result is dropped.
+    pub fn prolong_grace(&self) -> impl Drop {
+        struct Prolonged<'m>(Option<&'m AtomicU64>);
+        impl Drop for Prolonged<'_> {
+            fn drop(&mut self) {
+                if let Some(until) = self.0 {
+                    until.store(clock::now() + REMOVAL_GRACE, Relaxed);
+                }
+            }
+        }
+        let until = &*self.unsettled_until;
+        let prolong = |time: Nanos| (clock::now() < time).then_some(Nanos::MAX);
+        Prolonged(until.fetch_update(Relaxed, Relaxed, prolong).is_ok().then_some(until))
     }
 
     /// The address after the last byte.
@@ -56,9 +83,10 @@ impl GuestMemory {
         self.table.iter().map(|region| region.start_addr().0 + region.len()).max().unwrap_or(0)
     }
 
-    /// Until when an address that is missing may yet come back.
-    pub(super) fn unsettled_until(&self) -> Nanos {
-        self.unsettled_until
+    /// When to look again for an address that is missing, if it may yet come back.
+    pub(super) fn retry_at(&self, now: Nanos) -> Option<Nanos> {
+        let until = self.unsettled_until.load(Relaxed);
+        (now < until).then(|| until.min(now + REMOVAL_GRACE))
     }
 
     fn window(&self, address: u64) -> Option<Window> {

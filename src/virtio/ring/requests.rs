@@ -93,11 +93,12 @@ impl Virtqueue {
         now: Nanos,
         pay: impl FnOnce(u64) -> Result<(), Nanos>,
     ) -> Result<(), Nanos> {
-        let settled_at = self.memory.memory().unsettled_until();
         match request {
             // Nothing may hold up a stop.
             _ if self.intake != Intake::All => Ok(()),
-            Err(Refusal::Chain(ChainError::Unmapped)) if now < settled_at => Err(settled_at),
+            Err(Refusal::Chain(ChainError::Unmapped)) => {
+                self.memory.memory().retry_at(now).map_or(Ok(()), Err)
+            }
             // A replay has paid already.
             Ok(request) if !self.ledger.is_replaying() => {
                 pay(if request.kind.is_transfer() { request.bytes } else { 0 })

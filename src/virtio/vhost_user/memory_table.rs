@@ -50,6 +50,9 @@ impl MemoryTable {
                 return Ok(region.guest_phys_addr + offset);
             }
         }
-        fail!("the address {frontend_address:#x} is in no memory region")
+        fail!(
+            "the address {frontend_address:#x} is in no memory region; share all of the guest's \
+             memory, in QEMU with a memory backend that has share=on"
+        )
     }
 }
