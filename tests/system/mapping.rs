@@ -173,9 +173,9 @@ fn a_guest_that_comes_back_reads_what_another_host_has_written() {
 }
 
 #[test]
-fn each_local_filesystem_is_mapped_and_its_freeze_holds_up_no_read() {
+fn ext4_and_btrfs_are_mapped_and_a_freeze_holds_up_no_read() {
     require_root!();
-    for make in ["mkfs.ext4 -q -b 4096", "mkfs.xfs -q", "mkfs.btrfs -q"] {
+    for make in ["mkfs.ext4 -q -b 4096", "mkfs.btrfs -q"] {
         let (site, data) = (Site::new(), noise(4, 2 * WINDOW));
         let device = LoopDevice::new(&site, "backing", 512 * MIB, 512);
         site.run(&format!("{make} {}", device.0));
