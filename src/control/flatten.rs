@@ -8,20 +8,14 @@ use std::time::{Duration, Instant};
 use super::Service;
 use super::protocol::Flattening;
 use super::service::reply_line;
-use crate::base::{Context, clock};
+use crate::base::Context;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
-/// A guest that has outlived the last daemon may bring writes that the image lacks, whose clusters
-/// must not be filled from the base. It gets this long from our start to come back.
-const RETURN_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) fn start(stream: &UnixStream, service: &Service) -> io::Result<()> {
     let (mut stream, disk) = (stream.try_clone()?, Arc::clone(&service.device.disk));
-    let (link, started) = (Arc::clone(&service.link), service.started);
     let work = move || {
         stream.set_nonblocking(false)?;
-        let patience = RETURN_PATIENCE.saturating_sub(started.elapsed());
-        clock::retry(patience, || Ok(disk.is_new() || link.status().running_queues > 0))?;
         let progress = |done, had_base, is_finished| Flattening {
             done,
             size: disk.size(),

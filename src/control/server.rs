@@ -1,15 +1,16 @@
 //! The control socket's thread. It never waits for a client, and no queue ever waits for it.
 
 use std::collections::VecDeque;
-use std::io::{self, Read, Write};
+use std::io::{self, PipeReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
 use super::Service;
 use super::protocol::MAX_REQUEST_BYTES;
-use super::service::{Rights, reply_line};
+use super::service::{Answer, Rights, reply_line};
 use crate::base::socket;
 
 /// A further client displaces the one that has been quiet for longest.
@@ -20,6 +21,8 @@ struct Client {
     input: Vec<u8>,
     /// At most one reply: the next request is read only when it has gone out.
     output: VecDeque<u8>,
+    /// Brings the reply to a request that another thread works on.
+    pending: Option<PipeReader>,
     has_finished: bool,
 }
 
@@ -33,7 +36,7 @@ pub struct Sockets {
 
 impl Sockets {
     /// Answers clients for as long as the process lives.
-    pub fn serve(&self, service: &Service) -> io::Result<()> {
+    pub fn serve(&self, service: &Arc<Service>) -> io::Result<()> {
         let listeners =
             [(Some(&self.control), Rights::All), (self.monitor.as_ref(), Rights::ReadOnly)];
         let mut doors: Vec<Door<'_>> = listeners
@@ -65,7 +68,7 @@ impl Door<'_> {
     }
 
     /// Takes one item from `is_ready` for each of its interests.
-    fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Service) {
+    fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Arc<Service>) {
         let clients = &mut self.clients;
         let mut ready: Vec<Client> =
             clients.extract_if(.., |_| is_ready.next() == Some(true)).collect();
@@ -90,7 +93,8 @@ impl Door<'_> {
 impl Client {
     fn new(stream: UnixStream) -> io::Result<Self> {
         stream.set_nonblocking(true)?;
-        Ok(Self { stream, input: Vec::new(), output: VecDeque::new(), has_finished: false })
+        let (input, output) = Default::default();
+        Ok(Self { stream, input, output, pending: None, has_finished: false })
     }
 
     fn has_request(&self) -> bool {
@@ -98,21 +102,30 @@ impl Client {
     }
 
     fn interest(&self) -> PollFd<'_> {
+        if let Some(pipe) = &self.pending {
+            return PollFd::new(pipe, PollFlags::IN);
+        }
         let has_output = !self.output.is_empty() || self.has_request();
         PollFd::new(&self.stream, if has_output { PollFlags::OUT } else { PollFlags::IN })
     }
 
     /// Serves at most one request, and returns whether the client stays.
-    fn advance(&mut self, service: &Service, rights: Rights) -> io::Result<bool> {
-        if self.output.is_empty() {
+    fn advance(&mut self, service: &Arc<Service>, rights: Rights) -> io::Result<bool> {
+        if let Some(mut pipe) = self.pending.take() {
+            // The reply is whole, or about to be.
+            let mut reply = Vec::new();
+            pipe.read_to_end(&mut reply)?;
+            self.output = reply.into();
+        } else if self.output.is_empty() {
             if !self.has_request() {
                 self.receive()?;
             }
             if let Some(end) = self.input.iter().position(|byte| *byte == b'\n') {
-                let reply =
-                    service.answer(self.input.drain(..=end).as_slice(), rights, &self.stream);
-                let Some(reply) = reply else { return Ok(false) };
-                self.output = reply.into();
+                match service.answer(self.input.drain(..=end).as_slice(), rights, &self.stream) {
+                    Answer::Now(reply) => self.output = reply.into(),
+                    Answer::Later(pipe) => self.pending = Some(pipe),
+                    Answer::Elsewhere => return Ok(false),
+                }
             } else if self.input.len() >= MAX_REQUEST_BYTES {
                 let error = io::Error::other(format!(
                     "the request is longer than {MAX_REQUEST_BYTES} bytes"
@@ -126,7 +139,7 @@ impl Client {
             self.output.drain(..sent);
         }
         self.output.shrink_to_fit();
-        Ok(!self.has_finished)
+        Ok(!self.has_finished || self.pending.is_some())
     }
 
     fn receive(&mut self) -> io::Result<()> {

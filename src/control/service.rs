@@ -1,9 +1,10 @@
 //! What each control command does.
 
 use std::collections::BTreeMap;
-use std::io;
+use std::io::{self, PipeReader, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use serde::Serialize;
@@ -15,9 +16,12 @@ use super::protocol::{
 use super::registry::Record;
 use super::{copy, flatten};
 use crate::base::{Context, clock, fail, logger, size};
-use crate::disk::Reserve;
+use crate::disk::{Ownership, Reserve};
 use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
 use crate::queue::{CacheMode, CachePolicy, Device, FrontEnd, Rate, RateLimits, RequestKind};
+
+/// More than this do not wait for storage that stalls, since each takes a thread.
+const MAX_RESIZES: usize = 8;
 
 /// One daemon, as its operator sees it.
 pub struct Service {
@@ -35,6 +39,8 @@ pub struct Service {
     pub boot: u64,
     /// Whether its image is still in place.
     pub presence: PresenceWatch,
+    /// How many resizes run or wait.
+    pub resizes: AtomicUsize,
 }
 
 /// What a client may ask for.
@@ -42,6 +48,16 @@ pub struct Service {
 pub(super) enum Rights {
     All,
     ReadOnly,
+}
+
+/// How a request is answered.
+pub(super) enum Answer {
+    /// With this line.
+    Now(Vec<u8>),
+    /// With the line that another thread will write to this pipe, before it closes it.
+    Later(PipeReader),
+    /// A long task has taken the connection over.
+    Elsewhere,
 }
 
 /// The line that carries `outcome`.
@@ -67,14 +83,17 @@ fn parse(line: &[u8]) -> io::Result<Command> {
 }
 
 impl Service {
-    /// The reply line for a request line, or `None` if a long task has taken the `stream` over.
+    /// Answers a request line that came over `stream`. This never waits for storage.
     pub(super) fn answer(
-        &self,
+        self: &Arc<Self>,
         line: &[u8],
         rights: Rights,
         stream: &UnixStream,
-    ) -> Option<Vec<u8>> {
-        Some(match parse(line) {
+    ) -> Answer {
+        let begun = |answer: io::Result<Answer>| {
+            answer.unwrap_or_else(|error| Answer::Now(reply_line(Err::<(), _>(error))))
+        };
+        Answer::Now(match parse(line) {
             Ok(command) if rights == Rights::ReadOnly && !command.only_reads() => {
                 reply_line(Err::<(), _>(io::Error::other(
                     "your access is read-only; make changes as root, or as the daemon's owner",
@@ -83,12 +102,17 @@ impl Service {
             Ok(Command::Status) => reply_line(Ok(self.status())),
             Ok(Command::Stats) => reply_line(Ok(self.stats())),
             Ok(Command::Health) => reply_line(Ok(self.health())),
-            Ok(Command::Resize { size }) => reply_line(self.resize(size)),
+            Ok(Command::Resize { size }) => {
+                return begun(self.begin_resize(size).map(Answer::Later));
+            }
             Ok(Command::Limit(change)) => reply_line(self.limit(change)),
             Ok(Command::Copy) => {
-                reply_line(Err::<(), _>(copy::start(stream, &self.device.disk, self.boot).err()?))
+                let started = copy::start(stream, &self.device.disk, self.boot);
+                return begun(started.map(|()| Answer::Elsewhere));
             }
-            Ok(Command::Flatten) => reply_line(Err::<(), _>(flatten::start(stream, self).err()?)),
+            Ok(Command::Flatten) => {
+                return begun(flatten::start(stream, self).map(|()| Answer::Elsewhere));
+            }
             Ok(Command::Detach) => reply_line(self.detach()),
             Err(error) => reply_line(Err::<(), _>(error)),
         })
@@ -100,9 +124,11 @@ impl Service {
 
     fn status(&self) -> protocol::Status {
         let (disk, link) = (&self.device.disk, self.link.status());
+        let ownership = disk.ownership();
         let state = match () {
-            () if link.is_wrong_disk => "wrong-disk",
-            () if !disk.holds_lock() => "migrating",
+            () if matches!(ownership, Ownership::WrongImage { .. }) => "wrong-disk",
+            () if ownership == Ownership::Recovering => "recovering",
+            () if ownership != Ownership::Active => "migrating",
             () if disk.is_stalled() => "stalled",
             () if self.waiting_for_space() > 0 => "no-space",
             () if link.running_queues > 0 => "serving",
@@ -206,6 +232,22 @@ impl Service {
             wear: wear.and_then(Result::ok),
             errors: errors.collect(),
         }
+    }
+
+    /// A resize flushes, so it has a thread of its own.
+    fn begin_resize(self: &Arc<Self>, wanted: Option<u64>) -> io::Result<PipeReader> {
+        if self.resizes.load(Relaxed) >= MAX_RESIZES {
+            fail!("{MAX_RESIZES} resizes wait for {} already; mend its storage", self.device.disk);
+        }
+        let ((reader, mut writer), service) = (io::pipe()?, Arc::clone(self));
+        let work = move || {
+            let reply = reply_line(service.resize(wanted));
+            service.resizes.fetch_sub(1, Relaxed);
+            writer.write_all(&reply)
+        };
+        self.resizes.fetch_add(1, Relaxed);
+        let thread = std::thread::Builder::new().name("resize".into()).spawn(work);
+        thread.inspect_err(|_| _ = self.resizes.fetch_sub(1, Relaxed)).map(|_| reader)
     }
 
     fn resize(&self, wanted: Option<u64>) -> io::Result<protocol::Resized> {

@@ -22,7 +22,9 @@ pub fn run(host: &Host, name: &str) -> io::Result<Status> {
         let daemons = host.survey::<Status>(&protocol::Command::Status)?.into_iter();
         Ok(daemons.filter_map(|(_, answer)| answer.ok()).find(is_its))
     };
-    if status()?.is_some_and(|status| !["listening", "migrating"].contains(&&*status.state)) {
+    if status()?
+        .is_some_and(|status| !["listening", "migrating", "wrong-disk"].contains(&&*status.state))
+    {
         fail!("{name} has a VMM here already; run this on the migration's destination");
     }
     let mark = instance.incoming_mark();

@@ -25,7 +25,7 @@ pub use options::Options;
 
 use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, fail, logger, points, size};
-use crate::control::registry::{self, Record, Registration};
+use crate::control::registry::{self, Entry, Record, Registration, Source};
 use crate::control::{Service, Sockets};
 use crate::disk::Disk;
 use crate::disk::copy::TrackerFiles;
@@ -116,6 +116,9 @@ fn serve(
     };
 
     let service = describe(options, &door, &device, started);
+    if !options.xen && has_hidden_journal(options, &service) {
+        device.disk.expect_guest();
+    }
     let control = register(options, &service, &mut new_files);
     let tracker_files = find_tracker(options, &device.disk);
     let bus_fault = bus_fault::install()?;
@@ -145,11 +148,18 @@ fn serve(
         );
     }
     announce(&service, &door, &sandbox);
+    if device.disk.lacks_source() && !options.queues().image_moved {
+        log::warn!(
+            "no other daemon has {} open, so a guest that migrates here would wait; \
+             check that this is the source's image, or pass --image-moved",
+            device.disk
+        );
+    }
     let (registration, sockets) = control.unzip();
     if let Some(sockets) = sockets {
         std::thread::Builder::new().name("control".into()).spawn(move || {
             sockets
-                .serve(&service)
+                .serve(&Arc::new(service))
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
         })?;
     }
@@ -161,15 +171,27 @@ fn serve(
         }
         Door::Xen(host) => host.serve(&signals, &vigil),
     };
-    let disk = &device.disk;
-    let flushed = disk.settle().context(format_args!("cannot flush {disk}"));
-    if let Some(Err(error)) = flushed.is_ok().then(|| disk.rest_tracking()) {
-        log::warn!("cannot store the changes since the last backup of {disk}: {error}");
-    }
     // The kernel would take a while to close our rings, and a successor waits for the lock.
-    disk.let_go()?;
+    let flushed = device.disk.close();
     drop(registration);
     served.and(flushed)
+}
+
+/// Whether a daemon was killed on this image, whose guest may hold a journal that we cannot see.
+fn has_hidden_journal(options: &Options, service: &Service) -> bool {
+    let disk = &service.device.disk;
+    if disk.keepsake_words() == 0 || disk.is_new() {
+        return false;
+    }
+    let was_killed_here = |entry: &Entry| {
+        // 0.2.0 did not lock its journals.
+        (entry.card.daemon_version.as_deref() == Some("0.2.0") || !disk.can_see_journals())
+            && entry.card.image == service.record.image
+            && matches!(entry.source, Source::Socket(_))
+            && entry.is_dead()
+    };
+    let directory = registry::directory(options.runtime_dir.as_deref());
+    directory.and_then(|it| registry::scan(&it)).is_ok_and(|all| all.iter().any(was_killed_here))
 }
 
 /// A disk that cannot go on tracking its changes is served all the same.
@@ -214,6 +236,7 @@ fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Insta
         started,
         boot: TrackerFiles::boot_id(),
         presence: Default::default(),
+        resizes: Default::default(),
     }
 }
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
 use crate::base::log_limit::log_limited;
-use crate::disk::{Disk, Mark};
+use crate::disk::{Disk, IfFlushFails, Mark};
 
 /// Nothing tells of a destination that starts on another host.
 const REMOTE_INTERVAL: Duration = Duration::from_secs(5);
@@ -42,9 +42,9 @@ impl Vigil {
         if !disk.sees(Mark::Successor) {
             return (visits, (visits.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL));
         }
-        match disk.settle().and_then(|()| disk.let_go()) {
+        match disk.release(IfFlushFails::Keep) {
             Ok(()) => log::info!("released {disk}: its frontend has gone, and a destination waits"),
-            Err(error) => log_limited!(Error, "cannot release {disk}: {error}"),
+            Err(error) => log_limited!(Error, "{error}"),
         }
         (None, None)
     }

@@ -35,6 +35,9 @@ impl Host {
         let (name, directory) =
             (options.disk_name(None), registry::directory(options.runtime_dir.as_deref())?);
         let record = Arc::new(Record::open(&directory, &name, device.disk.keepsake_words())?);
+        if record.has_guest() {
+            device.disk.expect_guest();
+        }
         let scsi = options.xen_scsi.clone().zip(options.scsi_address.or(Some(Default::default())));
         let link = Arc::new(Link::new(scsi.is_some())?);
         let means = Means { device: Arc::clone(device), hypervisor, record, link };

@@ -2,16 +2,62 @@
 
 use std::ops::Range;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{self, AcqRel, Acquire};
+
+/// An atomic word: the processor's own, or a model checker's.
+pub trait Word {
+    fn load(&self, order: Ordering) -> u64;
+    fn store(&self, value: u64, order: Ordering);
+    fn fetch_add(&self, value: u64, order: Ordering) -> u64;
+    fn fetch_sub(&self, value: u64, order: Ordering) -> u64;
+    fn fetch_or(&self, value: u64, order: Ordering) -> u64;
+    fn fetch_and(&self, value: u64, order: Ordering) -> u64;
+}
+
+macro_rules! impl_word {
+    ($atomic:ty) => {
+        impl Word for $atomic {
+            #[inline]
+            fn load(&self, order: Ordering) -> u64 {
+                self.load(order)
+            }
+
+            #[inline]
+            fn store(&self, value: u64, order: Ordering) {
+                self.store(value, order)
+            }
+
+            impl_word!(@updates fetch_add fetch_sub fetch_or fetch_and);
+        }
+    };
+    (@updates $($update:ident)*) => {$(
+        #[inline]
+        fn $update(&self, value: u64, order: Ordering) -> u64 {
+            self.$update(value, order)
+        }
+    )*};
+}
+
+impl_word!(AtomicU64);
+#[cfg(test)]
+impl_word!(loom::sync::atomic::AtomicU64);
 
 /// The words must hold every bit that is named.
-#[derive(Clone, Copy, Debug)]
-pub struct Bits<'w>(pub &'w [AtomicU64]);
+#[derive(Debug)]
+pub struct Bits<'w, W = AtomicU64>(pub &'w [W]);
 
-impl<'w> Bits<'w> {
+impl<W> Clone for Bits<'_, W> {
+    fn clone(&self) -> Self {
+        *self
+    }
+}
+
+impl<W> Copy for Bits<'_, W> {}
+
+impl<'w, W: Word> Bits<'w, W> {
     /// Each word that has some of `bits`, and the mask of those.
     #[inline]
-    fn masks(self, bits: Range<u64>) -> impl Iterator<Item = (&'w AtomicU64, u64)> {
+    fn masks(self, bits: Range<u64>) -> impl Iterator<Item = (&'w W, u64)> {
         let words = if bits.is_empty() { 0..0 } else { bits.start / 64..bits.end.div_ceil(64) };
         words.map(move |word| {
             let (low, high) =

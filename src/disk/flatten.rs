@@ -1,11 +1,9 @@
 //! Makes an overlay stand on its own, while it is in use.
 
 use std::io;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::Disk;
-use crate::base::log_limit::log_limited;
-use crate::base::{fail, lock};
+use crate::base::fail;
 
 impl Disk {
     /// Copies the rest of the base into the image, and drops the base's name. `report` gets the
@@ -22,24 +20,12 @@ impl Disk {
             done = self.flattening(|| self.format.absorb(done..self.size()))?;
             report(done)?;
         }
-        self.flattening(|| self.format.drop_base()).map(|()| true)
+        self.flattening(|| self.format.drop_base().map(|()| self.track_flattening()))?;
+        Ok(true)
     }
 
     fn flattening<T>(&self, step: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-        let _changing = lock(&self.changing);
-        if !self.holds_lock() {
-            fail!("the disk is being migrated or stopped; flatten it again afterwards");
-        }
-        self.has_absorbed.store(true, Relaxed);
+        let _changing = self.lock_for_change("flatten")?;
         self.watch.writing(step)
-    }
-
-    /// Unlike a guest, flattening goes on between settling the disk and letting go of it.
-    pub(super) fn settle_flattening(&self) {
-        if self.has_absorbed.swap(false, Relaxed)
-            && let Err(error) = self.settle()
-        {
-            log_limited!(Error, "cannot flush {self}: {error}");
-        }
     }
 }

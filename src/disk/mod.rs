@@ -12,29 +12,25 @@ pub mod engine;
 mod flatten;
 mod format;
 mod gate;
-mod keepsake;
-mod marks;
 mod open;
 mod operation;
+mod ownership;
 mod partitions;
-mod provenance;
 mod store;
 mod survey;
 
 use std::io;
 use std::ops::Range;
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
 pub use buffers::{Buffers, Segment};
 pub use create::{CreateSize, Created, create_if_missing, rehearse_creation, would_create};
 pub use format::{FormatKind, Lineage, Qcow2Writer};
-pub use keepsake::Keepsake;
-pub use marks::Mark;
 pub use open::{BackingOptions, DiskOptions, Purpose, SecureErase};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
-pub use provenance::Provenance;
+pub use ownership::{Guest, GuestRecord, IfFlushFails, Keepsake, Mark, Ownership, Provenance};
 pub use store::local::{
     BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
     open_exclusively,
@@ -47,7 +43,7 @@ pub use store::{
 };
 pub use survey::MAX_RUNS;
 
-use crate::base::{fail, lock, size};
+use crate::base::{fail, size};
 use format::{Format, Place, Progress};
 use store::Store;
 
@@ -65,16 +61,10 @@ pub struct Disk {
     watch: copy::Watch,
     wear: Option<WearSource>,
     mapping: OnceLock<Arc<engine::Mapping>>,
-    holds_lock: AtomicBool,
-    /// Whether flattening has changed the image since it was last settled.
-    has_absorbed: AtomicBool,
+    owner: ownership::Owner,
     /// Whether this process made the image.
     is_new: bool,
-    /// Readers, and writers that share an image, may be strangers to each other.
-    shows_marks: bool,
-    /// The marks that we show, one bit each.
-    marks: Mutex<u8>,
-    /// Held while the lock or the size changes.
+    /// Held while the ownership or the size changes, and for each step of a job.
     changing: Mutex<()>,
 }
 
@@ -175,84 +165,9 @@ impl Disk {
         self.wear.as_ref()
     }
 
-    /// Whether we hold the image lock. Without it, no operation may start.
-    pub fn holds_lock(&self) -> bool {
-        self.holds_lock.load(Ordering::Acquire)
-    }
-
-    /// Takes the image lock if it is free, and forgets what was cached without it.
-    pub fn try_take_over(&self) -> io::Result<bool> {
-        if self.holds_lock() {
-            return Ok(true);
-        }
-        let _changing = lock(&self.changing);
-        if !self.holds_lock() && self.try_lock()? {
-            self.watch.note_arrival();
-            self.read_afresh().or_else(|error| self.unlock().and(Err(error)))?;
-            self.holds_lock.store(true, Ordering::Release);
-            self.show(Mark::Successor, false);
-        }
-        Ok(self.holds_lock())
-    }
-
-    fn try_lock(&self) -> io::Result<bool> {
-        for (index, store) in self.format.own_stores().iter().enumerate() {
-            let outcome = store.try_lock(self.access);
-            if !matches!(outcome, Ok(true)) {
-                self.format.own_stores()[..index].iter().try_for_each(|store| store.unlock())?;
-                return outcome;
-            }
-        }
-        Ok(true)
-    }
-
-    fn unlock(&self) -> io::Result<()> {
-        self.format.own_stores().iter().rev().try_for_each(|store| store.unlock())
-    }
-
-    /// Believes nothing that was read of the image while its lock was not ours.
-    fn read_afresh(&self) -> io::Result<()> {
-        for store in self.format.own_stores() {
-            store.drop_cache()?;
-            store.adopt_length()?;
-        }
-        self.format.reload()?;
-        if self.image_size() < self.size() {
-            fail!(
-                "it has shrunk from {} to {} bytes; restore it, or restart vblkd",
-                self.size(),
-                self.image_size()
-            );
-        }
-        self.adopt_image_size();
-        self.recover()
-    }
-
-    /// Makes everything stable, and leaves the image tidy for another program.
-    pub fn settle(&self) -> io::Result<()> {
-        if !self.holds_lock() || self.is_read_only() {
-            return Ok(());
-        }
-        let tidied = self.watch.writing(|| self.format.tidy());
-        self.flush().and(tidied)
-    }
-
-    /// Gives up the image lock. No operation may be in flight, and [`Self::settle`] comes first.
-    pub fn let_go(&self) -> io::Result<()> {
-        let _changing = lock(&self.changing);
-        self.settle_flattening();
-        self.watch.note_departure();
-        self.mapping.get().inspect(|mapping| mapping.clear());
-        self.holds_lock.store(false, Ordering::Release);
-        self.unlock()
-    }
-
     /// Grows the disk to `wanted` bytes, or with `None` to what its file has become.
     pub fn resize(&self, wanted: Option<u64>) -> io::Result<()> {
-        let _changing = lock(&self.changing);
-        if !self.holds_lock() {
-            fail!("the disk is being migrated; resize it afterwards");
-        }
+        let _changing = self.lock_for_change("resize")?;
         if self.copy_progress().is_some() {
             fail!("a copy of the disk is running; resize it afterwards");
         }

@@ -3,9 +3,10 @@
 use std::fs::File;
 use std::io;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, Mutex};
 
+use super::ownership::Owner;
 use super::store::local::{Claimant, LocalFile, WearSource};
 use super::store::remote::{Address, NetworkOptions, Remote, shown};
 use super::{Access, Disk, FormatKind, Mark, Sharing, Store, Topology, format};
@@ -120,14 +121,11 @@ impl Disk {
             wear,
             mapping: Default::default(),
             size: AtomicU64::new(0),
-            holds_lock: AtomicBool::new(options.purpose == Purpose::Serve),
+            owner: Owner::new(options, &*format.stores()[0], format.keepsake_words() > 0),
             keeps_space: options.keeps_space,
             sharing: if options.has_other_writers { Sharing::WithWriters } else { options.sharing },
             watch: Default::default(),
-            shows_marks: !options.read_only && !options.has_other_writers,
-            has_absorbed: AtomicBool::new(false),
             is_new: options.is_new,
-            marks: Mutex::default(),
             changing: Mutex::default(),
             format,
             access,
@@ -142,6 +140,7 @@ impl Disk {
         disk.check_sharing(options)?;
         disk.warn_of_foreign_partitions();
         if options.purpose == Purpose::Receive {
+            disk.look_for_source();
             disk.show(Mark::Successor, true);
             // An idle source on this host looks for the mark whenever a reader closes the image.
             drop(File::open(&options.path));

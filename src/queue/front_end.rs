@@ -119,8 +119,6 @@ pub struct FrontEndStatus {
     pub is_connected: bool,
     /// Whether one has been, now or before.
     pub has_had_frontend: bool,
-    /// Whether its guest has run on another disk, and is kept waiting.
-    pub is_wrong_disk: bool,
     /// How many rings are being served.
     pub running_queues: u16,
     /// The cache mode in effect.

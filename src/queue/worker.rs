@@ -81,7 +81,7 @@ fn run<R: GuestRing>(
     logger::never_wait();
     pin(&device.options.cpus, index);
     let events = [ring.doorbells(), vec![inbox.bell.as_raw_fd()]].concat();
-    let prepare = || match device.disk.try_take_over()? {
+    let prepare = || match device.disk.try_activate()? {
         true => DiskQueue::new(pool, &device.engine, &events),
         false => Err(io::Error::other("another process holds the image lock")),
     };

@@ -25,7 +25,6 @@ impl Link {
         let status = FrontEndStatus {
             is_connected: false,
             has_had_frontend: false,
-            is_wrong_disk: false,
             running_queues: 0,
             cache_mode: CacheMode::WriteBack,
         };

@@ -15,7 +15,7 @@ use vm_memory::MmapRegion;
 
 use super::MAX_QUEUES;
 use crate::base::{Context, clock, fail, shared_memory};
-use crate::disk::{Keepsake, LOCK_PATIENCE, Provenance, SyncWitness};
+use crate::disk::{GuestRecord, Keepsake, LOCK_PATIENCE, Provenance, SyncWitness};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdxen");
 const VERSION: u64 = 1;
@@ -35,12 +35,13 @@ pub(super) enum Field {
     DiskId,
     DiskSize,
     DiskModified,
-    /// The rest is the state of a SCSI unit.
+    /// The next four are the state of a SCSI unit.
     Attentions,
     KnownSize,
     KnowsCache,
     /// The stamp of a COMPARE AND WRITE that has found its match.
     Matched,
+    SuspectImage,
 }
 
 /// The record of one disk, which one daemon has at a time.
@@ -89,8 +90,7 @@ impl Record {
     }
 
     fn all(&self) -> &[AtomicU64] {
-        // SAFETY: the mapping is aligned, and is only used as atomics.
-        unsafe { std::slice::from_raw_parts(self.0.as_ptr().cast(), self.0.size() / 8) }
+        shared_memory::words(&self.0)
     }
 
     pub(super) fn get(&self, field: Field) -> u64 {
@@ -101,16 +101,13 @@ impl Record {
         self.all()[field as usize].store(value, Release);
     }
 
-    pub(super) fn provenance(&self) -> Provenance {
-        let [id, size, modified] =
-            [Field::DiskId, Field::DiskSize, Field::DiskModified].map(|it| self.get(it));
-        Provenance { id, size, modified }
+    /// Whether it is of a device that is connected.
+    pub fn has_guest(&self) -> bool {
+        self.get(Field::Device) != 0
     }
 
-    pub(super) fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
-        self.set(Field::DiskSize, size);
-        self.set(Field::DiskModified, modified);
-        self.set(Field::DiskId, id);
+    fn nonzero(&self, field: Field) -> Option<u64> {
+        Some(self.get(field)).filter(|word| *word != 0)
     }
 
     /// Forgets the last connection. Nothing else may be using the record.
@@ -123,6 +120,44 @@ impl Record {
     #[inline]
     pub(super) fn entries(&self, queue: u16) -> &[AtomicU64] {
         &self.all()[HEADER_WORDS + usize::from(queue) * QUEUE_WORDS..][..QUEUE_WORDS]
+    }
+}
+
+impl GuestRecord for Record {
+    fn fence(&self) -> Option<u64> {
+        self.nonzero(Field::Fence)
+    }
+
+    fn set_fence(&self, fence: u64) {
+        self.set(Field::Fence, fence);
+    }
+
+    fn sync_failed(&self) -> bool {
+        self.get(Field::SyncFailed) != 0
+    }
+
+    fn provenance(&self) -> Option<Provenance> {
+        let (size, modified) = (self.get(Field::DiskSize), self.get(Field::DiskModified));
+        Some(Provenance { id: self.nonzero(Field::DiskId)?, size, modified })
+    }
+
+    fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+        self.set(Field::DiskSize, size);
+        self.set(Field::DiskModified, modified);
+        self.set(Field::DiskId, id);
+    }
+
+    fn suspect_image(&self) -> Option<u64> {
+        self.nonzero(Field::SuspectImage)
+    }
+
+    fn set_suspect_image(&self, id: Option<u64>) {
+        self.set(Field::SuspectImage, id.unwrap_or(0));
+    }
+
+    /// A successor opens the record itself, and needs no word from the guest.
+    fn file(&self) -> Option<&File> {
+        None
     }
 }
 

@@ -3,14 +3,16 @@
 use std::fmt::Display;
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use super::connection::{Connection, Custody};
+use super::connection::Connection;
 use super::record::Field;
 use super::ring::Grants;
 use super::state::State;
 use super::{Domain, Hypervisor, Link, Record};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::log_limit::log_limited;
+use crate::disk::Guest;
 use crate::queue::{CacheMode, CachePolicy, Device, GuestRing};
 
 /// The kernel's backend, or a predecessor, gives up the rings a moment after the device.
@@ -40,7 +42,7 @@ impl Means {
     }
 
     pub(super) fn show_cache_mode(&self) {
-        let writes_through = self.record.get(Field::Device) != 0 && self.writes_through();
+        let writes_through = self.record.has_guest() && self.writes_through();
         self.link.state().cache_mode =
             if writes_through { CacheMode::WriteThrough } else { CacheMode::WriteBack };
     }
@@ -48,11 +50,10 @@ impl Means {
 
 pub struct Seat<R: GuestRing> {
     pub means: Means,
-    /// Declared before the custody, since its I/O must end first.
+    /// Declared before the guest, since its I/O must end first.
     connection: Option<Connection<R>>,
-    custody: Option<Custody>,
-    /// Whether the record is of a guest that ran on another image. It is then left as it is.
-    pub is_wrong_disk: bool,
+    /// Present for as long as the record is of a guest.
+    guest: Option<Guest>,
     /// When the first and the last of the present tries to connect failed.
     failures: Option<(Nanos, Nanos)>,
 }
@@ -60,28 +61,31 @@ pub struct Seat<R: GuestRing> {
 impl<R: GuestRing> Seat<R> {
     /// Takes over what a predecessor has left in the record.
     pub fn inherit(means: Means) -> io::Result<Self> {
-        let mut seat =
-            Self { means, connection: None, custody: None, is_wrong_disk: false, failures: None };
-        let Means { device, record, .. } = &seat.means;
-        if record.get(Field::Device) == 0 {
-            return Ok(seat);
-        }
-        let disk = &device.disk;
-        match disk.differs_from(record.provenance()).filter(|_| !device.options.image_moved) {
-            Some(difference) => {
-                log::error!(
-                    "the guest has run on another disk than {disk}, which {difference}, so its requests wait; \
-                     put its image back and restart vblkd, or pass --image-moved if this is the one"
-                );
-                seat.is_wrong_disk = true;
-            }
-            None => seat.custody = Some(Custody::inherit(disk, record, seat.has_no_cache())?),
+        let mut seat = Self { means, connection: None, guest: None, failures: None };
+        if seat.means.record.has_guest() {
+            seat.admit_guest()?;
         }
         Ok(seat)
     }
 
-    fn has_no_cache(&self) -> bool {
-        self.means.device.options.write_cache == CachePolicy::Off
+    /// Ties the disk to the record, for as long as its guest may have requests or unflushed writes.
+    fn admit_guest(&mut self) -> io::Result<()> {
+        let Means { device, record, .. } = &self.means;
+        let mut guest = Guest::new(&device.disk, device.options.image_moved);
+        guest.adopt(record.clone(), &AtomicBool::new(false))?;
+        // A guest that migrates makes new rings, so nothing tells it from one that boots.
+        guest.start_ring(true);
+        // A guest that was offered no flush sends none, whatever a successor's flags say.
+        if device.options.write_cache == CachePolicy::Off && !guest.is_rejected() {
+            record.set(Field::WritesThrough, 1);
+        }
+        self.guest = Some(guest);
+        Ok(())
+    }
+
+    /// Whether the guest has run on another image, and is kept waiting.
+    pub fn is_wrong_disk(&self) -> bool {
+        self.guest.as_ref().is_some_and(Guest::is_rejected)
     }
 
     /// Whether the record has the rings of the device of this `code`.
@@ -91,7 +95,7 @@ impl<R: GuestRing> Seat<R> {
 
     /// Whether those rings are served, or must not be.
     pub fn is_settled(&self) -> bool {
-        self.connection.is_some() || self.is_wrong_disk
+        self.connection.is_some() || self.is_wrong_disk()
     }
 
     /// Serves the rings that `open` gives, as those of the device `who`, which has this `code`.
@@ -102,20 +106,30 @@ impl<R: GuestRing> Seat<R> {
         now: Nanos,
         open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
     ) -> Option<State> {
-        let (Means { device, record, .. }, has_no_cache) = (&self.means, self.has_no_cache());
-        let custody = (self.custody.take())
-            .map_or_else(|| Custody::begin(&device.disk, record, code, has_no_cache), Ok);
-        let started = custody.and_then(|custody| {
-            self.custody = Some(custody);
-            Connection::start(device, open(&self.means)?)
-        });
+        let started = self.start(code, open);
         let since = self.failures.take().map_or(now, |(first, _)| first);
         match started {
-            Ok(connection) => self.connection = Some(connection),
+            Ok(()) => {}
             Err(_) if now < since + CONNECT_PATIENCE => self.failures = Some((since, now)),
             Err(error) => return Some(self.refuse(who, error)),
         }
         self.connection.as_ref().map(|_| State::Connected)
+    }
+
+    fn start(
+        &mut self,
+        code: u64,
+        open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
+    ) -> io::Result<()> {
+        if self.guest.is_none() {
+            self.means.record.clear();
+            self.admit_guest()?;
+            self.means.record.set(Field::Device, code);
+        }
+        if !self.is_wrong_disk() {
+            self.connection = Some(Connection::start(&self.means.device, open(&self.means)?)?);
+        }
+        Ok(())
     }
 
     /// Gives up on a device, and returns its new state.
@@ -134,10 +148,8 @@ impl<R: GuestRing> Seat<R> {
     /// For a guest that has let go of its rings.
     pub fn disconnect(&mut self) {
         self.connection = None;
-        if let Some(custody) = self.custody.take() {
-            custody.end();
-        }
-        if std::mem::take(&mut self.is_wrong_disk) {
+        if let Some(mut guest) = self.guest.take() {
+            guest.end();
             self.means.record.set(Field::Device, 0);
         }
     }
@@ -148,7 +160,6 @@ impl<R: GuestRing> Seat<R> {
         let mut status = self.means.link.state();
         status.is_connected = is_attached;
         status.has_had_frontend |= is_attached;
-        status.is_wrong_disk = self.is_wrong_disk;
         status.running_queues = self.connection.as_ref().map_or(0, Connection::queues);
         self.failures = self.failures.filter(|(_, last)| *last == now);
         self.failures.map(|_| now + CONNECT_INTERVAL)

@@ -178,7 +178,7 @@ fn a_fixed_cache_mode_takes_the_switch_from_the_guest() {
 fn a_request_that_was_overtaken_is_lost_if_the_guest_migrates_while_its_daemon_is_down() {
     require_root!();
     let site = Site::new();
-    let storage = FuseDisk::mount(&site, vec![0; MIB as usize]);
+    let storage = FuseDisk::mount(&site, vec![1; MIB as usize]);
     let (source, mut driver) = site.serve(FuseDisk::FLAGS);
     storage.state().stalling = Some(Call::Sync);
     driver.submit(0, &Req::flush());

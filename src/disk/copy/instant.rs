@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::spill::Spill;
 use super::{GRANULE, words_for};
 use crate::base::clock::{self, Nanos, SECOND};
+use crate::base::points::point;
 use crate::base::zeroed::{AlignedBytes, Words};
 use crate::base::{fail, lock};
 use crate::disk::bits::Bits;
@@ -153,6 +154,7 @@ impl Instant {
                 self.spill.keep(granule.start, data)?;
             }
         }
+        point("copy.kept");
         Bits(&self.done).set(granule);
         Ok(())
     }

@@ -3,6 +3,7 @@
 //! Every change passes the watch. While a copy runs, that first keeps what the change would
 //! destroy. Whatever goes wrong there fails the copy, and never the change.
 
+mod admission;
 mod instant;
 mod reading;
 mod spill;

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd};
-use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, PoisonError};
 use std::time::Duration;
 
@@ -12,8 +12,9 @@ use serde::{Deserialize, Serialize};
 
 use super::instant::{Instant, MAX_HOLD, Phase};
 use super::spill::Spill;
-use super::tracker::Doubt;
+use super::tracker::{Doubt, Tracker};
 use super::{CopyKind, GRANULE, MAX_SIZE, granules, words_for};
+use crate::base::points::point;
 use crate::base::zeroed::Words;
 use crate::base::{clock, fail, lock, size};
 use crate::disk::bits::Bits;
@@ -56,9 +57,8 @@ impl Copy {
         scratch_limit: u64,
     ) -> io::Result<Self> {
         clock::retry(VACANCY_PATIENCE, || Ok(disk.watch.instant().is_none()))?;
-        let _changing = lock(&disk.changing);
+        let _changing = disk.lock_for_copy()?;
         match () {
-            () if !disk.holds_lock() => fail!("the disk is being migrated; copy it afterwards"),
             () if disk.sharing == Sharing::WithWriters => {
                 fail!("other guests write this disk, so it has no instant")
             }
@@ -99,8 +99,9 @@ impl Copy {
         self.expect(self.instant.phase() == Phase::Preparing)?;
         let deadline = clock::now() + MAX_HOLD;
         self.instant.enter(Phase::Holding(deadline));
-        self.disk.watch.is_copying.store(true, SeqCst);
-        while !self.disk.watch.is_drained() && self.check().is_ok() {
+        self.disk.watch.in_flight.set_copying(true);
+        point("copy.holding");
+        while !self.disk.watch.in_flight.is_drained() && self.check().is_ok() {
             if clock::now() > deadline {
                 self.instant.fail("the guest's writes in flight do not end".to_owned());
             }
@@ -121,21 +122,14 @@ impl Copy {
             Some(tracker) => tracker.objection(after),
         };
         self.is_increment = kind == CopyKind::Backup && objection.is_none();
-        if let Some(tracker) = tracker.filter(|_| objection.is_none() && kind != CopyKind::Snapshot)
-        {
-            for (index, (changed, done)) in
-                self.changed.iter().zip(self.instant.done.iter()).enumerate()
-            {
-                let word = tracker.changed(index);
-                if word != 0 {
-                    changed.store(word, Relaxed);
-                }
-                if self.is_increment {
-                    done.store(!word, Release);
-                }
+        if let Some(planes) = tracker.map(Tracker::planes) {
+            if objection.is_none() && kind != CopyKind::Snapshot {
+                planes.copy_to(&self.changed);
+            }
+            if kind == CopyKind::Backup {
+                planes.begin_backup(self.is_increment.then_some(&self.instant.done));
             }
         }
-        tracker.filter(|_| kind == CopyKind::Backup).inspect(|tracker| tracker.move_on());
         self.time = clock::unix_time();
         self.instant.enter(Phase::Running);
         self.check().map(|()| objection)
@@ -204,6 +198,7 @@ impl Copy {
             (bytes.start - offset) as usize..(bytes.end - offset) as usize
         };
         let claim = instant.claims.claim(all.clone());
+        point("copy.reading");
         let mut kept = Vec::new();
         for (run, is_done) in Bits(&instant.done).runs(all.clone()) {
             match is_done {
@@ -271,7 +266,12 @@ impl Copy {
     pub fn commit(&self, token: u64) -> io::Result<()> {
         let _changing = lock(&self.disk.changing);
         self.expect(self.instant.kind == CopyKind::Backup && self.time != 0)?;
-        self.disk.watch.tracker.get().inspect(|tracker| tracker.commit(token, self.time));
+        // A crash could take an unflushed write from the disk, and every increment would keep it.
+        self.disk.flush()?;
+        point("backup.flushed");
+        if let Some(tracker) = self.disk.watch.tracker.get() {
+            tracker.commit(&self.disk, token, self.time);
+        }
         self.disk.doubt_after_failed_sync();
         Ok(())
     }
@@ -280,7 +280,8 @@ impl Copy {
 impl Drop for Copy {
     fn drop(&mut self) {
         self.instant.fail("the copy has ended".to_owned());
-        self.disk.watch.is_copying.store(false, SeqCst);
+        self.disk.watch.in_flight.set_copying(false);
         *self.disk.watch.instant.write().unwrap_or_else(PoisonError::into_inner) = None;
+        self.disk.give_back_if_due();
     }
 }

@@ -2,29 +2,34 @@
 //!
 //! The bits live in a file of the runtime directory, which outlasts a kill and never makes a queue
 //! wait. A clean stop also puts them beside the image, to outlast the host. Either is believed only
-//! if the image's change time shows that nobody else has written it.
+//! if the image's change time shows that nobody else has written it or rolled it back, and its
+//! backing files are the same.
 
 use std::fs::{File, OpenOptions};
 use std::io;
-use std::ops::Range;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use rustix::fs::FallocateFlags;
 use rustix::time::ClockId;
 use vm_memory::MmapRegion;
 
+use super::admission::Planes;
 use super::{GRANULE, MAX_SIZE, granules, words_for};
 use crate::base::clock::{self, MILLISECOND, Nanos};
-use crate::base::{Context, fail, shared_memory};
-use crate::disk::bits::Bits;
+use crate::base::points::point;
+use crate::base::{Context, fail, hash, shared_memory};
 use crate::disk::{Disk, LOCK_PATIENCE};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdchg");
-const VERSION: u64 = 1;
-/// The header begins with those two and the identity of the image.
+const THIS_VERSION: u64 = 2;
+/// Its writer could miss changes, so only its time of the last backup is believed.
+const FLAWED_VERSION: u64 = 1;
+/// The words of the header, after the magic.
+const VERSION: usize = 1;
+const IMAGE: usize = 2;
 const SIZE: usize = 3;
 const TOKEN: usize = 4;
 const BACKUP_TIME: usize = 5;
@@ -33,6 +38,11 @@ const DOUBT: usize = 6;
 const STAMP: usize = 7;
 const WRITERS: usize = 8;
 const BOOT: usize = 9;
+/// A hash of the other files that the disk reads from, or zero if they cannot be vouched for.
+const OTHER_FILES: usize = 10;
+/// The change times of the image and of its data file when the last backup was whole.
+const TIMES_AT_BACKUP: [usize; 2] = [11, 12];
+const USED_WORDS: usize = 13;
 const HEADER_WORDS: usize = 512;
 const PLANE_WORDS: usize = (MAX_SIZE / GRANULE / 64) as usize;
 /// How long after the last stamp a write that was in flight at a kill may have begun.
@@ -47,9 +57,20 @@ pub enum Doubt {
     Migrated,
     LateWrites,
     FailedSync,
+    OldRelease,
+    BaseChanged,
+    RolledBack,
 }
 
 impl Doubt {
+    fn from_code(code: u64) -> Self {
+        use Doubt::*;
+        [Unclean, Changed, Migrated, LateWrites, FailedSync, OldRelease, BaseChanged, RolledBack]
+            .into_iter()
+            .find(|doubt| *doubt as u64 == code)
+            .unwrap_or(NoRecord)
+    }
+
     pub fn reason(self) -> &'static str {
         match self {
             Self::NoRecord => "there is no record of what has changed",
@@ -57,6 +78,11 @@ impl Doubt {
             Self::FailedSync => "a sync has failed",
             Self::Changed => "another program may have written the image",
             Self::Migrated => "the disk has been handed over, as in a migration",
+            Self::OldRelease => {
+                "vblkd 0.2.0 made the last backup, and its increments may lack writes"
+            }
+            Self::BaseChanged => "a backing file or data file may have changed",
+            Self::RolledBack => "the image is older than the last backup, as after a rollback",
             Self::LateWrites => {
                 "the guest came back from a crash with writes that were not visible before"
             }
@@ -131,7 +157,6 @@ pub struct Tracker {
     mapping: MmapRegion,
     /// The words of each plane that have memory behind them.
     words: AtomicU64,
-    has_moved_on: AtomicBool,
 }
 
 impl Tracker {
@@ -140,36 +165,22 @@ impl Tracker {
         let len = 8 * (HEADER_WORDS + 2 * PLANE_WORDS) as u64;
         files.live.set_len(len)?;
         let mapping = shared_memory::map(files.live.try_clone()?, 0, len)?;
-        let tracker =
-            Self { files, mapping, words: AtomicU64::new(0), has_moved_on: AtomicBool::new(false) };
+        let tracker = Self { files, mapping, words: AtomicU64::new(0) };
         tracker.cover(disk.size())?;
-        let header = [MAGIC, VERSION, disk.provenance().id, disk.size()];
-        if !tracker.load_resting(&header, disk)? {
-            if (0..header.len()).any(|index| tracker.get(index) != header[index]) {
-                let has_rested = tracker
-                    .files
-                    .resting
-                    .as_ref()
-                    .is_some_and(|it| it.metadata().is_ok_and(|it| it.len() > 0));
-                tracker.doubt(if has_rested { Doubt::Changed } else { Doubt::NoRecord });
-                tracker.set(BACKUP_TIME, 0);
-            } else if tracker.get(BOOT) != boot || boot == 0 || disk.may_be_remote() {
-                tracker.doubt(Doubt::Unclean);
-            } else {
-                let lease = if tracker.get(WRITERS) > 0 { LEASE } else { 0 };
-                if disk
-                    .changed_at()
-                    .is_none_or(|time| time > tracker.get(STAMP).saturating_add(lease))
-                {
-                    tracker.doubt(Doubt::Changed);
-                }
-            }
+        if let Some(doubt) = tracker.load(disk, boot) {
+            tracker.doubt(doubt);
         }
-        tracker.set(STAMP, clock::read(ClockId::Realtime));
-        [(WRITERS, 0), (BOOT, boot)]
-            .into_iter()
-            .chain((0..).zip(header))
-            .for_each(|(index, word)| tracker.set(index, word));
+        let header = [
+            (STAMP, clock::read(ClockId::Realtime)),
+            (WRITERS, 0),
+            (BOOT, boot),
+            (OTHER_FILES, disk.other_files().unwrap_or(0)),
+            (0, MAGIC),
+            (VERSION, THIS_VERSION),
+            (IMAGE, disk.provenance().id),
+            (SIZE, disk.size()),
+        ];
+        header.into_iter().for_each(|(index, word)| tracker.set(index, word));
         // After a power cut the image may have new data and its old change time.
         if let Some(resting) = &tracker.files.resting {
             resting.set_len(0).and_then(|()| resting.sync_data())?;
@@ -177,24 +188,52 @@ impl Tracker {
         Ok(tracker)
     }
 
-    /// Returns whether the file beside the image has the bits of the image as it is now.
-    fn load_resting(&self, header: &[u64], disk: &Disk) -> io::Result<bool> {
-        let mut bytes = vec![0; 8 * (HEADER_WORDS + self.plane(0).len())];
+    /// Finds the newest bits, and returns why they cannot be believed.
+    fn load(&self, disk: &Disk, boot: u64) -> Option<Doubt> {
+        let has_rested = self.load_resting(disk);
+        let lease = if self.get(WRITERS) > 0 { LEASE } else { 0 };
+        let is_ours = |time: u64| time <= self.get(STAMP).saturating_add(lease);
+        let mut times = disk.change_times().zip(TIMES_AT_BACKUP);
+        Some(match () {
+            () if !describes(|index| self.get(index), disk) => {
+                self.set(BACKUP_TIME, 0);
+                let resting = self.files.resting.as_ref().and_then(|file| file.metadata().ok());
+                if resting.is_some_and(|it| it.len() > 0) {
+                    Doubt::Changed
+                } else {
+                    Doubt::NoRecord
+                }
+            }
+            () if self.get(VERSION) == FLAWED_VERSION => Doubt::OldRelease,
+            () if !has_rested && (self.get(BOOT) != boot || boot == 0 || disk.may_be_remote()) => {
+                Doubt::Unclean
+            }
+            () if !has_rested && !disk.changed_at().is_some_and(is_ours) => Doubt::Changed,
+            () if times.any(|(time, floor)| time < Some(self.get(floor))) => Doubt::RolledBack,
+            () if disk.other_files() != Some(self.get(OTHER_FILES)) => Doubt::BaseChanged,
+            () => return None,
+        })
+    }
+
+    /// Takes the file beside the image, and returns `true`, if it is of the image as it is now.
+    fn load_resting(&self, disk: &Disk) -> bool {
+        let Planes { recent, taken } = self.planes();
+        let mut bytes = vec![0; 8 * (HEADER_WORDS + recent.len())];
         if self.files.resting.as_ref().is_none_or(|file| file.read_exact_at(&mut bytes, 0).is_err())
         {
-            return Ok(false);
+            return false;
         }
         let words: Vec<u64> =
             bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word)).collect();
-        if !words.starts_with(header) || disk.changed_at() != Some(words[STAMP]) {
-            return Ok(false);
+        if !describes(|index| words[index], disk) || disk.changed_at() != Some(words[STAMP]) {
+            return false;
         }
-        for (index, word) in words[HEADER_WORDS..].iter().enumerate() {
-            self.plane(0)[index].store(*word, Release);
-            self.plane(1)[index].store(0, Release);
+        for ((recent, taken), word) in recent.iter().zip(taken).zip(&words[HEADER_WORDS..]) {
+            recent.store(*word, Release);
+            taken.store(0, Release);
         }
-        [TOKEN, BACKUP_TIME, DOUBT].into_iter().for_each(|index| self.set(index, words[index]));
-        Ok(true)
+        (0..USED_WORDS).for_each(|index| self.set(index, words[index]));
+        true
     }
 
     /// Puts the bits beside the image, which must not change any more.
@@ -202,20 +241,19 @@ impl Tracker {
         let (Some(file), Some(time)) = (&self.files.resting, disk.changed_at()) else {
             return Ok(());
         };
-        let bits: Vec<u8> =
-            (0..self.plane(0).len()).flat_map(|index| self.changed(index).to_le_bytes()).collect();
-        file.write_all_at(&bits, 8 * HEADER_WORDS as u64).and_then(|()| file.sync_data())?;
-        let header: Vec<u8> = (0..STAMP)
-            .map(|index| self.get(index))
-            .chain([time])
-            .flat_map(u64::to_le_bytes)
+        let planes = self.planes();
+        let bits: Vec<u8> = (0..planes.recent.len())
+            .flat_map(|index| planes.changed(index).to_le_bytes())
             .collect();
+        file.write_all_at(&bits, 8 * HEADER_WORDS as u64).and_then(|()| file.sync_data())?;
+        let word = |index: usize| if index == STAMP { time } else { self.get(index) };
+        let header: Vec<u8> = (0..USED_WORDS).map(word).flat_map(u64::to_le_bytes).collect();
         file.write_all_at(&header, 0).and_then(|()| file.sync_data())
     }
 
+    #[inline]
     fn all(&self) -> &[AtomicU64] {
-        // SAFETY: the mapping is aligned, and is only used as atomics.
-        unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().cast(), self.mapping.size() / 8) }
+        shared_memory::words(&self.mapping)
     }
 
     fn get(&self, index: usize) -> u64 {
@@ -226,10 +264,10 @@ impl Tracker {
         self.all()[index].store(word, Release);
     }
 
-    /// Plane 0 has the changes since the last instant of a backup. Plane 1 has those before, for as
-    /// long as that backup is not whole.
-    fn plane(&self, index: usize) -> &[AtomicU64] {
-        &self.all()[HEADER_WORDS + index * PLANE_WORDS..][..self.words.load(Acquire) as usize]
+    #[inline]
+    pub fn planes(&self) -> Planes<'_> {
+        let (bits, len) = (&self.all()[HEADER_WORDS..], self.words.load(Acquire) as usize);
+        Planes { recent: &bits[..len], taken: &bits[PLANE_WORDS..][..len] }
     }
 
     /// Makes room for a disk of `size` bytes. A page that a full filesystem refused later would
@@ -252,12 +290,6 @@ impl Tracker {
         }
         self.words.fetch_max(words as u64, AcqRel);
         Ok(())
-    }
-
-    #[inline]
-    pub fn mark(&self, granules: Range<u64>) {
-        let plane = self.plane(0);
-        Bits(plane).set(granules.start..granules.end.min(64 * plane.len() as u64));
     }
 
     #[inline]
@@ -290,14 +322,10 @@ impl Tracker {
 
     /// Why the bits do not tell what has changed since the backup `token`, if they do not.
     pub fn objection(&self, token: Option<u64>) -> Option<&'static str> {
-        let all =
-            [Doubt::Unclean, Doubt::Changed, Doubt::Migrated, Doubt::LateWrites, Doubt::FailedSync];
         match self.get(DOUBT) {
             0 if token == Some(self.get(TOKEN)) => None,
             0 => Some("the folder's last backup is not the disk's last"),
-            code => Some(
-                all.into_iter().find(|it| *it as u64 == code).unwrap_or(Doubt::NoRecord).reason(),
-            ),
+            code => Some(Doubt::from_code(code).reason()),
         }
     }
 
@@ -306,33 +334,16 @@ impl Tracker {
         Some(self.get(TOKEN)).filter(|_| self.get(DOUBT) == 0)
     }
 
-    /// A word of the bits since the last whole backup.
-    pub fn changed(&self, index: usize) -> u64 {
-        self.plane(0)[index].load(Acquire) | self.plane(1)[index].load(Acquire)
-    }
-
-    /// Starts afresh, for a backup of this instant. No change may be in flight.
-    pub fn move_on(&self) {
-        self.has_moved_on.store(true, Release);
-        for (new, old) in
-            self.plane(0).iter().zip(self.plane(1)).filter(|(new, _)| new.load(Acquire) != 0)
-        {
-            old.fetch_or(new.load(Acquire), AcqRel);
-            new.store(0, Release);
+    /// Notes that the backup of the instant at `time` is whole, and that `disk` has all it holds.
+    pub fn commit(&self, disk: &Disk, token: u64, time: u64) {
+        for (time, index) in disk.change_times().zip(TIMES_AT_BACKUP) {
+            self.set(index, time.unwrap_or(0));
         }
-    }
-
-    /// Whether this process has begun a backup.
-    pub fn has_moved_on(&self) -> bool {
-        self.has_moved_on.load(Acquire)
-    }
-
-    /// Notes that the backup of the instant at `time` is whole.
-    pub fn commit(&self, token: u64, time: u64) {
         [(TOKEN, token), (BACKUP_TIME, time), (DOUBT, 0)]
             .into_iter()
             .for_each(|(index, word)| self.set(index, word));
-        self.plane(1).iter().for_each(|word| word.store(0, Release));
+        point("backup.committed");
+        self.planes().end_backup();
     }
 
     pub fn last_backup(&self) -> Option<u64> {
@@ -340,12 +351,38 @@ impl Tracker {
     }
 }
 
+/// Whether the header with these words is of a version that we know, and is about `disk`.
+fn describes(word: impl Fn(usize) -> u64, disk: &Disk) -> bool {
+    [0, IMAGE, SIZE].map(&word) == [MAGIC, disk.provenance().id, disk.size()]
+        && matches!(word(VERSION), FLAWED_VERSION | THIS_VERSION)
+}
+
 impl Disk {
-    fn changed_at(&self) -> Option<u64> {
-        self.format
-            .own_stores()
-            .iter()
-            .try_fold(0, |latest, store| Some(store.changed_at()?.max(latest)))
+    /// Those of the image, and of its data file if it has one.
+    fn change_times(&self) -> impl Iterator<Item = Option<u64>> {
+        self.format.own_stores().iter().map(|store| store.changed_at())
+    }
+
+    /// When the image last changed in any way, if the storage can tell.
+    pub(in crate::disk) fn changed_at(&self) -> Option<u64> {
+        self.change_times().try_fold(0, |latest, time| Some(time?.max(latest)))
+    }
+
+    /// An odd hash of which data file the disk has, and of what its backing files hold.
+    fn other_files(&self) -> Option<u64> {
+        let (own, bases) = self.stores().split_at(self.format.own_stores().len());
+        let bases = bases.iter().filter(|_| self.format.has_base());
+        let words = own[1..].iter().map(|store| Some(store.id()));
+        let words = words.chain(bases.map(|store| store.content_version()));
+        let bytes: Option<Vec<[u8; 8]>> = words.map(|word| word.map(u64::to_le_bytes)).collect();
+        Some(hash(bytes?.as_flattened()) | 1)
+    }
+
+    /// Notes that the disk has the same contents with no backing file.
+    pub(in crate::disk) fn track_flattening(&self) {
+        if let Some(tracker) = self.watch.tracker.get() {
+            tracker.set(OTHER_FILES, self.other_files().unwrap_or(0));
+        }
     }
 
     /// What a failed sync has lost may go back to older data at any time, without a write.
@@ -370,9 +407,8 @@ impl Disk {
     }
 
     /// Makes the tracked changes outlast the host, at a clean stop.
-    pub fn rest_tracking(&self) -> io::Result<()> {
-        let tracker =
-            self.watch.tracker.get().filter(|_| self.holds_lock() && !self.syncs().has_failed());
+    pub(in crate::disk) fn rest_tracking(&self) -> io::Result<()> {
+        let tracker = self.watch.tracker.get().filter(|_| !self.syncs().has_failed());
         tracker.map_or(Ok(()), |tracker| tracker.rest(self))
     }
 
@@ -382,7 +418,7 @@ impl Disk {
         if tracker.cover(new).is_err() {
             tracker.doubt(Doubt::NoRecord);
         }
-        tracker.mark(granules(old..new));
+        tracker.planes().mark(granules(old..new));
         tracker.set(SIZE, new);
     }
 

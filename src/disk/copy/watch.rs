@@ -1,20 +1,17 @@
 //! The point that every change of a disk passes.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
 
+use super::admission::InFlight;
 use super::instant::Instant;
 use super::tracker::{Doubt, Tracker};
 use super::{CopyProgress, granules};
+use crate::base::points::point;
 use crate::disk::{Disk, Operation};
 
 const LANES: usize = 16;
-
-/// On a cache line of its own.
-#[derive(Debug, Default)]
-#[repr(align(128))]
-struct Count(AtomicU32);
 
 /// What a change in flight must give back when it ends.
 #[derive(Clone, Copy, Debug)]
@@ -23,13 +20,11 @@ pub struct Admission {
     is_tracked: bool,
 }
 
-/// A change counts itself and then looks for a copy. A copy shows itself and then waits for the
-/// counts to reach zero. So one of the two always sees the other.
+/// Keeps old data for the running copy, and marks the dirty bitmap.
 #[derive(Debug, Default)]
 pub struct Watch {
-    in_flight: [Count; LANES],
+    pub(super) in_flight: InFlight<LANES>,
     next_lane: AtomicUsize,
-    pub(super) is_copying: AtomicBool,
     pub(super) instant: RwLock<Option<Arc<Instant>>>,
     pub(super) tracker: OnceLock<Tracker>,
 }
@@ -47,15 +42,13 @@ impl Watch {
     /// Lets a change begin, unless that would mean waiting.
     #[inline]
     pub fn try_admit(&self, change: &mut Operation, lane: u8) -> bool {
-        let count = &self.in_flight[usize::from(lane)].0;
-        count.fetch_add(1, SeqCst);
-        if self.is_copying.load(SeqCst) && !self.is_kept(change) {
-            count.fetch_sub(1, SeqCst);
+        if !self.in_flight.try_enter(lane.into(), || self.is_kept(change)) {
             return false;
         }
+        point("write.admitted");
         let tracker = self.tracker.get();
         if let Some(tracker) = tracker {
-            change.ranges().for_each(|bytes| tracker.mark(granules(bytes)));
+            change.ranges().for_each(|bytes| tracker.planes().mark(granules(bytes)));
             tracker.begin_writing();
         }
         change.admission = Some(Admission { lane, is_tracked: tracker.is_some() });
@@ -74,12 +67,8 @@ impl Watch {
     pub fn release(&self, operation: &mut Operation) {
         if let Some(Admission { lane, is_tracked }) = operation.admission.take() {
             self.tracker.get().filter(|_| is_tracked).inspect(|tracker| tracker.end_writing());
-            self.in_flight[usize::from(lane)].0.fetch_sub(1, SeqCst);
+            self.in_flight.leave(lane.into());
         }
-    }
-
-    pub(super) fn is_drained(&self) -> bool {
-        self.in_flight.iter().all(|count| count.0.load(SeqCst) == 0)
     }
 
     /// Does `work`, which may write to the image without changing the disk.
@@ -100,6 +89,13 @@ impl Watch {
         self.instant().inspect(|instant| instant.fail(Doubt::Migrated.reason().to_owned()));
     }
 
+    /// The image is not its guest's, so a copy would be of the wrong disk.
+    pub fn note_wrong_image(&self) {
+        if let Some(instant) = self.instant() {
+            instant.fail("its guest has run on another disk".to_owned());
+        }
+    }
+
     /// The image has been another host's.
     pub fn note_arrival(&self) {
         self.upset(Doubt::Migrated);
@@ -107,9 +103,7 @@ impl Watch {
 
     /// Writes that a predecessor had completed have only now become visible.
     pub fn note_late_writes(&self) {
-        if self.instant().is_some() || self.tracker.get().is_some_and(Tracker::has_moved_on) {
-            self.upset(Doubt::LateWrites);
-        }
+        self.upset(Doubt::LateWrites);
     }
 }
 

@@ -2,6 +2,7 @@
 //!
 //! Every call here may block, except those that only report what is known already.
 
+pub mod byte_lock;
 pub mod local;
 pub mod remote;
 mod sync_history;
@@ -15,7 +16,7 @@ use std::time::Duration;
 pub use sync_history::{SyncHistory, SyncWitness};
 
 use super::{Buffers, Segment};
-use crate::base::{Context, clock, fail};
+use crate::base::{Context, clock, fail, hash};
 use local::LocalFile;
 use remote::Remote;
 
@@ -208,6 +209,11 @@ pub trait Locking {
     /// Whether another user shows `mark`.
     fn sees_mark(&self, mark: u64) -> io::Result<bool>;
 
+    /// Whether every user of the store, on any host, sees the others' lock and marks.
+    fn shares_locks(&self) -> bool {
+        false
+    }
+
     /// Why the lock may be out of reach, and what to do about it.
     fn lock_refusal(&self) -> &'static str;
 
@@ -246,6 +252,11 @@ pub trait Identity {
 
     /// When it last changed in any way, in nanoseconds since 1970, if it can tell.
     fn changed_at(&self) -> Option<u64>;
+
+    /// A number that changes whenever the contents may have, if it can tell.
+    fn content_version(&self) -> Option<u64> {
+        Some(hash([self.id(), self.changed_at()?].map(u64::to_le_bytes).as_flattened()))
+    }
 
     /// Whether it is known to hold nothing but zeroes.
     fn is_blank(&self) -> bool;

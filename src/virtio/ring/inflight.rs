@@ -11,11 +11,11 @@ use std::sync::atomic::{
     AtomicU8, AtomicU16, AtomicU32, AtomicU64, Ordering::Acquire, Ordering::Release,
 };
 
-use vm_memory::MmapRegion;
+use vm_memory::{FileOffset, MmapRegion};
 
 use super::Release as Evidence;
 use crate::base::{fail, shared_memory};
-use crate::disk::{Keepsake, Provenance, SyncWitness};
+use crate::disk::{GuestRecord, Keepsake, Provenance, SyncWitness};
 use crate::queue::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
@@ -57,7 +57,8 @@ struct Tail {
     disk_id: AtomicU64,
     disk_size: AtomicU64,
     disk_modified: AtomicU64,
-    reserved: [AtomicU64; 2],
+    suspect_image: AtomicU64,
+    reserved: AtomicU64,
 }
 
 /// The whole region.
@@ -137,21 +138,6 @@ impl InflightRegion {
         self.tail().inspect(|tail| tail.cache_mode.store(mode as u8, Release));
     }
 
-    /// Whether a failed sync was recorded.
-    pub fn sync_failed(&self) -> bool {
-        self.tail().is_some_and(|tail| tail.sync_failed.load(Acquire) != 0)
-    }
-
-    /// The fence of the last process that used the region.
-    pub fn fence(&self) -> Option<u64> {
-        Some(self.tail()?.fence.load(Acquire)).filter(|fence| *fence != 0)
-    }
-
-    /// Records our fence.
-    pub fn set_fence(&self, fence: u64) {
-        self.tail().inspect(|tail| tail.fence.store(fence, Release));
-    }
-
     /// What would show that the guest runs here again, if its rings have been handed over.
     pub fn handed_over(&self) -> Option<Evidence> {
         match self.tail()?.handed_over.load(Acquire) {
@@ -166,23 +152,6 @@ impl InflightRegion {
         let code =
             evidence.map_or(0, |evidence| if evidence == Evidence::AnyRequest { 1 } else { 2 });
         self.tail().inspect(|tail| tail.handed_over.store(code, Release));
-    }
-
-    /// The disk that the guest has run on, if that was recorded.
-    pub fn provenance(&self) -> Option<Provenance> {
-        let tail = self.tail()?;
-        let [id, size, modified] =
-            [&tail.disk_id, &tail.disk_size, &tail.disk_modified].map(|field| field.load(Acquire));
-        (id != 0).then_some(Provenance { id, size, modified })
-    }
-
-    /// Records the disk that the guest runs on.
-    pub fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
-        if let Some(tail) = self.tail() {
-            tail.disk_size.store(size, Release);
-            tail.disk_modified.store(modified, Release);
-            tail.disk_id.store(id, Release);
-        }
     }
 
     /// The record of queue `index`, whose ring has `ring_size` entries.
@@ -201,6 +170,47 @@ impl InflightRegion {
             );
         }
         Ok(QueueRecord { region: Arc::clone(self), offset, entry_count, ring_size, counter: 0 })
+    }
+}
+
+impl GuestRecord for InflightRegion {
+    fn sync_failed(&self) -> bool {
+        self.tail().is_some_and(|tail| tail.sync_failed.load(Acquire) != 0)
+    }
+
+    fn fence(&self) -> Option<u64> {
+        Some(self.tail()?.fence.load(Acquire)).filter(|fence| *fence != 0)
+    }
+
+    fn set_fence(&self, fence: u64) {
+        self.tail().inspect(|tail| tail.fence.store(fence, Release));
+    }
+
+    fn provenance(&self) -> Option<Provenance> {
+        let tail = self.tail()?;
+        let [id, size, modified] =
+            [&tail.disk_id, &tail.disk_size, &tail.disk_modified].map(|field| field.load(Acquire));
+        (id != 0).then_some(Provenance { id, size, modified })
+    }
+
+    fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+        if let Some(tail) = self.tail() {
+            tail.disk_size.store(size, Release);
+            tail.disk_modified.store(modified, Release);
+            tail.disk_id.store(id, Release);
+        }
+    }
+
+    fn suspect_image(&self) -> Option<u64> {
+        Some(self.tail()?.suspect_image.load(Acquire)).filter(|id| *id != 0)
+    }
+
+    fn set_suspect_image(&self, id: Option<u64>) {
+        self.tail().inspect(|tail| tail.suspect_image.store(id.unwrap_or(0), Release));
+    }
+
+    fn file(&self) -> Option<&File> {
+        self.mapping.file_offset().map(FileOffset::file)
     }
 }
 

@@ -45,6 +45,11 @@ impl Parking {
         lock(&self.on_release).is_some()
     }
 
+    /// Whether nothing will release them.
+    pub fn is_for_good(&self) -> bool {
+        self.release == Release::Never
+    }
+
     /// Lets the rings be served, since the guest runs here, unless nothing will do.
     pub fn guest_has_run(&self) {
         let mut pending = lock(&self.on_release);

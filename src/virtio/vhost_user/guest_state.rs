@@ -96,19 +96,6 @@ impl GuestState {
         if let Some(mode) = region.cache_mode().filter(|_| !self.has_run && !self.is_vouched_for) {
             self.set_mode(mode);
         }
-        if region.sync_failed() {
-            self.adopt_failed_sync();
-        }
-    }
-
-    fn adopt_failed_sync(&self) {
-        if !self.disk.syncs().has_failed() {
-            log::error!(
-                "a sync of {} failed before this daemon took over, so flushes still fail",
-                self.disk
-            );
-            self.disk.syncs().mark_failed();
-        }
     }
 
     /// Writes the device state. It fits any pipe, so this need not wait for a reader.
@@ -136,7 +123,7 @@ impl GuestState {
             {
                 self.set_mode(mode);
                 if sync_failed == 1 {
-                    self.adopt_failed_sync();
+                    self.disk.adopt_failed_sync();
                 }
                 Ok(())
             }

@@ -19,6 +19,7 @@ use super::session::{Session, Transfer};
 use super::vring::Vring;
 use crate::base::fail;
 use crate::base::log_limit::log_limited;
+use crate::disk::IfFlushFails;
 use crate::queue::{CacheMode, QueueOptions};
 use crate::virtio::blk::{ConfigSpace, Features, WRITEBACK_OFFSET};
 use crate::virtio::ring::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier};
@@ -107,7 +108,7 @@ impl VhostUserBackendReqHandlerMut for Session {
                 session.vrings.iter_mut().for_each(Vring::reset);
                 session.features = Features::default();
                 session.inflight = None;
-                session.device.disk.set_keepsake(None)
+                session.custody.guest.forget_record()
             })
         })
     }
@@ -267,7 +268,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
         self.restart_with(index, |vring| {
             let Ok(base) = u16::try_from(base) else { fail!("the base {base} is no ring index") };
-            vring.state.set_queue_next_avail(base);
+            vring.base = Some(base);
             Ok(())
         })
     }
@@ -277,7 +278,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         let mut base = 0;
         self.restart_with(index, |vring| {
             vring.state.set_kick(None);
-            base = vring.state.queue_next_avail();
+            base = vring.base.unwrap_or(0);
             Ok(())
         })?;
         Ok(VhostUserVringState::new(index, base.into()))
@@ -368,9 +369,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             VhostTransferStateDirection::LOAD => Transfer::Loading(channel),
             VhostTransferStateDirection::SAVE => {
                 // A failed flush travels with the state, so the image can go either way.
-                self.hand_over();
-                self.settle();
-                self.let_go();
+                self.hand_over(IfFlushFails::Release);
                 Transfer::Saved(self.guest.save(&channel))
             }
         });

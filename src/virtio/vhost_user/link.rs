@@ -22,7 +22,6 @@ pub(super) struct LinkState {
     /// Whether any frontend has begun to set the device up.
     pub has_had_frontend: bool,
     pub last_message: Option<Instant>,
-    pub is_wrong_disk: bool,
     pub features: Features,
     pub running_queues: u16,
     /// The socket for our requests to the frontend.
@@ -57,7 +56,6 @@ impl FrontEnd for Link {
         FrontEndStatus {
             is_connected: state.cache.is_some(),
             has_had_frontend: state.has_had_frontend,
-            is_wrong_disk: state.is_wrong_disk,
             running_queues: state.running_queues,
             cache_mode,
         }

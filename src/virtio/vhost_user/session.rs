@@ -14,8 +14,8 @@ use super::memory_table::MemoryTable;
 use super::vring::Vring;
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail};
-use crate::disk::Mark;
 use crate::disk::engine::Pool;
+use crate::disk::{IfFlushFails, Mark};
 use crate::queue::{CacheMode, Device, FrontEnd, Stop, Worker};
 use crate::virtio::blk::{Features, limits};
 use crate::virtio::ring::{
@@ -60,7 +60,7 @@ impl Session {
             log: None,
             table: MemoryTable::default(),
             inflight: None,
-            custody: Custody::default(),
+            custody: Custody::new(&device.disk, device.options.image_moved),
             has_rested: false,
             transfer: None,
             device,
@@ -132,7 +132,7 @@ impl Session {
     }
 
     /// Returns whether any ring was running.
-    fn stop_all(&mut self, reason: Stop) -> bool {
+    pub fn stop_all(&mut self, reason: Stop) -> bool {
         let was_running = self.running_rings() > 0;
         self.vrings.iter().for_each(|vring| vring.begin_stop(reason));
         (0..self.vrings.len()).for_each(|index| self.finish_stop(index));
@@ -143,7 +143,7 @@ impl Session {
     fn finish_stop(&mut self, index: usize) {
         let Some(worker) = self.vrings[index].worker.take() else { return };
         let base = worker.join(self.workers()).next_available();
-        self.vrings[index].state.set_queue_next_avail(base);
+        self.vrings[index].base = Some(base);
         self.vrings[index].stopped_at = Some(base);
     }
 
@@ -173,7 +173,12 @@ impl Session {
             .map(|region| region.queue(index as u16, ring.size()))
             .transpose()?;
         let (used_index, ring_size) = (ring.used_index(), ring.size());
-        let ledger = Ledger::resume(ring, record, vring.state.queue_next_avail())?;
+        // The bases of all rings may come before any starts.
+        let was_used_elsewhere = vring.stopped_at.is_none()
+            && used_index | ring.available_index() != 0
+            || self.vrings.iter().any(|it| it.stopped_at.is_none() && it.base > Some(0));
+        // Kata's VMM reconnects with no record and no base. Starting at 0 would repeat old writes.
+        let ledger = Ledger::resume(ring, record, vring.base.unwrap_or(used_index))?;
         let has_moved = vring.stopped_at != Some(ledger.next_available());
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
         self.warn_of_short_ring(index, ring_size);
@@ -185,13 +190,13 @@ impl Session {
             );
         }
 
-        self.check_custody()?;
+        self.check_custody(was_used_elsewhere)?;
         self.guest.ring_starts(has_history && has_moved);
         self.record_cache_mode();
         let parking = self.custody.parking();
         // If the lock is free, the disk's size is right from the start. If not, the worker waits.
-        if parking.is_none() && !self.device.disk.try_take_over().unwrap_or(false) {
-            self.device.disk.show(Mark::Successor, true);
+        if parking.is_none() {
+            let _ = self.device.disk.try_activate();
         }
         let negotiated = Negotiated {
             index: index as u16,
@@ -243,11 +248,7 @@ impl Session {
             self.guest.rings_have_stopped();
             self.has_rested = true;
             if self.is_logging {
-                self.hand_over();
-                // The destination could not know of a failed flush, so the image then stays ours.
-                if self.settle() {
-                    self.let_go();
-                }
+                self.hand_over(IfFlushFails::Keep);
             } else {
                 self.device.disk.empty_keepsake();
             }

@@ -12,9 +12,11 @@ use crate::queue::{Stop, Worker};
 use crate::virtio::ring::{GuestMemory, MAX_RING_SIZE, Notifier, Ring, Virtqueue};
 
 pub struct Vring {
-    /// The ring's shape and base, its kick and whether it is enabled. It is "ready" once it has
+    /// The ring's shape, its kick and whether it is enabled. It is "ready" once it has
     /// addresses. The worker gets its own view of memory, so this one's stays empty.
     pub state: VringMutex,
+    /// Where to go on, once the frontend has said so or the ring has stopped.
+    pub base: Option<u16>,
     pub used_log_address: Option<u64>,
     pub call: Option<Arc<Notifier>>,
     pub error: Option<Arc<Notifier>>,
@@ -28,6 +30,7 @@ impl Vring {
         let state = VringMutex::new(GuestMemoryAtomic::new(GuestMemoryMmap::new()), MAX_RING_SIZE);
         Self {
             state: state.expect("the largest ring size is valid"),
+            base: None,
             used_log_address: None,
             call: None,
             error: None,

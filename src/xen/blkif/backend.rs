@@ -215,7 +215,7 @@ impl<N: Nodes> BlockBackend<N> {
 
     fn tell_properties(&mut self, attachment: &Attachment, is_new: bool) -> io::Result<()> {
         let (means, disk) = (&self.seat.means, &self.device.disk);
-        if self.seat.is_wrong_disk {
+        if self.seat.is_wrong_disk() {
             return Ok(());
         }
         let sectors = Attachment::sectors(disk.size());

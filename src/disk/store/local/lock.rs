@@ -5,10 +5,10 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
 
 use super::{LocalFile, open_exclusively};
-use crate::base::{fail, retry_interrupted};
+use crate::base::fail;
+use crate::disk::store::byte_lock::lock_bytes;
 use crate::disk::store::{Access, Locking, Sharing};
 
 // QEMU read-locks byte `USES + p` for each permission `p` that it uses, and byte `DENIES + p`
@@ -79,6 +79,13 @@ impl Locking for LocalFile {
         self.is_held_by_another(self.marked_file(), mark_byte(mark))
     }
 
+    /// The locks of a device belong to one node on one host.
+    fn shares_locks(&self) -> bool {
+        self.sharing != Sharing::Unlocked
+            && !self.properties.is_block_device
+            && !may_keep_locks_local(&self.file)
+    }
+
     fn lock_refusal(&self) -> &'static str {
         if self.properties.is_block_device && !self.has_rival(Access::ReadWrite).unwrap_or(true) {
             "the host or a container is using this device; unmount it, or stop what holds it"
@@ -147,7 +154,6 @@ impl LocalFile {
         Ok(self.fcntl_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
     }
 
-    /// Returns the type of lock that the kernel left in the argument.
     fn fcntl_lock(
         &self,
         file: &File,
@@ -159,20 +165,24 @@ impl LocalFile {
         if self.sharing == Sharing::Unlocked {
             return Ok(libc::F_UNLCK);
         }
-        let mut lock = libc::flock {
-            l_type: kind as i16,
-            l_whence: libc::SEEK_SET as i16,
-            l_start: start,
-            l_len: len,
-            l_pid: 0,
-        };
-        retry_interrupted(|| {
-            // SAFETY: both lock commands take a pointer to a `flock`.
-            match unsafe { libc::fcntl(file.as_raw_fd(), command, &raw mut lock) } {
-                -1 => Err(io::Error::last_os_error()),
-                _ => Ok(lock.l_type.into()),
-            }
-        })
+        lock_bytes(file, command, kind, start, len)
+    }
+}
+
+/// Whether the file's filesystem may be shared with other hosts that do not see our locks.
+fn may_keep_locks_local(file: &File) -> bool {
+    const V9FS_MAGIC: libc::c_long = 0x0102_1997;
+    let has_nfs_locks = || {
+        let device = rustix::fs::fstat(file).ok()?.st_dev;
+        let device = format!("{}:{}", libc::major(device), libc::minor(device));
+        let mounts = std::fs::read_to_string("/proc/self/mountinfo").ok()?;
+        let mount = mounts.lines().find(|line| line.split(' ').nth(2) == Some(&device))?;
+        Some(mount.contains("local_lock=none") || mount.contains("local_lock=flock"))
+    };
+    match rustix::fs::fstatfs(file).map(|filesystem| filesystem.f_type) {
+        Ok(libc::NFS_SUPER_MAGIC) => has_nfs_locks() != Some(true),
+        Ok(libc::FUSE_SUPER_MAGIC | V9FS_MAGIC) | Err(_) => true,
+        Ok(_) => false,
     }
 }
 

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use super::Disk;
 use crate::base::log_limit::log_limited;
 use crate::base::{lock, random_word};
+use crate::disk::Disk;
 
 /// A fact that one daemon shows the others. The numbers are even, unlike a fence's, and daemons of
 /// different releases read each other's, so they must not change.
@@ -14,13 +14,15 @@ pub enum Mark {
     WriteThrough = 2,
     /// A guest is on its way here, and will need the image lock.
     Successor = 4,
+    /// The image has been handed over from here, so it is the one that the guest ran on.
+    Source = 6,
 }
 
 impl Disk {
     /// Shows `mark`, or stops showing it.
     pub fn show(&self, mark: Mark, is_shown: bool) {
-        let mut shown = lock(&self.marks);
-        if !self.shows_marks || (*shown & mark as u8 != 0) == is_shown {
+        let (mut shown, bit) = (lock(&self.owner.marks), 1 << mark as u8);
+        if !self.owner.shows_marks || (*shown & bit != 0) == is_shown {
             return;
         }
         let result = match is_shown {
@@ -28,14 +30,14 @@ impl Disk {
             false => self.store().lower_mark(mark as u64),
         };
         match result {
-            Ok(()) => *shown ^= mark as u8,
+            Ok(()) => *shown ^= bit,
             Err(error) => log_limited!(Warn, "cannot change a lock on {self}: {error}"),
         }
     }
 
     /// Whether another daemon shows `mark`.
     pub fn sees(&self, mark: Mark) -> bool {
-        self.shows_marks && self.store().sees_mark(mark as u64).unwrap_or(false)
+        self.owner.shows_marks && self.store().sees_mark(mark as u64).unwrap_or(false)
     }
 
     /// Whether another process holds the image lock for writing.
@@ -45,19 +47,19 @@ impl Disk {
 
     /// Raises a fence, which stands until it is lowered or this process and its I/O have ended.
     /// Returns its number, which is never zero.
-    pub fn raise_fence(&self) -> io::Result<u64> {
+    pub(super) fn raise_fence(&self) -> io::Result<u64> {
         let fence = random_word()? >> 3 | 1;
         self.store().raise_mark(fence)?;
         Ok(fence)
     }
 
     /// Lowers a fence of our own.
-    pub fn lower_fence(&self, fence: u64) -> io::Result<()> {
+    pub(super) fn lower_fence(&self, fence: u64) -> io::Result<()> {
         self.store().lower_mark(fence)
     }
 
     /// Whether another process's fence still stands.
-    pub fn fence_stands(&self, fence: u64) -> io::Result<bool> {
+    pub(super) fn fence_stands(&self, fence: u64) -> io::Result<bool> {
         self.store().sees_mark(fence)
     }
 }

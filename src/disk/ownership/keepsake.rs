@@ -1,0 +1,89 @@
+//! Memory in which a format keeps what it has promised, and cannot write to the image yet.
+
+use std::fmt::Debug;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+
+use super::{GuestRecord, Ownership, liveness};
+use crate::base::log_limit::log_limited;
+use crate::base::points::point;
+use crate::base::{Context, lock};
+use crate::disk::Disk;
+
+/// Memory that lives as long as the guest does, and that a successor gets if this process dies.
+pub trait Keepsake: Debug + Send + Sync {
+    /// Zeroes at first. Others can write them.
+    fn words(&self) -> &[AtomicU64];
+}
+
+impl Disk {
+    /// How many words of keepsake the disk can use.
+    pub fn keepsake_words(&self) -> usize {
+        if self.is_read_only() { 0 } else { self.format.keepsake_words() }
+    }
+
+    /// Changes the keepsake, and takes over what a predecessor left in the new one. No operation
+    /// may be in flight, and the `changing` lock must be held.
+    pub(super) fn set_keepsake(&self, record: Option<Arc<dyn GuestRecord>>) -> io::Result<()> {
+        if self.keepsake_words() == 0 {
+            return Ok(());
+        }
+        if self.holds_lock() && self.try_to_empty_keepsake() {
+            self.show_journal(false);
+        }
+        lock(&self.owner.record).take();
+        self.format.set_keepsake(record.clone().map(|record| record as Arc<dyn Keepsake>))?;
+        if record.is_some() && self.holds_lock() {
+            // If this fails, the journal's lock stays, as the writes that it stands for do.
+            self.recover()?;
+            point("recover.replayed");
+        }
+        *lock(&self.owner.record) = record;
+        if self.holds_lock() {
+            self.show_journal(true);
+        }
+        Ok(())
+    }
+
+    /// Tells a successor whether our guest may hold writes that the image lacks.
+    pub(super) fn show_journal(&self, is_in_use: bool) {
+        let record = lock(&self.owner.record);
+        let file = record.as_ref().filter(|it| !it.words().is_empty()).and_then(|it| it.file());
+        let image = is_in_use.then(|| self.provenance().id);
+        if let Some(Err(error)) = file.map(|file| liveness::show(file, image)) {
+            log_limited!(Warn, "cannot lock the journal of {self}: {error}");
+        }
+    }
+
+    /// Writes to the image what only the keepsake has, which the guest may soon leave behind.
+    pub fn empty_keepsake(&self) {
+        if self.holds_lock() {
+            self.try_to_empty_keepsake();
+        }
+    }
+
+    /// What fails here stays in memory and in the keepsake, and the next flush tries again.
+    fn try_to_empty_keepsake(&self) -> bool {
+        let emptied = self.watch.writing(|| self.format.empty_keepsake());
+        if let Err(error) = &emptied {
+            log_limited!(Error, "cannot write the mappings of {self}: {error}");
+        }
+        emptied.is_ok()
+    }
+
+    /// Mends what a writer that was killed has left. The image lock must be ours.
+    pub fn recover(&self) -> io::Result<()> {
+        if !self.is_read_only() {
+            let recovered = self.watch.writing(|| self.format.recover());
+            // In any other state, a copy may have been taken without these writes.
+            if recovered.context(format_args!("cannot recover {self}"))?
+                && self.owner.state() != Ownership::Recovering
+            {
+                self.watch.note_late_writes();
+            }
+            self.try_to_empty_keepsake();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,280 @@
+//! Ownership: may this daemon read, copy or change the image now?
+//!
+//! Rings, jobs and reports ask here, and nothing else decides. A front end supplies the memory
+//! that outlives the daemon, and tells a [`Guest`] what its guest does.
+
+mod guest;
+mod jobs;
+mod keepsake;
+mod liveness;
+mod marks;
+mod provenance;
+mod state;
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use rustix::time::ClockId;
+
+pub use guest::{Guest, GuestRecord};
+pub use keepsake::Keepsake;
+pub use marks::Mark;
+pub use provenance::Provenance;
+pub use state::Ownership;
+
+use super::{Disk, DiskOptions, Purpose, Store};
+use crate::base::clock::{self, SECOND};
+use crate::base::points::point;
+use crate::base::{Context, fail, lock};
+use liveness::LockTable;
+use state::Event;
+
+/// The longest tick of the clock that stamps files.
+const CLOCK_TICK: Duration = Duration::from_millis(10);
+
+/// What a release does if the last flush fails.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IfFlushFails {
+    /// The next owner could not know of the failure, so the image stays ours.
+    Keep,
+    /// The failure travels with the guest, or this daemon is ending.
+    Release,
+}
+
+/// What a disk knows of who owns its image.
+#[derive(Debug)]
+pub(super) struct Owner {
+    /// Never held while anything blocks. It changes only under the disk's `changing` lock, but
+    /// for the end of a recovery.
+    state: Mutex<Ownership>,
+    /// The record of the guest that is here.
+    record: Mutex<Option<Arc<dyn GuestRecord>>>,
+    /// Where another daemon's guest shows that it holds a journal, if the format has one.
+    lock_table: Option<LockTable>,
+    /// Whether a predecessor has left a guest that does not show there.
+    expects_guest: AtomicBool,
+    /// The image's change time when we released it, if any later change would show in that.
+    released_at: Mutex<Option<u64>>,
+    /// Whether the next guest comes from a migration's source.
+    awaits_migration: AtomicBool,
+    /// Whether a daemon that could be a migration's source has been seen on the image.
+    has_seen_source: AtomicBool,
+    /// Whether a source would have been seen, wherever it runs.
+    would_see_source: bool,
+    /// Readers, and writers that share an image, may be strangers to each other.
+    shows_marks: bool,
+    /// The marks that we show, one bit each.
+    marks: Mutex<u8>,
+}
+
+impl Owner {
+    /// `has_journal` says whether the format keeps writes in its guest's memory.
+    pub(super) fn new(options: &DiskOptions, store: &dyn Store, has_journal: bool) -> Self {
+        let lock_table = has_journal.then(LockTable::open).flatten();
+        let state = match options.purpose {
+            Purpose::Serve if lock_table.is_some() && !options.is_new => Ownership::Recovering,
+            Purpose::Serve => Ownership::Active,
+            Purpose::Receive | Purpose::Check => Ownership::Incoming,
+        };
+        let shows_marks = !options.read_only && !options.has_other_writers;
+        Self {
+            state: Mutex::new(state),
+            record: Mutex::default(),
+            lock_table,
+            expects_guest: AtomicBool::new(false),
+            awaits_migration: AtomicBool::new(options.purpose == Purpose::Receive),
+            released_at: Mutex::default(),
+            has_seen_source: AtomicBool::new(false),
+            would_see_source: options.purpose == Purpose::Receive
+                && shows_marks
+                && store.shares_locks(),
+            shows_marks,
+            marks: Mutex::default(),
+        }
+    }
+
+    fn state(&self) -> Ownership {
+        *lock(&self.state)
+    }
+
+    fn note(&self, event: Event) {
+        let mut state = lock(&self.state);
+        *state = state.after(event);
+    }
+}
+
+impl Disk {
+    /// The state now. It ends a recovery whose guest has gone, and never waits for storage.
+    pub fn ownership(&self) -> Ownership {
+        if self.owner.state() == Ownership::Recovering
+            && !self.owner.expects_guest.load(Relaxed)
+            && !self.has_journal_elsewhere()
+        {
+            self.owner.note(Event::GuestGone);
+        }
+        self.owner.state()
+    }
+
+    /// Whether we hold the image lock.
+    pub fn holds_lock(&self) -> bool {
+        self.owner.state().holds_lock()
+    }
+
+    /// Whether a living guest holds a journal for the image. Ours counts only while we are active.
+    fn has_journal_elsewhere(&self) -> bool {
+        self.owner.lock_table.as_ref().is_some_and(|table| !table.lacks(self.provenance().id))
+    }
+
+    /// Whether a guest's journal would show to this daemon.
+    pub fn can_see_journals(&self) -> bool {
+        self.owner.lock_table.is_some()
+    }
+
+    /// Notes that a predecessor has left a guest, whose end cannot be learned. Jobs wait until a
+    /// guest arrives.
+    pub fn expect_guest(&self) {
+        self.owner.expects_guest.store(true, Relaxed);
+        self.owner.note(Event::GuestExpected);
+    }
+
+    /// Makes the disk ready for a ring, unless another process has the image, which is then asked
+    /// for it. No operation may start before this has returned `true`.
+    pub fn try_activate(&self) -> io::Result<bool> {
+        if self.owner.state() == Ownership::Active {
+            return Ok(true);
+        }
+        let _changing = lock(&self.changing);
+        let is_active = match self.owner.state() {
+            Ownership::Active | Ownership::Recovering => return Ok(true),
+            Ownership::WrongImage { .. } => return Ok(false),
+            Ownership::Borrowed => true,
+            Ownership::Incoming | Ownership::Released => self.try_take_image()?,
+        };
+        if is_active {
+            self.owner.note(Event::Activated);
+            self.show_journal(true);
+            self.show(Mark::Source, false);
+        }
+        self.show(Mark::Successor, !is_active);
+        Ok(is_active)
+    }
+
+    /// Takes the lock if it is free, and forgets what was cached without it.
+    fn try_take_image(&self) -> io::Result<bool> {
+        let stores = self.format.own_stores();
+        for (index, store) in stores.iter().enumerate() {
+            let outcome = store.try_lock(self.access);
+            if !matches!(outcome, Ok(true)) {
+                stores[..index].iter().try_for_each(|store| store.unlock())?;
+                return outcome;
+            }
+        }
+        point("handover.locked");
+        if self.was_written_since_release() != Some(false) {
+            self.watch.note_arrival();
+        }
+        self.reload().or_else(|error| self.unlock().and(Err(error))).map(|()| true)
+    }
+
+    /// Whether anyone has changed the image since we released it, if the storage can tell.
+    fn was_written_since_release(&self) -> Option<bool> {
+        let released_at = (*lock(&self.owner.released_at))?;
+        Some(self.changed_at()? != released_at)
+    }
+
+    fn unlock(&self) -> io::Result<()> {
+        self.format.own_stores().iter().rev().try_for_each(|store| store.unlock())
+    }
+
+    /// Reloads the length and metadata: another host may have changed them.
+    fn reload(&self) -> io::Result<()> {
+        for store in self.format.own_stores() {
+            store.drop_cache()?;
+            store.adopt_length()?;
+        }
+        self.format.reload()?;
+        if self.image_size() < self.size() {
+            fail!(
+                "it has shrunk from {} to {} bytes; restore it, or restart vblkd",
+                self.size(),
+                self.image_size()
+            );
+        }
+        self.adopt_image_size();
+        self.recover()
+    }
+
+    /// Makes everything stable, and leaves the image tidy for another program.
+    pub fn settle(&self) -> io::Result<()> {
+        let _changing = lock(&self.changing);
+        self.tidy_and_flush()
+    }
+
+    fn tidy_and_flush(&self) -> io::Result<()> {
+        if !self.holds_lock() || self.is_read_only() {
+            return Ok(());
+        }
+        let tidied = self.watch.writing(|| self.format.tidy());
+        self.flush().and(tidied).context(format_args!("cannot flush {self}"))
+    }
+
+    /// Flushes, and leaves the image to another daemon. No operation may be in flight.
+    pub fn release(&self, if_flush_fails: IfFlushFails) -> io::Result<()> {
+        let _changing = lock(&self.changing);
+        self.flush_and_unlock(if_flush_fails, || ())
+    }
+
+    /// The same at the daemon's end, which also stores the dirty bitmap.
+    pub fn close(&self) -> io::Result<()> {
+        let _changing = lock(&self.changing);
+        self.flush_and_unlock(IfFlushFails::Release, || {
+            if let Err(error) = self.rest_tracking() {
+                log::warn!("cannot store the changes since the last backup of {self}: {error}");
+            }
+        })
+    }
+
+    /// The only place that gives up the lock. The `changing` lock must be held.
+    fn flush_and_unlock(
+        &self,
+        if_flush_fails: IfFlushFails,
+        after_flush: impl FnOnce(),
+    ) -> io::Result<()> {
+        self.show(Mark::Successor, false);
+        if !self.holds_lock() {
+            return Ok(());
+        }
+        let flushed = self.tidy_and_flush();
+        match flushed {
+            Err(_) if if_flush_fails == IfFlushFails::Keep => return flushed,
+            Err(_) => {}
+            Ok(()) => after_flush(),
+        }
+        self.watch.note_departure();
+        if let Some(mapping) = self.mapping.get() {
+            mapping.clear();
+        }
+        *lock(&self.owner.released_at) = flushed.is_ok().then(|| self.last_change()).flatten();
+        point("handover.flushed");
+        if flushed.is_ok() {
+            self.show_journal(false);
+        }
+        // Before the lock goes, so that a destination sees one of the two at any time.
+        self.show(Mark::Source, true);
+        self.owner.note(Event::Released);
+        self.unlock().context(format_args!("cannot unlock {self}")).and(flushed)
+    }
+
+    /// The image's change time, once the next change would get a later one.
+    fn last_change(&self) -> Option<u64> {
+        let time = self.changed_at()?;
+        // Some filesystems count in whole seconds, or in twos.
+        let step = if time.is_multiple_of(SECOND) { 2 * SECOND } else { 0 };
+        let has_passed = || Ok(clock::read(ClockId::RealtimeCoarse) > time.saturating_add(step));
+        // Only a dirty bitmap is worth a longer pause of the guest.
+        let wait = if self.is_tracked() { CLOCK_TICK } else { Duration::ZERO };
+        clock::retry(wait, has_passed).ok()?.then_some(time)
+    }
+}

@@ -1,1 +1,0 @@
-//! Who may read, copy and change an image, through kills and hand-overs.
