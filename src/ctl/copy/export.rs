@@ -1,8 +1,11 @@
 //! Offers instants on sockets, until a signal arrives or one of them fails.
 
+use std::collections::VecDeque;
 use std::io;
+use std::net::Shutdown;
+use std::ops::Range;
 use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
@@ -12,17 +15,91 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::event::{PollFd, PollFlags};
 use serde_json::{Value, json};
 
+use super::session::Session;
 use super::{Export, nbd, prepare, take_instant};
 use crate::base::new_file::NewFile;
 use crate::base::text::printable;
 use crate::base::{Context, lock, socket};
 use crate::ctl::host::Host;
 use crate::ctl::progress::Progress;
-use crate::disk::copy::CopyKind;
+use crate::disk::copy::{CopyKind, Run};
 
 /// How often the daemons are asked whether the copies still stand.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_CLIENTS: usize = 16;
+/// Past so many clients that have not chosen the export yet, the oldest makes way.
+const MAX_NEGOTIATING: usize = 64;
+
+#[derive(Default)]
+struct Clients {
+    /// Oldest first.
+    negotiating: VecDeque<Arc<UnixStream>>,
+    served: usize,
+}
+
+/// One disk's export.
+struct Server {
+    copy: Mutex<(Session, Progress)>,
+    size: u64,
+    has_changes: bool,
+    clients: Mutex<Clients>,
+}
+
+impl Server {
+    fn admit(self: &Arc<Self>, stream: UnixStream) {
+        let (server, stream, mut clients) =
+            (Arc::clone(self), Arc::new(stream), lock(&self.clients));
+        if clients.served == MAX_CLIENTS {
+            return;
+        }
+        if clients.negotiating.len() == MAX_NEGOTIATING
+            && let Some(oldest) = clients.negotiating.pop_front()
+        {
+            let _ = oldest.shutdown(Shutdown::Both);
+        }
+        let own = Arc::clone(&stream);
+        // With no thread to be had, this client is dropped and the others go on.
+        if std::thread::Builder::new().spawn(move || server.serve(&own)).is_ok() {
+            clients.negotiating.push_back(stream);
+        }
+    }
+
+    fn serve(&self, stream: &Arc<UnixStream>) {
+        let mut client = nbd::Client::new(&**stream, self);
+        let has_chosen = client.negotiate().unwrap_or(false);
+        let mut clients = lock(&self.clients);
+        clients.negotiating.retain(|it| !Arc::ptr_eq(it, stream));
+        if has_chosen && clients.served < MAX_CLIENTS {
+            clients.served += 1;
+            drop(clients);
+            // A client's failure is its own affair.
+            let _ = client.serve();
+            lock(&self.clients).served -= 1;
+        }
+    }
+}
+
+impl nbd::Source for Server {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn has_changes(&self) -> bool {
+        self.has_changes
+    }
+
+    fn read(&self, bytes: Range<u64>, wanted: Range<usize>, data: &mut Vec<u8>) -> io::Result<()> {
+        let (session, progress) = &mut *lock(&self.copy);
+        session.start_read(&bytes, 0)?;
+        data.extend(&session.finish_read(&bytes, 0)?[wanted.clone()]);
+        progress.add(wanted.len() as u64);
+        Ok(())
+    }
+
+    fn runs(&self, bytes: Range<u64>) -> io::Result<Vec<Run>> {
+        Ok(lock(&self.copy).0.survey(bytes)?.0)
+    }
+}
 
 fn listen(path: &Path) -> io::Result<(UnixListener, NewFile)> {
     if path.symlink_metadata().is_ok_and(|it| it.file_type().is_socket()) && !socket::is_live(path)?
@@ -52,7 +129,8 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
         };
         crate::ctl::print(json, &news, line)?;
         let progress = Progress::new(name, request.common.bandwidth, None);
-        exports.push(Arc::new(Mutex::new((session, progress))));
+        let (size, copy) = (session.size, Mutex::new((session, progress)));
+        exports.push(Arc::new(Server { copy, size, has_changes, clients: Mutex::default() }));
     }
     while signals.read_signal()?.is_none() {
         let doors = listeners.iter().map(|(listener, _)| PollFd::new(listener, PollFlags::IN));
@@ -61,12 +139,9 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
             Some(CHECK_INTERVAL),
         )?;
         for ((listener, _), export) in listeners.iter().zip(&exports) {
-            lock(export).0.check()?;
-            if let Some((stream, _)) =
-                listener.accept().ok().filter(|_| Arc::strong_count(export) <= MAX_CLIENTS)
-            {
-                let export = Arc::clone(export);
-                std::thread::Builder::new().spawn(move || nbd::serve(stream, &export))?;
+            lock(&export.copy).0.check()?;
+            if let Ok((stream, _)) = listener.accept() {
+                export.admit(stream);
             }
         }
     }

@@ -2,13 +2,10 @@
 
 use std::io::{self, Read, Write};
 use std::ops::Range;
-use std::os::unix::net::UnixStream;
-use std::sync::Mutex;
 
-use super::session::{CHUNK, Session};
-use crate::base::{fail, lock};
-use crate::ctl::progress::Progress;
-use crate::disk::copy::GRANULE;
+use super::session::CHUNK;
+use crate::base::fail;
+use crate::disk::copy::{GRANULE, Run};
 
 const ALLOCATION: &str = "base:allocation";
 /// What has changed between the last backup and the instant.
@@ -66,7 +63,17 @@ const IS_HOLE_OF_ZEROES: u64 = 3;
 const MAX_OPTION: u64 = 64 << 10;
 const MAX_READ: u64 = 32 << 20;
 
-pub type Export = Mutex<(Session, Progress)>;
+/// What is exported. Ranges are whole granules, but for the disk's last.
+pub trait Source {
+    /// In bytes.
+    fn size(&self) -> u64;
+    /// Whether the changes since the last backup are known.
+    fn has_changes(&self) -> bool;
+    /// Reads `bytes`, a mebibyte at most, and appends the `wanted` part of them to `data`.
+    fn read(&self, bytes: Range<u64>, wanted: Range<usize>, data: &mut Vec<u8>) -> io::Result<()>;
+    /// The runs in a first part of `bytes`.
+    fn runs(&self, bytes: Range<u64>) -> io::Result<Vec<Run>>;
+}
 
 /// Big-endian numbers, each with its length in bytes.
 fn encode(fields: &[(u64, usize)]) -> Vec<u8> {
@@ -85,25 +92,28 @@ fn counted(source: &mut impl Read) -> io::Result<Vec<u8>> {
     source.read_exact(&mut bytes).map(|()| bytes)
 }
 
-struct Client<'e> {
-    stream: UnixStream,
-    export: &'e Export,
+/// One connection.
+pub struct Client<'s, S> {
+    stream: S,
+    source: &'s dyn Source,
     size: u64,
     is_structured: bool,
     /// Those that it has chosen. Each has its index as its id.
     contexts: Vec<&'static str>,
 }
 
-pub fn serve(stream: UnixStream, export: &Export) -> io::Result<()> {
-    let size = lock(export).0.size;
-    let mut client = Client { stream, export, size, is_structured: false, contexts: Vec::new() };
-    if client.negotiate()? {
-        while client.serve_request()? {}
+impl<'s, S: Read + Write> Client<'s, S> {
+    /// A client that has just connected.
+    pub fn new(stream: S, source: &'s dyn Source) -> Self {
+        Self { stream, source, size: source.size(), is_structured: false, contexts: Vec::new() }
     }
-    Ok(())
-}
 
-impl Client<'_> {
+    /// Answers the requests that follow the negotiation, until the client leaves.
+    pub fn serve(&mut self) -> io::Result<()> {
+        while self.serve_request()? {}
+        Ok(())
+    }
+
     fn answer(&mut self, option: u64, kind: u64, data: &[u8]) -> io::Result<()> {
         let header =
             encode(&[(magic::OPTION_REPLY, 8), (option, 4), (kind, 4), (data.len() as u64, 4)]);
@@ -111,7 +121,7 @@ impl Client<'_> {
     }
 
     /// Returns whether the client goes on to requests. There is one export, under any name.
-    fn negotiate(&mut self) -> io::Result<bool> {
+    pub fn negotiate(&mut self) -> io::Result<bool> {
         self.stream.write_all(
             &[b"NBDMAGIC", magic::OPTION, &encode(&[(FIXED_NEWSTYLE | NO_ZEROES, 2)])].concat(),
         )?;
@@ -177,7 +187,7 @@ impl Client<'_> {
             is_listing && queries.is_empty()
                 || queries.iter().any(|it| it == name.as_bytes() || is_listing && is_begun_by(it))
         };
-        let changes = lock(self.export).0.objection.is_none().then_some(CHANGES);
+        let changes = self.source.has_changes().then_some(CHANGES);
         Ok([ALLOCATION].into_iter().chain(changes).filter(is_wanted).collect())
     }
 
@@ -192,7 +202,7 @@ impl Client<'_> {
             return Ok(false);
         }
         if command == command::WRITE {
-            io::copy(&mut (&self.stream).take(len), &mut io::sink())?;
+            io::copy(&mut (&mut self.stream).take(len), &mut io::sink())?;
         }
         let bytes = Some(offset..offset.saturating_add(len))
             .filter(|it| !it.is_empty() && it.end <= self.size);
@@ -236,20 +246,18 @@ impl Client<'_> {
     /// The offset, and the data.
     fn read(&self, bytes: Range<u64>) -> io::Result<Vec<u8>> {
         let (mut data, whole) = (encode(&[(bytes.start, 8)]), self.whole_granules(&bytes));
+        data.reserve_exact((bytes.end - bytes.start) as usize);
         for start in whole.clone().step_by(CHUNK as usize) {
-            let (part, (session, progress)) =
-                (start..whole.end.min(start + CHUNK), &mut *lock(self.export));
-            session.start_read(&part, 0)?;
+            let part = start..whole.end.min(start + CHUNK);
             let wanted = bytes.start.saturating_sub(start) as usize
                 ..(bytes.end.min(part.end) - start) as usize;
-            data.extend(&session.finish_read(&part, 0)?[wanted.clone()]);
-            progress.add(wanted.len() as u64);
+            self.source.read(part, wanted, &mut data)?;
         }
         Ok(data)
     }
 
     fn status(&self, bytes: Range<u64>, wants_one: bool) -> io::Result<Vec<(u64, Vec<u8>)>> {
-        let (runs, _) = lock(self.export).0.survey(self.whole_granules(&bytes))?;
+        let runs = self.source.runs(self.whole_granules(&bytes))?;
         let describe = |(id, context): (u64, &&str)| {
             let extents =
                 runs.iter().take(if wants_one { 1 } else { usize::MAX }).flat_map(|run| {

@@ -1,6 +1,7 @@
 //! An instant over NBD, as public clients read it.
 
-use std::io::{BufRead, BufReader};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::net::UnixStream;
 
 use rustix::process::{Pid, Signal, kill_process};
 
@@ -49,4 +50,42 @@ fn clients_read_the_instant_with_its_holes_and_changes() {
     let child = export(&site);
     daemon.kill();
     assert_eq!(child.wait_with_output().unwrap().status.code(), Some(1));
+}
+
+#[test]
+fn clients_that_never_speak_lock_nobody_out() {
+    let site = Site::new();
+    site.write("disk.img", noise(1, MIB));
+    let (_daemon, mut child) = (site.start(""), export(&site));
+    let connect = || {
+        let mut stream = UnixStream::connect(site.path("nbd")).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.read_exact(&mut [0; 18]).map(|()| stream)
+    };
+    let _silent: Vec<_> = (0..100).map(|_| connect()).collect();
+    site.run(&format!("qemu-img compare -f raw -U disk.img {URI}"));
+
+    // Those that have chosen the export are kept, up to their limit.
+    let choose = || {
+        let mut stream = connect()?;
+        stream.write_all(b"\0\0\0\x03IHAVEOPT\0\0\0\x01\0\0\0\0")?;
+        stream.read_exact(&mut [0; 10])?;
+        read_a_byte(&mut stream).map(|()| stream)
+    };
+    let mut served = Vec::new();
+    wait_until("sixteen are served", || {
+        served.extend(choose());
+        served.len() == 16
+    });
+    assert!(choose().is_err());
+    served.pop();
+    wait_until("there is room again", || choose().is_ok());
+    let _silent: Vec<_> = (0..100).map(|_| connect()).collect();
+    served.iter_mut().for_each(|stream| read_a_byte(stream).unwrap());
+    child.kill().and_then(|()| child.wait()).unwrap();
+}
+
+fn read_a_byte(stream: &mut UnixStream) -> io::Result<()> {
+    stream.write_all(&[&0x2560_9513_u32.to_be_bytes()[..], &[0; 23], &[1]].concat())?;
+    stream.read_exact(&mut [0; 17])
 }
