@@ -11,6 +11,7 @@ pub mod logger;
 pub mod new_file;
 pub mod nvme;
 pub mod points;
+pub mod remote_file;
 pub mod rest;
 pub mod shared_memory;
 pub mod size;

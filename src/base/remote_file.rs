@@ -63,7 +63,9 @@ impl RemoteFile {
     /// Fills `target` from `offset`.
     pub fn read_exact_at(&self, target: &mut [u8], offset: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => ask(stream, turn, [READ, offset, target.len() as u64], &[], target),
+            Self::Served(stream, turn) => {
+                ask(stream, turn, [READ, offset, target.len() as u64], &[], target)
+            }
             Self::Direct(file) => file.read_exact_at(target, offset),
         }
     }
@@ -71,7 +73,9 @@ impl RemoteFile {
     /// Writes `data` at `offset`.
     pub fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => ask(stream, turn, [WRITE, offset, data.len() as u64], data, &mut []),
+            Self::Served(stream, turn) => {
+                ask(stream, turn, [WRITE, offset, data.len() as u64], data, &mut [])
+            }
             Self::Direct(file) => file.write_all_at(data, offset),
         }
     }
@@ -79,7 +83,9 @@ impl RemoteFile {
     /// Frees `len` bytes from `offset`.
     pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => ask(stream, turn, [PUNCH_HOLE, offset, len], &[], &mut []),
+            Self::Served(stream, turn) => {
+                ask(stream, turn, [PUNCH_HOLE, offset, len], &[], &mut [])
+            }
             Self::Direct(file) => Request::PunchHole(offset, len).carry_out(file, &mut []),
         }
     }

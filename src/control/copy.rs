@@ -17,8 +17,8 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use super::protocol::MAX_REPLY_BYTES;
 use super::service::reply_line;
 use crate::base::{fail, retry_interrupted, shared_memory};
-use crate::disk::Disk;
 use crate::disk::copy::{Copy, CopyKind, TrackerFiles};
+use crate::disk::{Disk, FormatKind};
 
 /// The length of the memory that data passes through.
 pub const BUFFER_BYTES: usize = 4 << 20;
@@ -30,6 +30,10 @@ const MAX_FILES: usize = 8;
 pub struct Greeting {
     pub image_id: u64,
     pub is_tracked: bool,
+    #[serde(default)]
+    pub is_raw: bool,
+    #[serde(default)]
+    pub takes_scratch_socket: bool,
 }
 
 /// A request. Its descriptors are sent before it, each with an empty line.
@@ -119,8 +123,12 @@ pub(super) fn start(stream: &UnixStream, disk: &Arc<Disk>, boot: u64) -> io::Res
 impl Session {
     fn serve(&mut self) -> io::Result<()> {
         self.channel.stream.set_nonblocking(false)?;
-        let greeting =
-            Greeting { image_id: self.disk.provenance().id, is_tracked: self.disk.is_tracked() };
+        let greeting = Greeting {
+            image_id: self.disk.provenance().id,
+            is_tracked: self.disk.is_tracked(),
+            is_raw: self.disk.format() == FormatKind::Raw,
+            takes_scratch_socket: true,
+        };
         let mut reply = reply_line(Ok(greeting));
         loop {
             self.channel.stream.write_all(&reply)?;

@@ -2,7 +2,7 @@
 
 mod activity;
 mod attach;
-mod copy;
+pub mod copy;
 mod drives;
 mod exporter;
 mod flatten;
@@ -93,6 +93,7 @@ pub fn run(options: Options) -> io::Result<()> {
         Action::Snapshot(request) => copy::snapshot(host, &request, json),
         Action::Backup(request) => copy::backup(host, &request, json),
         Action::Export(request) => copy::export(host, &request, json),
+        Action::Supervise(commands) => copy::supervise(&commands),
         Action::Flatten(target) => {
             let disk = host.find(&target)?;
             print(json, &flatten::run(&disk)?, |outcome| flatten::text(&disk.card.name, outcome))

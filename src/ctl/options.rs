@@ -3,10 +3,11 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, Parser, Subcommand, ValueHint};
 
 use super::{attach, copy};
-use crate::base::{size, words};
+use crate::base::{home, size, words};
 
 const EXAMPLE: &str = "\
 Example:
@@ -50,6 +51,7 @@ pub struct Options {
     /// Where the control sockets are [default: /run/vblkd for root, else $XDG_RUNTIME_DIR/vblkd
     /// and, if it is open to you, /run/vblkd]
     #[arg(long, global = true, value_name = "DIR", env = "VBLKD_RUNTIME_DIR", value_hint = ValueHint::DirPath)]
+    #[arg(value_parser = PathBufValueParser::new().try_map(home::expand))]
     pub(super) runtime_dir: Option<PathBuf>,
     #[command(subcommand)]
     pub(super) action: Action,
@@ -108,6 +110,9 @@ pub(super) enum Action {
     /// Act as the package's systemd generator
     #[command(hide = true)]
     GenerateUnits { directory: PathBuf },
+    /// Run a copy's --freeze and --thaw, for the vblkctl on standard input
+    #[command(hide = true)]
+    Supervise(copy::Commands),
     /// Copy a running disk, as of one instant, to a new file
     Snapshot(copy::Snapshot),
     /// Back a running disk up: in full the first time, and then what has changed

@@ -5,9 +5,11 @@ use std::io;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use rustix::fs::{AtFlags, CWD, Mode, OFlags};
 
+use super::space::{GuardedFile, Space};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
 
@@ -41,29 +43,30 @@ pub fn nameless_file(directory: &Path) -> io::Result<File> {
 }
 
 pub struct Destination {
-    pub file: File,
+    pub file: Arc<GuardedFile>,
     pub path: PathBuf,
     hidden: Option<(PathBuf, NewFile)>,
 }
 
 impl Destination {
-    pub fn create(path: &Path) -> io::Result<Self> {
+    pub fn create(path: &Path, space: &Space) -> io::Result<Self> {
         if path.symlink_metadata().is_ok() {
             fail!("{} exists, and is never overwritten; name a new file", path.display());
         }
         let (file, hidden) = temporary_file(directory_of(path))
             .context(format_args!("cannot create {}", path.display()))?;
         Ok(Self {
-            file,
+            file: space.guard(file, "copy to another filesystem"),
             path: path.to_owned(),
             hidden: hidden.map(|path| (path.clone(), NewFile::new(&path))),
         })
     }
 
-    /// Returns the path.
-    pub fn publish(self) -> io::Result<String> {
+    /// Gives it its name, once `finish` has completed and synced it. Returns the path.
+    pub fn publish(self, finish: impl FnOnce(&File) -> io::Result<()>) -> io::Result<String> {
         let publish = || {
-            self.file.sync_all()?;
+            let finished = finish(&self.file);
+            self.file.keep().and(finished)?;
             match &self.hidden {
                 Some(_) if self.path.symlink_metadata().is_ok() => {
                     return Err(io::ErrorKind::AlreadyExists.into());

@@ -1,17 +1,21 @@
 //! A folder of backups: qcow2 files named by time, each increment backed by the one before.
 
-use std::fs::{self, DirBuilder};
+use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use crate::disk::Lineage;
+use super::label::Label;
+use super::owner::Owner;
+use crate::base::{Context, fail};
 
 /// A restore opens every file of a chain, and reads through them all.
 const MAX_CHAIN: usize = 100;
 /// In which each 0 stands for any digit.
 const NAME_SHAPE: &str = "0000-00-00T000000.000Z.qcow2";
+const BUSY: &str =
+    "another backup is being made there; give each disk a folder of its own, or wait";
 
 /// The backup that an increment builds on.
 #[derive(Debug)]
@@ -21,11 +25,12 @@ pub struct Parent {
     pub size: u64,
 }
 
+/// A folder that is locked for one backup.
 pub struct Folder {
-    /// The newest backup, or why no increment can build on it.
-    pub last: Result<Parent, String>,
-    /// The path of the next one.
-    pub next: PathBuf,
+    path: PathBuf,
+    /// Of its backups, oldest first.
+    names: Vec<PathBuf>,
+    _lock: File,
 }
 
 impl Folder {
@@ -35,37 +40,68 @@ impl Folder {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }
-        let is_backup = |name: &String| {
-            name.replace(|c: char| c.is_ascii_digit(), "0") == NAME_SHAPE.replace('2', "0")
+        let lock = File::open(path)?;
+        // Where there are no locks, `check_unchanged` finds a rival.
+        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
+            fail!("{BUSY}");
+        }
+        Ok(Self { path: path.to_owned(), names: names_in(path)?, _lock: lock })
+    }
+
+    /// The disk of the newest backup that names one.
+    pub fn owner(&self) -> Option<Owner> {
+        self.names.iter().rev().find_map(|name| Label::owner_of(&self.path.join(name)))
+    }
+
+    /// The path of the next backup.
+    pub fn next(&self) -> PathBuf {
+        self.path.join(name_at(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()))
+    }
+
+    /// The newest backup, or why no increment can build on it.
+    pub fn last(&self) -> io::Result<Parent> {
+        let Some(name) = self.names.last() else { fail!("the folder has no backup yet") };
+        let check = |name: &Path| {
+            Label::check(&self.path.join(name))
+                .context(format_args!("{} cannot be built on", name.display()))
         };
-        let names =
-            fs::read_dir(path)?.flatten().filter_map(|file| file.file_name().into_string().ok());
-        let newest = names.filter(is_backup).max();
-        let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Ok(Self { last: last_of(path, newest), next: path.join(name_at(now)) })
+        let mut link = check(name)?;
+        let last = Parent { name: name.clone(), token: link.token, size: link.size };
+        for _ in 1..MAX_CHAIN {
+            let Some((name, token)) = link.parent else { return Ok(last) };
+            link = check(&name)?;
+            if link.token != token {
+                fail!("{} has been replaced by another backup", name.display());
+            }
+        }
+        fail!("the chain has reached {MAX_CHAIN} files")
+    }
+
+    /// Fails if a backup has arrived since it was opened, as from another host, or if the chain of
+    /// `parent` has been spoiled.
+    pub fn check_unchanged(&self, parent: Option<&Parent>) -> io::Result<()> {
+        if names_in(&self.path)?.iter().any(|name| self.names.binary_search(name).is_err()) {
+            fail!("{BUSY}");
+        }
+        match parent.map(|parent| self.last().map(|last| last.token == parent.token)) {
+            Some(Err(error)) => fail!("{error}; back up again"),
+            Some(Ok(false)) => fail!("the last backup has been replaced; back up again"),
+            Some(Ok(true)) | None => Ok(()),
+        }
     }
 }
 
-fn last_of(folder: &Path, newest: Option<String>) -> Result<Parent, String> {
-    let name = PathBuf::from(newest.ok_or("the folder has no backup yet")?);
-    let read = |name: &Path| {
-        Lineage::of(&folder.join(name))
-            .map_err(|error| format!("{} cannot be built on: {error}", name.display()))
-    };
-    let Lineage { size, mut parent, token } = read(&name)?;
-    for _ in 1..MAX_CHAIN {
-        match parent {
-            Some(name) => parent = read(&name)?.parent,
-            None => {
-                return Ok(Parent {
-                    token: token.ok_or("the folder's last file is not ours")?,
-                    name,
-                    size,
-                });
-            }
+fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
+    let mut names = Vec::new();
+    for file in fs::read_dir(folder)? {
+        let name = file?.file_name();
+        let shape = name.to_string_lossy().replace(|c: char| c.is_ascii_digit(), "0");
+        if shape == NAME_SHAPE.replace('2', "0") {
+            names.push(name.into());
         }
     }
-    Err(format!("the chain has reached {MAX_CHAIN} files"))
+    names.sort();
+    Ok(names)
 }
 
 /// In UTC, so that names sort by time.

@@ -1,48 +1,106 @@
-//! Runs the operator's commands around the instant.
+//! Takes the instant between the operator's commands, which a supervisor process runs.
 
 use std::io;
-use std::os::fd::AsFd;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
-use std::process::{Command, ExitStatus, Stdio};
+use std::process::{Child, Command};
+use std::sync::atomic::{AtomicI32, Ordering::SeqCst};
 
-use super::Common;
+use nix::errno::Errno;
+use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
+
+use super::supervisor::{Commands, Report, STOP_SIGNALS};
 use crate::base::{Context, fail};
+use crate::control::copy::Channel;
 
-/// Its output goes to standard error, which leaves standard output to our JSON.
-fn shell(script: &str) -> Command {
-    let mut command = Command::new("sh");
-    command.args(["-c", script]).stdout(io::stderr());
-    command
-}
+/// For the signal handler: the supervisor's process id, and our end of the socket to it.
+static SUPERVISOR: AtomicI32 = AtomicI32::new(0);
+static SOCKET: AtomicI32 = AtomicI32::new(-1);
 
-fn check(flag: &str, status: io::Result<ExitStatus>) -> io::Result<()> {
-    match status.context(format_args!("cannot run {flag}"))? {
-        status if status.success() => Ok(()),
-        status => fail!("{flag} ended with {status}"),
+pub fn around(
+    commands: &Commands,
+    take_instant: impl FnOnce() -> io::Result<()>,
+) -> io::Result<()> {
+    let Some(arguments) = commands.arguments() else { return take_instant() };
+    let (ours, theirs) = UnixStream::pair()?;
+    // Neither a terminal's signals nor a kill by name are to reach it.
+    let mut supervisor = Command::new("/proc/self/exe")
+        .arg0("vblk-freeze")
+        .arg("supervise")
+        .args(arguments)
+        .stdin(OwnedFd::from(theirs))
+        .stdout(io::stderr())
+        .process_group(0)
+        .spawn()
+        .context("cannot run --freeze or --thaw")?;
+    let _handlers = ThawBeforeExit::install(&supervisor, &ours)?;
+    let mut channel = Channel::new(ours.try_clone()?);
+    let mut next_report = || match channel.receive::<Report>() {
+        Ok(None) => Ok(()),
+        Ok(Some(error)) => fail!("{error}"),
+        Err(_) => fail!(
+            "the process that runs --freeze and --thaw has gone; the guest may still be frozen"
+        ),
+    };
+    let taken = next_report().and_then(|()| take_instant());
+    let _ = ours.shutdown(std::net::Shutdown::Write);
+    let thawed = next_report();
+    // Its reports have told all. With SIGCHLD ignored there is no status to get.
+    let _ = supervisor.wait();
+    match (taken, thawed) {
+        (Err(first), Err(second)) if first.to_string() != second.to_string() => {
+            fail!("{first}; {second}")
+        }
+        (taken, thawed) => taken.and(thawed),
     }
 }
 
-pub fn around(
-    Common { freeze, thaw, .. }: &Common,
-    take_instant: impl FnOnce() -> io::Result<()>,
-) -> io::Result<()> {
-    // The thaw starts first, and waits for the end of its input. So it runs even if we are killed.
-    let start = |thaw: &String| {
-        let mut waiter = shell(r#"trap : HUP INT TERM; cat; exec sh -c "$0" </dev/null"#);
-        waiter.arg(thaw).stdin(Stdio::piped()).process_group(0).spawn()
-    };
-    let mut thaw = thaw.as_ref().map(start).transpose().context("cannot run --thaw")?;
-    let frozen = freeze.as_ref().map_or(Ok(()), |freeze| {
-        // It holds the thaw's input open too, so that the thaw never comes before its end.
-        let input = thaw
-            .as_ref()
-            .and_then(|it| it.stdin.as_ref())
-            .map(|it| it.as_fd().try_clone_to_owned())
-            .transpose()?;
-        let mut runner = shell(r#"(exec sh -c "$0" </dev/null); exit $?"#);
-        runner.arg(freeze).stdin(input.map_or(Stdio::null(), Stdio::from));
-        check("--freeze", runner.status())
-    });
-    let taken = frozen.and_then(|()| take_instant());
-    taken.and(thaw.as_mut().map_or(Ok(()), |thaw| check("--thaw", thaw.wait())))
+/// While it lives, a signal ends us only after the thaw: whoever waits for us, such as a container's
+/// runtime, may kill the supervisor as soon as we have gone.
+struct ThawBeforeExit(Vec<(Signal, SigAction)>);
+
+impl ThawBeforeExit {
+    fn install(supervisor: &Child, socket: &UnixStream) -> io::Result<Self> {
+        extern "C" fn end(signal: libc::c_int) {
+            // SAFETY: the calls are async-signal-safe, and a null status is allowed.
+            unsafe {
+                // With both ways shut, the supervisor prints what it would have reported.
+                libc::shutdown(SOCKET.load(SeqCst), libc::SHUT_RDWR);
+                let wait = || libc::waitpid(SUPERVISOR.load(SeqCst), std::ptr::null_mut(), 0);
+                while wait() < 0 && Errno::last() == Errno::EINTR {}
+                libc::signal(signal, libc::SIG_DFL);
+                libc::raise(signal);
+            }
+        }
+        SUPERVISOR.store(supervisor.id().cast_signed(), SeqCst);
+        SOCKET.store(socket.as_raw_fd(), SeqCst);
+        let action = SigAction::new(
+            SigHandler::Handler(end),
+            SaFlags::empty(),
+            SigSet::from_iter(STOP_SIGNALS),
+        );
+        let mut replaced = Self(Vec::new());
+        for signal in STOP_SIGNALS {
+            // SAFETY: the handler is async-signal-safe, and the old action was there before.
+            unsafe {
+                let old = sigaction(signal, &action)?;
+                match old.handler() {
+                    // As under `nohup`.
+                    SigHandler::SigIgn => _ = sigaction(signal, &old)?,
+                    _ => replaced.0.push((signal, old)),
+                }
+            }
+        }
+        Ok(replaced)
+    }
+}
+
+impl Drop for ThawBeforeExit {
+    fn drop(&mut self) {
+        for (signal, old) in &self.0 {
+            // SAFETY: that action was there before.
+            let _ = unsafe { sigaction(*signal, old) };
+        }
+    }
 }

@@ -2,43 +2,52 @@
 
 mod destination;
 mod export;
+mod filesystem;
 mod folder;
 mod freeze;
-mod nbd;
+mod label;
+pub mod nbd;
+mod owner;
+mod paths;
+mod scratch;
 mod session;
+mod space;
+mod supervisor;
 mod transfer;
 
+use std::fs::File;
 use std::io;
 use std::path::{Path, PathBuf};
 
+use clap::builder::{PathBufValueParser, TypedValueParser};
 use clap::{Args, ValueHint};
 use serde::Serialize;
 
 pub use export::export;
+pub use supervisor::{Commands, supervise};
 
 use super::host::Host;
 use crate::base::points::point;
 use crate::base::text::printable;
-use crate::base::{Context, fail, size, words};
+use crate::base::{Context, fail, home, size, words};
 use crate::disk::FormatKind;
 use crate::disk::copy::CopyKind;
 use destination::Destination;
-use folder::Folder;
+use folder::{Folder, Parent};
+use label::Label;
 use session::Session;
+use space::Space;
 use transfer::Layout;
 
 const INSTANT: &str = "The instant";
 
 #[derive(Debug, Args)]
 pub struct Common {
-    /// Run this shell command before the instant, such as to freeze the guest's filesystems
-    #[arg(long, value_name = "CMD", help_heading = INSTANT)]
-    freeze: Option<String>,
-    /// Run this one after the instant, whatever happens
-    #[arg(long, value_name = "CMD", help_heading = INSTANT)]
-    thaw: Option<String>,
+    #[command(flatten)]
+    commands: Commands,
     /// Where to keep what the guest overwrites meanwhile [default: beside the image, or /var/tmp]
     #[arg(long, value_name = "DIR", help_heading = INSTANT, value_hint = ValueHint::DirPath)]
+    #[arg(value_parser = PathBufValueParser::new().try_map(home::expand))]
     scratch: Option<PathBuf>,
     /// The most to keep there for each disk; past it the copy fails
     #[arg(long, value_name = "SIZE", help_heading = INSTANT, default_value = "16G", value_parser = size::parse)]
@@ -71,6 +80,9 @@ pub struct Backup {
     /// Start a new chain
     #[arg(long)]
     full: bool,
+    /// Take over a folder whose backups seem to be another disk's
+    #[arg(long)]
+    adopt: bool,
     /// Compress with zstd
     #[arg(long)]
     compress: bool,
@@ -116,8 +128,11 @@ fn prepare<'p>(
     {
         fail!("{} is given twice; each disk needs a path of its own", path.display());
     }
+    pairs.iter().try_for_each(|[_, path]| paths::check(path, kind == CopyKind::Export))?;
+    common.scratch.iter().try_for_each(|path| paths::check(path, false).context("--scratch"))?;
+    let space = Space::default();
     let open = |[name, path]: &'p [PathBuf; 2]| {
-        Ok((Session::prepare(host, &name.to_string_lossy(), kind, common)?, &**path))
+        Ok((Session::prepare(host, &name.to_string_lossy(), kind, common, &space)?, &**path))
     };
     pairs.iter().map(open).collect()
 }
@@ -128,7 +143,7 @@ fn take_instant<'s>(
     common: &Common,
 ) -> io::Result<()> {
     let mut sessions: Vec<(&mut Session, Option<u64>)> = sessions.collect();
-    freeze::around(common, || {
+    freeze::around(&common.commands, || {
         let taken = Session::take_together(&mut sessions);
         // The thaw may need the disks.
         taken.inspect_err(|_| sessions.iter().for_each(|(session, _)| session.abandon()))
@@ -171,51 +186,61 @@ pub fn snapshot(host: &Host, request: &Snapshot, json: bool) -> io::Result<()> {
         (FormatKind::Raw, false) => Layout::Raw,
         (FormatKind::Qcow2, compresses) => Layout::Qcow2 { compresses, parent: None, token: None },
     };
-    let open = |(session, path): (Session, &Path)| Ok((session, Destination::create(path)?));
+    let open = |(session, path): (Session, &Path)| {
+        Destination::create(path, &session.space).map(|destination| (session, destination))
+    };
     let sessions = prepare(host, &request.pairs, CopyKind::Snapshot, &request.common)?;
     let mut jobs = sessions.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
     take_instant(jobs.iter_mut().map(|(session, _)| (session, None)), &request.common)?;
     run_all(jobs, json, |(mut session, destination)| {
         let (bytes, path) = (
             transfer::run(&mut session, &destination, layout, &request.common)?,
-            destination.publish()?,
+            destination.publish(File::sync_all)?,
         );
         Ok(Outcome { name: session.name, path, kind: "full", bytes, reason: None })
     })
 }
 
-pub fn backup(host: &Host, request: &Backup, json: bool) -> io::Result<()> {
-    let open = |(session, path): (Session, &Path)| {
-        let mut folder =
-            Folder::open(path).context(format_args!("cannot back up to {}", path.display()))?;
-        if request.full {
-            folder.last = Err("--full asks for it".to_owned());
-        }
-        Ok((session, Destination::create(&folder.next)?, folder))
-    };
-    let sessions = prepare(host, &request.pairs, CopyKind::Backup, &request.common)?;
-    let mut jobs = sessions.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
-    let tokens = jobs
-        .iter_mut()
-        .map(|(session, _, folder)| (session, folder.last.as_ref().ok().map(|it| it.token)));
-    point("backup.before_instant");
-    take_instant(tokens, &request.common)?;
-    point("backup.after_instant");
-    run_all(jobs, json, |(mut session, destination, folder)| {
-        let parent = folder
-            .last
-            .as_ref()
-            .map_err(String::clone)
-            .and_then(|last| session.objection.clone().map_or(Ok(last), Err));
-        let token = folder::new_token()?;
-        let layout = Layout::Qcow2 {
-            compresses: request.compress,
-            parent: parent.clone().ok(),
-            token: Some(token),
+/// A disk on its way into its folder.
+struct BackupJob {
+    session: Session,
+    folder: Folder,
+    destination: Destination,
+    /// The backup to build on, or why there is none.
+    parent: Result<Parent, String>,
+}
+
+impl BackupJob {
+    fn open(session: Session, path: &Path, request: &Backup) -> io::Result<Self> {
+        let open = || {
+            let folder = Folder::open(path)?;
+            match folder.owner() {
+                Some(owner) if !request.adopt => owner.check_is(&session.owner).map(|()| folder),
+                _ => Ok(folder),
+            }
         };
+        let folder = open().context(format_args!("cannot back up to {}", path.display()))?;
+        let parent = match request.full {
+            true => Err("--full asks for it".to_owned()),
+            false => folder.last().map_err(|error| error.to_string()),
+        };
+        let destination = Destination::create(&folder.next(), &session.space)?;
+        Ok(Self { session, folder, destination, parent })
+    }
+
+    fn run(self, request: &Backup) -> io::Result<Outcome> {
+        let Self { mut session, folder, destination, parent } = self;
+        let parent = parent.and_then(|last| session.objection.clone().map_or(Ok(last), Err));
+        let (base, token) = (parent.as_ref().ok(), folder::new_token()?);
+        let layout =
+            Layout::Qcow2 { compresses: request.compress, parent: base, token: Some(token) };
         let bytes = transfer::run(&mut session, &destination, layout, &request.common)?;
-        point("backup.before_name");
-        let path = destination.publish()?;
+        let path = destination.publish(|file| {
+            Label::write(file, &session.owner, base.map(|it| it.token))?;
+            file.sync_all()?;
+            point("backup.before_name");
+            folder.check_unchanged(base)
+        })?;
         point("backup.before_commit");
         if let Err(error) = session.commit(token) {
             super::warn(format_args!(
@@ -224,5 +249,17 @@ pub fn backup(host: &Host, request: &Backup, json: bool) -> io::Result<()> {
         }
         let kind = if parent.is_ok() { "incremental" } else { "full" };
         Ok(Outcome { name: session.name, path, kind, bytes, reason: parent.err() })
-    })
+    }
+}
+
+pub fn backup(host: &Host, request: &Backup, json: bool) -> io::Result<()> {
+    let sessions = prepare(host, &request.pairs, CopyKind::Backup, &request.common)?;
+    let open = |(session, path): (Session, &Path)| BackupJob::open(session, path, request);
+    let mut jobs = sessions.into_iter().map(open).collect::<io::Result<Vec<_>>>()?;
+    let tokens =
+        jobs.iter_mut().map(|job| (&mut job.session, job.parent.as_ref().ok().map(|it| it.token)));
+    point("backup.before_instant");
+    take_instant(tokens, &request.common)?;
+    point("backup.after_instant");
+    run_all(jobs, json, |job| job.run(request))
 }

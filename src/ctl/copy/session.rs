@@ -6,14 +6,17 @@ use std::net::Shutdown;
 use std::ops::Range;
 use std::os::unix::net::UnixStream;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use vm_memory::MmapRegion;
 
-use super::Common;
-use super::destination::nameless_file;
-use crate::base::{Context, directory_of, fail, shared_memory};
+use super::filesystem::Filesystem;
+use super::owner::Owner;
+use super::space::{GuardedFile, Space};
+use super::{Common, scratch};
+use crate::base::{Context, fail, shared_memory};
 use crate::control::client;
 use crate::control::copy::{BUFFER_BYTES, Channel, Greeting, Step};
 use crate::control::protocol::{Command, Reply, Request, VERSION};
@@ -33,20 +36,37 @@ pub struct Session {
     pub size: u64,
     /// Why the changes since the last backup are not known, once the instant is taken.
     pub objection: Option<String>,
+    pub owner: Owner,
+    pub space: Space,
+    /// That of the image, if it is a file.
+    filesystem: Option<Filesystem>,
+    scratch: Arc<GuardedFile>,
     stream: UnixStream,
     channel: Channel,
     buffer: MmapRegion,
 }
 
 impl Session {
-    pub fn prepare(host: &Host, name: &str, kind: CopyKind, common: &Common) -> io::Result<Self> {
+    pub fn prepare(
+        host: &Host,
+        name: &str,
+        kind: CopyKind,
+        common: &Common,
+        space: &Space,
+    ) -> io::Result<Self> {
         let disk = host.find(&Target { name: name.to_owned(), pid: None })?;
         let stream = client::reach(&disk, PATIENCE).map_err(io::Error::other).context(name)?;
         let memory = shared_memory::create("vblkd-copy", BUFFER_BYTES as u64)?;
+        let image = Path::new(&disk.card.image);
+        let scratch = scratch::create(common.scratch.as_deref(), image)?;
         let mut session = Self {
             name: disk.card.name.clone(),
             size: 0,
             objection: None,
+            owner: Owner::default(),
+            space: space.clone(),
+            filesystem: Filesystem::of_image(image),
+            scratch: space.guard(scratch, "give --scratch a folder on another filesystem"),
             channel: Channel::new(stream.try_clone()?),
             buffer: shared_memory::map(memory.try_clone()?, 0, BUFFER_BYTES as u64)?,
             stream,
@@ -60,23 +80,18 @@ impl Session {
                 false => error,
             }
         })?;
-        let image = Path::new(&disk.card.image);
-        let scratch = match &common.scratch {
-            Some(chosen) => {
-                nameless_file(chosen).context(format_args!("--scratch {}", chosen.display()))?
-            }
-            None => {
-                let beside =
-                    image.is_file().then(|| nameless_file(directory_of(image)).ok()).flatten();
-                beside
-                    .map_or_else(|| nameless_file(Path::new("/var/tmp")), Ok)
-                    .context("no scratch file; see --scratch")?
-            }
+        session.owner = Owner::of(&disk.card, greeting.image_id);
+        let scratch = match greeting.takes_scratch_socket {
+            true => scratch::serve(Arc::clone(&session.scratch))?,
+            false => session.scratch.try_clone()?,
         };
         session.size = session.ask(
             &Step::Prepare { kind, scratch_limit: common.scratch_limit },
             &[&memory, &scratch],
         )?;
+        if let Some(filesystem) = session.filesystem {
+            space.reserve(image, filesystem, session.size, greeting.is_raw);
+        }
         if let Some(runtime) =
             disk.directory().filter(|_| kind == CopyKind::Backup && !greeting.is_tracked)
         {
@@ -159,8 +174,14 @@ impl Session {
         })
     }
 
-    pub fn set_target(&mut self, file: &File) -> io::Result<()> {
-        self.ask(&Step::Target, &[file])
+    /// Names `file` as the target of reflinks, if there can be any. Returns whether it did.
+    ///
+    /// The daemon gets no file from another filesystem. If that hung, it could not even close it.
+    pub fn offer_target(&mut self, file: &File) -> io::Result<bool> {
+        if self.filesystem != Some(Filesystem::of(file)?) {
+            return Ok(false);
+        }
+        self.ask(&Step::Target, &[file]).map(|()| true)
     }
 
     /// Whether the target now shares `bytes` at its offset `at`, or `None` if it never will.
@@ -169,6 +190,7 @@ impl Session {
     }
 
     pub fn check(&mut self) -> io::Result<()> {
+        self.scratch.check().context(&self.name)?;
         self.ask(&Step::Check, &[])
     }
 

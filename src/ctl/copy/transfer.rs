@@ -1,7 +1,6 @@
 //! Copies an instant into a file, from the start of the disk to its end.
 
 use std::collections::VecDeque;
-use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
@@ -11,6 +10,7 @@ use super::Common;
 use super::destination::Destination;
 use super::folder::Parent;
 use super::session::{CHUNK, SLOTS, Session};
+use super::space::GuardedFile;
 use crate::base::Context;
 use crate::ctl::progress::Progress;
 use crate::disk::copy::{GRANULE, Run};
@@ -28,7 +28,7 @@ pub enum Layout<'p> {
 }
 
 struct Sink<'f> {
-    file: &'f File,
+    file: &'f GuardedFile,
     /// Missing for a raw file.
     qcow2: Option<Qcow2Writer<'f>>,
     /// Up to here, zeroes must hide a parent's data.
@@ -50,6 +50,7 @@ impl Sink<'_> {
                 data.chunks(GRANULE as usize).skip(1).take_while(|it| is_zero(it) == first).count()
                     + 1;
             let (run, rest) = data.split_at(data.len().min(alike * GRANULE as usize));
+            self.file.make_room(if first { 0 } else { run.len() as u64 })?;
             match &mut self.qcow2 {
                 _ if first => self.zero(offset..offset + run.len() as u64)?,
                 Some(writer) => writer.write(offset, run)?,
@@ -100,6 +101,7 @@ impl Transfer<'_> {
 
     fn reflink(&mut self, chunk: &Range<u64>) -> io::Result<bool> {
         self.write_all_but(0)?;
+        self.destination.file.make_room(0).context(self.destination.path.display())?;
         let mut share = |place: u64| {
             let outcome = self.session.reflink(chunk.clone(), place)?;
             self.may_reflink = outcome.is_some();
@@ -155,18 +157,19 @@ pub fn run(
     layout: Layout<'_>,
     common: &Common,
 ) -> io::Result<u64> {
-    let (file, size) = (&destination.file, session.size);
+    let (file, size) = (&*destination.file, session.size);
     let (compresses, parent, token) = match layout {
         Layout::Raw => (None, None, None),
         Layout::Qcow2 { compresses, parent, token } => (Some(compresses), parent, token),
     };
     let qcow2 = compresses.map(|compresses| Qcow2Writer::new(file, size, compresses));
     let total = Progress::is_shown().then(|| data_bytes(session)).transpose()?;
-    session.set_target(file)?;
+    file.make_room(0).context(destination.path.display())?;
+    let may_reflink = compresses != Some(true) && session.offer_target(file)?;
     let mut transfer = Transfer {
         sink: Sink { file, qcow2, parent_size: parent.map_or(0, |it| it.size), unwritten: 0 },
         progress: Progress::new(&session.name, common.bandwidth, total),
-        may_reflink: compresses != Some(true),
+        may_reflink,
         waiting: VecDeque::new(),
         next_slot: 0,
         session,

@@ -1,18 +1,17 @@
 //! Holds a copy's old data: in memory, and past that in a scratch file.
 //!
 //! Only a thread of its own writes that file, so storage that stalls cannot stall the guest.
+//! The file itself stays with `vblkctl`, so that such storage cannot keep us from exiting either.
 
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
-use rustix::fs::FallocateFlags;
-
 use super::{GRANULE, words_for};
+use crate::base::remote_file::RemoteFile;
 use crate::base::zeroed::{AlignedBytes, Words};
 use crate::base::{Context, fail, lock, size};
 use crate::disk::bits::Bits;
@@ -33,7 +32,7 @@ struct State {
 #[derive(Debug)]
 pub struct Spill {
     /// Each granule lies where it does on the disk.
-    file: File,
+    file: RemoteFile,
     limit: u64,
     is_in_file: Words,
     state: Mutex<State>,
@@ -45,7 +44,7 @@ impl Spill {
     /// For a disk of `size` bytes. At most `limit` bytes are in the file at a time.
     pub fn start(file: File, size: u64, limit: u64) -> io::Result<Arc<Self>> {
         let spill = Arc::new(Self {
-            file,
+            file: RemoteFile::new(file),
             limit,
             is_in_file: Words::new(words_for(size)),
             state: Mutex::default(),
@@ -94,10 +93,11 @@ impl Spill {
         self.emptied.notify_all();
     }
 
-    /// Gives up the memory and the thread.
+    /// Gives up the memory, the file and the thread.
     pub fn close(&self) {
         self.end("the copy has ended".to_owned());
         lock(&self.state).memory.clear();
+        self.file.hang_up();
     }
 
     pub fn kept_bytes(&self) -> u64 {
@@ -150,12 +150,8 @@ impl Spill {
         self.emptied.notify_all();
         if stored > 0 {
             Bits(&self.is_in_file).clear(granules.clone());
-            let (mode, len) = (
-                FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE,
-                granules.end - granules.start,
-            );
-            let _ =
-                rustix::fs::fallocate(&self.file, mode, granules.start * GRANULE, len * GRANULE);
+            let len = (granules.end - granules.start) * GRANULE;
+            let _ = self.file.punch_hole(granules.start * GRANULE, len);
         }
     }
 }

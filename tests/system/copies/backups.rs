@@ -4,16 +4,6 @@ use super::*;
 use crate::support::driver::Resume;
 use crate::support::host::LoopDevice;
 
-/// Backs an idle disk up, and checks what that restores to.
-#[track_caller]
-fn back_up(site: &Site, arguments: &str, image: &str, reason: Option<&str>) -> Value {
-    let outcome = site.ask(&format!("backup disk {arguments}"));
-    assert_eq!(outcome["kind"], reason.map_or("incremental", |_| "full"), "{outcome}");
-    reason.inspect(|words| assert_mentions(outcome["reason"].as_str().unwrap(), &[words]));
-    assert!(restore(site, outcome["path"].as_str().unwrap()) == site.read(image));
-    outcome
-}
-
 #[test]
 fn increments_go_on_through_kills_upgrades_and_growth() {
     for (seed, (site, format)) in (0..).zip(Site::on_each_engine().zip(["raw", "qcow2"])) {

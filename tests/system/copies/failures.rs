@@ -20,36 +20,6 @@ fn end(site: &Site, mut child: Child) {
     wait_until("the copy ends", || site.ask("stats disk")["copy"].is_null());
 }
 
-/// A command that has taken its instant, and copies only after [`resume`].
-fn start_paused(site: &Site, arguments: &str) -> Child {
-    site.run("rm -f taken gate; mkfifo gate");
-    let mut command = site.vblkctl(arguments);
-    command
-        .args(["--json", "--thaw", "touch taken; cat gate"])
-        .stdout(Stdio::piped())
-        .stderr(Stdio::piped());
-    let child = command.spawn().unwrap();
-    wait_until("the instant is taken", || site.path("taken").exists());
-    child
-}
-
-fn resume(site: &Site, child: Child) -> (Option<i32>, String) {
-    site.write("gate", "");
-    let output = child.wait_with_output().unwrap();
-    (output.status.code(), String::from_utf8(output.stderr).unwrap())
-}
-
-#[track_caller]
-fn fails(site: &Site, child: Child, cause: &str) {
-    let (status, message) = resume(site, child);
-    assert!(status == Some(1) && message.contains(cause), "{status:?}: {message}");
-}
-
-fn overwrite(driver: &mut Driver, len: u64) {
-    (0..len / MIB)
-        .for_each(|index| drop(driver.ok(&Req::write(index * MIB, &vec![1; MIB as usize]))));
-}
-
 #[test]
 fn a_killed_command_or_daemon_loses_no_change() {
     let site = Site::new();
@@ -134,31 +104,6 @@ fn a_migration_fails_the_copy_and_ends_the_chain() {
 }
 
 #[test]
-fn the_thaw_always_runs() {
-    let site = Site::new();
-    let _daemon = site.start("--create 1M");
-    for (file, freeze, works) in
-        [("a", "", true), ("b", "; false", false), ("c", "; kill -9 $(cat pid)", false)]
-    {
-        let mut command = site.through("sh -c 'echo $$ >pid; exec \"$0\" \"$@\"'", {
-            let mut inner = site.vblkctl(&format!("snapshot disk {file}"));
-            inner.args([
-                "--freeze",
-                &format!("echo froze >log{freeze}"),
-                "--thaw",
-                "echo thawed >>log",
-            ]);
-            inner
-        });
-        assert_eq!(
-            (command.output().unwrap().status.success(), site.path(file).exists()),
-            (works, works)
-        );
-        assert_eq!(site.read("log"), b"froze\nthawed\n");
-    }
-}
-
-#[test]
 fn a_stopped_daemon_does_not_wait_for_a_copy() {
     let site = Site::new();
     site.write("disk.img", noise(1, 8 * MIB));
@@ -182,4 +127,37 @@ fn a_terminal_gets_a_progress_bar() {
         &site.run(&line),
         &["disk [##########          ] 50%", "/s, 0:0", "2 MiB copied"],
     );
+}
+
+#[test]
+fn what_is_not_meant_as_a_local_path_is_refused() {
+    let site = Site::new();
+    let _daemon = site.start("--create 1M");
+    let before = site.run("mkdir '~'; ls -AR");
+    for (arguments, words) in [
+        ("snapshot disk -", "standard output"),
+        ("backup disk -", "standard output"),
+        ("snapshot disk ~/x", "home"),
+        ("snapshot disk s --scratch s3://bucket", "local"),
+        ("backup disk s3://bucket/disk", "local"),
+        ("backup disk root@host:backups", "local"),
+        ("backup disk host:/backups", "local"),
+        ("snapshot disk rbd:pool", "local"),
+        ("export disk nbd://127.0.0.1", "Unix socket"),
+        ("export disk unix:nbd", "Unix socket"),
+        ("export disk 127.0.0.1:10809", "TCP"),
+        ("export disk [::1]:10809", "TCP"),
+        ("export disk 127.0.0.1", "TCP"),
+        ("export disk :10809", "TCP"),
+        ("export disk 10809", "TCP"),
+    ] {
+        let mut command = site.vblkctl(&format!("{arguments} --freeze false"));
+        assert_mentions(&complaint(&mut command), &[words, "./"]);
+    }
+    assert_eq!(site.run("ls -AR"), before);
+    let mut command = site.vblkctl("snapshot disk s --scratch=~/run --runtime-dir=~/run");
+    succeed(command.env("HOME", site.path("")));
+    for file in ["./-", "./~/x", "noon-12:00.qcow2", "10809"] {
+        site.ask(&format!("snapshot disk {file}"));
+    }
 }

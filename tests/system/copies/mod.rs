@@ -3,7 +3,10 @@
 mod backups;
 mod export;
 mod failures;
+mod folders;
+mod freeze;
 mod history;
+mod scratch;
 
 use std::process::{Child, Stdio};
 
@@ -35,6 +38,46 @@ fn outcome(child: Child) -> Value {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{output:?}");
     serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// A command that has taken its instant, and copies only after [`resume`].
+fn start_paused(site: &Site, arguments: &str) -> Child {
+    site.run("rm -f taken gate; mkfifo gate");
+    let mut command = site.vblkctl(arguments);
+    command
+        .args(["--json", "--thaw", "touch taken; cat gate"])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::piped());
+    let child = command.spawn().unwrap();
+    wait_until("the instant is taken", || site.path("taken").exists());
+    child
+}
+
+fn resume(site: &Site, child: Child) -> (Option<i32>, String) {
+    site.write("gate", "");
+    let output = child.wait_with_output().unwrap();
+    (output.status.code(), String::from_utf8(output.stderr).unwrap())
+}
+
+#[track_caller]
+fn fails(site: &Site, child: Child, cause: &str) {
+    let (status, message) = resume(site, child);
+    assert!(status == Some(1) && message.contains(cause), "{status:?}: {message}");
+}
+
+fn overwrite(driver: &mut Driver, len: u64) {
+    (0..len / MIB)
+        .for_each(|index| drop(driver.ok(&Req::write(index * MIB, &vec![1; MIB as usize]))));
+}
+
+/// Backs an idle disk up, and checks what that restores to.
+#[track_caller]
+fn back_up(site: &Site, arguments: &str, image: &str, reason: Option<&str>) -> Value {
+    let outcome = site.ask(&format!("backup disk {arguments}"));
+    assert_eq!(outcome["kind"], reason.map_or("incremental", |_| "full"), "{outcome}");
+    reason.inspect(|words| assert_mentions(outcome["reason"].as_str().unwrap(), &[words]));
+    assert!(restore(site, outcome["path"].as_str().unwrap()) == site.read(image));
+    outcome
 }
 
 /// Makes a copy under load, and checks that it is of one instant.

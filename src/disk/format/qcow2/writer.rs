@@ -6,16 +6,25 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
+use sha2::{Digest, Sha256};
+
 use super::create::{Blueprint, CLUSTER, TABLE_SPAN};
 use super::entry::{COMPRESSED, OWNED, READS_AS_ZEROES};
-use super::header::{Header, table_bytes};
+use super::header::{Header, MAX_L1_BYTES, damaged, field, number, table_bytes};
+use crate::base::fail;
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, FormatKind, SECTOR};
+use crate::disk::{Access, FormatKind, SECTOR, is_zero};
 
 const ZSTD_LEVEL: i32 = 3;
 const COUNTS_PER_BLOCK: u64 = CLUSTER / 2;
 /// Where a compressed entry has its number of further sectors.
 const SECTOR_COUNT_SHIFT: u32 = 62 - (CLUSTER.ilog2() - 8);
+/// Our own header extension, which describes a backup.
+const LABEL_EXTENSION: u64 = u32::from_be_bytes(*b"vbl1") as u64;
+/// An autoclear bit that has no meaning in the specification, so whoever writes must clear it.
+const UNTOUCHED: u64 = 1 << 63;
+/// The field that says where the extensions begin.
+const HEADER_LENGTH: usize = 100;
 
 /// What an image says of where it comes from.
 #[derive(Debug)]
@@ -26,14 +35,80 @@ pub struct Lineage {
     pub parent: Option<PathBuf>,
     /// The token that [`Qcow2Writer::finish`] was given.
     pub token: Option<u64>,
+    /// Whether no program has made ready to write it since [`Self::add_label`].
+    pub is_untouched: bool,
 }
 
 impl Lineage {
     /// Reads the header of the image at `path`.
     pub fn of(path: &Path) -> io::Result<Self> {
         let header = Header::read(&LocalFile::open(path, Access::ReadOnly, false)?)?;
-        Ok(Self { size: header.size, parent: header.links.backing_file, token: header.token })
+        let is_untouched = header.autoclear & UNTOUCHED != 0;
+        let Header { size, links, token, .. } = header;
+        Ok(Self { size, parent: links.backing_file, token, is_untouched })
     }
+
+    /// Puts `label` into the header of an image that a [`Qcow2Writer`] has finished.
+    pub fn add_label(file: &File, label: &[u8]) -> io::Result<()> {
+        let mut header = first_cluster(file)?;
+        let mut extension =
+            [&(LABEL_EXTENSION << 32 | label.len() as u64).to_be_bytes(), label].concat();
+        extension.resize(extension.len().next_multiple_of(8), 0);
+        let name = match number(&header, field::BACKING_NAME as usize, 8) {
+            0 => 0,
+            offset => offset + extension.len() as u64,
+        };
+        for (at, value) in [(field::BACKING_NAME, name), (field::AUTOCLEAR, UNTOUCHED)] {
+            header[at as usize..][..8].copy_from_slice(&value.to_be_bytes());
+        }
+        let start = number(&header, HEADER_LENGTH, 4) as usize;
+        header.splice(start..start, extension);
+        if !is_zero(&header.split_off(CLUSTER as usize)) {
+            fail!("the names of the disk and its image do not fit into a header");
+        }
+        file.write_all_at(&header, 0)
+    }
+
+    /// The label in `file`, even if nothing but the header is left of the image.
+    pub fn label(file: &File) -> io::Result<Option<Vec<u8>>> {
+        let header = first_cluster(file)?;
+        let mut at = number(&header, HEADER_LENGTH, 4) as usize;
+        loop {
+            let len = number(&header, at + 4, 4) as usize;
+            match number(&header, at, 4) {
+                0 => return Ok(None),
+                LABEL_EXTENSION => return Ok(header.get(at + 8..at + 8 + len).map(Vec::from)),
+                _ => at += 8 + len.next_multiple_of(8),
+            }
+        }
+    }
+
+    /// The SHA-256 of the disk's size, the L1 table and the table of reference counts. Those lie
+    /// at the two ends of a file that a [`Qcow2Writer`] has finished.
+    pub fn digest_of_tables(file: &File) -> io::Result<[u8; 32]> {
+        let header = first_cluster(file)?;
+        let value = |at: u64, len: usize| number(&header, at as usize, len);
+        let mut digest = Sha256::new_with_prefix(value(field::SIZE, 8).to_be_bytes());
+        for (offset, len) in [
+            (value(field::L1_TABLE + 4, 8), value(field::L1_TABLE, 4) * 8),
+            (value(field::REFTABLE, 8), value(field::REFTABLE + 8, 4) * CLUSTER),
+        ] {
+            if len > MAX_L1_BYTES {
+                return Err(damaged("its header"));
+            }
+            let mut table = vec![0; len as usize];
+            file.read_exact_at(&mut table, offset)?;
+            digest.update(table);
+        }
+        Ok(digest.finalize().into())
+    }
+}
+
+/// With zeroes for what the file lacks of it.
+fn first_cluster(file: &File) -> io::Result<Vec<u8>> {
+    let mut bytes = vec![0; CLUSTER as usize];
+    file.read_exact_at(&mut bytes[..file.metadata()?.len().min(CLUSTER) as usize], 0)?;
+    Ok(bytes)
 }
 
 /// An image that is being written. Its clusters must come in order, and it is no image until
