@@ -1,4 +1,4 @@
-//! The states of ownership, and the one table of transitions. `docs/durability.md` draws it.
+//! The states of ownership, and the one table of transitions. `docs/ownership.md` draws it.
 
 /// Whether this daemon's view of its image is whole and current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
