@@ -99,6 +99,7 @@ impl Session {
         let updates = running
             .map(|(worker, vring)| Ok((worker, self.settings(vring)?)))
             .collect::<io::Result<Vec<_>>>()?;
+        let _grace = self.table.memory.prolong_grace();
         Worker::update_all(updates.into_iter());
         Ok(())
     }
