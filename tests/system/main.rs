@@ -30,6 +30,7 @@ mod startup;
 mod storage;
 mod tolerance;
 mod upgrade;
+mod urls;
 mod write_back;
 mod write_through;
 mod wrong_disk;
