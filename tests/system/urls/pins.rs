@@ -136,10 +136,10 @@ fn the_chunk_that_is_read_most_is_kept() {
         let (site, web) = (Site::new(), server(&image, "a"));
         let flags = format!("{} --cache-size {size}", overlay_on(&web.url("file")));
         let (_daemon, mut driver) = site.serve(&flags);
-        for index in (0..38).flat_map(|index| [39, index]) {
+        for index in (0..40).flat_map(|index| [30, index]) {
             driver.expect(index * MIB, &image[(index * MIB) as usize..][..512]);
         }
-        let fetches = web.manners().requests.iter().filter(|(_, first)| *first == 39 << 20).count();
+        let fetches = web.manners().requests.iter().filter(|(_, first)| *first == 30 << 20).count();
         assert_eq!(fetches, 1, "with a cache of {size}");
     }
 }

@@ -124,6 +124,16 @@ fn a_server_is_left_alone_for_as_long_as_it_asks() {
 }
 
 #[test]
+fn the_tunnel_of_a_proxy_is_not_taken_for_the_server() {
+    let (site, proxy) = (Site::new(), Web::serving(Vec::new()));
+    let mut command = site.vblkd(&overlay_on("https://images.invalid/file"));
+    command.env("https_proxy", proxy.url("")).env_remove("no_proxy").env_remove("NO_PROXY");
+    // It grants the tunnel, and hangs up.
+    proxy.manners().cuts = usize::MAX;
+    assert_mentions(&site.refusal_of(command), &["SSL"]);
+}
+
+#[test]
 fn a_date_is_not_pinned_within_its_own_second() {
     let (site, image) = (Site::new(), noise(1, SIZE));
     let web = Web::serving(image.clone());

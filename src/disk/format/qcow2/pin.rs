@@ -14,7 +14,7 @@ use crate::disk::{DiskOptions, Store};
 
 /// The version of a base, as its store words it. The first line is all that `vbp1` holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Pin(pub Vec<u8>);
+pub struct Pin(String);
 
 const NAME_LEN: usize = 8;
 const GENERATION_LEN: usize = 8;
@@ -66,30 +66,22 @@ impl Pin {
         Ok(options)
     }
 
-    /// Fails if `header` has a pin for another version.
-    pub fn is_in(&self, header: &Header) -> io::Result<()> {
-        let ours = String::from_utf8_lossy(&self.0);
-        match newest(header) {
-            Some((_, old)) if first_line(&old) != first_line(&ours) => fail!(
-                "it has been replaced since the overlay was made: it was {}, and is {}; serve the \
-                 old file again, or name its new place with `qemu-img rebase -u`",
-                first_line(&old),
-                first_line(&ours)
-            ),
-            _ => Ok(()),
-        }
-    }
-
     /// Adds the pin to the header of `image`, unless that says as much already.
     pub fn write_to(&self, image: &dyn Store) -> io::Result<()> {
         let header = Header::read(image)?;
-        // Another daemon may have pinned the base since we opened it.
-        self.is_in(&header)?;
-        let (ours, old) = (String::from_utf8_lossy(&self.0), newest(&header));
+        let (ours, old) = (&self.0, newest(&header));
+        if let Some((_, old)) = old.as_ref().filter(|(_, old)| first_line(old) != first_line(ours))
+        {
+            fail!(
+                "another daemon has pinned its base as {}, and it was {} here; restart vblkd",
+                first_line(old),
+                first_line(ours)
+            );
+        }
         let name = header.links.backing_file.unwrap_or_default();
         if old.is_none() {
             // Earlier releases read only this one.
-            let data = [&name_hash(&shown(&name)), first_line(&ours).as_bytes()].concat();
+            let data = [&name_hash(&shown(&name)), first_line(ours).as_bytes()].concat();
             if !append(image, PIN_EXTENSION, &data)? {
                 fail!("its header has no room to pin its base; make it with larger clusters");
             }
@@ -101,7 +93,8 @@ impl Pin {
             None => false,
         };
         if ours.lines().skip(1).any(is_news) {
-            let data = [&name_hash(&name), &generation.saturating_add(1).to_be_bytes(), &*self.0];
+            let data =
+                [&name_hash(&name), &generation.saturating_add(1).to_be_bytes(), ours.as_bytes()];
             if !append(image, PIN_2_EXTENSION, &data.concat())? {
                 log::warn!(
                     "the header of {image} has room only for the ETag or date of its base, and \

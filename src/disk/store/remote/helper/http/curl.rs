@@ -45,6 +45,7 @@ mod option {
     pub const NOSIGNAL: i32 = 99;
     pub const PROTOCOLS: i32 = 181;
     pub const REDIR_PROTOCOLS: i32 = 182;
+    pub const SUPPRESS_CONNECT_HEADERS: i32 = 265;
     pub const WRITEDATA: i32 = 10001;
     pub const URL: i32 = 10002;
     pub const RANGE: i32 = 10007;
@@ -127,12 +128,14 @@ impl Session {
     pub fn new(api: &'static Api, allows_plain_http: bool) -> io::Result<Self> {
         use option::*;
         let protocols = if allows_plain_http { HTTP | HTTPS } else { HTTPS };
-        let numbers: [(c_int, c_long); 8] = [
+        let numbers: [(c_int, c_long); 9] = [
             (NOSIGNAL, 1),
             (FOLLOWLOCATION, 1),
             (MAXREDIRS, 10),
             (PROTOCOLS, protocols),
             (REDIR_PROTOCOLS, protocols),
+            // A proxy's "200" must not pass for the reply of a server that is never reached.
+            (SUPPRESS_CONNECT_HEADERS, 1),
             (CONNECTTIMEOUT, 10),
             (LOW_SPEED_LIMIT, 100),
             (LOW_SPEED_TIME, 20),

@@ -19,7 +19,7 @@ const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
 
 pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Result<Version> {
     let mut version = match mission.pinned.as_deref().map(Version::parse) {
-        None => complete(origin, url, mission, first_look(origin)?)?,
+        None => complete(origin, url, mission, first_look(origin)?, Patience::Seconds)?,
         Some(None) => fail!("its pin in the overlay is damaged; void it with `qemu-img rebase -u`"),
         Some(Some(pinned)) => confirm(origin, url, mission, pinned)?,
     };
@@ -54,12 +54,13 @@ fn complete(
     url: &str,
     mission: &Mission<'_>,
     version: Version,
+    patience: Patience,
 ) -> io::Result<Version> {
     let bytes = 0..CHUNK.min(version.length);
     let open = |version: &Version| Cache::open(mission, url, version);
     let cached = open(&version)?.and_then(|cache| cache.load(0, bytes.end as usize));
     let is_new = cached.is_none();
-    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), Patience::Seconds);
+    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), patience);
     let (data, source) = cached.map_or_else(fetch, Ok)?;
     let (query, start) = (Some(digest(url::choosing_query(url))), Some(digest(&data)));
     let version = Version { query, start, ..version };
@@ -101,7 +102,7 @@ fn confirm(
                 let date = &mut seen.validators.last_modified;
                 *date = pinned.validators.last_modified.clone().or(date.take());
                 seen.sha256 = pinned.sha256.clone();
-                return Ok(complete(origin, url, mission, seen).unwrap_or(pinned));
+                return Ok(complete(origin, url, mission, seen, patience).unwrap_or(pinned));
             }
             Ok(Err(failure)) if failure.cause == Cause::Replaced => {
                 fail!("{}; serve the old file again, {MOVE}", io::Error::from(failure))
