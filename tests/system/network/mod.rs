@@ -4,7 +4,11 @@ mod flatten;
 mod http;
 mod nbd;
 mod rbd;
+mod rbd_shared;
 
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::support::daemon::field;
 use crate::support::*;
 
 const SIZE: u64 = 8 * MIB;
@@ -20,4 +24,15 @@ fn exercise(site: &Site, flags: &str, workload: &mut Workload) {
     workload.finish(&mut driver);
     assert!(!daemon.log().contains("error"));
     daemon.stop();
+}
+
+/// Stops a process, and waits until none of its threads runs.
+fn freeze(pid: Pid) {
+    kill_process(pid, Signal::STOP).unwrap();
+    wait_until("it has stopped", || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", pid.as_raw_pid())).unwrap();
+        let mut statuses =
+            threads.flatten().flat_map(|it| std::fs::read_to_string(it.path().join("status")));
+        statuses.all(|status| field(&status, "State").starts_with('T'))
+    });
 }

@@ -2,7 +2,7 @@
 
 use rustix::process::{Signal, kill_process};
 
-use super::{SIZE, exercise};
+use super::{SIZE, exercise, freeze};
 use crate::crash::kill_repeatedly;
 use crate::guests::{FINISH_FIO, START_FIO, wait_for_progress};
 use crate::migration::{arrive, save_state, start_logging};
@@ -136,7 +136,7 @@ fn a_late_write_is_fenced(ceph: &Ceph) {
     let (hosts, flags) = ([Site::new(), Site::new()], creating(ceph, "fenced"));
     let (sleeper, mut old_guest) = hosts[0].serve(&flags);
     old_guest.ok(&Req::flush());
-    kill_process(sleeper.network_helper(), Signal::STOP).unwrap();
+    freeze(sleeper.network_helper());
     old_guest.submit(0, &Req::write(0, &noise(1, 4096)));
     wait_until("the cluster misses it", || {
         ceph.rbd("status disks/fenced").contains("Watchers: none")

@@ -89,6 +89,12 @@ impl Ceph {
         succeed(&mut self.command(arguments))
     }
 
+    /// Gives the monitor a command, and returns its answer.
+    #[track_caller]
+    pub fn tell(&self, command: serde_json::Value) -> String {
+        self.site.run(&format!("{RUN_CEPH} tell '{command}'"))
+    }
+
     pub fn export(&self, image: &str) -> Vec<u8> {
         self.rbd(&format!("export disks/{image} - >exported"));
         self.site.read("exported")

@@ -1,12 +1,16 @@
 //! The daemon's end of a line to the helper, whose word it does not trust.
 
+use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsRawFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
+use rustix::event::{PollFd, PollFlags};
 use rustix::io::Errno;
+use rustix::mm::{Advice, madvise};
 use rustix::net::{RecvFlags, recv};
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
@@ -14,7 +18,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use super::wire::{self, Frames, LINE_BYTES, MAX_ERROR_TEXT, Reply, Request, UNIT, UNITS, Verb};
 use crate::base::clock::{self, Nanos};
 use crate::base::text::printable;
-use crate::base::{logger, retry_interrupted, shared_memory};
+use crate::base::{logger, retry_interrupted, shared_memory, socket};
 
 /// Neither a clean end nor a failed start, so that a service manager starts us again at once.
 const RESTART_WANTED: i32 = 70;
@@ -45,10 +49,18 @@ fn give_up(cause: &str) -> ! {
     unsafe { libc::_exit(RESTART_WANTED) }
 }
 
+/// Memory to share with one helper. Another store's helper, which is forked later, does not get it.
+pub(super) fn memory_for_helper(len: u64) -> io::Result<(File, MmapRegion)> {
+    let file = shared_memory::create("vblkd-line", len)?;
+    let memory = shared_memory::map(file.try_clone()?, 0, len)?;
+    // SAFETY: the range is the mapping just made, and no child uses or drops what it inherits.
+    unsafe { madvise(memory.as_ptr().cast(), memory.size(), Advice::LinuxDontFork) }?;
+    Ok((file, memory))
+}
+
 impl Line {
     pub(super) fn open(helper: &UnixStream) -> io::Result<Self> {
-        let file = shared_memory::create("vblkd-line", LINE_BYTES as u64)?;
-        let memory = shared_memory::map(file.try_clone()?, 0, LINE_BYTES as u64)?;
+        let (file, memory) = memory_for_helper(LINE_BYTES as u64)?;
         let asked =
             retry_interrupted(|| Ok(helper.send_with_fd(&[wire::NEW_LINE][..], file.as_raw_fd())?));
         if asked.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
@@ -118,6 +130,12 @@ impl Line {
             Ok(true) | Err(Errno::AGAIN | Errno::INTR) => {}
             _ => give_up("has ended"),
         }
+    }
+
+    /// Takes in the replies that have come, and waits for some for at most `patience`.
+    pub(super) fn receive_within(&mut self, patience: Duration) {
+        let _ = socket::poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(patience));
+        self.receive(RecvFlags::DONTWAIT);
     }
 
     /// The unit and the outcome of the next request that has been answered.

@@ -3,27 +3,46 @@
 //! The helper shares the open file, so the host's lock and the marks outlast a daemon that is
 //! killed for just as long as its I/O does.
 
-use std::fs::OpenOptions;
+use std::collections::BTreeSet;
+use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::os::unix::net::UnixStream;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::Remote;
-use super::wire::{LOCK_FILE, Verb};
-use crate::base::{Context, fail};
+use super::marks::SharedMarks;
+use super::wire::{Facts, LOCK_FILE, LOSS_NOTE, Verb};
+use crate::base::{Context, fail, hash};
 use crate::disk::store::Locking;
 use crate::disk::store::local::LocalFile;
 use crate::disk::{Access, DiskOptions, Purpose};
 
-/// Opens the file for the store `id`, and shares it with the `helper`. A check makes none.
-pub fn open_file(
-    id: u64,
+const MAX_ALIASES: usize = 16;
+
+/// One of the files that carry the marks, and the image lock as far as this host goes.
+#[derive(Debug)]
+pub struct LockFile {
+    locks: LocalFile,
+    notes: File,
+}
+
+/// Opens a file for each identity of the store, and shares them with the `helper`.
+pub fn open_files(
+    facts: &Facts,
     options: &DiskOptions,
     helper: &UnixStream,
-) -> io::Result<Option<LocalFile>> {
+) -> io::Result<Vec<LockFile>> {
+    let identities = [&facts.identity].into_iter().chain(facts.aliases.iter().take(MAX_ALIASES));
+    // In one order, so that of two rivals one gets them all.
+    let ids: BTreeSet<u64> = identities.map(|it| hash(it.as_bytes())).collect();
+    ids.into_iter().filter_map(|id| open_file(id, options, helper).transpose()).collect()
+}
+
+/// A check makes none.
+fn open_file(id: u64, options: &DiskOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
     const FIX: &str = "see --runtime-dir, or pass --locking off";
     let is_check = options.purpose == Purpose::Check;
     let path = match &options.network.lock_directory {
@@ -39,55 +58,118 @@ pub fn open_file(
         Ok(file) => file,
     };
     helper.send_with_fd(&[LOCK_FILE][..], file.as_raw_fd())?;
-    let file =
+    let notes = file.try_clone()?;
+    let locks =
         LocalFile::from_file(file, &path, Access::ReadOnly, false).context(path.display())?;
-    Ok(Some(file.shared(options.sharing)))
+    Ok(Some(LockFile { locks: locks.shared(options.sharing), notes }))
 }
 
 impl Remote {
-    fn on_host<T>(&self, unlocked: T, call: impl Fn(&LocalFile) -> io::Result<T>) -> io::Result<T> {
-        self.lock_file.as_ref().map_or(Ok(unlocked), call)
+    /// Whether `call` gives `wanted` for any of the lock files. It stops at the first that does.
+    fn any_file(
+        &self,
+        wanted: bool,
+        call: impl Fn(&LocalFile) -> io::Result<bool>,
+    ) -> io::Result<bool> {
+        for file in &self.lock_files {
+            if call(&file.locks)? == wanted {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    fn each_file(&self, call: impl Fn(&LocalFile) -> io::Result<()>) -> io::Result<()> {
+        self.lock_files.iter().try_for_each(|file| call(&file.locks))
     }
 
     fn in_store(&self, verb: Verb) -> io::Result<bool> {
         Ok(!self.is_exclusive || self.call(verb, 0, 0)? != 0)
     }
+
+    /// An odd mark stands for a process's I/O, of which only its own host can tell.
+    fn shared_marks(&self, mark: u64) -> Option<&SharedMarks> {
+        self.marks.as_ref().filter(|_| mark.is_multiple_of(2))
+    }
+
+    fn change_shared_mark(&self, verb: Verb, mark: u64) {
+        if let Some(marks) = self.shared_marks(mark) {
+            marks.change(verb, mark, self);
+        }
+    }
+
+    /// Takes over a loss of writes that a predecessor's helper met, and no daemon has reported.
+    fn adopt_loss(&self) {
+        let has_loss = |file: &LockFile| {
+            let mut note = [0];
+            file.notes.read_at(&mut note, LOSS_NOTE).is_ok() && note == [1]
+        };
+        if self.lock_files.iter().any(has_loss) {
+            log::error!(
+                "a flush of {self} failed before this daemon took over, so flushes still fail"
+            );
+            self.syncs.mark_failed();
+        }
+    }
+
+    /// A sync has failed, so the loss is on record wherever that of any other store would be.
+    pub(super) fn forget_loss(&self) {
+        for file in &self.lock_files {
+            let _ = file.notes.write_at(&[0], LOSS_NOTE);
+        }
+    }
 }
 
 impl Locking for Remote {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
-        if !self.on_host(true, |file| file.try_lock(access))? {
-            return Ok(false);
-        }
-        let locked = self.in_store(Verb::Lock);
-        if !matches!(locked, Ok(true)) {
-            self.on_host((), LocalFile::unlock)?;
+        let take = || {
+            Ok(!self.any_file(false, |file| file.try_lock(access))? && self.in_store(Verb::Lock)?)
+        };
+        let locked = take();
+        match locked {
+            Ok(true) if access == Access::ReadWrite => self.adopt_loss(),
+            Ok(true) => {}
+            _ => self.each_file(LocalFile::unlock)?,
         }
         locked
     }
 
     fn is_vacant(&self, access: Access) -> io::Result<bool> {
-        Ok(self.on_host(true, |file| file.is_vacant(access))? && self.in_store(Verb::ProbeLock)?)
+        Ok(!self.any_file(false, |file| file.is_vacant(access))?
+            && self.in_store(Verb::ProbeLock)?)
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.in_store(Verb::Unlock).and(self.on_host((), LocalFile::unlock))
+        self.in_store(Verb::Unlock).and(self.each_file(LocalFile::unlock))
     }
 
     fn has_other_writer(&self) -> io::Result<bool> {
-        self.on_host(false, LocalFile::has_other_writer)
+        let is_vacant = |marks: &SharedMarks| marks.probe(Verb::ProbeLock, 0);
+        Ok(self.any_file(true, LocalFile::has_other_writer)?
+            || !self.marks.as_ref().map_or(Ok(true), is_vacant)?)
     }
 
     fn raise_mark(&self, mark: u64) -> io::Result<()> {
-        self.on_host((), |file| file.raise_mark(mark))
+        self.each_file(|file| file.raise_mark(mark))?;
+        self.change_shared_mark(Verb::RaiseMark, mark);
+        Ok(())
     }
 
     fn lower_mark(&self, mark: u64) -> io::Result<()> {
-        self.on_host((), |file| file.lower_mark(mark))
+        self.each_file(|file| file.lower_mark(mark))?;
+        self.change_shared_mark(Verb::LowerMark, mark);
+        Ok(())
     }
 
     fn sees_mark(&self, mark: u64) -> io::Result<bool> {
-        self.on_host(false, |file| file.sees_mark(mark))
+        let probe = |marks: &SharedMarks| marks.probe(Verb::ProbeMark, mark);
+        Ok(self.any_file(true, |file| file.sees_mark(mark))?
+            || self.shared_marks(mark).map_or(Ok(false), probe)?)
+    }
+
+    /// A client that was there before us may be of a release that shows no marks.
+    fn shares_locks(&self) -> bool {
+        self.facts.has_marks && self.facts.is_alone
     }
 
     fn lock_refusal(&self) -> &'static str {

@@ -5,12 +5,14 @@ mod address;
 mod helper;
 mod line;
 mod lock;
+mod marks;
 mod transfer;
 mod wire;
 
 use std::fmt::Debug;
 use std::io::{self, BufRead, BufReader, Read};
 use std::net::Shutdown;
+use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -19,6 +21,8 @@ use std::time::Duration;
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use vm_memory::MmapRegion;
+use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 pub use address::{Address, Target, as_file_path, is_remote, shown};
 pub use helper::Head;
@@ -28,11 +32,13 @@ pub use wire::Verb;
 use super::local::LocalFile;
 use super::{Access, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology, Traits};
 use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{Context, fail, hash, lock, outlast_shortage, size};
+use crate::base::{Context, fail, hash, lock, outlast_shortage, shared_memory, size};
 use crate::disk::gate::Gate;
 use crate::disk::{DiskOptions, Purpose};
 use helper::Mission;
-use wire::{Facts, Greeting, MAX_GREETING, MAX_TRANSFER, UNIT};
+use lock::LockFile;
+use marks::SharedMarks;
+use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_GREETING, MAX_TRANSFER, UNIT};
 
 const OPEN_PATIENCE: Duration = Duration::from_secs(45);
 /// A request that has been out for this long shows that the store is away.
@@ -114,8 +120,10 @@ pub struct Remote {
     idle_lines: Mutex<Vec<Line>>,
     ages: Mutex<Vec<Weak<AtomicU64>>>,
     helper: Mutex<Helper>,
-    /// Carries the marks, and the image lock as far as this host goes.
-    lock_file: Option<LocalFile>,
+    /// What the helper has learnt by itself.
+    conditions: MmapRegion,
+    lock_files: Vec<LockFile>,
+    marks: Option<SharedMarks>,
     /// Whether the store's own lock is wanted too.
     is_exclusive: bool,
     /// Keeps writes away from a read-modify-write.
@@ -154,14 +162,18 @@ impl Remote {
         facts.max_transfer = 1 << facts.max_transfer.min(MAX_TRANSFER).ilog2();
         facts.max_clear = 1 << facts.max_clear.min(1 << 30).ilog2();
         let is_locked = options.sharing != Sharing::Unlocked && facts.version.is_none();
-        let id = hash(facts.identity.as_bytes());
-        let lock_file = is_locked.then(|| lock::open_file(id, options, &helper.socket));
+        let lock_files = is_locked.then(|| lock::open_files(&facts, options, &helper.socket));
+        let (file, conditions) = line::memory_for_helper(CONDITION_BYTES)?;
+        helper.socket.send_with_fd(&[wire::CONDITIONS][..], file.as_raw_fd())?;
+        let marks = facts.has_marks.then(|| Line::open(&helper.socket)).transpose()?;
         let remote = Self {
             name: mission.address.shown.as_str().into(),
             length: AtomicU64::new(0),
             idle_lines: Mutex::default(),
             ages: Mutex::default(),
-            lock_file: lock_file.transpose()?.flatten(),
+            conditions,
+            lock_files: lock_files.transpose()?.unwrap_or_default(),
+            marks: marks.map(SharedMarks::new),
             helper: Mutex::new(helper),
             is_exclusive: mission.is_exclusive,
             rmw_gate: Gate::default(),
@@ -206,6 +218,15 @@ impl Remote {
             since => clock::now().saturating_sub(since) > STALL,
         };
         lock(&self.ages).iter().filter_map(Weak::upgrade).any(is_old)
+    }
+
+    /// Whether the store says that writes wait for space.
+    pub fn is_full(&self) -> bool {
+        self.condition(Condition::IsFull) != 0
+    }
+
+    fn condition(&self, condition: Condition) -> u64 {
+        shared_memory::words(&self.conditions)[condition as usize].load(Ordering::Acquire)
     }
 
     /// What changes whenever the contents do, if the server has such a thing.
@@ -292,11 +313,13 @@ impl Store for Remote {
     }
 
     fn truncated_at(&self) -> Option<u64> {
-        None
+        self.condition(Condition::CutAtPlusOne).checked_sub(1)
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.syncs.run(|| self.call(Verb::Flush, 0, 0).map(drop))
+        self.syncs
+            .run(|| self.call(Verb::Flush, 0, 0).map(drop))
+            .inspect_err(|_| self.forget_loss())
     }
 
     fn syncs(&self) -> &SyncHistory {
@@ -325,6 +348,12 @@ impl Identity for Remote {
         None
     }
 
+    fn content_version(&self) -> Option<u64> {
+        let Facts { identity, snapshot, version, length, .. } = &self.facts;
+        let of_url = || Some(format!("{identity} {} {length}", version.as_ref()?));
+        snapshot.clone().or_else(of_url).map(|text| hash(text.as_bytes()))
+    }
+
     fn is_blank(&self) -> bool {
         false
     }
@@ -346,6 +375,7 @@ impl<'a> Mission<'a> {
         Self {
             address,
             access,
+            purpose: options.purpose,
             is_exclusive: access == Access::ReadWrite && options.sharing == Sharing::Exclusive,
             creates: false,
             cache: (options.purpose != Purpose::Check)

@@ -3,6 +3,8 @@
 //! The helper greets with a [`Greeting`]. After that, each *line* between the two is a socket for
 //! requests and replies, and a piece of shared memory for their data.
 
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
 /// A line's memory is handed out in units of this length. A request is known by its first one.
@@ -15,8 +17,25 @@ pub const MAX_ERROR_TEXT: usize = 1024;
 
 /// Comes with a line's memory, and is answered with the line's socket.
 pub const NEW_LINE: u8 = 0;
-/// Comes with the file of the host's lock, which the helper keeps open until its I/O has ended.
+/// Comes with a file of the host's lock, which the helper keeps open until its I/O has ended.
 pub const LOCK_FILE: u8 = 1;
+/// Comes with the memory for the [`Condition`]s.
+pub const CONDITIONS: u8 = 2;
+pub const CONDITION_BYTES: u64 = 4096;
+
+/// In a lock file: the address of the last RBD client of this host that took the image's lock.
+pub const OWNER_NOTE: Range<u64> = 0..128;
+/// In a lock file: a byte that is one if writes may be lost, and no daemon has reported it.
+pub const LOSS_NOTE: u64 = OWNER_NOTE.end;
+
+/// What the helper has learnt by itself. Each is a word that the daemon can read at any time.
+#[derive(Clone, Copy, Debug)]
+pub enum Condition {
+    /// Whether writes wait for space.
+    IsFull,
+    /// Where the store was cut off from outside, plus one, or zero.
+    CutAtPlusOne,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub enum Greeting {
@@ -31,6 +50,10 @@ pub enum Greeting {
 pub struct Facts {
     /// The same for all of its names, and for no other store.
     pub identity: String,
+    /// Identities that other names of it may have. The host's lock covers them too.
+    pub aliases: Vec<String>,
+    /// What tells it from every other snapshot, past or future, if it is one.
+    pub snapshot: Option<String>,
     /// What changes whenever the contents do, if the server has such a thing.
     pub version: Option<String>,
     pub length: u64,
@@ -44,6 +67,10 @@ pub struct Facts {
     pub can_resize: bool,
     /// Whether one line can have several requests going.
     pub is_concurrent: bool,
+    /// Whether it carries marks between hosts.
+    pub has_marks: bool,
+    /// Whether its server says that no other client has it open.
+    pub is_alone: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,10 +94,15 @@ pub enum Verb {
     Unlock,
     /// Hashes the next part of a URL. The value is whether all of it has been found right.
     Verify,
+    /// The offset is the mark, here and in the next two.
+    RaiseMark,
+    LowerMark,
+    /// The value is whether another user shows it.
+    ProbeMark,
 }
 
 impl Verb {
-    const ALL: [Self; 13] = [
+    const ALL: [Self; 16] = [
         Self::Read,
         Self::Write,
         Self::WriteThrough,
@@ -84,7 +116,15 @@ impl Verb {
         Self::ProbeLock,
         Self::Unlock,
         Self::Verify,
+        Self::RaiseMark,
+        Self::LowerMark,
+        Self::ProbeMark,
     ];
+
+    pub fn changes(self) -> bool {
+        use Verb::{Discard, Grow, Write, WriteThrough, Zero, ZeroInPlace};
+        matches!(self, Write | WriteThrough | Discard | Zero | ZeroInPlace | Grow)
+    }
 
     pub fn has_data(self) -> bool {
         matches!(self, Self::Read | Self::Write | Self::WriteThrough)
@@ -121,6 +161,10 @@ fn fields(frame: Frame) -> (u8, u8, u32, u64) {
 }
 
 impl Request {
+    pub fn end(self) -> u64 {
+        self.offset.saturating_add(self.len.into())
+    }
+
     pub fn encode(self) -> Frame {
         frame(self.verb as u8, self.unit, self.len, self.offset)
     }

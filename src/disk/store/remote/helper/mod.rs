@@ -1,5 +1,6 @@
 //! The process that talks to a network store. It gives each of the daemon's lines a thread.
 
+mod host;
 mod http;
 mod job;
 mod library;
@@ -11,7 +12,7 @@ use std::io::{self, Read, Write};
 use std::os::fd::AsRawFd;
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
-use std::sync::{Arc, OnceLock, RwLock};
+use std::sync::{Arc, RwLock};
 use std::thread;
 use std::time::Duration;
 
@@ -21,18 +22,16 @@ pub use http::Head;
 
 use super::Needs;
 use super::address::{Address, NbdServer, Target};
-use super::wire::{Facts, Frames, Greeting, NEW_LINE};
+use super::wire::{CONDITIONS, Facts, Frames, Greeting, LOCK_FILE};
 use crate::base::retry_interrupted;
-use crate::disk::Access;
+use crate::disk::{Access, Purpose};
 use job::{Job, LineEnd};
-
-/// The file of the host's lock, which stays open until this process ends.
-static LOCK_FILE: OnceLock<File> = OnceLock::new();
 
 /// What a helper is to open.
 pub struct Mission<'a> {
     pub address: &'a Address,
     pub access: Access,
+    pub purpose: Purpose,
     pub is_exclusive: bool,
     pub creates: bool,
     /// The directory for the parts of a URL, and its limit.
@@ -92,14 +91,14 @@ pub fn serve(mut daemon: &UnixStream, mission: &Mission<'_>, confined: io::Resul
     let open = Arc::new(RwLock::new(()));
     let mut kind = [0];
     while let Ok((1, file)) = retry_interrupted(|| Ok(daemon.recv_with_fd(&mut kind)?)) {
-        if kind != [NEW_LINE] {
-            file.map(|file| LOCK_FILE.set(file));
-            continue;
+        match kind {
+            [LOCK_FILE] => file.into_iter().for_each(host::keep_lock_file),
+            [CONDITIONS] => file.into_iter().for_each(host::keep_conditions),
+            _ => match file.and_then(|memory| add_line(memory, &client, &open).ok()) {
+                Some(socket) => drop(daemon.send_with_fd(&kind[..], socket.as_raw_fd())),
+                None => drop(daemon.write_all(&kind)),
+            },
         }
-        let _ = match file.and_then(|memory| add_line(memory, &client, &open).ok()) {
-            Some(socket) => daemon.send_with_fd(&kind[..], socket.as_raw_fd()).is_ok(),
-            None => daemon.write_all(&kind).is_ok(),
-        };
     }
     let (done, is_done) = std::sync::mpsc::channel();
     let patience = client.patience();
@@ -119,7 +118,7 @@ fn add_line(
 ) -> io::Result<UnixStream> {
     let (ours, theirs) = UnixStream::pair()?;
     let (line, client, open) = (LineEnd::new(ours, memory)?, Arc::clone(client), Arc::clone(open));
-    thread::Builder::new().name("line".into()).spawn(move || {
+    spawn("line", move || {
         let (mut frames, mut jobs) = (Frames::default(), Vec::new());
         while let Ok(true) = frames.fill(|bytes| retry_interrupted(|| (&line.socket).read(bytes))) {
             jobs.extend(std::iter::from_fn(|| Job::new(&line, frames.pop()?)));
@@ -128,6 +127,11 @@ fn add_line(
         }
     })?;
     Ok(theirs)
+}
+
+/// Starts a thread that nobody waits for.
+fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
+    thread::Builder::new().name(name.into()).spawn(work).map(drop)
 }
 
 /// The pauses between tries to reach a server.

@@ -15,7 +15,7 @@ use std::time::Duration;
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
 
 use super::job::Replies;
-use super::{Client, Job, Mission, Opened, pauses};
+use super::{Client, Job, Mission, Opened, pauses, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
 use crate::disk::Access;
@@ -52,7 +52,6 @@ pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
     let [alignment, preferred_block, max_transfer] = terms.block_sizes;
     let facts = Facts {
         identity: mission.address.identity(),
-        version: None,
         length: terms.length,
         alignment,
         preferred_block,
@@ -60,8 +59,8 @@ pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
         max_clear: max_transfer,
         can_discard: terms.can_trim,
         can_zero: terms.can_zero,
-        can_resize: false,
         is_concurrent: true,
+        ..Facts::default()
     };
     let nbd = Arc::new(Nbd {
         api,
@@ -72,7 +71,7 @@ pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
         bell: eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?,
     });
     let waiter = Arc::clone(&nbd);
-    thread::Builder::new().name("nbd".into()).spawn(move || waiter.wait_for_answers())?;
+    spawn("nbd", move || waiter.wait_for_answers())?;
     Ok((nbd, facts))
 }
 

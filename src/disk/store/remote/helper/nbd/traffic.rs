@@ -62,7 +62,9 @@ impl Traffic {
         match job.request.verb {
             Verb::Measure => replies.add(job, Ok(self.terms.length)),
             Verb::Lock | Verb::ProbeLock | Verb::Unlock => replies.add(job, Ok(1)),
-            Verb::Grow => replies.add(job, Err(io::ErrorKind::Unsupported.into())),
+            Verb::Grow | Verb::Verify | Verb::RaiseMark | Verb::LowerMark | Verb::ProbeMark => {
+                replies.add(job, Err(io::ErrorKind::Unsupported.into()));
+            }
             // A server that takes no flush has no cache.
             Verb::Flush if !self.terms.can_flush => replies.add(job, Ok(0)),
             _ => self.waiting.push_back(job),

@@ -62,9 +62,8 @@ impl Unflushed {
 
     /// Whether sending these again could undo `write`.
     pub fn may_overlap(&self, write: &Request) -> bool {
-        let end = |request: &Request| request.offset + u64::from(request.len);
         let overlaps =
-            |it: &Change| it.request.offset < end(write) && write.offset < end(&it.request);
+            |it: &Change| it.request.offset < write.end() && write.offset < it.request.end();
         self.changes.len() > MAX_SEARCHED || self.changes.iter().any(overlaps)
     }
 }

@@ -1,0 +1,57 @@
+//! What a helper leaves for its daemon and that daemon's successors, beside its replies.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::sync::atomic::Ordering;
+use std::sync::{Mutex, OnceLock};
+
+use vm_memory::MmapRegion;
+
+use crate::base::{lock, shared_memory};
+use crate::disk::store::remote::wire::{CONDITION_BYTES, Condition, LOSS_NOTE, OWNER_NOTE};
+
+const OWNER_LEN: usize = (OWNER_NOTE.end - OWNER_NOTE.start) as usize;
+
+/// The files of the host's lock, which stay open until this process ends.
+static LOCK_FILES: Mutex<Vec<File>> = Mutex::new(Vec::new());
+static CONDITIONS: OnceLock<MmapRegion> = OnceLock::new();
+
+pub fn keep_lock_file(file: File) {
+    lock(&LOCK_FILES).push(file);
+}
+
+pub fn keep_conditions(memory: File) {
+    if let Ok(mapping) = shared_memory::map(memory, 0, CONDITION_BYTES) {
+        let _ = CONDITIONS.set(mapping);
+    }
+}
+
+pub fn report(condition: Condition, value: u64) {
+    if let Some(mapping) = CONDITIONS.get() {
+        shared_memory::words(mapping)[condition as usize].store(value, Ordering::Release);
+    }
+}
+
+fn note(offset: u64, bytes: &[u8]) {
+    for file in lock(&LOCK_FILES).iter() {
+        if let Err(error) = file.write_all_at(bytes, offset) {
+            log::warn!("cannot leave a note for a successor in the runtime directory: {error}");
+        }
+    }
+}
+
+/// How the last daemon of this host that took the lock was known to the cluster.
+pub fn last_owner() -> Option<String> {
+    let mut note = [0; OWNER_LEN];
+    let len = lock(&LOCK_FILES).first()?.read_at(&mut note, OWNER_NOTE.start).ok()?;
+    Some(String::from_utf8_lossy(&note[..len]).trim_end().to_owned())
+}
+
+pub fn note_owner(address: &str) {
+    note(OWNER_NOTE.start, format!("{address:OWNER_LEN$.OWNER_LEN$}").as_bytes());
+}
+
+/// Makes the next flush fail, even if it is that of a successor.
+pub fn note_loss() {
+    note(LOSS_NOTE, &[1]);
+}

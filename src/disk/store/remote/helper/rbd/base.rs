@@ -1,0 +1,152 @@
+//! An image or a snapshot that is only read.
+//!
+//! What is removed under a reader reads as a hole, with no error. So a read that may have met a
+//! hole is answered only once the cluster has said that the image is still there.
+
+use std::io;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use super::super::{Client, Job, spawn};
+use super::CLOSE_PATIENCE;
+use super::header::Header;
+use super::image::{Image, Opening, finish};
+use super::pool::Pool;
+use crate::base::{fail, lock};
+use crate::disk::is_zero;
+use crate::disk::store::remote::wire::Verb;
+
+/// A watch is a write, which waits for as long as the pool is full.
+const WATCH_PATIENCE: Duration = Duration::from_secs(5);
+
+pub struct Base {
+    image: Image,
+    /// The image once more, open only so that `rbd rm` refuses it.
+    watch: Arc<Mutex<Option<Image>>>,
+    /// Takes the reads that may have met a hole.
+    doubtful: Option<Sender<Job>>,
+    /// The size of the pieces that can be missing, unless a parent's data would show in their place.
+    hole_size: Option<u64>,
+}
+
+impl Base {
+    pub fn new(
+        image: Image,
+        header: Option<Header>,
+        snapshot: Option<u64>,
+        name: &str,
+    ) -> io::Result<Self> {
+        let hole_size = (!image.has_parent()?).then_some(image.stripe_unit()?.max(1));
+        let doubtful = match header.map(|header| (readable_length(&header, snapshot), header)) {
+            Some((Ok(_), header)) => {
+                let (doubtful, reads) = mpsc::channel();
+                spawn("rbd-holes", move || confirm_reads(&header, snapshot, &reads))?;
+                Some(doubtful)
+            }
+            failed => {
+                let why = failed.and_then(|(outcome, _)| outcome.err()).map(|it| it.to_string());
+                let why = why.as_deref().unwrap_or("it has image format 1");
+                log::warn!("if {name} is removed, it will read as zeroes: {why}");
+                None
+            }
+        };
+        Ok(Self { image, watch: Arc::default(), doubtful, hole_size })
+    }
+
+    /// Keeps the image from being removed, if our user may watch it.
+    pub fn watch(&self, pool: Pool, name: &str) -> io::Result<()> {
+        let (watch, name, (done, is_done)) =
+            (Arc::clone(&self.watch), name.to_owned(), mpsc::channel());
+        spawn("rbd-watch", move || {
+            let image = Image::open(pool, Opening::Watched(&name)).ok();
+            *lock(&watch) = image;
+            let _ = done.send(());
+        })?;
+        let _ = is_done.recv_timeout(WATCH_PATIENCE);
+        Ok(())
+    }
+
+    fn read(&self, job: Job) {
+        let (doubtful, hole_size) = (self.doubtful.clone(), self.hole_size);
+        self.image.start(job, move |mut job, result| {
+            let offset = job.request.offset;
+            let is_doubtful = result == job.request.len as isize
+                && hole_size.is_none_or(|size| has_zero_piece(offset, job.data(), size));
+            match doubtful.filter(|_| is_doubtful) {
+                Some(doubtful) => drop(doubtful.send(job)),
+                None => finish(job, result),
+            }
+        });
+    }
+}
+
+/// Whether `data`, from `offset`, has nothing but zeroes between two multiples of `size`.
+fn has_zero_piece(offset: u64, data: &[u8], size: u64) -> bool {
+    let (first, rest) = data.split_at(data.len().min((size - offset % size) as usize));
+    is_zero(first) || rest.chunks(size as usize).any(is_zero)
+}
+
+/// Up to where the data is still there.
+fn readable_length(header: &Header, snapshot: Option<u64>) -> io::Result<u64> {
+    let length = match snapshot {
+        Some(id) => header.has_snapshot(id)?.then_some(u64::MAX),
+        None if header.pool.is_in_trash(&header.image_id)? => None,
+        None => header.length()?,
+    };
+    let Some(length) = length else { fail!("it has been removed from the cluster") };
+    Ok(length)
+}
+
+/// One question serves all the reads that had ended before it was asked.
+fn confirm_reads(header: &Header, snapshot: Option<u64>, reads: &Receiver<Job>) {
+    while let Ok(first) = reads.recv() {
+        let jobs: Vec<Job> = [first].into_iter().chain(reads.try_iter()).collect();
+        let length = readable_length(header, snapshot);
+        for job in jobs {
+            let outcome = match &length {
+                Ok(length) if job.request.end() <= *length => Ok(1),
+                Ok(length) => Err(format!("it was shrunk to {length} bytes from outside")),
+                Err(error) => Err(error.to_string()),
+            };
+            job.finish(outcome.map_err(io::Error::other));
+        }
+    }
+}
+
+impl Client for Base {
+    fn start(&self, jobs: &mut Vec<Job>) {
+        for job in jobs.drain(..) {
+            match job.request.verb {
+                Verb::Read => self.read(job),
+                Verb::Measure => job.finish(self.image.length()),
+                Verb::Flush => job.finish(Ok(1)),
+                _ => job.finish(Err(io::ErrorKind::Unsupported.into())),
+            }
+        }
+    }
+
+    fn patience(&self) -> Duration {
+        CLOSE_PATIENCE
+    }
+
+    fn close(&self) {
+        if let Some(image) = lock(&self.watch).take() {
+            // SAFETY: it has just been taken from the only place that had it.
+            unsafe { image.close() };
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::has_zero_piece;
+
+    #[test]
+    fn a_hole_is_whatever_a_read_has_of_one_piece() {
+        assert!(has_zero_piece(3, &[0, 1, 1, 1, 1], 4));
+        assert!(has_zero_piece(0, &[1, 1, 1, 1, 0], 4));
+        assert!(has_zero_piece(3, &[1, 0, 0, 0, 0, 1], 4));
+        assert!(!has_zero_piece(1, &[1, 0, 0, 0, 0, 1], 4));
+    }
+}
