@@ -69,6 +69,8 @@ const SOCKETS_AND_EVENTS: &[libc::c_long] = &[
 ];
 
 const OPEN_FILES: &[libc::c_long] = &[
+    // `cachestat`, which has this number on every architecture and no name in `libc`.
+    451,
     libc::SYS_dup3,
     libc::SYS_fadvise64,
     libc::SYS_fallocate,
