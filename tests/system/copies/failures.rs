@@ -96,6 +96,7 @@ fn a_migration_fails_the_copy_and_ends_the_chain() {
     let child = start_paused(&site, "backup disk b");
     crate::migration::start_logging(&driver);
     driver.stop_rings();
+    site.run("qemu-io -f raw -c 'write 0 512' disk.img");
     driver.frontend.set_features(driver.features).unwrap();
     driver.start_rings(Resume::UsedIndex).unwrap();
     driver.ok(&Req::flush());

@@ -98,19 +98,6 @@ fn a_chain_goes_on_after_it_was_moved_copied_or_read() {
 }
 
 #[test]
-fn a_chain_without_labels_is_served_and_not_built_on() {
-    let site = Site::new();
-    let (_daemon, names) = chain(&site);
-    // As 0.2.0 wrote them, but for an extension that nobody knows.
-    site.run("LC_ALL=C sed -i 's/vbl1/none/' b/*");
-    back_up(&site, "b", "disk.img", Some("0.2.0"));
-    back_up(&site, "b", "disk.img", None);
-    let flags = format!("--blk-file b/{} --format qcow2 --read-only --backing-dir b", names[2]);
-    let _old = site.start(&format!("{flags} --socket-path old.sock"));
-    Driver::start(&site.path("old.sock"), Setup::default()).expect(0, &site.read("disk.img"));
-}
-
-#[test]
 fn a_folder_is_one_disks() {
     let site = Site::new();
     let (daemon, [.., last]) = chain(&site);

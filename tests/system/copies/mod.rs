@@ -6,9 +6,10 @@ mod failures;
 mod folders;
 mod freeze;
 mod history;
+mod releases;
 mod scratch;
 
-use std::process::{Child, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use serde_json::Value;
 
@@ -42,8 +43,11 @@ fn outcome(child: Child) -> Value {
 
 /// A command that has taken its instant, and copies only after [`resume`].
 fn start_paused(site: &Site, arguments: &str) -> Child {
+    pause(site, site.vblkctl(arguments))
+}
+
+fn pause(site: &Site, mut command: Command) -> Child {
     site.run("rm -f taken gate; mkfifo gate");
-    let mut command = site.vblkctl(arguments);
     command
         .args(["--json", "--thaw", "touch taken; cat gate"])
         .stdout(Stdio::piped())
