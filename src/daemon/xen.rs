@@ -12,6 +12,7 @@ use super::frontends::wait;
 use super::vigil::Vigil;
 use crate::base::clock;
 use crate::control::registry;
+use crate::disk::Mark;
 use crate::queue::{Device, FrontEnd};
 use crate::xen::blkif::BlockBackend;
 use crate::xen::vscsi::{Guest, ScsiAddress, ScsiBackend};
@@ -19,6 +20,8 @@ use crate::xen::{Backend, Connect, Link, Means, Record, Xenstore};
 
 /// A guest that flaps its state must not keep us, or xenstored, busy.
 const STEP_PAUSE: Duration = Duration::from_millis(5);
+/// Nothing tells of a source that asks for its image again, and its guest waits meanwhile.
+const RETURN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// All that serving Xen needs from outside the sandbox.
 pub struct Host {
@@ -51,6 +54,7 @@ impl Host {
     /// A guest that is still connected at the end is left to a successor.
     pub fn serve(self, signals: &SignalFd, vigil: &Vigil) -> io::Result<()> {
         let (link, Self { name, scsi, nodes, means }) = (self.link(), self);
+        let disk = Arc::clone(&means.device.disk);
         let mut backend: Box<dyn Backend> = match scsi {
             Some(place) => Box::new(ScsiBackend::start(&name, place, nodes, means)?),
             None => Box::new(BlockBackend::start(&name, nodes, means)?),
@@ -60,7 +64,9 @@ impl Host {
             std::thread::sleep(STEP_PAUSE);
             let status = link.status();
             let is_deserted = status.has_had_frontend && !status.is_connected;
+            let may_return = is_deserted && disk.holds_lock() && disk.sees(Mark::Source);
             let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
+            let next_look = may_return.then_some(RETURN_INTERVAL).or(next_look);
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
             let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];

@@ -6,7 +6,6 @@ use std::time::Duration;
 
 use super::blkfront::{Blkfront, Raw, Shape, op};
 use super::host::{Front, Host};
-use super::scsifront::Scsifront;
 use crate::power_cut::{History, Rule};
 use crate::support::fuse::{Call, Event, FuseDisk};
 use crate::support::workload::Requester;
@@ -14,18 +13,6 @@ use crate::support::*;
 
 /// The bytes of the record's header.
 const HEADER: usize = 128;
-
-/// Makes each function a test of both protocols.
-macro_rules! for_each_front {
-    ($($test:ident),*) => {
-        mod blkif {
-            $(#[test] fn $test() { super::$test::<super::Blkfront>() })*
-        }
-        mod vscsi {
-            $(#[test] fn $test() { super::$test::<super::Scsifront>() })*
-        }
-    };
-}
 
 for_each_front!(
     sigkill_and_upgrades_lose_nothing,

@@ -10,12 +10,25 @@ macro_rules! require_stand_in {
     };
 }
 
+/// Makes each function a test of both protocols.
+macro_rules! for_each_front {
+    ($($test:ident),*) => {
+        mod blkif {
+            $(#[test] fn $test() { super::$test::<$crate::xen::blkfront::Blkfront>() })*
+        }
+        mod vscsi {
+            $(#[test] fn $test() { super::$test::<$crate::xen::scsifront::Scsifront>() })*
+        }
+    };
+}
+
 pub mod blkfront;
 mod dom0;
 mod durability;
 pub mod host;
 mod hostile;
 mod life;
+mod migration;
 mod real;
 pub mod rings;
 mod scsi_commands;
