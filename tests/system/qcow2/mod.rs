@@ -2,6 +2,7 @@
 
 mod bitmaps;
 mod containers;
+mod corruption;
 mod crashes;
 mod kinds;
 mod refusals;

@@ -5,12 +5,11 @@ use std::io;
 use std::ops::Range;
 
 use super::Qcow2;
-use super::backlog::{Change, Obsolete};
+use super::backlog::Change;
 use super::entry::{Content, Entry, OWNED};
 use super::image_file::Ticket;
 use super::space::Extent;
 use super::tables::Wait;
-use crate::base::lock;
 use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
 use crate::disk::claims::Claim;
@@ -126,6 +125,7 @@ impl Qcow2 {
         let geometry = self.geometry();
         let bytes = geometry.bytes(&(cluster..cluster + 1));
         let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
+        self.check_entry(old)?;
         let part = window.start.max(bytes.start)..window.end.min(bytes.end);
         // What has its place already may be written by others meanwhile, and is left alone.
         let unit_at = |offset: u64| {
@@ -199,6 +199,10 @@ impl Qcow2 {
     pub(super) fn own_table(&self, offset: u64) -> io::Result<()> {
         let (top, geometry, store) = (self.tables.top(), self.geometry(), &self.file.store);
         let is_owned = || top.has_table(offset) && top.l1_entry(offset) & OWNED != 0;
+        if top.has_table(offset) {
+            let table = top.table(offset)?;
+            self.check_counted(&(table..table + geometry.cluster_size()))?;
+        }
         if is_owned() {
             return Ok(());
         }
@@ -227,9 +231,11 @@ impl Qcow2 {
                     self.give_back(vec![table.clone()]);
                 }
             })?;
+        self.file.metadata.add(extent.clusters);
         top.set_l1_entry(offset, table.start | OWNED);
-        let obsolete = |old: u64| Obsolete { host: old..old + geometry.cluster_size(), users };
-        lock(&self.retired).others.extend(shared.map(obsolete));
+        if let Some(old) = shared {
+            self.retire_table(old..old + geometry.cluster_size(), users);
+        }
         Ok(())
     }
 }

@@ -83,6 +83,7 @@ impl Qcow2 {
         for cluster in geometry.clusters(&whole).filter(|_| !whole.is_empty()) {
             let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
             if self.should_unmap(cluster, old, how)? {
+                self.check_entry(old)?;
                 changes.push(Change { cluster, old, new: Entry::unmapped(geometry) });
             }
         }
@@ -127,19 +128,26 @@ impl Qcow2 {
         while !window.is_empty() {
             let (source, len) =
                 self.find(window.start, window.end - window.start, Wait::IfNeeded)?;
-            let data = &self.file.data;
             match (source, how) {
                 (Source::Zeroes, _) => {}
-                (Source::Stored { offset, is_owned: true, .. }, _) => match how {
-                    Clearing::Discard => data.discard(offset..offset + len)?,
-                    Clearing::Zero { unmap } => data.zero(offset..offset + len, unmap)?,
-                    Clearing::Erase => data.overwrite(offset..offset + len)?,
-                },
+                (Source::Stored { offset, is_owned: true, .. }, _) => {
+                    self.clear_data(offset..offset + len, how)?
+                }
                 (_, Clearing::Discard) => {}
                 _ => self.fill(window.start..window.start + len, &mut Payload::Zeroes)?,
             }
             window.start += len;
         }
         Ok(())
+    }
+
+    /// Clears the bytes `host` of the data store.
+    fn clear_data(&self, host: Range<u64>, how: Clearing) -> io::Result<()> {
+        self.check_data(&host)?;
+        match how {
+            Clearing::Discard => self.file.data.discard(host),
+            Clearing::Zero { unmap } => self.file.data.zero(host, unmap),
+            Clearing::Erase => self.file.data.overwrite(host),
+        }
     }
 }

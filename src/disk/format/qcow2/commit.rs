@@ -73,6 +73,12 @@ impl Qcow2 {
         if has_any { self.commit() } else { Ok(()) }
     }
 
+    /// Has the next commit drop a reference to a `table` that the file no longer points to.
+    pub(super) fn retire_table(&self, table: Range<u64>, users: Range<u64>) {
+        self.file.metadata.remove(self.geometry().clusters(&table));
+        lock(&self.retired).others.push(Obsolete { host: table, users });
+    }
+
     /// Commits if that frees enough clusters, or too many references wait.
     pub(super) fn reclaim_if_worthwhile(&self) -> io::Result<()> {
         let retired = lock(&self.retired);
@@ -87,6 +93,9 @@ impl Qcow2 {
     pub(super) fn commit(&self) -> io::Result<()> {
         let _committing = lock(&self.committing);
         let batch = lock(&self.tables.backlog).batch();
+        if !self.file.is_sound() {
+            self.check_tables_of(&batch.entries)?;
+        }
         if !batch.entries.is_empty() {
             self.file.sync()?;
             point("commit.data_stable");
@@ -98,7 +107,7 @@ impl Qcow2 {
         others.extend(superseded);
         self.file.sync()?;
 
-        if !emptied.is_empty() || !others.is_empty() {
+        if self.file.is_sound() && !(emptied.is_empty() && others.is_empty()) {
             point("commit.freeing");
             others.iter().for_each(|obsolete| self.gate.drain(obsolete.users.clone()));
             let others = others.into_iter().map(|obsolete| obsolete.host).collect();

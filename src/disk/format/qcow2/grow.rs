@@ -4,7 +4,6 @@ use std::io;
 use std::sync::atomic::Ordering;
 
 use super::Qcow2;
-use super::backlog::Obsolete;
 use super::clear::Clearing;
 use super::header::{Header, MAX_L1_BYTES, field};
 use crate::base::points::point;
@@ -74,7 +73,7 @@ impl Qcow2 {
         self.file.patch(field::L1_TABLE, &pointer)?;
         self.tables.top().adopt_l1_table(start, &table);
         if start != old.start {
-            lock(&self.retired).others.push(Obsolete { host: old.clone(), users: 0..0 });
+            self.retire_table(old.clone(), 0..0);
         }
         Ok(())
     }

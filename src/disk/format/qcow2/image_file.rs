@@ -4,6 +4,9 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
+use super::corruption::Corruption;
+use super::header::{Geometry, Header};
+use super::metadata::Metadata;
 use crate::base::lock;
 use crate::disk::Store;
 
@@ -16,6 +19,10 @@ pub struct ImageFile {
     pub store: Arc<dyn Store>,
     /// The same store, unless there is a data file.
     pub data: Arc<dyn Store>,
+    pub geometry: Geometry,
+    /// Empty unless the image is ours to write.
+    pub metadata: Metadata,
+    pub corruption: Corruption,
     syncs_begun: AtomicU64,
     /// The number of the last sync that succeeded.
     last_synced: AtomicU64,
@@ -24,10 +31,13 @@ pub struct ImageFile {
 }
 
 impl ImageFile {
-    pub fn new(store: &Arc<dyn Store>, data: &Arc<dyn Store>) -> Self {
+    pub fn new(store: &Arc<dyn Store>, data: &Arc<dyn Store>, geometry: Geometry) -> Self {
         Self {
             store: Arc::clone(store),
             data: Arc::clone(data),
+            geometry,
+            metadata: Metadata::default(),
+            corruption: Corruption::default(),
             syncs_begun: AtomicU64::new(0),
             last_synced: AtomicU64::new(0),
             syncing: Mutex::default(),
@@ -60,6 +70,12 @@ impl ImageFile {
     /// Makes every write that has ended stable.
     pub fn sync(&self) -> io::Result<()> {
         self.make_stable(self.ticket())
+    }
+
+    /// Reads the header, which other threads may be patching.
+    pub fn header(&self) -> io::Result<Header> {
+        let _patching = lock(&self.patching);
+        Header::read(&*self.store)
     }
 
     /// Changes a few bytes of a sector that other threads may be changing too.

@@ -1,9 +1,11 @@
 //! qcow2 images, from the specification. `docs/qcow2.md` explains the design.
 //!
 //! A thread that needs several locks takes them in this order: the bitmaps, a claim, a table's
-//! claim, the commit, the gate, the space or a slice, and last the backlog or the retired.
+//! claim, the commit, the gate, the space or a slice, and last the backlog, the retired or the
+//! metadata.
 
 mod allocate;
+mod audit;
 mod backlog;
 mod bitmaps;
 mod chain;
@@ -11,6 +13,7 @@ mod changes;
 mod clear;
 mod commit;
 mod compressed;
+mod corruption;
 mod create;
 mod entry;
 mod flatten;
@@ -20,6 +23,7 @@ mod image_file;
 mod journal;
 mod layer;
 mod lookup;
+mod metadata;
 mod names;
 mod pin;
 mod refcounts;
@@ -100,6 +104,7 @@ impl Qcow2 {
             file: Arc::new(ImageFile::new(
                 &chain.stores[0],
                 &chain.stores[chain.layers[0].data_store],
+                chain.layers[0].geometry,
             )),
             unpacked: Unpacked::new(&chain),
             tables: Tables::new(chain),
@@ -153,6 +158,11 @@ impl Qcow2 {
 
     fn load_space(&self, header: &Header) -> io::Result<()> {
         *lock(&self.space) = Some(Space::new(Refcounts::load(&self.file, header)?)?);
+        self.file.metadata.load(&*self.file.store, header)?;
+        self.file.reset_corruption();
+        if header.incompatible & DIRTY != 0 && !self.file.is_sound() {
+            fail!("{}", repair::TOO_DAMAGED);
+        }
         self.with_space(
             |space| if header.incompatible & DIRTY == 0 { space.check(header) } else { Ok(()) },
         )
@@ -172,8 +182,33 @@ impl Qcow2 {
     }
 
     fn change(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
-        self.note_change(&range)?;
-        self.clear(range, how)
+        self.unless_corrupt(|| {
+            self.note_change(&range)?;
+            self.clear(range, how)
+        })
+    }
+
+    fn transfer_in_place(&self, operation: &mut Operation) -> io::Result<Progress> {
+        let write = operation.action == Action::Write;
+        if write {
+            self.note_change(&operation.rest())?;
+        }
+        while operation.buffers.remaining() > 0 {
+            let offset = operation.position();
+            let len = operation.buffers.remaining().min(gate::left_in_stripe(offset)) as u64;
+            let _pass = self.gate.share(offset);
+            if !write {
+                self.read(&mut operation.buffers, offset..offset + len)?;
+            } else if let Some(Range { start, end }) =
+                self.find_owned(offset, len, Wait::IfNeeded)?
+            {
+                self.check_data(&(start..end))?;
+                self.file.data.write(&mut operation.buffers, start, (end - start) as usize)?;
+            } else {
+                return Ok(Progress::NeedsAllocation);
+            }
+        }
+        Ok(Progress::Done)
     }
 }
 
@@ -232,7 +267,10 @@ impl Format for Qcow2 {
         if write {
             return match self.find_owned(offset, len, Wait::Never) {
                 Ok(None) => Place::Unallocated,
-                Ok(Some(host)) if self.try_note_change(&(offset..offset + len)) => {
+                Ok(Some(host))
+                    if self.is_surely_data(&host)
+                        && self.try_note_change(&(offset..offset + len)) =>
+                {
                     let (store, len) =
                         (self.tables.top().data_store, (host.end - host.start) as usize);
                     Place::Stored { store, offset: host.start, len, pass }
@@ -250,25 +288,10 @@ impl Format for Qcow2 {
     }
 
     fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
-        let write = operation.action == Action::Write;
-        if write {
-            self.note_change(&operation.rest())?;
+        match operation.action {
+            Action::Write => self.unless_corrupt(|| self.transfer_in_place(operation)),
+            _ => self.transfer_in_place(operation),
         }
-        while operation.buffers.remaining() > 0 {
-            let offset = operation.position();
-            let len = operation.buffers.remaining().min(gate::left_in_stripe(offset)) as u64;
-            let _pass = self.gate.share(offset);
-            if !write {
-                self.read(&mut operation.buffers, offset..offset + len)?;
-            } else if let Some(Range { start, end }) =
-                self.find_owned(offset, len, Wait::IfNeeded)?
-            {
-                self.file.data.write(&mut operation.buffers, start, (end - start) as usize)?;
-            } else {
-                return Ok(Progress::NeedsAllocation);
-            }
-        }
-        Ok(Progress::Done)
     }
 
     fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
@@ -289,7 +312,7 @@ impl Format for Qcow2 {
 
     fn allocate(&self, write: &mut Operation) -> io::Result<()> {
         let range = write.rest();
-        self.write_allocating(&mut write.buffers, range)
+        self.unless_corrupt(|| self.write_allocating(&mut write.buffers, range))
     }
 
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
@@ -309,7 +332,7 @@ impl Format for Qcow2 {
     }
 
     fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
-        if wanted > known { self.grow_to(wanted) } else { Ok(()) }
+        if wanted > known { self.unless_corrupt(|| self.grow_to(wanted)) } else { Ok(()) }
     }
 
     fn reload(&self) -> io::Result<()> {
@@ -356,16 +379,23 @@ impl Format for Qcow2 {
     }
 
     fn absorb(&self, range: Range<u64>) -> io::Result<u64> {
-        self.absorb_first_part(range)
+        self.unless_corrupt(|| self.absorb_first_part(range))
     }
 
     fn drop_base(&self) -> io::Result<()> {
-        self.forget_base()
+        self.unless_corrupt(|| self.forget_base())
     }
 
     fn tidy(&self) -> io::Result<()> {
-        self.store_bitmaps()?;
-        self.commit()?;
-        self.with_space(Space::tidy)
+        let tidy = || {
+            self.store_bitmaps()?;
+            self.commit()?;
+            self.with_space(Space::tidy)
+        };
+        match self.file.is_sound().then(tidy) {
+            Some(result) if self.file.is_sound() => result,
+            // A corrupt image is left as it is, for whoever repairs it.
+            _ => self.commit(),
+        }
     }
 }

@@ -129,9 +129,9 @@ impl Refcounts {
         store.grow(length)
     }
 
-    /// Counts `wanted` clusters as used, after the blocks and any new table that this takes. All
-    /// these start at the cluster `start`, and must be free. Returns the first of the wanted ones,
-    /// and the old table if it must now be freed.
+    /// Counts `wanted` clusters as used by a table, after the blocks and any new table of counts
+    /// that this takes. All these start at the cluster `start`, and must be free. Returns the first
+    /// of the wanted ones, and the old table of counts if it must now be freed.
     pub fn extend(&mut self, start: u64, wanted: u64) -> io::Result<(u64, Option<Range<u64>>)> {
         let (cluster_size, per_block) = (self.geometry.cluster_size(), self.per_block());
         let (mut overhead, mut missing, mut table_clusters) = (0, Vec::new(), 0);
@@ -155,6 +155,10 @@ impl Refcounts {
             }
         }
         let first_wanted = start + overhead;
+        self.file.check_free(start..first_wanted + wanted)?;
+        for index in &missing {
+            self.file.check_free(index * per_block..(index + 1) * per_block)?;
+        }
         self.make_room(first_wanted + wanted)?;
         let blocks = start..start + missing.len() as u64;
         self.file.store.overwrite(self.geometry.bytes(&blocks))?;
@@ -179,8 +183,12 @@ impl Refcounts {
             self.file
                 .switch(self.place.start + 8 * index, &(start * cluster_size).to_be_bytes())?;
         }
-        let old = std::mem::replace(self, new).place;
-        Ok((first_wanted, Some(old).filter(|_| table_clusters > 0)))
+        let old = Some(std::mem::replace(self, new).place).filter(|_| table_clusters > 0);
+        self.file.metadata.add(start..first_wanted + wanted);
+        if let Some(old) = &old {
+            self.file.metadata.remove(geometry.clusters(old));
+        }
+        Ok((first_wanted, old))
     }
 }
 

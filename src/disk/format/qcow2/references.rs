@@ -6,7 +6,7 @@ use std::io;
 use std::ops::Range;
 
 use super::bitmaps::read_directory;
-use super::entry::{Entry, OFFSET};
+use super::entry::{Entry, OFFSET, OWNED};
 use super::header::{Header, MAX_L1_BYTES, number, read_table};
 use crate::disk::Store;
 
@@ -33,9 +33,9 @@ pub fn walk(
     header: &Header,
     visit: &mut dyn FnMut(Range<u64>, u32),
 ) -> io::Result<Damage> {
-    let table_budget = file.length().min(MAX_FURTHER_TABLE_BYTES);
-    let mut walk = Walk { file, header, visit, table_budget, damage: None };
+    let mut walk = Walk::new(file, header, visit);
     let mut l2_tables = walk.count_metadata()?;
+    l2_tables.iter_mut().for_each(|entry| *entry &= OFFSET);
     // Snapshots share most of their L2 tables, and each is read once.
     l2_tables.sort_unstable();
     for users in l2_tables.chunk_by(u64::eq) {
@@ -44,7 +44,26 @@ pub fn walk(
     Ok(walk.damage)
 }
 
-impl Walk<'_> {
+/// The same for all but the L2 tables and the data. Returns the L1 entries that point to a table,
+/// of which only the disk's own can be `OWNED`.
+pub fn walk_metadata(
+    file: &dyn Store,
+    header: &Header,
+    visit: &mut dyn FnMut(Range<u64>, u32),
+) -> io::Result<Vec<u64>> {
+    Walk::new(file, header, visit).count_metadata()
+}
+
+impl<'w> Walk<'w> {
+    fn new(
+        file: &'w dyn Store,
+        header: &'w Header,
+        visit: &'w mut dyn FnMut(Range<u64>, u32),
+    ) -> Self {
+        let table_budget = file.length().min(MAX_FURTHER_TABLE_BYTES);
+        Self { file, header, visit, table_budget, damage: None }
+    }
+
     fn note(&mut self, damaged: &'static str) {
         self.damage.get_or_insert(damaged);
     }
@@ -58,7 +77,6 @@ impl Walk<'_> {
         }
     }
 
-    /// Counts all but the L2 tables and the data. Returns where each L1 entry points.
     fn count_metadata(&mut self) -> io::Result<Vec<u64>> {
         let Header { reftable, l1_table, .. } = self.header;
         self.count(&(0..1), 1);
@@ -70,10 +88,10 @@ impl Walk<'_> {
                 self.count_with_pointees(&bitmap.table)?;
             }
         }
-        let mut l2_tables = self.pointers(l1_table)?;
+        let mut l2_tables = self.pointers(l1_table, OFFSET | OWNED)?;
         for l1_table in self.snapshots()? {
             if self.affords(&l1_table) {
-                l2_tables.extend(self.pointers(&l1_table)?);
+                l2_tables.extend(self.pointers(&l1_table, OFFSET)?);
             }
         }
         Ok(l2_tables)
@@ -88,15 +106,17 @@ impl Walk<'_> {
         left.is_some()
     }
 
-    /// Counts `table`, and returns the offsets in it.
-    fn pointers(&mut self, table: &Range<u64>) -> io::Result<Vec<u64>> {
+    /// Counts `table`, and returns the `bits` of each entry that points somewhere.
+    fn pointers(&mut self, table: &Range<u64>, bits: u64) -> io::Result<Vec<u64>> {
         self.count(table, 1);
-        let offsets = read_table(self.file, table)?.into_iter().map(|entry| entry & OFFSET);
-        Ok(offsets.filter(|offset| *offset != 0).collect())
+        let entries = read_table(self.file, table)?.into_iter();
+        Ok(entries.filter(|entry| entry & OFFSET != 0).map(|entry| entry & bits).collect())
     }
 
     fn count_with_pointees(&mut self, table: &Range<u64>) -> io::Result<()> {
-        self.pointers(table)?.into_iter().for_each(|offset| self.count(&(offset..offset + 1), 1));
+        for offset in self.pointers(table, OFFSET)? {
+            self.count(&(offset..offset + 1), 1);
+        }
         Ok(())
     }
 

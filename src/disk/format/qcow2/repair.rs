@@ -14,6 +14,9 @@ use crate::base::fail;
 const WINDOW: u64 = 1 << 22;
 const MAX_WINDOWS: u64 = 64;
 
+pub const TOO_DAMAGED: &str =
+    "it is marked dirty, and damaged; repair it with `qemu-img check -r all IMAGE`";
+
 /// Returns how many counts were wrong.
 pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
     let file = &refcounts.file;
@@ -42,7 +45,7 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
         }
         let most = u64::MAX >> (64 - header.geometry.refcount_bits);
         if !is_covered || counts.iter().any(|count| u64::from(*count) > most) {
-            fail!("it is marked dirty, and damaged; repair it with `qemu-img check -r all IMAGE`");
+            fail!("{TOO_DAMAGED}");
         }
         refcounts.update(window, |cluster, old| {
             let count = counts[(cluster - start) as usize].into();

@@ -6,6 +6,7 @@
 use std::io;
 use std::ops::Range;
 
+use super::audit;
 use super::header::{Header, damaged};
 use super::image_file::Ticket;
 use super::refcounts::Refcounts;
@@ -38,6 +39,9 @@ pub struct Space {
     first_free: u64,
     /// No cluster from this one on is in use, but for the reserve.
     end: u64,
+    /// A cluster before this one may be in use though it has no count: the store had it when we
+    /// came. Zero once an audit has shown otherwise.
+    unaudited_end: u64,
     has_changed: bool,
 }
 
@@ -45,6 +49,11 @@ impl Space {
     pub fn new(refcounts: Refcounts) -> io::Result<Self> {
         Ok(Self {
             end: refcounts.end()?,
+            unaudited_end: refcounts
+                .file
+                .store
+                .length()
+                .div_ceil(refcounts.geometry.cluster_size()),
             refcounts,
             reserve: Extent::default(),
             appetite: 0,
@@ -87,7 +96,18 @@ impl Space {
         Ok(self.extend(self.end, count)? << self.refcounts.geometry.cluster_bits)
     }
 
+    /// Comes before the clusters from `first` on are used or cut off because they have no count.
+    fn audit_from(&mut self, first: u64) -> io::Result<()> {
+        self.refcounts.file.check_sound()?;
+        if first < self.unaudited_end && audit::is_quick(&self.refcounts, self.end) {
+            audit::audit(&self.refcounts, self.end, self.unaudited_end)?;
+            self.unaudited_end = 0;
+        }
+        Ok(())
+    }
+
     fn extend(&mut self, start: u64, count: u64) -> io::Result<u64> {
+        self.audit_from(start)?;
         let (first, old_table) = self.refcounts.extend(start, count)?;
         (self.end, self.has_changed) = (self.end.max(first + count), true);
         self.release(Vec::from_iter(old_table), false)?;
@@ -100,6 +120,8 @@ impl Space {
         let most = if can_grow { MAX_RESERVE } else { MAX_DEVICE_RESERVE } >> geometry.cluster_bits;
         // The search may move the table of counts, and freeing the old one resets the appetite.
         let mut clusters = self.find_free()?;
+        self.refcounts.file.check_free(clusters.clone())?;
+        self.audit_from(clusters.start)?;
         self.appetite = (2 * self.appetite).max(16).min(most).max(wanted);
         clusters.end = clusters.end.min(clusters.start + self.appetite);
 
@@ -163,7 +185,7 @@ impl Space {
     /// Returns the runs that have become free, in order.
     fn lower_counts(&mut self, mut references: Vec<Range<u64>>) -> io::Result<Vec<Range<u64>>> {
         references.sort_unstable_by_key(|clusters| clusters.start);
-        let mut freed = Vec::new();
+        let (mut freed, mut refusal) = (Vec::new(), Ok(()));
         let mut rest = &references[..];
         while let Some(first) = rest.first() {
             // Compressed clusters come in thousands, and share their neighbours' counts.
@@ -176,18 +198,20 @@ impl Space {
             }
             self.has_changed = true;
             self.refcounts.update(span.clone(), |cluster, count| {
-                // The header is never free, whatever a damaged entry says.
-                let left = count
-                    .saturating_sub(drops[(cluster - span.start) as usize])
-                    .max((cluster == 0).into());
+                let left = count.saturating_sub(drops[(cluster - span.start) as usize]);
                 if left == 0 && count > 0 {
+                    // A table that snapshots still share may have been counted too low.
+                    if let Err(error) = self.refcounts.file.check_free(cluster..cluster + 1) {
+                        refusal = Err(error);
+                        return count;
+                    }
                     self.first_free = self.first_free.min(cluster);
                     add_to_runs(&mut freed, cluster..cluster + 1);
                 }
                 left
             })?;
         }
-        Ok(freed)
+        refusal.map(|()| freed)
     }
 
     pub fn return_reserve(&mut self) -> io::Result<()> {
@@ -201,13 +225,20 @@ impl Space {
         self.return_reserve()?;
         let store = &self.refcounts.file.store;
         if self.has_changed && store.traits().can_grow && store.truncated_at().is_none() {
-            self.end = self.refcounts.end()?;
-            if self.highest_offset() < store.length() {
-                store.shrink(self.highest_offset())?;
-            }
+            self.cut_free_end()?;
         }
         self.has_changed = false;
         Ok(())
+    }
+
+    /// Cuts off only what is known to be free. What we have freed is a hole already.
+    fn cut_free_end(&mut self) -> io::Result<()> {
+        self.end = self.refcounts.end()?;
+        self.audit_from(self.end)?;
+        let Refcounts { file, geometry, .. } = &self.refcounts;
+        file.check_free(self.end..file.store.length().div_ceil(geometry.cluster_size()))?;
+        let length = self.end.max(self.unaudited_end) << geometry.cluster_bits;
+        if length < file.store.length() { file.store.shrink(length) } else { Ok(()) }
     }
 }
 

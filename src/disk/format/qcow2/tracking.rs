@@ -9,7 +9,6 @@ use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 
 use super::Qcow2;
-use super::backlog::Obsolete;
 use super::bitmaps::{Bitmap, IN_USE, MAX_TABLE_BYTES, read_directory};
 use super::changes::Changes;
 use super::entry::OFFSET;
@@ -69,7 +68,9 @@ impl Qcow2 {
         }
         for bitmap in read_directory(&*self.file.store, &header)?.1 {
             if bitmap.flags & IN_USE == 0 && (bitmap.is_enabled() || growing_to.is_some()) {
-                self.file.patch(bitmap.entry + 15, &[bitmap.flags | IN_USE])?;
+                let flags = bitmap.entry + 15;
+                self.file.check_uncontested(self.geometry().clusters(&(flags..flags + 1)))?;
+                self.file.patch(flags, &[bitmap.flags | IN_USE])?;
                 ours.extend(bitmap.is_understood.then_some(bitmap));
             }
         }
@@ -135,7 +136,7 @@ impl Qcow2 {
         // These fields may lie in two sectors, and a length must never overstate its table.
         if start != old.start {
             self.file.switch(bitmap.entry, &start.to_be_bytes())?;
-            lock(&self.retired).others.push(Obsolete { host: old.clone(), users: 0..0 });
+            self.retire_table(old.clone(), 0..0);
         }
         bitmap.table = start..start + len;
         self.file.switch(bitmap.entry + 8, &(table.len() as u32).to_be_bytes())?;
@@ -147,7 +148,9 @@ impl Qcow2 {
         let (geometry, store) = (self.geometry(), &self.file.store);
         let mut bytes = vec![0; geometry.cluster_size() as usize];
         if offset == 0 {
-            offset = geometry.bytes(&self.with_space(|space| space.take(1))?.clusters).start;
+            let clusters = self.with_space(|space| space.take(1))?.clusters;
+            offset = geometry.bytes(&clusters).start;
+            self.file.metadata.add(clusters);
         } else {
             geometry.table(offset, 1).ok_or_else(|| damaged("the table of a bitmap"))?;
             store.read_into(offset, &mut bytes)?;
