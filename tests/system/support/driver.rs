@@ -163,7 +163,11 @@ impl Driver {
 
     /// Connects, and tells the backend nothing yet of features, memory or rings.
     pub fn connect(stream: UnixStream, setup: Setup) -> Self {
-        let (frontend, offered) = handshake(&stream).unwrap();
+        Self::try_connect(stream, setup).unwrap()
+    }
+
+    pub fn try_connect(stream: UnixStream, setup: Setup) -> vhost::Result<Self> {
+        let (frontend, offered) = handshake(&stream)?;
         let features = offered & !setup.declined & !feature::LOG_ALL;
         let mut memory = Memory::new(setup.memory);
         let new_queue = |_| {
@@ -175,7 +179,7 @@ impl Driver {
             )
         };
         let queues = (0..setup.queues).map(new_queue).collect();
-        Self {
+        Ok(Self {
             frontend,
             stream,
             memory,
@@ -184,7 +188,7 @@ impl Driver {
             inflight: None,
             setup,
             pending: HashMap::new(),
-        }
+        })
     }
 
     /// Sends the features, the inflight region and the memory.

@@ -1,0 +1,88 @@
+//! Plain work, a full filesystem, resizing and flattening.
+
+use std::time::Duration;
+
+use super::{Step, choose};
+use crate::life::lifetime::{Life, Outcome};
+use crate::life::model::SECTOR;
+use crate::life::plan::{Plan, Store, pick};
+use crate::support::{KIB, MIB};
+
+pub const WORK: Step = Step::new("work", 5, work).reaching(&["write.", "commit."]);
+
+pub const STEPS: &[Step] = &[
+    WORK,
+    Step::new("a full filesystem", 2, run_out_of_space).only_if(|plan| plan.store == Store::File),
+    Step::new("resize", 4, resize).job().reaching(&["resize."]).only_if(can_grow),
+    Step::new("flatten", 4, flatten)
+        .job()
+        .reaching(&["flatten."])
+        .only_if(|it| it.base().is_some()),
+];
+
+fn work(life: &mut Life) -> Outcome {
+    let requests = life.rng.u64(30..90);
+    life.work(requests)?;
+    if life.once_in(2) { life.flush() } else { Ok(()) }
+}
+
+fn run_out_of_space(life: &mut Life) -> Outcome {
+    let tries_a_job = life.once_in(2);
+    // With `--on-enospc wait` no request of the guest's may fail.
+    life.guest.state().is_short_of_space = !life.plan.waits_for_space;
+    let filler = life.storage.fill(pick(&mut life.rng, &[(2, 0), (1, 64 * KIB), (1, MIB)]));
+    life.tell("the filesystem is full");
+    life.is_full = true;
+    std::thread::sleep(Duration::from_millis(40));
+    let outcome = if tries_a_job { (choose(life, |step| step.is_job).run)(life) } else { Ok(()) };
+    life.is_full = false;
+    drop(filler);
+    life.tell("there is space again");
+    outcome?;
+    life.rest()?;
+    life.guest.state().is_short_of_space = false;
+    life.work(10)
+}
+
+fn can_grow(plan: &Plan) -> bool {
+    plan.qcow2.is_some() || plan.store != Store::Nbd
+}
+
+fn resize(life: &mut Life) -> Outcome {
+    let old = (life.guest.state().model.len() * SECTOR) as u64;
+    let size = old + pick(&mut life.rng, &[(1, 512), (2, 100 * KIB), (3, 512 * KIB), (1, 2 * MIB)]);
+    life.copies.next_size = Some(size);
+    let is_a_device = life.plan.store == Store::LoopDevice && life.plan.qcow2.is_none();
+    if is_a_device {
+        life.storage.extend_device(size);
+    }
+    let argument = if is_a_device { String::new() } else { size.to_string() };
+    if let Some(result) = life.run_job(&format!("resize disk {argument}")).result {
+        assert_eq!(result["size"], size);
+        life.guest.state().model.grow(size as usize / SECTOR);
+        life.copies.next_size = None;
+    } else {
+        life.unfinished = Some(format!("resize disk {argument}"));
+    }
+    life.undisturbed()
+}
+
+fn flatten(life: &mut Life) -> Outcome {
+    if life.run_job("flatten disk").result.is_none() {
+        life.unfinished = Some("flatten disk".to_owned());
+    } else if life.once_in(2) {
+        life.tell("the base is deleted");
+        life.storage.remove_base();
+    }
+    life.undisturbed()
+}
+
+/// The daemon may still be at a job whose `vblkctl` was killed, so that is run again to its end.
+pub fn finish_what_was_cut_short(life: &mut Life) -> Outcome {
+    if let Some(command) = life.unfinished.take()
+        && life.run_job(&command).result.is_none()
+    {
+        life.unfinished = Some(command);
+    }
+    life.settle_size()
+}
