@@ -101,6 +101,49 @@ fn offer_a_new_disk(release: released::Release) {
 }
 
 #[test]
+fn a_chain_that_0_2_0_began_is_not_extended() {
+    require_released!();
+    for (is_clean, reboots) in [(true, true), (true, false), (false, false)] {
+        let site = Site::new();
+        let old = released::V0_2.start(&site, "--create 1M");
+        let mut backup = site.command(released::V0_2.program("vblkctl"));
+        backup.args(["backup", "disk", "b"]);
+        succeed(&mut backup);
+        assert_mentions(&succeed(&mut backup), &["incremental"]);
+        if is_clean {
+            old.stop()
+        } else {
+            old.kill()
+        }
+        if reboots {
+            site.run("rm -r run");
+        }
+        let _new = site.start("");
+        let first = site.ask("backup disk b");
+        assert_eq!(first["kind"], "full");
+        assert_mentions(first["reason"].as_str().unwrap(), &["0.2.0"]);
+        assert_eq!(site.ask("backup disk b")["kind"], "incremental");
+    }
+}
+
+#[test]
+fn a_backup_waits_for_the_journal_of_a_killed_0_2_0() {
+    require_released!();
+    require_program!("qemu-io");
+    let (site, flags) = (Site::new(), "--create 1M --format qcow2");
+    let old = released::V0_2.start(&site, flags);
+    let mut driver = site.connect(Setup::default());
+    driver.ok(&Req::write(0, &[7; 512]));
+    old.kill();
+    let _new = site.start(flags);
+    assert_eq!(site.ask("stats disk")["state"], "recovering");
+    assert_mentions(&complaint(&mut site.vblkctl("backup disk b")), &["guest"]);
+    driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
+    let backup = site.ask("backup disk b");
+    site.run(&format!("qemu-io -r -c 'read -P 7 0 512' {}", backup["path"]));
+}
+
+#[test]
 fn a_qcow2_image_that_the_old_daemon_shortens_as_it_stops_still_grows() {
     require_program!("qemu-img");
     for flags in ["", "--incoming"] {

@@ -64,6 +64,7 @@ fn all() -> impl Iterator<Item = &'static Step> {
 pub fn can_reach(plan: &Plan, point: &str) -> bool {
     assert!(all().any(|step| step.can_reach(point)), "no step says that it reaches {point}");
     let has_the_code = match point.split('.').next().unwrap() {
+        _ if point == "write.admitted" => true,
         "write" | "resize" => plan.qcow2.is_some(),
         "commit" | "recover" => plan.has_journal(),
         _ => true,
