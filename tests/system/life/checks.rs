@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 
 use super::habit::{Kind, Request};
 use super::lifetime::{Life, Outcome};
-use super::model::{Loss, SECTOR, Time, Word};
+use super::model::{Loss, Time, Word};
 use super::storage::restore;
 
 /// The folder is on the image's filesystem, so that it too fills up and loses power.
@@ -28,8 +28,6 @@ pub struct Copies {
     pub excuse: Option<&'static str>,
     /// Whether the last backup was made by a release whose increments may be wrong.
     pub is_chain_suspect: bool,
-    /// The size that a resize was asked for, until it is known whether the disk has it.
-    pub next_size: Option<u64>,
 }
 
 impl Copies {
@@ -60,17 +58,6 @@ impl Life<'_> {
             self.guest.state().script.push_back(Request { kind: Kind::Flush, sectors: 0..0 });
         }
         self.rest()
-    }
-
-    /// Learns how far a resize has come. The disk has its old size or its new one.
-    pub fn settle_size(&mut self) -> Outcome {
-        let Some(new) = self.copies.next_size else { return Ok(()) };
-        let size = self.status()?["size"].as_u64().unwrap();
-        let model = &mut self.guest.state().model;
-        assert!([(model.len() * SECTOR) as u64, new].contains(&size), "the size is {size}");
-        model.grow(size as usize / SECTOR);
-        self.copies.next_size = None;
-        Ok(())
     }
 
     /// Notes a copy that must be of one of the `instants`.
@@ -111,7 +98,6 @@ impl Life<'_> {
 
     /// What comes after each step. No trap may be set.
     pub fn check(&mut self) {
-        self.settle_size().unwrap();
         self.read_disk().unwrap();
         self.guest.state().is_short_of_space = false;
         if self.once_in(4) {

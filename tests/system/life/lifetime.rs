@@ -40,8 +40,8 @@ pub struct Life<'w> {
     pub guest_returns: Option<Instant>,
     /// Whether the filesystem is full.
     pub is_full: bool,
-    /// The arguments of a job that has failed, and is to be run again.
-    pub unfinished: Option<String>,
+    /// A job that has failed, and is to be run again.
+    pub unfinished: Option<steps::Unfinished>,
     pub copies: Copies,
     /// Each host's daemon, with its helper processes.
     daemons: [Option<(Daemon, Vec<OwnedFd>)>; 2],

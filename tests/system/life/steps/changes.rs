@@ -20,6 +20,12 @@ pub const STEPS: &[Step] = &[
         .only_if(|it| it.base().is_some()),
 ];
 
+#[derive(Clone, Copy)]
+pub enum Unfinished {
+    Resize(u64),
+    Flatten,
+}
+
 fn work(life: &mut Life) -> Outcome {
     let requests = life.rng.u64(30..90);
     life.work(requests)?;
@@ -51,25 +57,43 @@ fn can_grow(plan: &Plan) -> bool {
 fn resize(life: &mut Life) -> Outcome {
     let old = (life.guest.state().model.len() * SECTOR) as u64;
     let size = old + pick(&mut life.rng, &[(1, 512), (2, 100 * KIB), (3, 512 * KIB), (1, 2 * MIB)]);
-    life.copies.next_size = Some(size);
-    let is_a_device = life.plan.store == Store::LoopDevice && life.plan.qcow2.is_none();
-    if is_a_device {
+    if is_a_device(&life.plan) {
         life.storage.extend_device(size);
     }
-    let argument = if is_a_device { String::new() } else { size.to_string() };
-    if let Some(result) = life.run_job(&format!("resize disk {argument}")).result {
-        assert_eq!(result["size"], size);
-        life.guest.state().model.grow(size as usize / SECTOR);
-        life.copies.next_size = None;
-    } else {
-        life.unfinished = Some(format!("resize disk {argument}"));
+    resize_to(life, size)
+}
+
+/// Whether the disk has the size of a block device, which the daemon can only pick up.
+fn is_a_device(plan: &Plan) -> bool {
+    plan.store == Store::LoopDevice && plan.qcow2.is_none()
+}
+
+fn resize_to(life: &mut Life, size: u64) -> Outcome {
+    let argument = if is_a_device(&life.plan) { String::new() } else { size.to_string() };
+    match life.run_job(&format!("resize disk {argument}")).result {
+        Some(result) => {
+            assert_eq!(result["size"], size);
+            life.guest.state().model.grow(size as usize / SECTOR);
+        }
+        None => life.unfinished = Some(Unfinished::Resize(size)),
     }
     life.undisturbed()
 }
 
+/// After a resize that was cut short, a new daemon has the old size or the new one.
+pub fn learn_the_size(life: &mut Life) -> Outcome {
+    if let Some(Unfinished::Resize(new)) = life.unfinished {
+        let size = life.status()?["size"].as_u64().unwrap();
+        let model = &mut life.guest.state().model;
+        assert!([(model.len() * SECTOR) as u64, new].contains(&size), "the size is {size}");
+        model.grow(size as usize / SECTOR);
+    }
+    Ok(())
+}
+
 fn flatten(life: &mut Life) -> Outcome {
     if life.run_job("flatten disk").result.is_none() {
-        life.unfinished = Some("flatten disk".to_owned());
+        life.unfinished = Some(Unfinished::Flatten);
     } else if life.once_in(2) {
         life.tell("the base is deleted");
         life.storage.remove_base();
@@ -79,10 +103,9 @@ fn flatten(life: &mut Life) -> Outcome {
 
 /// The daemon may still be at a job whose `vblkctl` was killed, so that is run again to its end.
 pub fn finish_what_was_cut_short(life: &mut Life) -> Outcome {
-    if let Some(command) = life.unfinished.take()
-        && life.run_job(&command).result.is_none()
-    {
-        life.unfinished = Some(command);
+    match life.unfinished.take() {
+        Some(Unfinished::Resize(size)) => resize_to(life, size),
+        Some(Unfinished::Flatten) => flatten(life),
+        None => Ok(()),
     }
-    life.settle_size()
 }

@@ -83,7 +83,7 @@ fn try_a_job(life: &mut Life) -> Outcome {
 
 fn keep_the_guest_waiting(life: &mut Life) -> Outcome {
     life.start_daemon(life.here, "")?;
-    life.settle_size()?;
+    changes::learn_the_size(life)?;
     // Now and then it is so late that a job gives up.
     let delay = pick(&mut life.rng, &[(100, 150), (1, 20_000)]);
     life.guest_returns = Some(Instant::now() + Duration::from_millis(delay));
@@ -102,7 +102,7 @@ fn outlive_the_guest(life: &mut Life) -> Outcome {
     if !daemon_comes_first {
         life.start_daemon(life.here, "")?;
     }
-    life.settle_size()?;
+    changes::learn_the_size(life)?;
     if life.once_in(3) {
         try_a_job(life)?;
     }
@@ -128,7 +128,7 @@ fn cut_power(life: &mut Life) -> Outcome {
     life.copies.excuse("a power cut");
     life.restore_backups();
     life.start_daemon(life.here, "")?;
-    life.settle_size()?;
+    changes::learn_the_size(life)?;
     life.boot()
 }
 

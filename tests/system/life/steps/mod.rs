@@ -16,6 +16,7 @@ use super::habit::Habit;
 use super::lifetime::{Killed, Life, Outcome};
 use super::plan::{Plan, pick};
 use super::trap::{CTL, Fate, Trap};
+pub use changes::Unfinished;
 
 /// How many steps a life has, besides those that aim at its point.
 const RANDOM_STEPS: usize = 5;
@@ -125,6 +126,7 @@ fn follow_up(life: &mut Life, has_sprung: bool) -> Outcome {
         copies::back_up_a_quiet_disk(life)?;
         if life.once_in(3) {
             crashes::kill(life)?;
+            changes::finish_what_was_cut_short(life)?;
             copies::back_up_a_quiet_disk(life)?;
         }
     }
