@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
+use super::options::Switch;
 use super::sandbox::Sandbox;
 use super::{Options, choose_engine, endpoint, image, invocation};
 use crate::base::text::printable;
@@ -56,13 +57,14 @@ pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
 
 fn try_out(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
     options.limits().applied_to(Default::default())?;
-    let sandbox = Sandbox::new(false, options.user.as_deref())?;
+    let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     endpoint::check_settings(options)?;
     if options.xen {
         Xenstore::connect()?;
         hypervisor()?;
     }
-    choose_engine(options.engine, &sandbox)?;
+    // Only helpers are confined here. A source of rings for a sandbox would change this process.
+    choose_engine(options.engine, &Sandbox::new(false, None)?)?;
     image::inspect(options, &sandbox)
 }
 

@@ -1,8 +1,10 @@
 //! Stores on the network, against real servers.
 
 mod flatten;
+mod helpers;
 mod http;
 mod nbd;
+mod nbd_mishaps;
 mod rbd;
 mod rbd_shared;
 

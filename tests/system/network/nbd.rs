@@ -11,12 +11,12 @@ use crate::support::driver::Resume;
 use crate::support::servers::Process;
 use crate::support::*;
 
-const EXPORT: &str = "--blk-file nbd+unix:///?socket=nbd.sock";
+pub const EXPORT: &str = "--blk-file nbd+unix:///?socket=nbd.sock";
 /// A server that loses all that was not flushed when it is killed.
 const FORGETFUL: &str =
     "--filter=log --filter=cache file file=disk.img cache=writeback logfile=log";
 
-fn nbdkit(site: &Site, arguments: &str) -> Process {
+pub fn nbdkit(site: &Site, arguments: &str) -> Process {
     Process::nbd(site, &format!("nbdkit -f -U $PWD/nbd.sock {arguments}"))
 }
 

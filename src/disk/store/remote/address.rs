@@ -8,8 +8,8 @@ use percent_encoding::percent_decode_str;
 use crate::base::fail;
 
 const NBD_PORT: &str = "10809";
-const SCHEMES: [&str; 8] =
-    ["rbd:", "nbd:", "nbd+", "nbds:", "nbds+", "http://", "https://", "ftp://"];
+/// How names start that are no paths, beside `SCHEME://`. Those that we refuse may have secrets too.
+const PREFIXES: [&str; 6] = ["rbd:", "nbd:", "nbd+", "nbds:", "nbds+", "json:"];
 /// The options of an RBD name that are safe to show.
 const PUBLIC_OPTIONS: [&str; 5] = ["id", "conf", "keyring", "mon_host", "auth_supported"];
 
@@ -58,9 +58,14 @@ pub enum NbdServer {
 impl Address {
     /// What `name` stands for, unless it is a local path. A file of that very name wins.
     pub fn of(name: &Path) -> io::Result<Option<Self>> {
-        let is_remote = |text: &&str| SCHEMES.iter().any(|scheme| text.starts_with(scheme));
-        let text = name.to_str().filter(is_remote).filter(|_| name.symlink_metadata().is_err());
-        text.map(Self::parse).transpose()
+        let text = name.to_string_lossy();
+        if !has_scheme(&text) || name.symlink_metadata().is_ok() {
+            return Ok(None);
+        }
+        if name.to_str().is_none() {
+            fail!("the name is not UTF-8");
+        }
+        Self::parse(&text).map(Some)
     }
 
     /// Reads a name that is no local path.
@@ -69,8 +74,10 @@ impl Address {
             fail!("the name has a control character");
         }
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
-        let nbd = |export| Self { shown: text.to_owned(), target: Target::Nbd(export) };
-        match (scheme, rest.strip_prefix("//")) {
+        let scheme = scheme.to_ascii_lowercase();
+        let text = format!("{scheme}:{rest}");
+        let nbd = |export| Self { shown: text.clone(), target: Target::Nbd(export) };
+        match (scheme.as_str(), rest.strip_prefix("//")) {
             ("rbd", None) => parse_rbd(rest),
             ("nbd", None) => parse_old_nbd(rest).map(nbd),
             ("nbd" | "nbd+tcp", Some(rest)) => parse_tcp_nbd(rest).map(nbd),
@@ -79,8 +86,12 @@ impl Address {
                 let public = rest.split(['?', '#']).next().unwrap_or_default();
                 let (authority, path) = public.split_once('/').unwrap_or((public, ""));
                 let host = authority.rsplit('@').next().unwrap_or_default();
+                // What looks like a host with a bad port is a login that has ended too early.
+                if rest[authority.len()..].contains('@') && has_bad_port(host) {
+                    fail!("write a /, ? or # in its password as %2F, %3F or %23");
+                }
                 let shown = format!("{scheme}://{host}/{path}");
-                Ok(Self { shown, target: Target::Http(text.to_owned()) })
+                Ok(Self { shown, target: Target::Http(text.clone()) })
             }
             _ => fail!("the forms are rbd:POOL/IMAGE, nbd://, nbd+unix://, http:// and https://"),
         }
@@ -143,6 +154,21 @@ pub fn as_file_path(name: &Path) -> PathBuf {
 /// Whether `name` is meant as a network store, even if it is malformed.
 pub fn is_remote(name: &Path) -> bool {
     !matches!(Address::of(name), Ok(None))
+}
+
+fn has_scheme(text: &str) -> bool {
+    let is_scheme = |it: &str| {
+        it.starts_with(|c: char| c.is_ascii_alphabetic())
+            && it.chars().all(|c| c.is_ascii_alphanumeric() || "+-.".contains(c))
+    };
+    let lowered = if text.contains(':') { text.to_ascii_lowercase() } else { text.to_owned() };
+    PREFIXES.iter().any(|prefix| lowered.starts_with(prefix))
+        || text.split_once("://").is_some_and(|(scheme, _)| is_scheme(scheme))
+}
+
+fn has_bad_port(host: &str) -> bool {
+    let port = host.rsplit_once(':').filter(|_| !host.ends_with(']'));
+    port.is_some_and(|(_, port)| port.parse::<u16>().is_err())
 }
 
 /// Splits at each `separator` that no backslash protects.
@@ -246,6 +272,8 @@ mod tests {
             ("nbd+tcp://10.0.0.1:7", "nbd:10.0.0.1:7/", "10-0-0-1-7"),
             ("nbd:h:7:exportname=e", "nbd:h:7/e", "e"),
             ("nbd+unix:///e?socket=/s", "nbd:/s:e", "e"),
+            ("HTTP://u:SECRET@h/p@1/f", "http://h/p@1/f", "f"),
+            ("http://[::1]/p@1", "http://[::1]/p@1", "p@1"),
             ("nbd:unix:/run/s", "nbd:/run/s:", "s"),
             ("https://u:SECRET@h:1/d/f.img?sig=SECRET", "https://h:1/d/f.img", "f.img"),
         ] {

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::os::fd::{AsRawFd, OwnedFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -154,17 +154,11 @@ impl Line {
         let kind = io::Error::from_raw_os_error(errno.cast_signed()).kind();
         Some((unit, Err(io::Error::new(kind, printable(&String::from_utf8_lossy(&text))))))
     }
+}
 
-    /// Makes one request on an idle line, and waits. Its data is that of unit zero.
-    pub(super) fn call(&mut self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
-        self.ask(verb, offset, len);
-        self.send();
-        loop {
-            self.receive(RecvFlags::empty());
-            if let Some((_, outcome)) = self.next_reply() {
-                return outcome;
-            }
-        }
+impl AsFd for Line {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
     }
 }
 

@@ -12,9 +12,9 @@ use std::os::unix::net::UnixStream;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::Remote;
 use super::marks::SharedMarks;
 use super::wire::{Facts, LOCK_FILE, LOSS_NOTE, Verb};
+use super::{NetworkOptions, Remote};
 use crate::base::{Context, fail, hash};
 use crate::disk::store::Locking;
 use crate::disk::store::local::LocalFile;
@@ -45,17 +45,24 @@ pub fn open_files(
 fn open_file(id: u64, options: &DiskOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
     const FIX: &str = "see --runtime-dir, or pass --locking off";
     let is_check = options.purpose == Purpose::Check;
-    let path = match &options.network.lock_directory {
-        Some(directory) => directory.join(format!("{id:016x}.lock")),
-        None if is_check => return Ok(None),
-        None => fail!("there is no directory for its lock; {FIX}"),
+    let NetworkOptions { lock_directory: Some(directory), launcher: Some(launcher), .. } =
+        &options.network
+    else {
+        fail!("there is no directory for its lock; {FIX}")
     };
+    let path = directory.join(format!("{id:016x}.lock"));
     let mut how = OpenOptions::new();
     how.read(true).write(true).create(!is_check).mode(0o600).custom_flags(libc::O_NOFOLLOW);
-    let file = match how.open(&path) {
-        Err(_) if is_check => return Ok(None),
+    let opened = match how.open(&path) {
+        Err(error) if is_check && error.kind() == io::ErrorKind::NotFound => {
+            launcher.check_directory(directory).map(|()| None)
+        }
+        opened => opened.map(Some),
+    };
+    let file = match opened {
+        Ok(Some(file)) => file,
+        Ok(None) => return Ok(None),
         Err(error) => fail!("cannot open its lock {}: {error}; {FIX}", path.display()),
-        Ok(file) => file,
     };
     helper.send_with_fd(&[LOCK_FILE][..], file.as_raw_fd())?;
     let notes = file.try_clone()?;

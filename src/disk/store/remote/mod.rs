@@ -2,25 +2,26 @@
 //! the daemon's sandbox stays shut, and the helper never sees guest memory.
 
 mod address;
+mod aliases;
 mod helper;
 mod line;
 mod lock;
 mod marks;
+mod process;
 mod transfer;
 mod wire;
 
 use std::fmt::Debug;
-use std::io::{self, BufRead, BufReader, Read};
-use std::net::Shutdown;
-use std::os::fd::AsRawFd;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use rustix::net::RecvFlags;
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
@@ -32,15 +33,15 @@ pub use wire::Verb;
 use super::local::LocalFile;
 use super::{Access, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology, Traits};
 use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{Context, fail, hash, lock, outlast_shortage, shared_memory, size};
+use crate::base::{fail, hash, lock, outlast_shortage, shared_memory, size};
 use crate::disk::gate::Gate;
 use crate::disk::{DiskOptions, Purpose};
 use helper::Mission;
 use lock::LockFile;
 use marks::SharedMarks;
-use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_GREETING, MAX_TRANSFER, UNIT};
+use process::Helper;
+use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_TRANSFER, UNIT};
 
-const OPEN_PATIENCE: Duration = Duration::from_secs(45);
 /// A request that has been out for this long shows that the store is away.
 const STALL: Nanos = 3 * SECOND;
 const PAGE: u64 = 4096;
@@ -59,11 +60,26 @@ pub struct Needs {
 /// Starts helpers. The caller must be the only thread.
 pub trait Launcher: Debug + Send + Sync {
     /// Calls `serve` in a new process, with a socket to this one and the outcome of confining it.
+    /// If it is only a check, that says whether the writable directory would do, and none is made.
     fn launch(
         &self,
         needs: &Needs,
+        purpose: Purpose,
         serve: &dyn Fn(UnixStream, io::Result<()>),
     ) -> io::Result<(Pid, UnixStream)>;
+
+    /// During the daemon's start, waits until the helper of the store `name` has answered on
+    /// `socket`, for at most `patience`, and fails if the daemon is told to stop. Later, it does
+    /// nothing.
+    fn wait_in_start(
+        &self,
+        socket: BorrowedFd<'_>,
+        name: &str,
+        patience: Duration,
+    ) -> io::Result<()>;
+
+    /// Fails unless the daemon could make files in `directory`, after making that if it is missing.
+    fn check_directory(&self, directory: &Path) -> io::Result<()>;
 }
 
 /// What network stores need of the host.
@@ -83,34 +99,6 @@ pub struct NetworkOptions {
     pub sha256: Option<String>,
 }
 
-/// The helper, which ends when its socket closes.
-#[derive(Debug)]
-struct Helper {
-    pid: Pid,
-    socket: UnixStream,
-}
-
-impl Helper {
-    fn greeting(&self) -> io::Result<Greeting> {
-        let mut line = Vec::new();
-        self.socket.set_read_timeout(Some(OPEN_PATIENCE))?;
-        if BufReader::new((&self.socket).take(MAX_GREETING)).read_until(b'\n', &mut line).is_err() {
-            let _ = kill(self.pid, Signal::SIGKILL);
-            fail!("it has not answered for {OPEN_PATIENCE:?}; check the server and the network");
-        }
-        self.socket.set_read_timeout(None)?;
-        serde_json::from_slice(&line).context("the process that connects to it has failed")
-    }
-}
-
-impl Drop for Helper {
-    fn drop(&mut self) {
-        let _ = self.socket.shutdown(Shutdown::Write);
-        let _ = self.socket.read(&mut [0]);
-        let _ = nix::sys::wait::waitpid(self.pid, None);
-    }
-}
-
 /// An RBD image, an NBD export or a URL.
 #[derive(Debug)]
 pub struct Remote {
@@ -120,6 +108,7 @@ pub struct Remote {
     idle_lines: Mutex<Vec<Line>>,
     ages: Mutex<Vec<Weak<AtomicU64>>>,
     helper: Mutex<Helper>,
+    launcher: Arc<dyn Launcher>,
     /// What the helper has learnt by itself.
     conditions: MmapRegion,
     lock_files: Vec<LockFile>,
@@ -147,8 +136,10 @@ impl Remote {
     fn connect(mission: &Mission<'_>, options: &DiskOptions) -> io::Result<Self> {
         let Some(launcher) = &options.network.launcher else { fail!("it is not a local file") };
         let serve = |daemon, confined| helper::serve(&daemon, mission, confined);
-        let (pid, socket) = launcher.launch(&mission.needs(), &serve)?;
-        let helper = Helper { pid, socket };
+        let (pid, socket) =
+            launcher.launch(&mission.needs(&options.network), mission.purpose, &serve)?;
+        let name = mission.address.shown.clone();
+        let helper = Helper { pid, socket, launcher: Arc::clone(launcher), name };
         let mut facts = match helper.greeting()? {
             Greeting::Open(facts) => facts,
             Greeting::Missing(why) => return Err(io::Error::new(io::ErrorKind::NotFound, why)),
@@ -161,6 +152,9 @@ impl Remote {
         }
         facts.max_transfer = 1 << facts.max_transfer.min(MAX_TRANSFER).ilog2();
         facts.max_clear = 1 << facts.max_clear.min(1 << 30).ilog2();
+        if let Target::Nbd(export) = &mission.address.target {
+            facts.aliases.extend(aliases::by_place(export));
+        }
         let is_locked = options.sharing != Sharing::Unlocked && facts.version.is_none();
         let lock_files = is_locked.then(|| lock::open_files(&facts, options, &helper.socket));
         let (file, conditions) = line::memory_for_helper(CONDITION_BYTES)?;
@@ -175,6 +169,7 @@ impl Remote {
             lock_files: lock_files.transpose()?.unwrap_or_default(),
             marks: marks.map(SharedMarks::new),
             helper: Mutex::new(helper),
+            launcher: Arc::clone(launcher),
             is_exclusive: mission.is_exclusive,
             rmw_gate: Gate::default(),
             syncs: SyncHistory::default(),
@@ -203,12 +198,28 @@ impl Remote {
             idle.map_or_else(|| self.new_line(), Ok)
         })?;
         let result = use_it(&mut line);
-        lock(&self.idle_lines).push(line);
+        // A start that is stopped leaves its request behind.
+        if !line.is_busy() {
+            lock(&self.idle_lines).push(line);
+        }
         result
     }
 
     fn call(&self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
-        self.with_line(|line| line.call(verb, offset, len))
+        self.with_line(|line| self.call_on(line, verb, offset, len))
+    }
+
+    /// Makes one request on an idle line, and waits. Its data is that of unit zero.
+    fn call_on(&self, line: &mut Line, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
+        line.ask(verb, offset, len);
+        line.send();
+        self.launcher.wait_in_start(line.as_fd(), &self.name.to_string_lossy(), Duration::MAX)?;
+        loop {
+            line.receive(RecvFlags::empty());
+            if let Some((_, outcome)) = line.next_reply() {
+                return outcome;
+            }
+        }
     }
 
     /// Whether a request has gone unanswered for long.

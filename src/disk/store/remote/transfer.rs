@@ -60,10 +60,10 @@ impl Remote {
                 gate.map(|gate| if is_partial { gate.exclude(offset) } else { gate.share(offset) });
             self.with_line(|line| {
                 if is_partial {
-                    line.call(Verb::Read, offset, len as u32)?;
+                    self.call_on(line, Verb::Read, offset, len as u32)?;
                 }
                 fill(&mut line.data(0, len)[payload]);
-                line.call(Verb::Write, offset, len as u32).map(drop)
+                self.call_on(line, Verb::Write, offset, len as u32).map(drop)
             })
         })
     }
@@ -90,7 +90,7 @@ impl Transfers for Remote {
         let past_the_end = len - (stored.end - stored.start) as usize;
         self.in_parts(stored, |offset, len, payload| {
             self.with_line(|line| {
-                line.call(Verb::Read, offset, len as u32)?;
+                self.call_on(line, Verb::Read, offset, len as u32)?;
                 buffers.fill_from(&line.data(0, len)[payload]);
                 Ok(())
             })

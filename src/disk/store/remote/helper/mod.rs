@@ -20,14 +20,15 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 pub use http::Head;
 
-use super::Needs;
 use super::address::{Address, NbdServer, Target};
 use super::wire::{CONDITIONS, Facts, Frames, Greeting, LOCK_FILE};
+use super::{Needs, NetworkOptions};
 use crate::base::retry_interrupted;
 use crate::disk::{Access, Purpose};
 use job::{Job, LineEnd};
 
 /// What a helper is to open.
+#[derive(Clone)]
 pub struct Mission<'a> {
     pub address: &'a Address,
     pub access: Access,
@@ -58,14 +59,16 @@ trait Client: Send + Sync {
 type Opened = (Arc<dyn Client>, Facts);
 
 impl Mission<'_> {
-    pub fn needs(&self) -> Needs {
+    /// What it needs in a start. A check, which uses no cache, must still try the cache's folder.
+    pub fn needs(&self, network: &NetworkOptions) -> Needs {
+        let cache = Some((network.cache_directory.clone(), network.cache_bytes));
         match &self.address.target {
             Target::Rbd(image) => Needs { readable: rbd::files(image), ..Needs::default() },
             Target::Nbd(export) => Needs {
                 uses_unix_sockets: matches!(export.server, NbdServer::Unix(_)),
                 ..Needs::default()
             },
-            Target::Http(_) => http::needs(self),
+            Target::Http(_) => http::needs(&Mission { cache, ..self.clone() }),
         }
     }
 

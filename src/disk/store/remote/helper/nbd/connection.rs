@@ -9,9 +9,9 @@ use std::time::{Duration, Instant};
 
 use rustix::event::PollFlags;
 use rustix::io::ioctl_fionread;
-use rustix::net::sockopt;
 
 use super::super::library::{c_string, from_c, library};
+use super::tcp;
 use crate::base::fail;
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::wire::{Request, Verb};
@@ -67,8 +67,6 @@ const WANTS_READ: c_uint = 1;
 const WANTS_WRITE: c_uint = 2;
 /// The longest request that a server takes unless it says otherwise.
 const USUAL_MAX: u64 = 32 << 20;
-/// A server whose host has vanished sends no reset.
-const SILENCE: Duration = Duration::from_secs(30);
 
 /// What a server says of its export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -96,6 +94,9 @@ pub unsafe trait Command {
 pub struct Connection<C> {
     api: &'static Api,
     handle: Handle,
+    is_tcp: bool,
+    /// For a server that takes no flush, these make each change stable by itself.
+    change_flags: u32,
     out: HashMap<i64, C>,
 }
 
@@ -111,7 +112,8 @@ impl<C: Command> Connection<C> {
             if handle.is_null() {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
-            let this = Self { api, handle, out: HashMap::new() };
+            let is_tcp = matches!(export.server, NbdServer::Tcp { .. });
+            let mut this = Self { api, handle, is_tcp, change_flags: 0, out: HashMap::new() };
             this.check((api.nbd_set_export_name)(handle, c_string(&*export.name)?.as_ptr()))?;
             this.check(match &export.server {
                 NbdServer::Tcp { host, port } => (api.nbd_aio_connect_tcp)(
@@ -130,11 +132,9 @@ impl<C: Command> Connection<C> {
                 };
                 this.check((api.nbd_poll)(handle, left.as_millis() as c_int + 1))?;
             }
-            if let (NbdServer::Tcp { .. }, Some((socket, _))) = (&export.server, this.interest()) {
-                sockopt::set_socket_keepalive(socket, true)?;
-                sockopt::set_tcp_keepidle(socket, SILENCE / 3)?;
-                sockopt::set_tcp_keepintvl(socket, SILENCE / 6)?;
-                sockopt::set_tcp_keepcnt(socket, 4)?;
+            this.tcp_socket().map_or(Ok(()), tcp::prepare)?;
+            if !this.is(api.nbd_can_flush) && this.is(api.nbd_can_fua) {
+                this.change_flags = FLAG_FUA;
             }
             Ok(this)
         }
@@ -195,6 +195,19 @@ impl<C: Command> Connection<C> {
         self.out.len()
     }
 
+    pub fn commands(&self) -> impl Iterator<Item = &C> {
+        self.out.values()
+    }
+
+    fn tcp_socket(&self) -> Option<BorrowedFd<'_>> {
+        self.interest().filter(|_| self.is_tcp).map(|(socket, _)| socket)
+    }
+
+    /// Makes the connection fail if the server's host has vanished.
+    pub fn end_if_silent(&self) {
+        self.tcp_socket().into_iter().for_each(tcp::end_if_silent);
+    }
+
     /// What to wait for before [`Self::advance`], unless the connection is lost.
     pub fn interest(&self) -> Option<(BorrowedFd<'_>, PollFlags)> {
         let fd =
@@ -234,18 +247,21 @@ impl<C: Command> Connection<C> {
     pub fn send(&mut self, mut command: C) -> Result<(), (C, io::Error)> {
         let (Request { verb, offset, len, .. }, data) = command.parts();
         let (api, handle, none) = (self.api, self.handle, NoCallback::default());
+        let flags = self.change_flags;
         // SAFETY: the command stays in `out` until it is retired, or the handle is closed.
         let cookie = unsafe {
             match verb {
                 Verb::Read => (api.nbd_aio_pread)(handle, data, len as usize, offset, none, 0),
-                Verb::Write => (api.nbd_aio_pwrite)(handle, data, len as usize, offset, none, 0),
+                Verb::Write => {
+                    (api.nbd_aio_pwrite)(handle, data, len as usize, offset, none, flags)
+                }
                 Verb::WriteThrough => {
                     (api.nbd_aio_pwrite)(handle, data, len as usize, offset, none, FLAG_FUA)
                 }
-                Verb::Discard => (api.nbd_aio_trim)(handle, len.into(), offset, none, 0),
-                Verb::Zero => (api.nbd_aio_zero)(handle, len.into(), offset, none, 0),
+                Verb::Discard => (api.nbd_aio_trim)(handle, len.into(), offset, none, flags),
+                Verb::Zero => (api.nbd_aio_zero)(handle, len.into(), offset, none, flags),
                 Verb::ZeroInPlace => {
-                    (api.nbd_aio_zero)(handle, len.into(), offset, none, FLAG_NO_HOLE)
+                    (api.nbd_aio_zero)(handle, len.into(), offset, none, flags | FLAG_NO_HOLE)
                 }
                 _ => (api.nbd_aio_flush)(handle, none, 0),
             }
@@ -278,8 +294,11 @@ impl<C: Command> Connection<C> {
             if let Some((_, outcome)) = self.retire() {
                 return outcome;
             }
+            let timeout = tcp::CHECK_INTERVAL.as_millis() as c_int;
             // SAFETY: the call takes no pointer but the handle.
-            self.check(unsafe { (self.api.nbd_poll)(self.handle, -1) })?;
+            if self.check(unsafe { (self.api.nbd_poll)(self.handle, timeout) })? == 0 {
+                self.end_if_silent();
+            }
         }
     }
 
@@ -293,9 +312,12 @@ impl<C: Command> Connection<C> {
 
 impl<C> Drop for Connection<C> {
     fn drop(&mut self) {
-        // SAFETY: nothing uses the handle afterwards.
+        // SAFETY: nothing uses the handle afterwards, and the socket is open while libnbd has it.
         unsafe {
             if (self.api.nbd_aio_in_flight)(self.handle) == 0 {
+                if let fd @ 0.. = (self.api.nbd_aio_get_fd)(self.handle) {
+                    tcp::prepare_to_part(BorrowedFd::borrow_raw(fd));
+                }
                 (self.api.nbd_aio_disconnect)(self.handle, 0);
             }
             (self.api.nbd_close)(self.handle);

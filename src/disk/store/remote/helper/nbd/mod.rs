@@ -3,6 +3,7 @@
 //! The lines' threads send, and one more thread waits for the answers.
 
 mod connection;
+mod tcp;
 mod traffic;
 mod unflushed;
 
@@ -10,16 +11,17 @@ use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd, RawFd};
 use std::sync::{Arc, Condvar, Mutex};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
 
 use super::job::Replies;
-use super::{Client, Job, Mission, Opened, pauses, spawn};
+use super::{Client, Job, Mission, Opened, host, pauses, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
 use crate::disk::Access;
-use crate::disk::store::remote::address::NbdExport;
+use crate::disk::store::remote::address::{NbdExport, NbdServer};
+use crate::disk::store::remote::aliases;
 use crate::disk::store::remote::wire::Facts;
 use connection::{Api, Connection, Terms};
 use traffic::{Order, Traffic};
@@ -49,9 +51,18 @@ pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
     if terms.is_read_only && mission.access == Access::ReadWrite {
         fail!("the export is read-only; pass --read-only");
     }
+    if !terms.can_flush && mission.access == Access::ReadWrite {
+        let outcome = match terms.can_fua {
+            true => "every write is sent with FUA, which is slow",
+            false => "a crash of its host can lose writes that the guest has flushed",
+        };
+        let name = &mission.address.shown;
+        log::warn!("{name} takes no flush, so {outcome}; for nbd-server, set `flush = true`");
+    }
     let [alignment, preferred_block, max_transfer] = terms.block_sizes;
     let facts = Facts {
         identity: mission.address.identity(),
+        aliases: aliases::by_address(export),
         length: terms.length,
         alignment,
         preferred_block,
@@ -105,7 +116,7 @@ fn check_terms(old: &Terms, new: &Terms) -> io::Result<()> {
 impl Nbd {
     fn wait_for_answers(&self) {
         let mut events: Vec<PollFlags> = Vec::new();
-        let mut pauses_left = pauses();
+        let (mut pauses_left, mut last_check) = (pauses(), Instant::now());
         loop {
             let mut replies = Replies::default();
             let mut traffic = lock(&self.traffic);
@@ -114,6 +125,10 @@ impl Nbd {
                 .iter_mut()
                 .zip(events.drain(..))
                 .for_each(|(it, events)| it.advance(events));
+            if last_check.elapsed() >= tcp::CHECK_INTERVAL {
+                traffic.connections.iter().for_each(Connection::end_if_silent);
+                last_check = Instant::now();
+            }
             traffic.turn(&mut replies);
             if traffic.is_closing && traffic.is_settled() {
                 traffic.hang_up();
@@ -121,8 +136,9 @@ impl Nbd {
             }
             if traffic.is_broken && traffic.is_quiet() {
                 traffic.hang_up();
+                let unanswered = traffic.unanswered_changes();
                 drop((traffic, replies));
-                log_limited!(Warn, "lost the connection to {}, so requests wait", self.name);
+                self.warn_of_lost_connection(unanswered);
                 self.reconnect(&mut pauses_left);
                 continue;
             }
@@ -137,6 +153,19 @@ impl Nbd {
         }
     }
 
+    fn warn_of_lost_connection(&self, unanswered: usize) {
+        let risk = format!(
+            "; {unanswered} writes were unanswered, so restart its server if that has lived on, \
+             or they may land after their retries"
+        );
+        let risk = if unanswered > 0 && self.is_tcp() { risk.as_str() } else { "" };
+        log_limited!(Warn, "lost the connection to {}, so requests wait{risk}", self.name);
+    }
+
+    fn is_tcp(&self) -> bool {
+        matches!(self.export.server, NbdServer::Tcp { .. })
+    }
+
     /// Returns the events of each connection.
     fn wait(&self, interests: &[Option<(RawFd, PollFlags)>]) -> Vec<PollFlags> {
         let bell = (self.bell.as_raw_fd(), PollFlags::IN);
@@ -147,7 +176,7 @@ impl Nbd {
         };
         let mut fds: Vec<PollFd<'_>> =
             interests.iter().copied().chain([Some(bell)]).map(watch).collect();
-        let _ = socket::poll(&mut fds, None);
+        let _ = socket::poll(&mut fds, self.is_tcp().then_some(tcp::CHECK_INTERVAL));
         if fds.pop().is_some_and(|bell| !bell.revents().is_empty()) {
             let _ = rustix::io::read(&self.bell, &mut [0; 8]);
         }
@@ -195,8 +224,8 @@ impl Nbd {
                     "{} may have lost completed writes, so flushes fail: {error}",
                     self.name
                 );
-                traffic.loss =
-                    Some(format!("the server refuses writes that it may have lost: {error}"));
+                traffic
+                    .note_loss(format!("the server refuses writes that it may have lost: {error}"));
             }
             Ok(()) => {}
         }
@@ -237,6 +266,7 @@ impl Client for Nbd {
         if let Ok((traffic, _)) = self.has_settled.wait_timeout_while(traffic, patience, is_open)
             && !traffic.unflushed.changes.is_empty()
         {
+            host::note_loss();
             log::error!(
                 "{} is still away, and may have lost writes that were not flushed",
                 self.name

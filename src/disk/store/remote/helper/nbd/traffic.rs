@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::io;
 
+use super::super::host;
 use super::super::job::{Job, Replies};
 use super::connection::{Command, Connection, Terms};
 use super::unflushed::{Change, Unflushed};
@@ -37,7 +38,7 @@ pub struct Traffic {
     /// Whether a connection has failed, so that nothing is sent until all are new.
     pub is_broken: bool,
     /// Why every flush fails from now on.
-    pub loss: Option<String>,
+    loss: Option<String>,
     /// Whether everything is to be made stable, as the daemon has gone.
     pub is_closing: bool,
     is_flushing_unasked: bool,
@@ -65,7 +66,7 @@ impl Traffic {
             Verb::Grow | Verb::Verify | Verb::RaiseMark | Verb::LowerMark | Verb::ProbeMark => {
                 replies.add(job, Err(io::ErrorKind::Unsupported.into()));
             }
-            // A server that takes no flush has no cache.
+            // Each change was stable when it ended, or else nothing can make it so.
             Verb::Flush if !self.terms.can_flush => replies.add(job, Ok(0)),
             _ => self.waiting.push_back(job),
         }
@@ -151,11 +152,21 @@ impl Traffic {
             Order::Flush(job, mark) => {
                 self.unflushed.forget_up_to(mark);
                 self.is_flushing_unasked &= job.is_some();
-                self.loss = self.loss.take().or(outcome.err().map(|error| error.to_string()));
+                if let Err(error) = outcome {
+                    self.note_loss(error.to_string());
+                }
                 let outcome = self.loss.as_deref().map_or(Ok(0), |why| Err(io::Error::other(why)));
                 job.into_iter().zip([outcome]).for_each(|(job, outcome)| replies.add(job, outcome));
             }
             Order::Again(_) => {}
+        }
+    }
+
+    /// Makes every flush fail from now on. The daemon may be killed before it asks for one.
+    pub fn note_loss(&mut self, why: String) {
+        if self.loss.is_none() {
+            host::note_loss();
+            self.loss = Some(why);
         }
     }
 
@@ -177,9 +188,22 @@ impl Traffic {
         orders.for_each(|order| self.put_back(order));
     }
 
+    /// How many changes have been given to us and not been answered.
+    pub fn unanswered_changes(&self) -> usize {
+        self.unanswered().filter(|verb| verb.changes()).count()
+    }
+
+    fn unanswered(&self) -> impl Iterator<Item = Verb> {
+        let out = self.connections.iter().flat_map(Connection::commands).map(|order| match order {
+            Order::Job(job) => job.request.verb,
+            Order::Flush(..) => Verb::Flush,
+            Order::Again(change) => change.request.verb,
+        });
+        out.chain(self.waiting.iter().map(|job| job.request.verb))
+    }
+
+    /// Whether all is stable, and nothing can still land. Reads need not be waited for.
     pub fn is_settled(&self) -> bool {
-        self.waiting.is_empty()
-            && self.unflushed.changes.is_empty()
-            && self.connections.iter().all(|it| it.load() == 0)
+        self.unflushed.changes.is_empty() && self.unanswered().all(|verb| verb == Verb::Read)
     }
 }

@@ -1,5 +1,7 @@
 //! The process's signals and resource limits, and its word to the service manager.
 
+pub mod slow_start;
+
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};

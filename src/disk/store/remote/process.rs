@@ -1,0 +1,57 @@
+//! The daemon's handle on a helper process.
+
+use std::io::{self, BufRead, BufReader, Read};
+use std::net::Shutdown;
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+
+use super::Launcher;
+use super::wire::{Greeting, MAX_GREETING};
+use crate::base::{Context, fail};
+
+const OPEN_PATIENCE: Duration = Duration::from_secs(45);
+
+/// The helper, which ends when its socket closes.
+#[derive(Debug)]
+pub struct Helper {
+    pub pid: Pid,
+    pub socket: UnixStream,
+    pub launcher: Arc<dyn Launcher>,
+    /// The name of its store.
+    pub name: String,
+}
+
+impl Helper {
+    pub fn greeting(&self) -> io::Result<Greeting> {
+        let line = self.read_greeting().inspect_err(|_| drop(kill(self.pid, Signal::SIGKILL)))?;
+        serde_json::from_slice(&line).context("the process that connects to it has failed")
+    }
+
+    fn read_greeting(&self) -> io::Result<Vec<u8>> {
+        let (mut line, start) = (Vec::new(), Instant::now());
+        self.launcher.wait_in_start(self.socket.as_fd(), &self.name, OPEN_PATIENCE)?;
+        let left = OPEN_PATIENCE.saturating_sub(start.elapsed()).max(Duration::from_millis(1));
+        self.socket.set_read_timeout(Some(left))?;
+        if BufReader::new((&self.socket).take(MAX_GREETING)).read_until(b'\n', &mut line).is_err() {
+            fail!("it has not answered for {OPEN_PATIENCE:?}; check the server and the network");
+        }
+        self.socket.set_read_timeout(None)?;
+        Ok(line)
+    }
+}
+
+impl Drop for Helper {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(Shutdown::Write);
+        // If we do not wait, the host's lock still keeps a successor from overtaking it.
+        if self.launcher.wait_in_start(self.socket.as_fd(), &self.name, Duration::MAX).is_ok() {
+            let _ = self.socket.read(&mut [0]);
+            let _ = nix::sys::wait::waitpid(self.pid, None);
+        }
+    }
+}
