@@ -4,6 +4,7 @@ mod bitmaps;
 mod containers;
 mod corruption;
 mod crashes;
+mod flatten;
 mod kinds;
 mod refusals;
 mod replay;

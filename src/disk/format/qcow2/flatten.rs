@@ -59,11 +59,21 @@ impl Qcow2 {
         Buffers::lend(&mut bytes, |buffers| self.fill(run, &mut Payload::Data(buffers)))
     }
 
+    /// Writes the end marker after the extensions of an image that has no backing file.
+    pub(super) fn end_extensions(&self, header: &Header) -> io::Result<()> {
+        let has_room = header.extensions_end + 8 <= header.geometry.cluster_size();
+        if has_room { self.file.switch(header.extensions_end, &[0; 8]) } else { Ok(()) }
+    }
+
     pub(super) fn forget_base(&self) -> io::Result<()> {
         self.commit()?;
         point("flatten.committed");
-        self.file.switch(field::BACKING_NAME, &[0; 12])?;
+        // The name may be all that ends the extensions, so its offset goes last.
+        self.file.switch(field::BACKING_NAME_LEN, &[0; 4])?;
         point("flatten.base_unnamed");
+        self.end_extensions(&self.file.header()?)?;
+        point("flatten.name_erased");
+        self.file.switch(field::BACKING_NAME, &[0; 8])?;
         self.tables.chain.end_at_top();
         // Whoever still reads the base holds a pass or a claim.
         self.gate.drain(0..self.size());

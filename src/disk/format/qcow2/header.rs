@@ -14,6 +14,7 @@ use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
 pub mod field {
     /// The offset, and then the length.
     pub const BACKING_NAME: u64 = 8;
+    pub const BACKING_NAME_LEN: u64 = 16;
     pub const SIZE: u64 = 24;
     /// The number of entries, and then the offset.
     pub const L1_TABLE: u64 = 36;
@@ -145,6 +146,9 @@ pub struct Header {
     pub pins: Vec<(u64, Vec<u8>)>,
     /// Where another extension would go.
     pub extensions_end: u64,
+    /// Whether the name of a former backing file lies there, in place of an end marker. Version
+    /// 0.2 left that when it flattened an image that had no marker.
+    pub has_stray_name: bool,
 }
 
 /// The other files that an image names.
@@ -232,6 +236,7 @@ impl Header {
             token: None,
             pins: Vec::new(),
             extensions_end: 0,
+            has_stray_name: false,
             links: Links::default(),
         })
     }
@@ -240,15 +245,23 @@ impl Header {
         let field = |at: u64, len: usize| number(cluster, at as usize, len);
         let part = |at: u64, len: u64| cluster.get(at as usize..at.saturating_add(len) as usize);
         let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
-        let mut end = cluster.len() as u64;
-        if let (at @ 1.., len @ 1..) = (field(8, 8), field(16, 4)) {
-            let Some(name) = part(at, len) else {
+        let (name_at, name_len) = (field(8, 8), field(16, 4));
+        if name_at != 0 && name_len != 0 {
+            let Some(name) = part(name_at, name_len) else {
                 fail!("the name of its backing file is damaged; set it with `qemu-img rebase -u`");
             };
-            (self.links.backing_file, end) = (Some(path(name)), at);
+            self.links.backing_file = Some(path(name));
         }
+        // Even an empty name ends the extensions.
+        let end =
+            if name_at == 0 { cluster.len() as u64 } else { name_at.min(cluster.len() as u64) };
         let mut at = if self.geometry.version == 3 { field(100, 4).max(V3_LEN) } else { V2_LEN };
         while at + 8 <= end && field(at, 4) != 0 {
+            // The fifth byte of an extension is zero, since it is the first of its length.
+            if name_at == 0 && (at..at + 5).all(|at| field(at, 1) >= b' '.into()) {
+                self.has_stray_name = true;
+                break;
+            }
             let data = part(at + 8, field(at + 4, 4)).ok_or_else(|| damaged("its header"))?;
             match field(at, 4) {
                 BACKING_FORMAT_EXTENSION => {

@@ -346,6 +346,9 @@ impl Format for Qcow2 {
             log::warn!("{} was marked dirty; repaired {wrong} reference counts", self.file.store);
             self.load_space(&Header::read(&*self.file.store)?)?;
         }
+        if header.has_stray_name {
+            self.end_extensions(&header)?;
+        }
         self.tables.chain.pin().map_or(Ok(()), |pin| pin.write_to(&*self.file.store))?;
         let mut inherited = lock(&self.inherited);
         let Some(journal) = inherited.as_mut() else { return Ok(false) };
