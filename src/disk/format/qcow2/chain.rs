@@ -71,6 +71,11 @@ impl Chain {
                 .context(format_args!("backing file {}", shown(&holder).display()))?
                 .filter(|_| !name.ends_chain);
         }
+        opener
+            .allowed
+            .void
+            .iter()
+            .for_each(|flag| log::warn!("{flag}; the image does not need it"));
         Ok(opener.chain)
     }
 
@@ -233,20 +238,27 @@ struct Allowed {
     file: Option<PathBuf>,
     remote: Option<Address>,
     directories: Vec<PathBuf>,
+    /// The flags that name nothing, each with its error. That is no failure by itself: a base may
+    /// be removed once its overlay is flattened.
+    void: Vec<String>,
 }
 
 impl Allowed {
     fn resolve(DiskOptions { backing, .. }: &DiskOptions) -> io::Result<Self> {
-        let resolve = |flag: &str, path: &PathBuf| {
-            fs::canonicalize(path).context(format_args!("{flag} {}", path.display()))
+        let mut void = Vec::new();
+        let mut resolve = |flag: &str, path: &PathBuf| {
+            let resolved =
+                fs::canonicalize(path).context(format_args!("{flag} {}", path.display()));
+            resolved.map_err(|error| void.push(error.to_string())).ok()
         };
-        let directories = backing.directories.iter().map(|path| resolve("--backing-dir", path));
+        let directories = backing.directories.iter();
         let remote = backing.file.as_deref().map_or(Ok(None), Address::of);
         let local = backing.file.as_ref().filter(|path| !is_remote(path));
         Ok(Self {
-            file: local.map(|path| resolve("--backing-file", path)).transpose()?,
+            file: local.and_then(|path| resolve("--backing-file", path)),
             remote: remote.context("--backing-file")?,
-            directories: directories.collect::<io::Result<_>>()?,
+            directories: directories.filter_map(|path| resolve("--backing-dir", path)).collect(),
+            void,
         })
     }
 
@@ -260,8 +272,9 @@ impl Allowed {
         })?;
         let is_inside = |directory: &PathBuf| path.starts_with(directory);
         if self.file.as_ref() != Some(&path) && !self.directories.iter().any(is_inside) {
+            let void: String = self.void.iter().map(|flag| format!(" ({flag})")).collect();
             fail!(
-                "the image may not open {}; allow it with --backing-file, or with --backing-dir {}",
+                "the image may not open {}{void}; allow it with --backing-file, or with --backing-dir {}",
                 path.display(),
                 directory_of(&path).display()
             );
