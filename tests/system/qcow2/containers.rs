@@ -43,7 +43,7 @@ fn a_compressed_base_is_named_as_such_whatever_its_format_is_said_to_be() {
          && truncate -s %512 base.qcow2.xz && truncate -s %512 download && echo >>download",
     );
     for (base, command) in [("base.qcow2.xz", "xz -d"), ("download", "gzip -d")] {
-        for format in ["", "--backing-format qcow2"] {
+        for format in ["", "--backing-format qcow2", "--backing-format raw"] {
             let flags = format!("--format qcow2 --create --backing-file {base} {format}");
             assert_mentions(&site.refusal(&flags), &[base, command]);
         }

@@ -138,3 +138,44 @@ fn a_base_that_cannot_do_direct_io_is_read_through_the_cache() {
         site.serve("--format qcow2 --create --backing-file mnt/base --direct");
     driver.expect(0, &noise(1, MIB));
 }
+
+#[test]
+fn a_base_on_overlayfs_over_such_storage_is_read_through_the_cache() {
+    require_root!();
+    let site = Site::new();
+    let _below = Mount::new(&site, "-t ramfs none");
+    site.run("mkdir mnt/a mnt/b");
+    site.write("mnt/a/base", noise(1, MIB));
+    let _above = Mount::at(&site, "merged", "-t overlay -o lowerdir=mnt/a:mnt/b overlay");
+    let as_image = "--blk-file merged/base --format raw --read-only --direct";
+    assert_mentions(&site.refusal(as_image), &["direct I/O"]);
+    let (_daemon, mut driver) =
+        site.serve("--format qcow2 --create --backing-file merged/base --direct");
+    driver.expect(0, &noise(1, MIB));
+}
+
+#[test]
+fn a_raw_data_file_that_has_grown_holds_what_the_guest_reads() {
+    require_program!("qemu-img");
+    for flags in ["", "--discard off"] {
+        let site = Site::new();
+        site.run("qemu-img create -f qcow2 -o data_file=data,data_file_raw=on disk.img 1000K");
+        site.write("data", vec![1; 8 << 20]);
+        let (daemon, mut driver) = site.serve(&format!("{FLAGS} --secure-erase overwrite {flags}"));
+        site.ask("resize disk 4M");
+        let grown = [vec![1; 1000 << 10], vec![0; 3096 << 10]].concat();
+        driver.expect(0, &grown);
+        assert!(site.read("data") == [grown, vec![1; 4 << 20]].concat());
+        daemon.stop();
+
+        // Version 0.2 left old data there.
+        site.write("data", vec![1; 8 << 20]);
+        let (daemon, mut driver) = site.serve(&format!("{FLAGS} --secure-erase overwrite {flags}"));
+        driver.ok(&Req::ranges(kind::WRITE_ZEROES, &[(1000 * KIB, 1052 * KIB, 0)]));
+        driver.ok(&Req::ranges(kind::WRITE_ZEROES, &[(2052 * KIB, 1020 * KIB, 1)]));
+        driver.ok(&Req::ranges(kind::SECURE_ERASE, &[(3 * MIB, MIB, 0)]));
+        daemon.stop();
+        check(&site, "disk.img", false);
+        assert!(site.read("data")[1000 << 10..4 << 20] == [0; 3096 << 10]);
+    }
+}

@@ -24,6 +24,10 @@ pub enum Clearing {
 impl Qcow2 {
     pub(super) fn clear(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
         let mut range = range.start..range.end.min(self.tables.top().size());
+        if self.mirrors_data_file() && !range.is_empty() {
+            // What has no entry reads as zeroes to us, but not to whoever opens the data file.
+            return self.clear_data(range, how);
+        }
         let mut holds_space = false;
         while !range.is_empty() {
             let window = self.window(&range);
@@ -39,6 +43,11 @@ impl Qcow2 {
             }
         }
         if holds_space { self.commit() } else { Ok(()) }
+    }
+
+    /// Whether the disk and its data file must hold the same bytes.
+    pub(super) fn mirrors_data_file(&self) -> bool {
+        self.geometry().has_raw_data_file && !self.tables.chain.has_backing_file()
     }
 
     /// How far into `range` there is no table, and nothing to hide.

@@ -1,6 +1,7 @@
 //! Makes the disk larger.
 
 use std::io;
+use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::Qcow2;
@@ -40,7 +41,8 @@ impl Qcow2 {
             self.file.data.grow(size)?;
         }
         top.set_size(size);
-        let grown = (self.clear(old_size..size, Clearing::Zero { unmap: !self.keeps_space }))
+        let grown = self
+            .zero_new_space(old_size..size)
             .inspect(|()| point("resize.cleared"))
             .and_then(|()| self.commit())
             .inspect(|()| point("resize.committed"))
@@ -49,6 +51,13 @@ impl Qcow2 {
         point("resize.size_written");
         self.size.store(size, Ordering::Release);
         Ok(())
+    }
+
+    fn zero_new_space(&self, range: Range<u64>) -> io::Result<()> {
+        if self.mirrors_data_file() && self.file.data.is_hole(range.clone()) {
+            return Ok(());
+        }
+        self.clear(range, Clearing::Zero { unmap: !self.keeps_space })
     }
 
     fn grow_l1_table(&self, header: &Header, entries: u64) -> io::Result<()> {
