@@ -287,3 +287,22 @@ fn a_table_that_has_moved_leaves_its_place_to_data() {
     check(&site, "disk.img", true);
     assert!(read_with_qemu(&site, "disk.img")[..4 << 20] == vec![2; 4 << 20]);
 }
+
+#[test]
+fn a_start_reads_no_l2_table_and_a_write_not_all_of_a_large_image() {
+    require_program!("qemu-io");
+    let site = Site::with_engine("threads");
+    // Each write gets an L2 table of 2 MiB, and the discard leaves a free cluster.
+    let writes: String = (0..20).map(|n| format!("-c 'write {}G 512' ", n * 512)).collect();
+    site.run(&format!(
+        "qemu-img create -f qcow2 -o cluster_size=2M disk.img 10T && \
+         qemu-io -d unmap {writes} -c 'discard 0 2M' disk.img"
+    ));
+    let (daemon, mut driver) = site.serve(FLAGS);
+    let length = || std::fs::metadata(site.path("disk.img")).unwrap().len();
+    let before = length();
+    driver.ok(&Req::write(0, &[1; 512]));
+    assert_eq!(length(), before, "the free cluster was not used");
+    let read: u64 = daemon::field(&daemon.proc_file("io"), "rchar").parse().unwrap();
+    assert!(read < 20 * MIB, "{read} bytes were read");
+}
