@@ -1,6 +1,6 @@
 //! A second thread that serves a queue while its own is held up in a plain system call.
 //!
-//! Nothing can break a write out of a frozen filesystem. So the queue's thread lays its [`Shift`]
+//! Nothing can break a write out of a frozen filesystem, or a read out of a device's full queue. So the queue's thread lays its [`Shift`]
 //! down for each batch of such calls, and if it stays away, the stand-in picks the shift up.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};

@@ -1,5 +1,6 @@
 //! Reads that are copied from a mapping of the image.
 
+use crate::stalls::submit_together;
 use crate::support::driver::Resume;
 use crate::support::fuse::{Call, FuseDisk};
 use crate::support::host::{Freeze, LoopDevice, Mount};
@@ -61,10 +62,14 @@ fn warm_reads_make_no_call_and_the_daemon_then_sleeps() {
 #[test]
 fn nothing_is_mapped_where_that_is_unsafe_useless_or_off() {
     require_root!();
-    for case in ["fuse", "tmpfs", "--direct", "--map-reads off"] {
+    for case in ["fuse", "tmpfs", "xfs", "--direct", "--map-reads off"] {
         let (site, data) = (Site::new(), noise(1, 2 * WINDOW));
         site.run("mkdir mnt");
         let _mount = (case == "tmpfs").then(|| Mount::new(&site, "-t tmpfs tmpfs"));
+        let _xfs = (case == "xfs").then(|| {
+            site.run("truncate -s 512M backing; mkfs.xfs -q backing");
+            Mount::new(&site, "-o loop backing")
+        });
         site.write("mnt/disk", &data);
         let _storage = (case == "fuse").then(|| FuseDisk::mount(&site, data));
         let flags = if case.starts_with("--") { case } else { "" };
@@ -90,7 +95,8 @@ fn a_mapped_disk_behaves_as_its_model_through_kills() {
                 workload.drain(&mut driver);
                 warm_up(&daemon, &mut driver, "disk.img", WINDOW);
                 workload.run(&mut driver, 150, round);
-                if round % 4 == 0 {
+                // Once its windows have closed, a daemon opens none for ten seconds.
+                if round % 4 == 0 || mapped_bytes(&daemon, "disk.img") == 0 {
                     daemon.kill();
                     daemon = site.start(&flags);
                     driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
@@ -184,12 +190,67 @@ fn ext4_and_btrfs_are_mapped_and_a_freeze_holds_up_no_read() {
         let (daemon, mut driver) = site.serve("--blk-file mnt/disk");
         warm_up(&daemon, &mut driver, "mnt/disk", 2 * WINDOW);
         let freeze = Freeze::new(&site);
-        let batch = [Req::write(0, &[1; 4096]), Req::read(WINDOW, 4096)];
-        let heads = batch.each_ref().map(|request| driver.prepare(0, request).1);
-        driver.post(0, &heads);
+        submit_together(&mut driver, &[Req::write(0, &[1; 4096]), Req::read(WINDOW, 4096)]);
         assert_eq!(driver.reap().data, data[WINDOW as usize..][..4096], "{make}");
         drop(freeze);
         assert_eq!(driver.reap().status, OK);
         driver.expect(0, &[1; 4096]);
     }
+}
+
+#[test]
+fn a_write_to_a_frozen_filesystem_holds_up_no_read_across_two_windows() {
+    require_root!();
+    for site in Site::on_each_engine() {
+        let (data, device) =
+            (noise(4, 2 * WINDOW), LoopDevice::new(&site, "backing", 32 * MIB, 512));
+        site.run(&format!("mkfs.ext4 -q -b 4096 {}", device.0));
+        let _mount = Mount::new(&site, &device.0);
+        site.write("mnt/disk", &data);
+        let (daemon, mut driver) = site.serve("--blk-file mnt/disk");
+        warm_up(&daemon, &mut driver, "mnt/disk", 2 * WINDOW);
+        let freeze = Freeze::new(&site);
+        submit_together(&mut driver, &[Req::write(0, &[1; 4096]), Req::read(WINDOW - 4096, 8192)]);
+        assert_eq!(driver.reap().data, data[WINDOW as usize - 4096..][..8192]);
+        drop(freeze);
+        assert_eq!(driver.reap().status, OK);
+    }
+}
+
+#[test]
+fn a_window_that_has_left_the_cache_is_read_back_in_large_pieces() {
+    on_a_mapped_device(|site, _, _, driver, device| {
+        let queue = format!("/sys/block/{}", device.trim_start_matches("/dev/"));
+        let reads = || -> u64 {
+            site.run(&format!("awk '{{print $1}}' {queue}/stat")).trim().parse().unwrap()
+        };
+        site.run(&format!("dd if=/dev/zero of={device} bs=1M seek=2 count=1 oflag=direct"));
+        let before = reads();
+        driver.expect(WINDOW, &[0; MIB as usize]);
+        assert!(reads() - before <= 32, "{} reads", reads() - before);
+    });
+}
+
+#[test]
+fn a_slow_discard_and_the_mapper_do_not_hang_the_daemon() {
+    require_root!();
+    let site = Site::new();
+    let storage = FuseDisk::mount(&site, noise(5, 2 * WINDOW));
+    let device = LoopDevice::new(&site, "mnt/disk", 2 * WINDOW, 512);
+    let (daemon, mut driver) = site.serve(&format!("--blk-file {}", device.0));
+    let mapper = site.points.arm("mapper.open");
+    site.run(&format!("cat {} >/dev/null", device.0));
+    wait_until("the mapper has a window to open", || {
+        browse(&mut driver, 2 * WINDOW);
+        mapper.is_reached()
+    });
+    storage.state().stalling = Some(Call::Fallocate);
+    driver.submit(0, &Req::ranges(kind::DISCARD, &[(0, 2 * WINDOW, 0)]));
+    storage.wait_for_stall();
+    drop(mapper);
+    wait_until("the mapper has given up", || daemon.threads("mapper").is_empty());
+    // That needs the lock on the daemon's mappings.
+    crate::migration::start_logging(&driver);
+    storage.release();
+    assert_eq!(driver.reap().status, OK);
 }

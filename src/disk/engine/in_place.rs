@@ -3,13 +3,16 @@
 //! io_uring gives buffered ext4 writes and all tmpfs I/O to its worker threads, which halves
 //! their speed. A plain call can block, though. So such calls are made apart from the queue, as
 //! [`Errands`], which lets another thread serve it meanwhile. Each is timed, and one that stalls
-//! sends the queue back to io_uring for a while. A copy from a mapping is an errand too.
+//! sends the queue back to io_uring for a while. A copy from a mapping is an errand too, and so is
+//! whatever asks the kernel not to wait and may be ignored: a device whose queue is full, or that
+//! is discarding, puts the caller to sleep all the same.
 
 use std::io;
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use super::mapped::Copier;
-use super::ring::Flight;
+use super::ring::{Flight, Ring};
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::rest::Rest;
 use crate::base::threads;
@@ -60,60 +63,87 @@ impl Batches {
     }
 }
 
-/// Reads what is in the page cache, with a call that never waits. Returns whether there was any.
+/// Whether a read is worth trying with `RWF_NOWAIT`.
 #[inline]
-pub fn read_quickly(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> bool {
-    // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
-    *len <= MAX_LEN
-        && file.has_quick_reads()
-        && (operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT))
-            .is_ok_and(|moved| moved > 0)
+pub fn is_quick_read(flight: &Flight<'_>) -> bool {
+    flight.len <= MAX_LEN && flight.file.has_quick_reads()
 }
 
-/// The two kinds are run apart, lest a write to a frozen filesystem hold up a read.
-#[derive(Clone, Copy, Debug)]
+/// The kinds are run apart, lest a write to a frozen filesystem hold up a read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ErrandKind {
     /// A read from a mapping.
     Copy,
+    /// A read of what is in the page cache.
+    QuickRead,
     /// A plain system call.
     Call,
+    /// Entering the io_uring. It has no list of transfers.
+    Submit,
+}
+
+impl ErrandKind {
+    /// The order in which they are run: a submission's cached reads have ended when it returns.
+    pub const IN_ORDER: [Self; 4] = [Self::Submit, Self::Copy, Self::QuickRead, Self::Call];
 }
 
 /// A transfer, and its result once it has been tried.
 pub type Errand<'d> = (Flight<'d>, Option<io::Result<usize>>);
 
-/// A batch of transfers that seldom block, but may.
+/// A batch of work that seldom blocks, but may.
 pub struct Errands<'d> {
-    pub(super) lists: [Vec<Errand<'d>>; 2],
+    pub(super) list: Vec<Errand<'d>>,
+    pub(super) ring: Option<Box<Ring<'d>>>,
     pacer: Pacer,
     copier: Copier<'d>,
 }
 
 impl<'d> Errands<'d> {
     pub(super) fn new(disk: &'d Disk) -> Self {
-        Self { lists: Default::default(), pacer: Pacer::default(), copier: Copier::new(disk) }
+        Self { list: Vec::new(), ring: None, pacer: Pacer::default(), copier: Copier::new(disk) }
     }
 
-    #[inline]
-    pub(super) fn of(&mut self, kind: ErrandKind) -> &mut Vec<Errand<'d>> {
-        &mut self.lists[kind as usize]
-    }
-
-    /// Does those of one `kind`, for as long as none stalls.
+    /// Does them, which are of that `kind`, for as long as none stalls.
     #[inline]
     pub fn run(&mut self, kind: ErrandKind) {
-        let list = &mut self.lists[kind as usize];
-        if let ErrandKind::Copy = kind {
-            list.iter().for_each(|(flight, _)| self.copier.prefetch(flight));
-        }
-        let mut time = clock::now();
-        for (flight, result) in list {
-            *result = match kind {
-                ErrandKind::Copy => self.copier.copy(flight, &mut time).map(Ok),
-                ErrandKind::Call => self.pacer.timed(&mut time, || call(flight)),
-            };
+        let Self { list, ring, pacer, copier } = self;
+        match kind {
+            ErrandKind::Copy => {
+                list.iter().for_each(|(flight, _)| copier.prefetch(flight));
+                let mut time = clock::now();
+                for (flight, result) in list {
+                    *result = copier.copy(flight, &mut time).map(Ok);
+                }
+                copier.end_batch();
+            }
+            ErrandKind::QuickRead => {
+                for (flight, result) in list {
+                    *result = read_quickly(flight).map(Ok);
+                }
+            }
+            ErrandKind::Call => {
+                let mut time = clock::now();
+                for (flight, result) in list {
+                    *result = pacer.timed(&mut time, || call(flight));
+                }
+            }
+            ErrandKind::Submit => ring.iter_mut().for_each(|ring| ring.submit()),
         }
     }
+
+    /// Sleeps in the io_uring that they hold.
+    pub fn sleep(&mut self, timeout: Option<Duration>) {
+        self.ring.iter_mut().for_each(|ring| ring.wait(timeout));
+    }
+}
+
+/// Reads what is in the page cache, and cuts the flight down to that, if there was any.
+#[inline]
+fn read_quickly(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> Option<usize> {
+    // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
+    let moved = operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT);
+    *len = moved.ok().filter(|moved| *moved > 0)?;
+    Some(*len)
 }
 
 #[inline]
@@ -158,8 +188,6 @@ impl Pacer {
 
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::base::clock::SECOND;
 

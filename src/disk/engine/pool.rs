@@ -6,7 +6,8 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::thread::{self, JoinHandle};
 
 use super::mailbox::{Deliveries, Mailbox};
@@ -95,6 +96,8 @@ struct Shared {
     disk: Arc<Disk>,
     lanes: [(Mutex<LaneState>, Condvar); Lane::ALL.len()],
     cpus: Affinity,
+    is_closed: AtomicBool,
+    listeners: Mutex<Vec<Weak<dyn Fn() + Send + Sync>>>,
 }
 
 /// The pool. Its queues borrow it, so it is idle when it is dropped.
@@ -103,7 +106,32 @@ pub struct Pool(Arc<Shared>);
 impl Pool {
     /// A pool with no threads yet.
     pub fn new(disk: Arc<Disk>) -> Self {
-        Self(Arc::new(Shared { disk, lanes: Default::default(), cpus: Affinity::of_this_thread() }))
+        let (lanes, is_closed, listeners) = Default::default();
+        Self(Arc::new(Shared {
+            disk,
+            lanes,
+            cpus: Affinity::of_this_thread(),
+            is_closed,
+            listeners,
+        }))
+    }
+
+    /// Whether someone needs a thread, so that all who can should do without.
+    #[inline]
+    pub fn is_closed(&self) -> bool {
+        self.0.is_closed.load(Ordering::Acquire)
+    }
+
+    /// Calls `listener` whenever [`Self::is_closed`] has changed, until the result is dropped.
+    pub fn listen(
+        &self,
+        listener: impl Fn() + Send + Sync + 'static,
+    ) -> Arc<dyn Fn() + Send + Sync> {
+        let listener: Arc<dyn Fn() + Send + Sync> = Arc::new(listener);
+        let mut listeners = lock(&self.0.listeners);
+        listeners.retain(|listener| listener.strong_count() > 0);
+        listeners.push(Arc::downgrade(&listener));
+        listener
     }
 
     pub(super) fn disk(&self) -> &Disk {
@@ -137,8 +165,10 @@ impl Pool {
         impl Drop for Closed<'_> {
             fn drop(&mut self) {
                 self.0.lanes.iter().for_each(|(state, _)| lock(state).closing = false);
+                self.0.set_closed(false);
             }
         }
+        self.0.set_closed(true);
         for (state, wake) in &self.0.lanes {
             lock(state).closing = true;
             wake.notify_all();
@@ -168,6 +198,11 @@ impl Job {
 }
 
 impl Shared {
+    fn set_closed(&self, is_closed: bool) {
+        self.is_closed.store(is_closed, Ordering::Release);
+        lock(&self.listeners).iter().filter_map(Weak::upgrade).for_each(|listener| listener());
+    }
+
     /// Takes all the `jobs`, or none if there is no thread for them. Returns whether it did.
     fn enqueue(self: &Arc<Self>, lane: Lane, jobs: &mut impl Iterator<Item = Job>) -> bool {
         [lane].into_iter().chain(Lane::ALL).any(|host| self.enqueue_in(host, host == lane, jobs))

@@ -10,7 +10,7 @@ use io_uring::{IoUring, opcode, squeue};
 use super::RingSource;
 use super::doorbells::Doorbells;
 use crate::disk::gate::Pass;
-use crate::disk::store::local::LocalFile;
+use crate::disk::store::local::{Cache, LocalFile};
 use crate::disk::{Action, Disk, Operation};
 
 /// The `user_data` of the poll on the doorbells. A transfer's is its slot.
@@ -38,6 +38,11 @@ pub struct Ring<'d> {
     syncs_in_flight: usize,
     /// Whether every transfer goes to a device, which works while we submit more.
     is_direct: bool,
+    /// Whether the kernel may sleep while it takes a read, and while it takes any transfer.
+    reads_may_block: bool,
+    all_may_block: bool,
+    /// The numbers of entries to submit by themselves before the rest.
+    stages: Vec<usize>,
     /// The file and offset at which the last transfer that was queued ends.
     last_end: (usize, u64),
     doorbells: Fixed,
@@ -56,7 +61,17 @@ impl<'d> Ring<'d> {
             .register_files(&files.chain([doorbells.as_raw_fd()]).collect::<Vec<_>>())?;
         uring.submitter().register_enable_rings()?;
         let doorbells = Fixed(disk.stores().len() as u32);
+        let any_file = |test: fn(&LocalFile) -> bool| {
+            let files = disk.stores().iter().filter_map(|store| store.local());
+            files.filter(|file| !file.properties.blocks_io_uring).any(test)
+        };
         Ok(Self {
+            // Only a device's own direct I/O gives up where the device's queue is full.
+            reads_may_block: any_file(|file| file.properties.cache != Cache::Bypassed),
+            all_may_block: any_file(|file| {
+                file.properties.cache == Cache::Bypassed && !file.properties.is_block_device
+            }),
+            stages: Vec::new(),
             uring,
             is_direct: disk.is_direct(),
             last_end: (0, 0),
@@ -116,9 +131,17 @@ impl<'d> Ring<'d> {
     #[inline]
     fn feed_device(&mut self, file: usize, offset: u64, len: usize) {
         let last_end = std::mem::replace(&mut self.last_end, (file, offset + len as u64));
-        if last_end != (file, offset) && 2 * self.uring.submission().len() >= self.in_flight {
-            self.submit();
+        let held = self.uring.submission().len().saturating_sub(self.stages.iter().sum());
+        if last_end != (file, offset) && held > 0 && 2 * held >= self.in_flight {
+            // What may block is submitted in the same steps, but only once the batch is complete.
+            if self.may_block() { self.stages.push(held) } else { self.submit() }
         }
+    }
+
+    /// Whether entering the kernel may put the thread to sleep, though no transfer is meant to.
+    #[inline]
+    pub fn may_block(&self) -> bool {
+        self.all_may_block || self.may_block_in_wait()
     }
 
     /// # Safety
@@ -127,20 +150,25 @@ impl<'d> Ring<'d> {
     unsafe fn push(&mut self, entry: &squeue::Entry) {
         // SAFETY: the caller vouches for the entry.
         while unsafe { self.uring.submission().push(entry) }.is_err() {
-            check_enter(self.uring.submit());
+            self.submit();
         }
     }
 
     /// Enters the kernel if there is anything to submit, or it has completions to post.
     #[inline]
     pub fn submit(&mut self) {
+        for count in self.stages.drain(..) {
+            // SAFETY: the call has no argument, and takes no more entries than there are.
+            check_enter(unsafe { self.uring.submitter().enter::<()>(count as u32, 0, 0, None) });
+        }
         if self.needs_enter() {
             check_enter(self.uring.submit());
         }
     }
 
+    /// Whether [`Self::submit`] has anything to do.
     #[inline]
-    fn needs_enter(&mut self) -> bool {
+    pub fn needs_enter(&mut self) -> bool {
         let submission = self.uring.submission();
         !submission.is_empty() || submission.taskrun()
     }
@@ -188,16 +216,34 @@ impl<'d> Ring<'d> {
 
     /// Sleeps until a transfer ends, a doorbell rings or `timeout` passes.
     pub fn sleep(&mut self, doorbells: &Doorbells, timeout: Option<Duration>) {
+        if self.poll_doorbells(doorbells) {
+            self.wait(timeout);
+        }
+    }
+
+    /// Lets the `doorbells` end the next [`Self::wait`], or returns `false` if one has rung already.
+    pub fn poll_doorbells(&mut self, doorbells: &Doorbells) -> bool {
         if !self.polls_doorbells {
             // A signal that stays unreported would end every poll at once.
             if doorbells.wait(Some(Duration::ZERO)) {
-                return;
+                return false;
             }
             let poll = opcode::PollAdd::new(self.doorbells, libc::POLLIN as u32).build();
             // SAFETY: a poll points to no memory.
             unsafe { self.push(&poll.user_data(DOORBELL_POLL)) };
             self.polls_doorbells = true;
         }
+        true
+    }
+
+    /// Whether [`Self::wait`] may get stuck: the kernel goes on with cached reads in it.
+    #[inline]
+    pub fn may_block_in_wait(&self) -> bool {
+        self.reads_may_block && self.is_reading()
+    }
+
+    /// Sleeps until an entry completes or `timeout` passes.
+    pub fn wait(&mut self, timeout: Option<Duration>) {
         check_enter(match timeout.map(Timespec::from) {
             Some(time) => {
                 self.uring.submitter().submit_with_args(1, &SubmitArgs::new().timespec(&time))

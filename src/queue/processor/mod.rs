@@ -3,6 +3,8 @@
 mod finish;
 mod intake;
 
+use std::time::Duration;
+
 use super::slots::Slots;
 use super::stats::QueueStats;
 use super::throttle::Allowance;
@@ -17,6 +19,12 @@ struct Pending<T> {
     bytes: u64,
     start: Nanos,
     ticket: T,
+}
+
+/// A sleep that has begun.
+pub(super) struct Sleep {
+    wants_kicks: bool,
+    pub timeout: Option<Duration>,
 }
 
 /// The state of one running ring.
@@ -119,15 +127,25 @@ impl<'d, R: GuestRing> Processor<'d, R> {
 
     /// Sleeps until there may be work, or one of the disk queue's eventfds is signalled.
     pub fn sleep(&mut self) {
+        let sleep = self.begin_sleep();
+        if !self.has_work() {
+            self.disk.sleep(sleep.timeout);
+        }
+        self.end_sleep(sleep);
+    }
+
+    /// Has the guest wake the queue. The caller must then look for work once more before it sleeps.
+    pub(super) fn begin_sleep(&mut self) -> Sleep {
         let wants_kicks = self.intake_paused_until.is_none() && self.is_taking();
         if wants_kicks {
             self.ring.ask_for_kicks();
         }
-        if !self.has_work() {
-            let timeout = self.deadline().map(|deadline| deadline.saturating_sub(clock::now()));
-            self.disk.sleep(timeout.map(std::time::Duration::from_nanos));
-        }
-        if wants_kicks {
+        let timeout = self.deadline().map(|deadline| deadline.saturating_sub(clock::now()));
+        Sleep { wants_kicks, timeout: timeout.map(Duration::from_nanos) }
+    }
+
+    pub(super) fn end_sleep(&mut self, sleep: Sleep) {
+        if sleep.wants_kicks && self.ring.is_open() {
             self.ring.decline_kicks();
         }
     }

@@ -98,8 +98,13 @@ impl FuseDisk {
     }
 
     pub fn release(&self) {
+        self.release_and_stall(None);
+    }
+
+    /// Lets the stalled calls go on, and from then on stalls those of another kind, if any.
+    pub fn release_and_stall(&self, call: Option<Call>) {
         let mut state = self.state();
-        state.stalling = None;
+        state.stalling = call;
         std::mem::take(&mut state.stalled).into_iter().for_each(|call| call(&mut state));
     }
 }
@@ -107,6 +112,22 @@ impl FuseDisk {
 impl Drop for FuseDisk {
     fn drop(&mut self) {
         self.release();
+    }
+}
+
+/// Stalls calls of one kind until it is dropped, so that a test which fails can still unmount.
+pub struct Stall<'d>(&'d FuseDisk);
+
+impl<'d> Stall<'d> {
+    pub fn new(disk: &'d FuseDisk, call: Call) -> Self {
+        disk.state().stalling = Some(call);
+        Self(disk)
+    }
+}
+
+impl Drop for Stall<'_> {
+    fn drop(&mut self) {
+        self.0.release();
     }
 }
 

@@ -9,6 +9,7 @@ use super::window::{WINDOW_BYTES, Window};
 use super::{Mapping, Part, SLOTS, TENURE};
 use crate::base::clock::{self, MILLISECOND, Nanos, SECOND};
 use crate::base::lock;
+use crate::base::points::point;
 use crate::base::threads::Affinity;
 use crate::disk::store::Store;
 
@@ -137,6 +138,7 @@ impl Mapping {
         else {
             return true;
         };
+        point("mapper.open");
         Window::open(file, part.offset()).map(|window| slot.set(Some((part, window)))).is_ok()
     }
 }

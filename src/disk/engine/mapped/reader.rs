@@ -11,6 +11,7 @@ use crate::base::rest::Rest;
 use crate::base::threads;
 use crate::disk::Disk;
 use crate::disk::engine::ring::Flight;
+use crate::disk::store::local::CacheGuard;
 
 /// Windows are used only after so many reads in a row that the cache has answered.
 const STREAK: u8 = 64;
@@ -68,13 +69,15 @@ pub struct Copier<'d> {
     /// The thread's count at the last slow copy.
     major_faults: Option<i64>,
     rest: Rest,
+    /// The store that this batch last read from, and what keeps discards from it.
+    guard: Option<(usize, CacheGuard<'d>)>,
 }
 
 impl<'d> Copier<'d> {
     pub fn new(disk: &'d Disk) -> Self {
         let mapping = disk.mapping.get();
         let major_faults = mapping.and_then(|_| threads::major_faults());
-        Self { mapping, major_faults, rest: Rest::default() }
+        Self { mapping, major_faults, rest: Rest::default(), guard: None }
     }
 
     /// Called for a whole batch in a row, this lets the walks of its page tables overlap.
@@ -88,8 +91,11 @@ impl<'d> Copier<'d> {
 
     /// Does a `read` that a window covered, or leaves it to the kernel. Moves `time` on to its end.
     #[inline]
-    pub fn copy(&mut self, read: &mut Flight<'_>, time: &mut Nanos) -> Option<usize> {
+    pub fn copy(&mut self, read: &mut Flight<'d>, time: &mut Nanos) -> Option<usize> {
         let mapping = self.mapping.filter(|_| !self.rest.lasts_at(*time))?;
+        if self.guard.as_ref().is_none_or(|(store, _)| *store != read.store) {
+            self.guard = Some((read.store, read.file.guard_cache()?));
+        }
         let (part, at) = locate(read);
         let slot = mapping.slot(part);
         let (copied, is_spoilt) = slot.with_window(part, |window| {
@@ -103,6 +109,12 @@ impl<'d> Copier<'d> {
             mapping.wish(Wish::Close(part));
         }
         copied
+    }
+
+    /// Lets discards start again.
+    #[inline]
+    pub fn end_batch(&mut self) {
+        self.guard = None;
     }
 
     #[cold]

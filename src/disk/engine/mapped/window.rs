@@ -32,6 +32,7 @@ unsafe impl Sync for Window {}
 impl Window {
     /// Maps every page from `offset`, unless one is not cached. This may block.
     pub fn open(file: &LocalFile, offset: u64) -> io::Result<Self> {
+        let _guard = file.guard_cache().ok_or(io::ErrorKind::WouldBlock)?;
         let (anywhere, reading) = (ptr::null_mut(), ProtFlags::READ);
         // SAFETY: a new mapping replaces nothing.
         let start =
@@ -48,6 +49,9 @@ impl Window {
                 return Err(io::ErrorKind::WouldBlock.into());
             }
         }
+        // A read of pages that have left the cache would otherwise wait for them one by one.
+        // SAFETY: this only turns read-ahead on.
+        unsafe { madvise(start, WINDOW_BYTES, Advice::Sequential) }?;
         Ok(window)
     }
 

@@ -1,6 +1,7 @@
 //! One queue's operations, on their ways through io_uring, plain calls and the pool.
 
 mod errands;
+mod shortage;
 
 use std::collections::VecDeque;
 use std::io;
@@ -8,7 +9,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::in_place::{Batches, is_errand, read_quickly};
+use super::in_place::{Batches, Errand, is_errand, is_quick_read};
 use super::lines::{Lines, Parcel};
 use super::mailbox::Mailbox;
 use super::mapped::MappedReads;
@@ -23,15 +24,18 @@ use crate::disk::{Action, Completion, Disk, Operation, Place, is_out_of_space};
 pub struct DiskQueue<'d> {
     disk: &'d Disk,
     pool: &'d Pool,
-    ring: Option<Ring<'d>>,
+    engine: &'d Engine,
+    ring: Option<Box<Ring<'d>>>,
     /// Where the ring stays while a thread other than its own uses this queue.
-    ring_aside: Option<Ring<'d>>,
+    ring_aside: Option<Box<Ring<'d>>>,
     is_lent: bool,
     lines: Lines<'d>,
     batches: Batches,
     mapped_reads: MappedReads<'d>,
     /// Missing unless errands are allowed and none are being run.
     errands: Option<Box<Errands<'d>>>,
+    /// The errands that are yet to be run, by their kind.
+    gathered: [Vec<Errand<'d>>; ErrandKind::Submit as usize],
     mailbox: Arc<Mailbox>,
     doorbells: Doorbells,
     ready: VecDeque<Completion>,
@@ -46,30 +50,24 @@ pub struct DiskQueue<'d> {
 
 impl<'d> DiskQueue<'d> {
     /// A queue for the calling thread. A signal on any of the `eventfds` ends a [`Self::sleep`].
-    pub fn new(pool: &'d Pool, engine: &Engine, eventfds: &[RawFd]) -> io::Result<Self> {
+    pub fn new(pool: &'d Pool, engine: &'d Engine, eventfds: &[RawFd]) -> io::Result<Self> {
         let disk = pool.disk();
         let mailbox = Arc::new(Mailbox::new()?);
         let lines = Lines::new(disk);
         let ours = lines.sockets().chain([mailbox.as_raw_fd()]);
         let doorbells = Doorbells::new(eventfds.iter().copied().chain(ours))?;
-        let ring = match engine {
-            Engine::Threads => None,
-            Engine::IoUring(source) => Ring::new(&**source, disk, &doorbells)
-                .inspect_err(|error| {
-                    log_limited!(Warn, "a queue gets no io_uring and uses threads: {error}")
-                })
-                .ok(),
-        };
-        Ok(Self {
+        let mut queue = Self {
             disk,
             pool,
-            ring,
+            engine,
+            ring: None,
             ring_aside: None,
             is_lent: false,
             lines,
             batches: Batches::default(),
             mapped_reads: MappedReads::new(disk),
             errands: None,
+            gathered: Default::default(),
             mailbox,
             doorbells,
             ready: VecDeque::new(),
@@ -77,7 +75,9 @@ impl<'d> DiskQueue<'d> {
             in_pool: 0,
             watch_lane: disk.watch.choose_lane(),
             length_checked: false,
-        })
+        };
+        queue.open_ring();
+        Ok(queue)
     }
 
     /// Starts `operation` from its beginning, at the latest by the next [`Self::poll`].
@@ -117,29 +117,31 @@ impl<'d> DiskQueue<'d> {
                 return self.hand_to_pool(lane, operation);
             };
             let (len, _passes) = (admission.len, [pass, admission.pass]);
-            let mut flight =
+            let flight =
                 Flight { operation, file, store, offset, len, writes_through: false, _passes };
             let is_alone = self.batches.note_transfer();
-            if write {
-                return self.write(flight, is_alone);
-            }
-            if let Some(errands) = &mut self.errands {
-                if self.mapped_reads.covers(&mut flight) {
-                    return errands.of(ErrandKind::Copy).push((flight, None));
-                } else if is_errand(&flight) {
-                    return errands.of(ErrandKind::Call).push((flight, None));
-                }
-            }
-            // io_uring is cheaper for a batch, and a system call for requests that come one by one.
-            if !((is_alone || self.ring.is_none()) && read_quickly(&mut flight)) {
-                return self.launch(flight);
-            }
-            operation = flight.operation;
+            return if write { self.write(flight, is_alone) } else { self.read(flight, is_alone) };
         }
         if operation.stable {
             self.hand_to_pool(Lane::Sync, operation);
         } else {
             self.ready.push_back(Completion { operation, result: Ok(()) });
+        }
+    }
+
+    #[inline]
+    fn read(&mut self, mut flight: Flight<'d>, is_alone: bool) {
+        if self.errands.is_none() {
+            self.launch(flight);
+        } else if self.mapped_reads.covers(&mut flight) {
+            self.gather(ErrandKind::Copy, flight);
+        } else if is_errand(&flight) {
+            self.gather(ErrandKind::Call, flight);
+        } else if (is_alone || self.ring.is_none()) && is_quick_read(&flight) {
+            // io_uring is cheaper for a batch, and a system call for requests that come one by one.
+            self.gather(ErrandKind::QuickRead, flight);
+        } else {
+            self.launch(flight);
         }
     }
 
@@ -151,11 +153,10 @@ impl<'d> DiskQueue<'d> {
             && flight.file.can_write_through()
             && self.ring.is_some()
             && !self.is_busy();
-        match &mut self.errands {
-            Some(errands) if !flight.writes_through && is_errand(&flight) => {
-                errands.of(ErrandKind::Call).push((flight, None))
-            }
-            _ => self.launch(flight),
+        if self.errands.is_some() && !flight.writes_through && is_errand(&flight) {
+            self.gather(ErrandKind::Call, flight);
+        } else {
+            self.launch(flight);
         }
     }
 
@@ -263,36 +264,24 @@ impl<'d> DiskQueue<'d> {
 
     #[inline]
     fn poll_ring(&mut self) {
-        if let Some(ring) = &mut self.ring {
-            ring.submit();
+        if self.has_submission() {
+            return;
         }
-        while let Some((mut flight, moved)) = self.ring.as_mut().and_then(Ring::reap) {
+        if !self.defers_submission() {
+            self.ring.iter_mut().for_each(|ring| ring.submit());
+        }
+        self.reap();
+    }
+
+    #[inline]
+    fn reap(&mut self) {
+        while let Some((mut flight, moved)) = self.ring.as_deref_mut().and_then(Ring::reap) {
             moved.iter().for_each(|moved| flight.operation.buffers.advance(*moved));
             self.land(flight, moved);
         }
-        if self.ring.as_ref().is_some_and(Ring::is_reading) {
+        if self.ring.as_deref().is_some_and(Ring::is_reading) {
             self.mapped_reads.note_miss();
         }
-    }
-
-    /// Does the pool's work on this thread, since the pool can get none.
-    #[cold]
-    fn work_unaided(&mut self) {
-        log_limited!(Warn, "the disk is slow for want of threads; raise TasksMax or RLIMIT_NPROC");
-        // That work may wait for the passes of our own transfers.
-        let errands = self.errands.take().map(|errands| self.dispose_of(errands));
-        while let Some(ring) = self.ring.as_mut().filter(|ring| ring.is_busy()) {
-            ring.sleep(&self.doorbells, None);
-            self.poll_ring();
-        }
-        while self.lines.is_busy() {
-            if !self.lines.has_unsent() {
-                self.doorbells.wait(None);
-            }
-            self.poll_lines();
-        }
-        self.errands = errands;
-        self.pool.run_here(&mut self.outbox, &self.mailbox);
     }
 
     /// The next operation that has ended.
@@ -311,20 +300,20 @@ impl<'d> DiskQueue<'d> {
             || self.mailbox.has_mail()
             || self.has_errands()
             || self.lines.has_unsent()
-            || self.ring.as_mut().is_some_and(Ring::has_news)
+            || self.ring.as_deref_mut().is_some_and(Ring::has_news)
     }
 
     /// Whether polling would be in vain: [`Self::has_news`] cannot tell of a server's replies, and a
     /// sync takes far longer than waking does.
     #[inline]
     pub fn is_better_slept_on(&self) -> bool {
-        self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_only_syncing)
+        self.lines.is_busy() || self.ring.as_deref().is_some_and(Ring::is_only_syncing)
     }
 
     /// Whether any operation is with the kernel, the pool or a server.
     #[inline]
     pub fn is_busy(&self) -> bool {
-        self.in_pool > 0 || self.lines.is_busy() || self.ring.as_ref().is_some_and(Ring::is_busy)
+        self.in_pool > 0 || self.lines.is_busy() || self.ring.as_deref().is_some_and(Ring::is_busy)
     }
 
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.

@@ -6,7 +6,7 @@ use std::ops::Range;
 use rustix::fs::{FallocateFlags, SeekFrom};
 
 use super::transfer::BOUNCE_BYTES;
-use super::{LocalFile, counted_in, ioctl};
+use super::{LocalFile, ioctl};
 use crate::base::outlast_shortage;
 use crate::disk::store::{Clearing, Extent, Store, Transfers};
 use crate::disk::{gate, whole_units};
@@ -126,7 +126,7 @@ impl LocalFile {
                 gate.share(piece.start)
             });
             let clear = || outlast_shortage(|| method(&piece));
-            if !self.slow_call(|| counted_in(&self.clears, clear))? {
+            if !self.slow_call(|| self.clears.clear(clear))? {
                 return Ok(false);
             }
             range.start = piece.end;

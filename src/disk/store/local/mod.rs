@@ -2,6 +2,7 @@
 
 mod claim;
 mod clear;
+mod clear_lock;
 mod identity;
 mod ioctl;
 mod lock;
@@ -22,6 +23,7 @@ use std::sync::{Arc, Mutex};
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 
 pub use claim::{Claimant, open_exclusively};
+pub use clear_lock::CacheGuard;
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
 pub use mounts::check_mounted;
 pub use probe::{Cache, Properties};
@@ -33,6 +35,7 @@ use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail, lock};
 use crate::disk::gate::Gate;
 use claim::Claim;
+use clear_lock::ClearLock;
 use identity::Birthmarks;
 use write_back::WriteBackWatch;
 
@@ -61,7 +64,7 @@ pub struct LocalFile {
     /// Syncs and discards under way, behind which a write could block.
     slow_calls: AtomicU32,
     /// The discards among them.
-    clears: AtomicU32,
+    clears: ClearLock,
 }
 
 impl LocalFile {
@@ -89,7 +92,7 @@ impl LocalFile {
             rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
             syncs: SyncHistory::default(),
             slow_calls: AtomicU32::new(0),
-            clears: AtomicU32::new(0),
+            clears: ClearLock::default(),
             properties,
         };
         host.refresh_length()?;
@@ -172,7 +175,10 @@ impl LocalFile {
     }
 
     fn slow_call<T>(&self, call: impl FnOnce() -> T) -> T {
-        counted_in(&self.slow_calls, call)
+        self.slow_calls.fetch_add(1, Ordering::Relaxed);
+        let result = call();
+        self.slow_calls.fetch_sub(1, Ordering::Relaxed);
+        result
     }
 
     /// Whether a transfer may wait now even if it is told not to. A device's cache does so for as
@@ -180,13 +186,19 @@ impl LocalFile {
     #[inline]
     pub fn ignores_nowait(&self) -> bool {
         self.properties.blocks_io_uring
-            || self.properties.is_block_device && self.clears.load(Ordering::Relaxed) != 0
+            || self.properties.is_block_device && self.clears.is_clearing()
     }
 
     /// Whether to read it through a mapping now. A page fault would wait for a discard.
     #[inline]
     pub fn is_mappable(&self) -> bool {
-        self.properties.maps_safely && self.clears.load(Ordering::Relaxed) == 0
+        self.properties.maps_safely && !self.clears.is_clearing()
+    }
+
+    /// Holds off discards, unless one runs. Its mappings may only be touched under this.
+    #[inline]
+    pub fn guard_cache(&self) -> Option<CacheGuard<'_>> {
+        self.clears.try_access()
     }
 
     /// Whether a write can be made stable by itself, with `RWF_DSYNC`. The kernel may then report
@@ -224,13 +236,6 @@ impl LocalFile {
         let stat = rustix::fs::fstat(&self.file).context(self)?;
         Ok((stat.st_dev, stat.st_ino))
     }
-}
-
-fn counted_in<T>(count: &AtomicU32, call: impl FnOnce() -> T) -> T {
-    count.fetch_add(1, Ordering::Relaxed);
-    let result = call();
-    count.fetch_sub(1, Ordering::Relaxed);
-    result
 }
 
 impl Store for LocalFile {

@@ -1,7 +1,7 @@
 //! Reads and writes, bounced through aligned memory where `O_DIRECT` needs it.
 
 use std::io::{self, IoSliceMut};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::sync::atomic::Ordering;
 
 use rustix::io::{ReadWriteFlags, preadv2};
@@ -94,19 +94,35 @@ impl LocalFile {
         self.is_aligned(buffers, offset, len).then_some(Admission { len, pass })
     }
 
-    /// Whether a read with `RWF_NOWAIT` can be trusted not to wait, and may find something.
+    /// Whether a read with `RWF_NOWAIT` seldom waits, and may find something. One that misses
+    /// starts to read ahead, and sleeps if the device's queue is full.
     #[inline]
     pub fn has_quick_reads(&self) -> bool {
         matches!(self.properties.cache, Cache::LocalWriteBack | Cache::Other)
             && !self.ignores_nowait()
     }
 
-    /// Fills `bytes` from `offset` if the page cache has them all. This never waits.
+    /// Fills `bytes` from `offset` if the page cache has them all. Where the kernel tells what it
+    /// has, a miss does not reach the device.
     pub fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
         let len = bytes.len();
         let mut read =
             || preadv2(self, &mut [IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT);
-        self.has_quick_reads() && self.truncated_at().is_none() && read() == Ok(len)
+        self.has_quick_reads()
+            && self.truncated_at().is_none()
+            && !self.is_known_uncached(offset, len as u64)
+            && self.guard_cache().is_some_and(|_guard| read() == Ok(len))
+    }
+
+    /// The kernel tells from Linux 6.5 on, and lately only of files that we own or may write.
+    fn is_known_uncached(&self, offset: u64, len: u64) -> bool {
+        const SYS_CACHESTAT: libc::c_long = 451;
+        let (range, mut counts) = ([offset, len], [0u64; 5]);
+        // SAFETY: the arrays have the layouts of `cachestat_range` and `cachestat`.
+        let result =
+            unsafe { libc::syscall(SYS_CACHESTAT, self.file.as_raw_fd(), &range, &mut counts, 0) };
+        let page = rustix::param::page_size() as u64;
+        result == 0 && counts[0] < (offset + len).div_ceil(page) - offset / page
     }
 
     #[inline]
