@@ -12,7 +12,10 @@ fn a_microvm_boots_and_survives_kills() {
     let site = Site::new();
     let mut daemon = site.start("--create 64M");
     let disk = guest::disk("disk.sock").replace("vhost-user-blk-pci", "vhost-user-blk");
-    let mut guest = Guest::boot(&site, &format!("-M microvm {disk}"));
+    // On a busy host this machine fails to measure its clock, and hangs. The last `-append` counts.
+    let arguments = format!("{} port=ttyS1 tsc_early_khz=1000000", guest::KERNEL_ARGUMENTS);
+    let mut guest = Guest::boot(&site, &format!("-M microvm {disk} -append '{arguments}'"));
+    assert_mentions(&guest.run("cat /proc/cmdline"), &["tsc_early_khz"]);
     guest.run("until [ -b /dev/vda ]; do sleep 0.1; done");
     assert_eq!(guest.run("cat /sys/block/vda/mq/0/nr_tags"), "1024");
     guest.run(START_FIO);
