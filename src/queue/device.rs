@@ -9,6 +9,9 @@ use crate::base::clock::Nanos;
 use crate::disk::Disk;
 use crate::disk::engine::Engine;
 
+/// The most queues that a Xen guest may use, whatever is advertised.
+pub const MAX_XEN_QUEUES: u16 = 16;
+
 /// What to do with a request that finds the host out of space.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum OnEnospc {
@@ -64,7 +67,8 @@ impl Device {
             disk: Arc::new(disk),
             engine,
             throttle: Throttle::default(),
-            stats: DeviceStats::new(options.count),
+            // A Xen guest may have accepted the kernel's offer of queues before it got ours.
+            stats: DeviceStats::new(options.count.max(MAX_XEN_QUEUES)),
             faults: FaultLog::default(),
             options,
         }

@@ -17,7 +17,7 @@ mod throttle;
 mod worker;
 
 pub use cache_mode::{CacheMode, CachePolicy};
-pub use device::{Device, OnEnospc, QueueOptions};
+pub use device::{Device, MAX_XEN_QUEUES, OnEnospc, QueueOptions};
 pub use faults::Fault;
 pub use front_end::{FrontEnd, FrontEndStatus, GuestRing, Taken};
 pub use inbox::Stop;
