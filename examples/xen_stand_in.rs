@@ -115,6 +115,10 @@ impl Hypervisor for StandIn {
             self.ports.get(port as usize).ok_or(io::ErrorKind::InvalidInput)?;
         Ok(Box::new(Port { kick: kick.try_clone()?, call: call.try_clone()? }))
     }
+
+    fn host_file(&self) -> &File {
+        &self.memory
+    }
 }
 
 fn main() -> ExitCode {

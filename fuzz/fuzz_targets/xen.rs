@@ -5,6 +5,7 @@
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd, RawFd};
 use std::rc::Rc;
@@ -24,7 +25,8 @@ use vblkd_fuzz::{DISK_LEN, file_of};
 use vm_memory::MmapRegion;
 use vmm_sys_util::eventfd::EventFd;
 
-const NODES: [&str; 10] = [
+const NODES: [&str; 11] = [
+    "feature-large-sector-size",
     "protocol",
     "multi-queue-num-queues",
     "ring-page-order",
@@ -54,7 +56,7 @@ enum Change {
 struct Input {
     changes: Vec<(bool, Change)>,
     requests: u8,
-    flags: [bool; 4],
+    flags: [bool; 5],
     slot: Slot,
     list: Vec<u8>,
 }
@@ -151,11 +153,17 @@ impl Hypervisor for Guests {
     fn bind(&self, _: u16, domain: Domain, _: u32) -> io::Result<Box<dyn Channel>> {
         Ok(Box::new(Held(EventFd::new(0)?, Arc::clone(&self.tokens[usize::from(domain)]))))
     }
+
+    fn host_file(&self) -> &File {
+        unreachable!("only a daemon's start claims a name")
+    }
 }
 
-fn parse(Input { flags: [is_wide, is_read_only, discards, erases], slot, list, .. }: &Input) {
-    let abi = if *is_wide { Abi::Wide } else { Abi::Narrow };
-    let rules = Rules { abi, is_read_only: *is_read_only, discards: *discards, erases: *erases };
+fn parse(Input { flags, slot, list, .. }: &Input) {
+    let [is_wide, is_read_only, discards, erases, has_large_blocks] = *flags;
+    let abi = if is_wide { Abi::Wide } else { Abi::Narrow };
+    let block = if has_large_blocks { 4096 } else { 512 };
+    let rules = Rules { abi, block, is_read_only, discards, erases };
     let mut spans = Vec::new();
     let fetch = |_, page: &mut [u8]| {
         page.iter_mut().zip(list.iter().cycle()).map(|(to, from)| *to = *from).count() > 0
@@ -164,7 +172,8 @@ fn parse(Input { flags: [is_wide, is_read_only, discards, erases], slot, list, .
         return;
     };
     assert!(request.offset + request.bytes <= DISK_LEN as u64 && spans.len() <= MAX_SEGMENTS);
-    assert!(!(*is_read_only && request.kind.changes_data()));
+    assert!([request.offset, request.bytes].iter().all(|it| it.is_multiple_of(block.into())));
+    assert!(!(is_read_only && request.kind.changes_data()));
     assert!(spans.iter().all(|span| span.len > 0 && usize::from(span.offset + span.len) <= PAGE));
     let in_spans: u64 = spans.iter().map(|span| u64::from(span.len)).sum();
     assert_eq!(in_spans, if request.kind.is_transfer() { request.bytes } else { 0 });

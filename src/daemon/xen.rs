@@ -10,18 +10,27 @@ use nix::sys::signalfd::SignalFd;
 use super::Options;
 use super::frontends::wait;
 use super::vigil::Vigil;
-use crate::base::clock;
+use crate::base::{clock, fail};
 use crate::control::registry;
-use crate::disk::Mark;
 use crate::queue::{Device, FrontEnd};
 use crate::xen::blkif::BlockBackend;
 use crate::xen::vscsi::{Guest, ScsiAddress, ScsiBackend};
-use crate::xen::{Backend, Connect, Link, Means, Record, Xenstore};
+use crate::xen::{Backend, Connect, Link, Means, PAGE, Record, Xenstore, claim_name};
 
 /// A guest that flaps its state must not keep us, or xenstored, busy.
 const STEP_PAUSE: Duration = Duration::from_millis(5);
-/// Nothing tells of a source that asks for its image again, and its guest waits meanwhile.
+/// A source that was kept has the image open already, so nothing tells that it wants it back.
 const RETURN_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Fails for blocks that a guest's driver would refuse, where xl and we could not see that.
+pub fn check_block_size(bytes: u32) -> io::Result<()> {
+    if bytes as usize > PAGE {
+        fail!(
+            "a Xen guest cannot use blocks of {bytes} bytes; pass --logical-block-size 4K or less"
+        );
+    }
+    Ok(())
+}
 
 /// All that serving Xen needs from outside the sandbox.
 pub struct Host {
@@ -34,9 +43,11 @@ pub struct Host {
 
 impl Host {
     pub fn new(options: &Options, connect: Connect, device: &Arc<Device>) -> io::Result<Self> {
+        check_block_size(device.disk.topology().logical_block)?;
         let (nodes, hypervisor) = (Xenstore::connect()?, connect()?);
         let (name, directory) =
             (options.disk_name(None), registry::directory(options.runtime_dir.as_deref())?);
+        claim_name(&*hypervisor, &name)?;
         let record = Arc::new(Record::open(&directory, &name, device.disk.keepsake_words())?);
         if record.has_guest() {
             device.disk.expect_guest();
@@ -54,7 +65,6 @@ impl Host {
     /// A guest that is still connected at the end is left to a successor.
     pub fn serve(self, signals: &SignalFd, vigil: &Vigil) -> io::Result<()> {
         let (link, Self { name, scsi, nodes, means }) = (self.link(), self);
-        let disk = Arc::clone(&means.device.disk);
         let mut backend: Box<dyn Backend> = match scsi {
             Some(place) => Box::new(ScsiBackend::start(&name, place, nodes, means)?),
             None => Box::new(BlockBackend::start(&name, nodes, means)?),
@@ -64,9 +74,8 @@ impl Host {
             std::thread::sleep(STEP_PAUSE);
             let status = link.status();
             let is_deserted = status.has_had_frontend && !status.is_connected;
-            let may_return = is_deserted && disk.holds_lock() && disk.sees(Mark::Source);
             let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
-            let next_look = may_return.then_some(RETURN_INTERVAL).or(next_look);
+            let next_look = next_look.or(visits.map(|_| RETURN_INTERVAL));
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
             let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];

@@ -181,4 +181,8 @@ impl Hypervisor for Kernel {
         let number = unsafe { ioctl(&device, BIND, &mut [domain.into(), port]) }?;
         Ok(Box::new(Port { device, number }))
     }
+
+    fn host_file(&self) -> &File {
+        &self.grants
+    }
 }

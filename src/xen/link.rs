@@ -40,7 +40,7 @@ impl Link {
         lock(&self.status)
     }
 
-    /// Readable once the disk has grown or is to be detached, until the backend's next step.
+    /// Readable once the disk has become ours, has grown or is to be detached, until the next step.
     pub fn doorbell(&self) -> BorrowedFd<'_> {
         self.bell.as_fd()
     }
@@ -49,7 +49,7 @@ impl Link {
         self.wants_detach.as_ref().is_some_and(|wish| wish.load(SeqCst))
     }
 
-    fn ring(&self) -> bool {
+    pub(super) fn ring(&self) -> bool {
         rustix::io::write(&self.bell, &1u64.to_ne_bytes()).is_ok()
     }
 

@@ -4,6 +4,7 @@ pub mod blkif;
 mod connection;
 mod kernel;
 mod link;
+mod name;
 mod record;
 mod ring;
 mod seat;
@@ -12,6 +13,7 @@ pub mod vscsi;
 mod xenstore;
 
 use std::fmt::Debug;
+use std::fs::File;
 use std::io;
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::sync::Arc;
@@ -20,6 +22,7 @@ use vm_memory::MmapRegion;
 
 pub use kernel::{IOCTLS, Kernel};
 pub use link::Link;
+pub use name::claim_name;
 pub use record::Record;
 pub use seat::Means;
 pub use xenstore::{NewDirectory, Nodes, Xenstore};
@@ -105,6 +108,9 @@ pub trait Hypervisor: Debug + Send + Sync {
 
     /// Binds the guest's `port` for `queue`, which has no other channel.
     fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn Channel>>;
+
+    /// A file that every daemon of this host opens for itself, and keeps open for writing.
+    fn host_file(&self) -> &File;
 }
 
 /// Reaches the hypervisor, before the sandbox closes.

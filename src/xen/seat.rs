@@ -84,7 +84,7 @@ impl<R: GuestRing> Seat<R> {
     }
 
     /// Whether the guest has run on another image, and is kept waiting.
-    pub fn is_wrong_disk(&self) -> bool {
+    fn is_wrong_disk(&self) -> bool {
         self.guest.as_ref().is_some_and(Guest::is_rejected)
     }
 
@@ -93,7 +93,12 @@ impl<R: GuestRing> Seat<R> {
         self.means.record.get(Field::Device) == code
     }
 
-    /// Whether those rings are served, or must not be.
+    /// Whether queues run on those rings, and the image is ours.
+    pub fn is_serving(&self) -> bool {
+        self.connection.is_some() && self.means.device.disk.holds_lock()
+    }
+
+    /// Whether those rings have their queues, or must have none.
     pub fn is_settled(&self) -> bool {
         self.connection.is_some() || self.is_wrong_disk()
     }
@@ -139,10 +144,18 @@ impl<R: GuestRing> Seat<R> {
         State::Closing
     }
 
-    /// For a connected device that the record does not have. Returns its new state.
-    pub fn mourn(&self, who: impl Display) -> State {
-        log::error!("the record of {who} is lost, and with it what is unanswered; attach it anew");
-        State::Closing
+    /// For a connected device that the record does not have. It is left as it is, since a daemon
+    /// with another runtime directory may be serving it, or may come back.
+    pub fn report_lost_record(&self, who: impl Display) {
+        log_limited!(
+            Error,
+            "the record of {who} is lost, or in another runtime directory, so its requests wait; \
+             restart vblkd with its last --runtime-dir, or attach the device anew"
+        );
+        let disk = &self.means.device.disk;
+        if disk.keepsake_words() > 0 {
+            disk.expect_guest();
+        }
     }
 
     /// For a guest that has let go of its rings.

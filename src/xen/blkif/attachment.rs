@@ -116,23 +116,33 @@ impl Attachment {
         numbers.chain([Self::sectors(size)]).collect()
     }
 
+    /// The block size that a connected guest goes by, whatever the flags say now.
+    pub fn stated_block(&self, nodes: &mut impl Nodes) -> io::Result<Option<u32>> {
+        let block = self.address.read(nodes, "sector-size")?.parse().ok();
+        Ok(block.filter(|block: &u32| block.is_power_of_two()))
+    }
+
+    pub fn frontend_state(&self) -> String {
+        format!("{}/state", self.frontend)
+    }
+
     pub fn sectors(size: u64) -> (&'static str, String) {
         ("sectors", (size / SECTOR).to_string())
     }
 
-    /// Reads each of the frontend's nodes once.
-    pub fn transport(&self, nodes: &mut impl Nodes, max_queues: u16) -> io::Result<Transport> {
+    /// Reads each of the frontend's nodes once. The disk has blocks of `block` bytes.
+    pub fn transport(&self, nodes: &mut impl Nodes, block: u32) -> io::Result<Transport> {
         let mut failure = None;
         let mut read = |name: &str| {
             let path = format!("{}/{name}", self.frontend);
             nodes.read(&path).unwrap_or_else(|error| failure.replace(error).and(None))
         };
-        let transport = parse_transport(&mut read, max_queues.min(MAX_QUEUES));
+        let transport = parse_transport(&mut read, block);
         failure.map_or(Ok(transport), Err)
     }
 }
 
-fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, max_queues: u16) -> Transport {
+fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, block: u32) -> Transport {
     let abi = Abi::named(read("protocol").as_deref()).ok_or("its protocol is unknown")?;
     let mut number = |name: &str| {
         read(name)
@@ -140,11 +150,17 @@ fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, max_queues: u1
             .transpose()
             .or(Err(format!("its {name} is no number")))
     };
-    let count = number("multi-queue-num-queues")?.unwrap_or(1);
-    if !(1..=max_queues.into()).contains(&count) {
+    // Such a driver counts in blocks, which Xen has since withdrawn from the protocol.
+    if u64::from(block) != SECTOR && number("feature-large-sector-size")?.unwrap_or(0) != 0 {
         return Err(format!(
-            "it asks for {count} queues, and may have up to {max_queues}; see --num-queues"
+            "its driver sets feature-large-sector-size, as Windows' does, and would misplace \
+             blocks of {block} bytes; serve the disk with --logical-block-size {SECTOR}"
         ));
+    }
+    // It may go by the offer of the kernel's backend, or of a predecessor, in place of ours.
+    let count = number("multi-queue-num-queues")?.unwrap_or(1);
+    if !(1..=MAX_QUEUES.into()).contains(&count) {
+        return Err(format!("it asks for {count} queues, and may have up to {MAX_QUEUES}"));
     }
     let pages = match number("ring-page-order")? {
         Some(order) => 1u32.checked_shl(order).unwrap_or(0),

@@ -130,19 +130,8 @@ impl<N: Nodes> BlockBackend<N> {
     }
 
     fn answer(&mut self, address: Address, now: Nanos) -> io::Result<()> {
-        let (name, is_writer) = (&self.name, address.read(&mut self.nodes, "mode")?.contains('w'));
-        let answer = match &self.guest {
-            Some(attachment) => {
-                format!(
-                    "the disk {name} is in use as {}; detach it there first",
-                    attachment.address
-                )
-            }
-            None if is_writer && self.device.disk.is_read_only() => {
-                format!("the disk {name} is read-only; add access=ro")
-            }
-            None => ACCEPTED.to_owned(),
-        };
+        let attachment = Attachment::read(&mut self.nodes, address, &self.device.disk)?;
+        let answer = self.reason_to_refuse(&attachment)?.unwrap_or(ACCEPTED.to_owned());
         self.nodes.write(&address.directory(), &[(ANSWER, answer.clone())])?;
         if answer != ACCEPTED {
             log_limited!(Warn, "refused {address}: {answer}");
@@ -153,9 +142,28 @@ impl<N: Nodes> BlockBackend<N> {
         self.follow_guest(now)
     }
 
+    fn reason_to_refuse(&mut self, attachment: &Attachment) -> io::Result<Option<String>> {
+        let (name, disk) = (&self.name, &self.device.disk);
+        if let Some(Attachment { address, .. }) = &self.guest {
+            return Ok(Some(format!(
+                "the disk {name} is in use as {address}; detach it there first"
+            )));
+        }
+        if !attachment.is_read_only && disk.is_read_only() {
+            return Ok(Some(format!("the disk {name} is read-only; add access=ro")));
+        }
+        // A running guest has often set its rings up by now, and xl can then say what is wrong.
+        let theirs = self.nodes.read(&attachment.frontend_state())?;
+        if theirs.is_none_or(|text| State::parse(&text) != State::Initialised) {
+            return Ok(None);
+        }
+        let transport = attachment.transport(&mut self.nodes, disk.topology().logical_block)?;
+        Ok(transport.err().map(|reason| format!("the guest cannot use the disk {name}: {reason}")))
+    }
+
     fn adopt(&mut self, address: Address) -> io::Result<()> {
         let attachment = Attachment::read(&mut self.nodes, address, &self.device.disk)?;
-        self.nodes.watch(&format!("{}/state", attachment.frontend), true)?;
+        self.nodes.watch(&attachment.frontend_state(), true)?;
         log::info!("serving {address}");
         self.guest = Some(attachment);
         Ok(())
@@ -167,7 +175,7 @@ impl<N: Nodes> BlockBackend<N> {
             self.seat.disconnect();
             return Ok(());
         };
-        let (address, frontend) = (attachment.address, format!("{}/state", attachment.frontend));
+        let (address, frontend) = (attachment.address, attachment.frontend_state());
         let ours = State::parse(&address.read(&mut self.nodes, "state")?);
         let is_online = address.read(&mut self.nodes, "online")? == "1";
         let theirs = self.nodes.read(&frontend)?.map(|text| State::parse(&text));
@@ -192,16 +200,23 @@ impl<N: Nodes> BlockBackend<N> {
         if has_let_go {
             self.seat.disconnect();
         }
-        let is_waiting = matches!(ours, State::Initialising | State::InitWait);
+        // GRUB goes from Closed to Initialised without waiting for InitWait.
+        let is_waiting = matches!(ours, State::Initialising | State::InitWait | State::Closed);
         let wanted = match theirs {
             None | Some(State::Closed) => State::Closed,
             Some(State::Initialising) => State::InitWait,
-            _ if has_rings && self.seat.is_settled() => ours,
-            _ if has_rings => self.connect(&attachment, now)?.unwrap_or(ours),
-            Some(State::Initialised | State::Connected) if is_waiting => {
-                self.connect(&attachment, now)?.unwrap_or(ours)
+            Some(State::Initialised | State::Connected) if is_waiting && self.seat.is_serving() => {
+                State::Connected
             }
-            _ if ours == State::Connected => self.seat.mourn(address),
+            _ if has_rings && self.seat.is_settled() => ours,
+            _ if has_rings => self.connect(&attachment, ours, now)?,
+            Some(State::Initialised | State::Connected) if is_waiting => {
+                self.connect(&attachment, ours, now)?
+            }
+            _ if ours == State::Connected => {
+                self.seat.report_lost_record(address);
+                ours
+            }
             _ => ours,
         };
         // Once the toolstack has asked the guest to close, that stands.
@@ -215,7 +230,8 @@ impl<N: Nodes> BlockBackend<N> {
 
     fn tell_properties(&mut self, attachment: &Attachment, is_new: bool) -> io::Result<()> {
         let (means, disk) = (&self.seat.means, &self.device.disk);
-        if self.seat.is_wrong_disk() {
+        // Until the hand-over the size may be stale, and Linux would shrink its disk to that.
+        if !self.seat.is_serving() {
             return Ok(());
         }
         let sectors = Attachment::sectors(disk.size());
@@ -231,28 +247,35 @@ impl<N: Nodes> BlockBackend<N> {
         self.nodes.write(&attachment.address.directory(), &nodes)
     }
 
-    /// Returns the state that this leads to, or `None` if it must be tried again.
-    fn connect(&mut self, attachment: &Attachment, now: Nanos) -> io::Result<Option<State>> {
+    /// Returns the state that this leads to, which is still `ours` if it must be tried again.
+    fn connect(&mut self, attachment: &Attachment, ours: State, now: Nanos) -> io::Result<State> {
         let (address, disk) = (attachment.address, &self.device.disk);
-        let (abi, queues) =
-            match attachment.transport(&mut self.nodes, self.device.options.count)? {
-                Ok(transport) => transport,
-                Err(reason) => return Ok(Some(self.seat.refuse(address, reason))),
-            };
+        let stated = attachment.stated_block(&mut self.nodes)?.filter(|_| ours == State::Connected);
+        let block = stated.unwrap_or(disk.topology().logical_block);
+        let (abi, queues) = match attachment.transport(&mut self.nodes, block)? {
+            Ok((_, queues)) if queues.len() > self.device.options.count.into() => {
+                return Ok(self.seat.refuse(address, "it asks for more queues than --num-queues"));
+            }
+            Ok(transport) => transport,
+            Err(reason) => return Ok(self.seat.refuse(address, reason)),
+        };
         let rules = Rules {
             abi,
+            block,
             is_read_only: attachment.is_read_only || disk.is_read_only(),
             discards: attachment.discards,
             erases: disk.can_erase(),
         };
-        Ok(self.seat.connect((address, address.code()), now, |means| {
+        let state = self.seat.connect((address, address.code()), now, |means| {
             let open = |queue| {
                 let grants = means.grants(address.domain);
                 let conduit = Conduit::open(grants, &means.record, queue, abi.slot_len())?;
                 let (disk, writes_through) = (Arc::clone(disk), means.writes_through());
-                Ok(BlockQueue::new(Terms { disk, rules, writes_through }, conduit))
+                let link = Arc::clone(&means.link);
+                Ok(BlockQueue::new(Terms { disk, link, rules, writes_through }, conduit))
             };
             (0..).zip(&queues).map(open).collect()
-        }))
+        });
+        Ok(state.unwrap_or(ours))
     }
 }

@@ -11,12 +11,13 @@ use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Disk, Operation, Segment, Span};
 use crate::queue::{GuestRing, RequestKind, Taken};
 use crate::xen::ring::{Bounce, Conduit};
-use crate::xen::{Direction, GrantSpan};
+use crate::xen::{Direction, GrantSpan, Link};
 
 /// What holds for all queues of a connection.
 #[derive(Clone, Debug)]
 pub struct Terms {
     pub disk: Arc<Disk>,
+    pub link: Arc<Link>,
     pub rules: Rules,
     pub writes_through: bool,
 }
@@ -110,6 +111,8 @@ impl GuestRing for BlockQueue {
 
     fn begin(&mut self) {
         self.conduit.begin();
+        // The backend may be waiting for the disk, to state its size.
+        self.terms.link.ring();
     }
 
     fn update(&mut self, _: Infallible) {}

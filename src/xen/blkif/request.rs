@@ -81,6 +81,11 @@ pub enum Refusal {
     SegmentRange,
     #[error("it reaches past the end of the disk")]
     OutOfRange,
+    #[error(
+        "it is not in whole blocks; a driver that does not count in sectors of 512 bytes needs \
+         --logical-block-size 512"
+    )]
+    Unaligned,
     #[error("a page is not granted")]
     BadGrant,
 }
@@ -96,6 +101,8 @@ impl Refusal {
 #[expect(missing_docs, reason = "the names say it")]
 pub struct Rules {
     pub abi: Abi,
+    /// The `sector-size` that the guest was told.
+    pub block: u32,
     pub is_read_only: bool,
     pub discards: bool,
     pub erases: bool,
@@ -124,7 +131,7 @@ fn ensure(condition: bool, refusal: Refusal) -> Result<(), Refusal> {
 
 /// Whether the request must run alone, after all before it and before all after it.
 pub(super) fn is_barrier(slot: &Slot) -> bool {
-    slot[0] == WRITE_BARRIER
+    operation(slot) == WRITE_BARRIER
 }
 
 /// The type that `slot` names, sound or not.
@@ -132,7 +139,9 @@ pub(super) fn kind(slot: &Slot, rules: &Rules) -> RequestKind {
     match (slot[0], slot[1]) {
         (READ, _) | (INDIRECT, READ) => RequestKind::Read,
         (WRITE_BARRIER | FLUSH, 0) => RequestKind::Flush,
-        (WRITE | WRITE_BARRIER | FLUSH, _) | (INDIRECT, WRITE) => RequestKind::Write,
+        (WRITE | WRITE_BARRIER | FLUSH, _) => RequestKind::Write,
+        // FreeBSD sends a large ordered write as an indirect barrier.
+        (INDIRECT, WRITE | WRITE_BARRIER) => RequestKind::Write,
         (DISCARD, flags) if flags & DISCARD_IS_SECURE != 0 && rules.erases => {
             RequestKind::SecureErase
         }
@@ -177,7 +186,8 @@ impl Request {
         };
         let fits = |offset: &u64| offset.checked_add(bytes).is_some_and(|end| end <= size);
         let offset = sector.checked_mul(SECTOR).filter(fits).ok_or(Refusal::OutOfRange)?;
-        Ok(Self { kind, offset, bytes, flushes: matches!(slot[0], WRITE_BARRIER | FLUSH) })
+        ensure((offset | bytes) & u64::from(rules.block - 1) == 0, Refusal::Unaligned)?;
+        Ok(Self { kind, offset, bytes, flushes: matches!(operation(slot), WRITE_BARRIER | FLUSH) })
     }
 }
 

@@ -6,7 +6,7 @@
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use super::guest::{Guest, NEWS};
+use super::guest::{DOMAINS, Guest, NEWS};
 use super::host::{ScsiAddress, UNIT_STATE, VirtualHost};
 use super::queue::ScsiQueue;
 use crate::base::clock::Nanos;
@@ -21,7 +21,9 @@ pub struct ScsiBackend<N> {
     guest: Guest,
     address: ScsiAddress,
     nodes: N,
-    host: Option<VirtualHost>,
+    /// The first is served. Any other waits for its turn: a guest that migrates to its own host
+    /// resumes before its old domain has gone, and loses a device whose nodes it does not find.
+    hosts: Vec<VirtualHost>,
     /// Whether the operator has taken the disk from the guest.
     is_detached: bool,
     seat: Seat<ScsiQueue>,
@@ -33,23 +35,29 @@ impl<N: Nodes> Backend for ScsiBackend<N> {
     }
 
     fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>> {
-        self.nodes.take_changes()?;
+        let changes = self.nodes.take_changes()?;
         self.seat.means.link.hush();
         self.is_detached |= self.seat.means.link.wants_detach();
-        if let Some(host) = self.host
+        for host in Vec::from_iter(self.hosts.iter().skip(1).copied()) {
+            if self.is_detached || self.nodes.read(&host.frontend_state())?.is_none() {
+                self.remove(host)?;
+            }
+        }
+        while let Some(&host) = self.hosts.first()
             && !self.follow(host, now)?
         {
             self.seat.disconnect();
-            self.nodes.watch(&host.frontend_state(), false)?;
-            host.remove(&mut self.nodes)?;
-            log_limited!(Info, "{host} has been detached");
-            self.host = None;
+            self.remove(host)?;
         }
-        if self.host.is_none() {
+        if self.hosts.is_empty() {
             self.seat.disconnect();
+        }
+        // A guest that flaps its state must not make us read the name of every domain.
+        let has_news = changes.iter().any(|path| !path.starts_with(DOMAINS));
+        if !self.is_detached && (has_news || self.hosts.is_empty()) {
             self.offer()?;
         }
-        Ok(self.seat.report(self.host.is_some(), now))
+        Ok(self.seat.report(!self.hosts.is_empty(), now))
     }
 }
 
@@ -64,30 +72,48 @@ impl<N: Nodes> ScsiBackend<N> {
         NEWS.iter().try_for_each(|path| nodes.watch(path, true))?;
         let (name, seat) = (name.to_owned(), Seat::inherit(means)?);
         let mut backend =
-            Self { name, guest, address, nodes, host: None, is_detached: false, seat };
-        if let Some(host) = VirtualHost::find(&mut backend.nodes, &backend.name)? {
+            Self { name, guest, address, nodes, hosts: Vec::new(), is_detached: false, seat };
+        let mut hosts = VirtualHost::find(&mut backend.nodes, &backend.name)?;
+        hosts.sort_by_key(|host| (!backend.seat.holds(host.code()), host.domain));
+        if let Some(host) = hosts.first() {
             let has_frontend = backend.nodes.read(&host.frontend_state())?.is_some();
             if has_frontend && !backend.guest.recognize(&mut backend.nodes, host.domain)? {
                 log::warn!("another guest has the disk, and keeps it until `vblkctl detach`");
             }
             backend.is_detached = has_frontend && host.read(&mut backend.nodes, "online")? != "1";
-            backend.adopt(host)?;
         }
+        hosts.into_iter().try_for_each(|host| backend.adopt(host))?;
         Ok(backend)
     }
 
     fn adopt(&mut self, host: VirtualHost) -> io::Result<()> {
-        log_limited!(Info, "serving {host}");
-        self.host = Some(host);
+        match self.hosts.first() {
+            None => log_limited!(Info, "serving {host}"),
+            Some(first) => log_limited!(Info, "{host} is served once {first} has gone"),
+        }
+        self.hosts.push(host);
         self.nodes.watch(&host.frontend_state(), true)
     }
 
-    /// Gives the guest a host, if it runs.
+    fn remove(&mut self, host: VirtualHost) -> io::Result<()> {
+        self.hosts.retain(|other| *other != host);
+        self.nodes.watch(&host.frontend_state(), false)?;
+        host.remove(&mut self.nodes)?;
+        log_limited!(Info, "{host} has been detached");
+        Ok(())
+    }
+
+    /// Gives each domain of the guest a host.
     fn offer(&mut self) -> io::Result<()> {
-        let domain = if self.is_detached { None } else { self.guest.find(&mut self.nodes)? };
-        let create =
-            |domain| VirtualHost::create(&mut self.nodes, domain, &self.name, self.address);
-        domain.map(create).transpose()?.flatten().map_or(Ok(()), |host| self.adopt(host))
+        for domain in self.guest.find(&mut self.nodes)? {
+            if self.hosts.iter().all(|host| host.domain != domain)
+                && let Some(host) =
+                    VirtualHost::create(&mut self.nodes, domain, &self.name, self.address)?
+            {
+                self.adopt(host)?;
+            }
+        }
+        Ok(())
     }
 
     /// Returns whether the host is to stay.
@@ -112,7 +138,10 @@ impl<N: Nodes> ScsiBackend<N> {
             _ if has_ring && self.seat.is_settled() => ours,
             _ if has_ring => self.connect(host, now)?.unwrap_or(ours),
             Initialised | Connected if ours == InitWait => self.connect(host, now)?.unwrap_or(ours),
-            _ if ours == Connected => self.seat.mourn(host),
+            _ if ours == Connected => {
+                self.seat.report_lost_record(host);
+                ours
+            }
             _ => ours,
         };
         // The guest scans a unit that is Initialised, and removes one that is Closing.

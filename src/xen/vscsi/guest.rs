@@ -5,9 +5,9 @@ use std::str::FromStr;
 
 use crate::xen::{Domain, Nodes};
 
-const DOMAINS: &str = "/local/domain";
-/// What xl adds to the name of a domain until its migration has ended.
-const ARRIVING: &str = "--incoming";
+pub const DOMAINS: &str = "/local/domain";
+/// What xl adds to the names of the new domain and of the old until a migration has ended.
+const SUFFIXES: [&str; 2] = ["--incoming", "--migratedaway"];
 /// These change when a domain is made or renamed, and no guest can write to them.
 pub const NEWS: [&str; 2] = ["/vm", "@introduceDomain"];
 
@@ -38,7 +38,9 @@ pub fn name_node(domain: Domain) -> String {
 
 fn name_of(nodes: &mut impl Nodes, domain: Domain) -> io::Result<Option<String>> {
     let name = nodes.read(&name_node(domain))?;
-    Ok(name.map(|name| name.strip_suffix(ARRIVING).unwrap_or(&name).to_owned()))
+    Ok(name.map(|name| {
+        SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix)).unwrap_or(&name).to_owned()
+    }))
 }
 
 impl Guest {
@@ -51,17 +53,19 @@ impl Guest {
         Ok(*self == Self::Named(name))
     }
 
-    /// Its domain, if it has one now.
-    pub(super) fn find(&mut self, nodes: &mut impl Nodes) -> io::Result<Option<Domain>> {
+    /// Its domains, by number. It has two while it migrates to its own host.
+    pub(super) fn find(&mut self, nodes: &mut impl Nodes) -> io::Result<Vec<Domain>> {
         let candidates: Vec<Domain> = match self {
             Self::Numbered(domain) => vec![*domain],
             Self::Named(_) => nodes.list(DOMAINS)?.iter().flat_map(|it| it.parse()).collect(),
         };
+        let mut domains = Vec::new();
         for domain in candidates {
             if self.recognize(nodes, domain)? {
-                return Ok(Some(domain));
+                domains.push(domain);
             }
         }
-        Ok(None)
+        domains.sort_unstable();
+        Ok(domains)
     }
 }

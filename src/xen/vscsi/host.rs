@@ -47,18 +47,19 @@ pub struct VirtualHost {
 }
 
 impl VirtualHost {
-    /// The host that a predecessor has made for the disk `name`.
-    pub fn find(nodes: &mut impl Nodes, name: &str) -> io::Result<Option<Self>> {
+    /// The hosts that a predecessor has made for the disk `name`.
+    pub fn find(nodes: &mut impl Nodes, name: &str) -> io::Result<Vec<Self>> {
         let parse = |text: &String| {
             let (domain, number) = text.split_once('-')?;
             Some(Self { domain: domain.parse().ok()?, number: number.parse().ok()? })
         };
+        let mut hosts = Vec::new();
         for host in nodes.list(HOSTS)?.iter().filter_map(parse) {
             if host.read(nodes, DISK)? == name {
-                return Ok(Some(host));
+                hosts.push(host);
             }
         }
-        Ok(None)
+        Ok(hosts)
     }
 
     /// Makes a host for the disk `name`, unless the domain has gone. A restored guest looks for

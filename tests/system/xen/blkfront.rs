@@ -69,6 +69,11 @@ impl Blkfront {
     /// Sets the rings and their nodes up, and does not say so yet.
     pub fn prepare(site: &Site, vbd: &Vbd, shape: Shape) -> Self {
         vbd.wait_for("state", 2);
+        Self::set_up(site, vbd, shape)
+    }
+
+    /// The same, whatever state the backend is in.
+    pub fn set_up(site: &Site, vbd: &Vbd, shape: Shape) -> Self {
         let rings =
             Rings::new(site, shape.queues, shape.pages, if shape.is_32_bit { 108 } else { 112 });
         let guest = Self { vbd: vbd.clone(), rings, pending: HashMap::new(), next_id: 0, shape };

@@ -18,6 +18,7 @@ for_each_front!(
     sigkill_and_upgrades_lose_nothing,
     a_backup_under_load_is_of_one_instant,
     a_guest_is_not_served_from_a_lost_record_or_another_image,
+    a_daemon_with_another_runtime_directory_takes_no_disk_from_its_guest,
     a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down,
     every_stable_write_survives_a_power_cut_at_every_point,
     a_write_that_waits_for_space_outlives_an_upgrade
@@ -141,6 +142,27 @@ fn a_guest_is_not_served_from_a_lost_record_or_another_image<F: Front>() {
     host.start("").wait_for_log("is lost");
 }
 
+fn a_daemon_with_another_runtime_directory_takes_no_disk_from_its_guest<F: Front>() {
+    require_stand_in!();
+    let host = Host::of::<F>(Site::new());
+    let (daemon, mut guest) = (host.start("--create 1M --format qcow2"), F::attach(&host, 0));
+    let rival = host.command("--runtime-dir elsewhere --blk-file other.img --create 2M");
+    assert_mentions(&host.site.refusal_of(rival), &["another daemon", "--name"]);
+    guest.ok(&Req::write(0, &[7; 512]));
+
+    daemon.kill();
+    guest.submit(0, &Req::read(0, 512));
+    let sectors = guest.parts().0.get("sectors");
+    for flags in ["--blk-file other.img --create 2M", "--format qcow2"] {
+        let daemon = host.start(&format!("--runtime-dir elsewhere {flags}"));
+        daemon.wait_for_log("is lost");
+        daemon.stop();
+        assert!(guest.is_quiet() && guest.parts().0.get("sectors") == sectors);
+    }
+    let _daemon = host.start("--format qcow2");
+    assert_eq!(guest.reap().data, [7; 512]);
+}
+
 fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down<F: Front>() {
     require_stand_in!();
     require_program!("qemu-io");
@@ -181,6 +203,17 @@ fn every_stable_write_survives_a_power_cut_at_every_point<F: Front>() {
 
 #[test]
 fn a_barrier_runs_alone_between_two_syncs() {
+    see_a_barrier_run_alone(4096, 0);
+}
+
+/// That is FreeBSD's ordered write of more than 11 pages.
+#[test]
+fn an_indirect_barrier_runs_alone_between_two_syncs() {
+    see_a_barrier_run_alone(65536, 1);
+}
+
+/// Writes of `len` bytes have their operation in byte `at`.
+fn see_a_barrier_run_alone(len: usize, at: usize) {
     require_stand_in!();
     require_root!();
     let host = Host::new(Site::new());
@@ -189,14 +222,15 @@ fn a_barrier_runs_alone_between_two_syncs() {
         host.serve(&format!("{} --direct", FuseDisk::FLAGS), Shape::default());
     storage.state().stalling = Some(Call::Write);
     for n in 1..=3 {
-        let mut raw = guest.encode(&Req::write(n * 4096, &[n as u8; 4096]));
-        raw.head[0] = if n == 2 { op::BARRIER } else { op::WRITE };
+        let mut raw = guest.encode(&Req::write(n * len as u64, &vec![n as u8; len]));
+        raw.head[at] = if n == 2 { op::BARRIER } else { op::WRITE };
         guest.post(0, raw);
     }
     storage.wait_for_stall();
     daemon.wait_until_asleep();
     storage.release();
-    assert_eq!([(); 3].map(|()| guest.reap().ticket.1), [1, 2, 3]);
+    let answers = [(); 3].map(|()| guest.reap()).map(|done| (done.ticket.1, done.status));
+    assert_eq!(answers, [(1, OK), (2, OK), (3, OK)]);
     assert_eq!(guest.status_of(Raw { head: [op::BARRIER, 0, 0, 0], ..Raw::default() }), OK);
     let byte = |event: &Event| if let Event::Write(_, data) = event { data[0] } else { 0 };
     assert_eq!(storage.state().events.iter().map(byte).collect::<Vec<_>>(), [1, 0, 2, 0, 3, 0]);

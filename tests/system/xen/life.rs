@@ -146,18 +146,3 @@ fn a_rate_limit_delays_requests_and_holds_up_no_stop() {
         assert_eq!(guest.reap().status, OK);
     }
 }
-
-#[test]
-fn a_migration_has_one_writer_at_a_time() {
-    require_stand_in!();
-    let [source, destination] = [(); 2].map(|()| Host::new(Site::new()));
-    let flags = format!("--format qcow2 --blk-file {}", source.site.path("disk.img").display());
-    let (_old, mut here) = source.serve(&format!("{flags} --create 8M"), Shape::default());
-    let (new, mut there) = destination.serve(&format!("{flags} --incoming"), Shape::default());
-    there.submit(0, &Req::read(0, 512));
-    here.ok(&Req::write(0, &[7; 512]));
-    new.wait_for_log("is waiting for");
-    assert!(there.rings.pop().is_none());
-    here.vbd.destroy();
-    assert_eq!(there.reap().data, [7; 512]);
-}

@@ -2,7 +2,8 @@
 
 use super::blkfront::{Blkfront, Shape};
 use super::host::{Front, Host};
-use super::scsifront::Scsifront;
+use super::scsifront::{Cmd, Scsifront};
+use crate::support::workload::Requester;
 use crate::support::*;
 
 /// A driver whose guest is restored in a new domain.
@@ -127,4 +128,85 @@ fn a_guest_that_migrates_to_another_image_waits_for_its_own<F: Migrant>() {
         assert_eq!(moved.first_sector(), expected);
         assert_eq!(moved.ok(&Req::read(512, 512)), [8; 512]);
     }
+}
+
+#[test]
+fn a_migration_has_one_writer_at_a_time() {
+    require_stand_in!();
+    let ([source, destination], flags) = two_hosts::<Blkfront>();
+    let (_old, mut here) = source.serve(&format!("{flags} --create 8M"), Shape::default());
+    let new = destination.start(&format!("{flags} --incoming"));
+    let mut there = Blkfront::arrive(&destination, 1);
+    there.submit(0, &Req::read(0, 512));
+    here.ok(&Req::write(0, &[7; 512]));
+    new.wait_for_log("is waiting for");
+    assert!(there.rings.pop().is_none());
+    here.vbd.destroy();
+    assert_eq!(there.reap().data, [7; 512]);
+}
+
+/// Grows the disk to 16 MiB once the destination runs, and has the guest arrive there.
+fn migrate_after_a_resize<F: Migrant>(before_hand_over: fn(&mut F)) -> (F, [Daemon; 2], [Host; 2]) {
+    let (hosts, flags) = two_hosts::<F>();
+    let (old, mut here) =
+        (hosts[0].start(&format!("{flags} --create 8M")), F::arrive(&hosts[0], 1));
+    here.first_sector();
+    let new = hosts[1].start(&format!("{flags} --incoming"));
+    hosts[0].site.ask("resize disk 16M");
+    let mut there = F::arrive(&hosts[1], 2);
+    new.wait_for_log("is waiting for");
+    before_hand_over(&mut there);
+    here.leave(&hosts[0], 1);
+    (there, [old, new], hosts)
+}
+
+#[test]
+fn a_destination_states_no_size_but_that_of_the_hand_over() {
+    require_stand_in!();
+    let (mut guest, _daemons, _hosts) = migrate_after_a_resize::<Blkfront>(|guest| {
+        assert_eq!([guest.vbd.get("state"), guest.vbd.get("sectors")], ["2", ""]);
+    });
+    guest.vbd.wait_for("state", 4);
+    assert_eq!(guest.vbd.get("sectors"), "32768");
+    guest.ok(&Req::write(15 * MIB, &[1; 512]));
+}
+
+#[test]
+fn a_scsi_destination_reports_the_size_of_the_hand_over() {
+    require_stand_in!();
+    let capacity = "25 00 00000000 0000 00 00";
+    let (mut guest, _daemons, _hosts) = migrate_after_a_resize::<Scsifront>(|_| ());
+    assert_eq!(guest.verdict(&Cmd::new(capacity).reading(8)), "6/2a/09");
+    assert_eq!(guest.data(capacity)[..4], 32767u32.to_be_bytes());
+}
+
+#[test]
+fn a_scsi_guest_migrates_to_its_own_host() {
+    require_stand_in!();
+    let host = Host::of::<Scsifront>(Site::new());
+    let (daemon, mut old) = (host.start("--create 1M"), Scsifront::attach(&host, 0));
+    // The first try fails.
+    host.create_domain(2, "vm--incoming");
+    let failed = host.scsi_hosts(2, 1).remove(0);
+    host.store.remove("/local/domain/2");
+    wait_until("its nodes have gone", || host.store.get(&failed.back).is_none());
+    old.ok(&Req::write(0, &[7; 512]));
+
+    host.create_domain(3, "vm--incoming");
+    let vbd = host.scsi_hosts(3, 1).remove(0);
+    assert_eq!(vbd.front, old.vbd.front.replace("/1/", "/3/"));
+    host.create_domain(1, "vm--migratedaway");
+    host.create_domain(3, "vm");
+    daemon.kill();
+    let daemon = host.start("--xen-scsi 1");
+    old.ok(&Req::flush());
+    let mut new = Scsifront::offer(&host.site, &vbd);
+    vbd.set_front("state", 3);
+    daemon.wait_until_asleep();
+    assert_eq!(vbd.get("state"), "2");
+    old.leave(&host, 1);
+    assert_eq!(new.first_sector(), [7; 512]);
+    assert_eq!(host.store.children("backend/vblkd-scsi"), [vbd.back]);
+    host.store.remove("/local/domain/3");
+    Scsifront::arrive(&host, 4).first_sector();
 }

@@ -24,6 +24,7 @@ macro_rules! for_each_front {
 
 pub mod blkfront;
 mod dom0;
+mod drivers;
 mod durability;
 pub mod host;
 mod hostile;
