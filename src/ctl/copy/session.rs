@@ -9,6 +9,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use vm_memory::MmapRegion;
 
@@ -16,6 +17,7 @@ use super::filesystem::Filesystem;
 use super::owner::Owner;
 use super::space::{GuardedFile, Space};
 use super::{Common, scratch};
+use crate::base::points::point;
 use crate::base::{Context, fail, shared_memory};
 use crate::control::client;
 use crate::control::copy::{BUFFER_BYTES, Channel, Greeting, Step};
@@ -71,7 +73,8 @@ impl Session {
             buffer: shared_memory::map(memory.try_clone()?, 0, BUFFER_BYTES as u64)?,
             stream,
         };
-        session.channel.send(&Request { version: VERSION, command: Command::Copy }, &[])?;
+        point("backup.connected");
+        session.send(&Request { version: VERSION, command: Command::Copy }, &[])?;
         let greeting: Greeting = session.reply().map_err(|error| {
             match error.to_string().contains("unknown variant") {
                 true => io::Error::other(format!(
@@ -116,8 +119,8 @@ impl Session {
         })
     }
 
-    fn send(&mut self, step: &Step, files: &[&File]) -> io::Result<()> {
-        self.channel.send(step, files).map_err(|error| self.explain(error))
+    fn send(&mut self, message: &impl Serialize, files: &[&File]) -> io::Result<()> {
+        self.channel.send(message, files).map_err(|error| self.explain(error))
     }
 
     fn reply<T: DeserializeOwned>(&mut self) -> io::Result<T> {

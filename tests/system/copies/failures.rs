@@ -45,6 +45,19 @@ fn a_killed_command_or_daemon_loses_no_change() {
 }
 
 #[test]
+fn a_daemon_that_dies_before_the_first_request_fails_the_backup() {
+    let site = Site::new();
+    let daemon = site.start("--create 1M");
+    let (armed, child) = (site.points.arm("backup.connected"), start(&site, "backup disk b"));
+    armed.wait();
+    daemon.kill();
+    drop(armed);
+    let output = child.wait_with_output().unwrap();
+    assert_eq!(output.status.code(), Some(1));
+    assert_mentions(&String::from_utf8_lossy(&output.stderr), &["the daemon has gone"]);
+}
+
+#[test]
 fn old_data_spills_to_the_scratch_file_up_to_its_limit() {
     let site = Site::new();
     let (_daemon, mut driver) = site.serve("--create 48M");
