@@ -129,6 +129,7 @@ impl Service {
             () if matches!(ownership, Ownership::WrongImage { .. }) => "wrong-disk",
             () if ownership == Ownership::Recovering => "recovering",
             () if ownership != Ownership::Active => "migrating",
+            () if disk.is_full() => "no-space",
             () if disk.is_stalled() => "stalled",
             () if self.waiting_for_space() > 0 => "no-space",
             () if link.running_queues > 0 => "serving",

@@ -25,7 +25,7 @@ pub use options::Options;
 
 use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, fail, logger, points, size};
-use crate::control::registry::{self, Entry, Record, Registration, Source};
+use crate::control::registry::{self, Entry, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::Disk;
 use crate::disk::copy::TrackerFiles;
@@ -116,10 +116,13 @@ fn serve(
     };
 
     let service = describe(options, &door, &device, started);
-    if !options.xen && has_hidden_journal(options, &service) {
+    let hidden_journals = hidden_journals(options, &service);
+    if !hidden_journals.is_empty() {
         device.disk.expect_guest();
     }
     let control = register(options, &service, &mut new_files);
+    // So a restart ends the wait, for a guest that has gone for good.
+    hidden_journals.iter().for_each(|entry| drop(entry.prune()));
     let tracker_files = find_tracker(options, &device.disk);
     let bus_fault = bus_fault::install()?;
     if options.map_reads == Switch::On {
@@ -158,6 +161,8 @@ fn serve(
     let (registration, sockets) = control.unzip();
     if let Some(sockets) = sockets {
         std::thread::Builder::new().name("control".into()).spawn(move || {
+            // A predecessor's guest must be seen while it lives, in case it leaves with writes.
+            service.device.disk.ownership();
             sockets
                 .serve(&Arc::new(service))
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
@@ -177,21 +182,21 @@ fn serve(
     served.and(flushed)
 }
 
-/// Whether a daemon was killed on this image, whose guest may hold a journal that we cannot see.
-fn has_hidden_journal(options: &Options, service: &Service) -> bool {
+/// The daemons that were killed on this image, whose guests may hold a journal that we cannot see.
+fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
     let disk = &service.device.disk;
-    if disk.keepsake_words() == 0 || disk.is_new() {
-        return false;
+    if options.xen || disk.keepsake_words() == 0 || disk.is_new() {
+        return Vec::new();
     }
-    let was_killed_here = |entry: &Entry| {
-        // 0.2.0 did not lock its journals.
-        (entry.card.daemon_version.as_deref() == Some("0.2.0") || !disk.can_see_journals())
-            && entry.card.image == service.record.image
-            && matches!(entry.source, Source::Socket(_))
-            && entry.is_dead()
-    };
     let directory = registry::directory(options.runtime_dir.as_deref());
-    directory.and_then(|it| registry::scan(&it)).is_ok_and(|all| all.iter().any(was_killed_here))
+    let mut entries = directory.and_then(|it| registry::scan(&it)).unwrap_or_default();
+    entries.retain(|entry| {
+        // 0.2.0 did not lock its journals.
+        let is_hidden = |version: &str| version == "0.2.0" || !disk.can_see_journals();
+        (entry.card.image == service.record.image || entry.card.name == service.record.name)
+            && entry.killed_version().is_some_and(is_hidden)
+    });
+    entries
 }
 
 /// A disk that cannot go on tracking its changes is served all the same.

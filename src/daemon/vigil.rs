@@ -9,10 +9,12 @@ use std::time::Duration;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
 use crate::base::log_limit::log_limited;
-use crate::disk::{Disk, IfFlushFails, Mark};
+use crate::disk::{Disk, HandOver, Mark};
 
 /// Nothing tells of a destination that starts on another host.
 const REMOTE_INTERVAL: Duration = Duration::from_secs(5);
+/// Nor does anything tell of a source that asks for its image again, and its guest waits meanwhile.
+const RETURN_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct Vigil {
     disk: Arc<Disk>,
@@ -40,9 +42,13 @@ impl Vigil {
         }
         while visits.is_some_and(|visits| rustix::io::read(visits, &mut [0; 1024]).is_ok()) {}
         if !disk.sees(Mark::Successor) {
-            return (visits, (visits.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL));
+            let interval = match () {
+                () if disk.sees(Mark::Source) => Some(RETURN_INTERVAL),
+                () => (visits.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL),
+            };
+            return (visits, interval);
         }
-        match disk.release(IfFlushFails::Keep) {
+        match disk.release(HandOver::Migration) {
             Ok(()) => log::info!("released {disk}: its frontend has gone, and a destination waits"),
             Err(error) => log_limited!(Error, "{error}"),
         }

@@ -30,7 +30,7 @@ pub use create::{CreateSize, Created, create_if_missing, rehearse_creation, woul
 pub use format::{FormatKind, Lineage, Qcow2Writer};
 pub use open::{BackingOptions, DiskOptions, Purpose, SecureErase};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
-pub use ownership::{Guest, GuestRecord, IfFlushFails, Keepsake, Mark, Ownership, Provenance};
+pub use ownership::{Guest, GuestRecord, HandOver, Keepsake, Mark, Ownership, Provenance};
 pub use store::local::{
     BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
     open_exclusively,
@@ -108,6 +108,11 @@ impl Disk {
     /// Whether a network store has left a request unanswered for long.
     pub fn is_stalled(&self) -> bool {
         self.stores().iter().filter_map(|store| store.remote()).any(|store| store.is_stalled())
+    }
+
+    /// Whether a network store says that writes wait for space.
+    pub fn is_full(&self) -> bool {
+        self.stores().iter().filter_map(|store| store.remote()).any(|store| store.is_full())
     }
 
     /// The path of the image, or its network name without secrets.

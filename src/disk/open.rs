@@ -139,6 +139,7 @@ impl Disk {
         }
         disk.check_sharing(options)?;
         disk.warn_of_foreign_partitions();
+        disk.show(Mark::Idle, options.purpose == Purpose::Serve);
         if options.purpose == Purpose::Receive {
             disk.look_for_source();
             disk.show(Mark::Successor, true);

@@ -192,3 +192,20 @@ fn a_request_that_was_overtaken_is_lost_if_the_guest_migrates_while_its_daemon_i
     let second = driver.memory.read(driver.queues[0].used + 12, 2);
     assert_eq!(second, overtaker.to_le_bytes(), "the other request completes twice");
 }
+
+#[test]
+fn a_source_that_was_kept_gets_the_image_back_from_a_daemon_whose_frontend_has_gone() {
+    let site = Site::new();
+    let (_source, mut driver) = site.serve("--create 1M");
+    let destination = site.start(INCOMING);
+    start_logging(&driver);
+    driver.stop_rings();
+    arrive(&mut driver, &site.path("other.sock"), None);
+    driver.ok(&Req::write(0, &[1; 512]));
+    driver.stop_rings();
+    driver.stream.shutdown(std::net::Shutdown::Both).unwrap();
+    site.wait_for_state("other", "listening");
+    destination.wait_until_asleep();
+    arrive(&mut driver, &site.path("disk.sock"), None);
+    driver.expect(0, &[1; 512]);
+}

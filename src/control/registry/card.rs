@@ -43,6 +43,9 @@ pub struct Card {
     pub max_queues: Option<u16>,
     /// Why it failed, if it did.
     pub reason: Option<String>,
+    /// For a start that failed, the version of a daemon that had been killed before it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub killed_version: Option<String>,
     /// The runtime directory, as the daemon sees it.
     pub runtime_dir: Option<String>,
     /// The inode number of the vhost-user socket, by which it is known under another path.

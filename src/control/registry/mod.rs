@@ -77,6 +77,14 @@ impl Entry {
         }
     }
 
+    /// The version of its last daemon, if that one was killed.
+    pub fn killed_version(&self) -> Option<&str> {
+        match self.source {
+            Source::Socket(_) if self.is_dead() => self.card.daemon_version.as_deref(),
+            _ => self.card.killed_version.as_deref(),
+        }
+    }
+
     /// The runtime directory that it was found in.
     pub fn directory(&self) -> Option<&Path> {
         self.file().map(directory_of)

@@ -125,8 +125,10 @@ pub fn report_failure(
     let directory = Directory::open(directory)?;
     let absolute =
         |path: &Path| std::path::absolute(path).as_deref().unwrap_or(path).display().to_string();
+    let mut others = directory.namesakes(name)?;
     let card = Card {
         reason: Some(reason.to_owned()),
+        killed_version: others.iter().find_map(Entry::killed_version).map(str::to_owned),
         ..Card::ours(name, image.map(absolute).unwrap_or_default(), socket.map(absolute))
     };
     let mut hasher = DefaultHasher::new();
@@ -138,7 +140,6 @@ pub fn report_failure(
     let draft = note.with_extension("new");
     let _ = fs::remove_file(&draft);
     let (_, _draft_file) = directory.write(&draft, &card)?;
-    let mut others = directory.namesakes(name)?;
     others.retain(|entry| entry.file() != Some(&note));
     if others.iter().all(Entry::is_dead) {
         fs::rename(&draft, &note)?;

@@ -42,7 +42,9 @@ const BOOT: usize = 9;
 const OTHER_FILES: usize = 10;
 /// The change times of the image and of its data file when the last backup was whole.
 const TIMES_AT_BACKUP: [usize; 2] = [11, 12];
-const USED_WORDS: usize = 13;
+/// When that was, on the clock that stamps files.
+const WHOLE_AT: usize = 13;
+const USED_WORDS: usize = 14;
 const HEADER_WORDS: usize = 512;
 const PLANE_WORDS: usize = (MAX_SIZE / GRANULE / 64) as usize;
 /// How long after the last stamp a write that was in flight at a kill may have begun.
@@ -193,6 +195,10 @@ impl Tracker {
         let has_rested = self.load_resting(disk);
         let lease = if self.get(WRITERS) > 0 { LEASE } else { 0 };
         let is_ours = |time: u64| time <= self.get(STAMP).saturating_add(lease);
+        // Any other time is that of a state which the image had before the last backup.
+        let follows_backup = |time: u64, index: usize| {
+            time == self.get(index) || time > self.get(index) && time >= self.get(WHOLE_AT)
+        };
         let mut times = disk.change_times().zip(TIMES_AT_BACKUP);
         Some(match () {
             () if !describes(|index| self.get(index), disk) => {
@@ -209,7 +215,9 @@ impl Tracker {
                 Doubt::Unclean
             }
             () if !has_rested && !disk.changed_at().is_some_and(is_ours) => Doubt::Changed,
-            () if times.any(|(time, floor)| time < Some(self.get(floor))) => Doubt::RolledBack,
+            () if !times.all(|(time, index)| time.is_some_and(|it| follows_backup(it, index))) => {
+                Doubt::RolledBack
+            }
             () if disk.other_files() != Some(self.get(OTHER_FILES)) => Doubt::BaseChanged,
             () => return None,
         })
@@ -336,6 +344,7 @@ impl Tracker {
 
     /// Notes that the backup of the instant at `time` is whole, and that `disk` has all it holds.
     pub fn commit(&self, disk: &Disk, token: u64, time: u64) {
+        self.set(WHOLE_AT, clock::read(ClockId::RealtimeCoarse));
         for (time, index) in disk.change_times().zip(TIMES_AT_BACKUP) {
             self.set(index, time.unwrap_or(0));
         }

@@ -1,5 +1,6 @@
 //! The point that every change of a disk passes.
 
+use std::ops::Range;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock};
@@ -79,11 +80,6 @@ impl Watch {
         result
     }
 
-    fn upset(&self, doubt: Doubt) {
-        self.instant().inspect(|instant| instant.fail(doubt.reason().to_owned()));
-        self.tracker.get().inspect(|tracker| tracker.doubt(doubt));
-    }
-
     /// The image is about to be another host's.
     pub fn note_departure(&self) {
         self.instant().inspect(|instant| instant.fail(Doubt::Migrated.reason().to_owned()));
@@ -98,12 +94,18 @@ impl Watch {
 
     /// The image has been another host's.
     pub fn note_arrival(&self) {
-        self.upset(Doubt::Migrated);
+        self.tracker.get().inspect(|tracker| tracker.doubt(Doubt::Migrated));
     }
 
-    /// Writes that a predecessor had completed have only now become visible.
-    pub fn note_late_writes(&self) {
-        self.upset(Doubt::LateWrites);
+    /// Writes to these `parts`, which a predecessor had completed, have only now become visible.
+    /// A backup may have been taken without them.
+    pub fn note_late_writes(&self, parts: &[Range<u64>]) {
+        if let Some(instant) = self.instant().filter(|_| !parts.is_empty()) {
+            instant.fail(Doubt::LateWrites.reason().to_owned());
+        }
+        if let Some(tracker) = self.tracker.get() {
+            parts.iter().for_each(|bytes| tracker.planes().mark(granules(bytes.clone())));
+        }
     }
 }
 

@@ -38,6 +38,9 @@ pub enum Progress {
     NeedsAllocation,
 }
 
+/// Runs a step if the image may be changed, and keeps it so meanwhile.
+pub type AsOwner<'a> = &'a dyn Fn(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()>;
+
 /// An open image. Calls that return a `Result` may block, and the others never do.
 pub trait Format: Debug + Send + Sync {
     fn kind(&self) -> FormatKind;
@@ -99,10 +102,10 @@ pub trait Format: Debug + Send + Sync {
         Ok(())
     }
 
-    /// Mends what a writer that was killed has left, in the image or in the keepsake. Returns
-    /// whether that may have changed the disk's contents.
-    fn recover(&self) -> io::Result<bool> {
-        Ok(false)
+    /// Mends what a writer that was killed has left, in the image or in the keepsake. Returns the
+    /// parts of the disk that this may change, which the image gets with the next flush.
+    fn recover(&self) -> io::Result<Vec<Range<u64>>> {
+        Ok(Vec::new())
     }
 
     /// How large a keepsake it can use.
@@ -126,8 +129,8 @@ pub trait Format: Debug + Send + Sync {
     }
 
     /// Copies into the image what the first part of `range` still reads from its base. Returns
-    /// where that part ends.
-    fn absorb(&self, range: Range<u64>) -> io::Result<u64> {
+    /// where that part ends. Only the base is used outside `as_owner`, since that may stall.
+    fn absorb(&self, range: Range<u64>, _as_owner: AsOwner<'_>) -> io::Result<u64> {
         Ok(range.end)
     }
 

@@ -61,6 +61,10 @@ pub struct Guest {
     disk: Arc<Disk>,
     /// Whether the operator says that the image is the guest's, whatever it looks like.
     is_vouched_for: bool,
+    /// Whether this daemon has served no guest before.
+    is_first: bool,
+    /// Whether it has brought no record of the disk that it ran on.
+    is_stranger: bool,
     verdict: Verdict,
     record: Option<Arc<dyn GuestRecord>>,
     /// Stands on the image for as long as this guest's I/O may be going on.
@@ -74,7 +78,11 @@ impl Guest {
         if disk.owner.awaits_migration.load(Relaxed) {
             disk.look_for_source();
         }
+        let is_first = !disk.owner.has_had_guest.load(Relaxed);
+        disk.show(Mark::Idle, false);
         Self {
+            is_first,
+            is_stranger: true,
             disk: Arc::clone(disk),
             is_vouched_for,
             verdict: Verdict::Open,
@@ -152,11 +160,23 @@ impl Guest {
         }
         if !self.is_rejected() {
             self.has_started = true;
-            self.disk.owner.awaits_migration.store(false, Relaxed);
-            if self.disk.owner.state() != Ownership::Active {
-                let _changing = lock(&self.disk.changing);
-                self.disk.owner.note(Event::GuestArrived);
+            let owner = &self.disk.owner;
+            owner.awaits_migration.store(false, Relaxed);
+            owner.has_had_guest.store(true, Relaxed);
+            // A job that waits for storage must not keep a ring from starting.
+            let _changing = (owner.state() != Ownership::Active).then(|| lock(&self.disk.changing));
+            owner.note(Event::GuestArrived);
+            if owner.state() == Ownership::Active {
+                self.disk.show_journal(true);
             }
+        }
+    }
+
+    /// Warns, once, if a guest whose ring has history seems never to have used the image.
+    pub fn warn_if_stranger(&mut self) {
+        let is_served = self.verdict == Verdict::Accepted && !self.is_vouched_for;
+        if std::mem::take(&mut self.is_stranger) && is_served {
+            self.disk.warn_of_stranger(self.is_first);
         }
     }
 
@@ -168,6 +188,7 @@ impl Guest {
         let is_old_guest = record.and_then(GuestRecord::fence).is_some();
         let known = record.and_then(GuestRecord::provenance);
         let known = known.or((is_old_guest && disk.is_new()).then_some(Provenance::UNKNOWN));
+        self.is_stranger &= known.is_none() && !is_old_guest;
         let is_migrating = suspect_image.is_some()
             || known.is_none() && !is_old_guest && disk.owner.awaits_migration.load(Relaxed);
         match self.verdict {
@@ -230,6 +251,7 @@ impl Guest {
     }
 
     fn leave(&mut self) {
+        self.disk.owner.is_saved.store(false, Relaxed);
         if self.record.is_some() {
             let _ = self.forget_record();
         }

@@ -6,10 +6,10 @@ use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
 use super::state::Event;
-use super::{IfFlushFails, Mark, Ownership};
+use super::{HandOver, Mark, Ownership};
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, fail, lock};
-use crate::disk::Disk;
+use crate::disk::{Disk, LOCK_PATIENCE};
 
 /// How long a job waits for a predecessor's guest. QEMU reconnects within a second or two.
 const RECOVERY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -20,6 +20,13 @@ impl Disk {
     /// Fails unless the view is whole. Nothing changes that for as long as the result is held.
     /// `verb` says what the job does, for its errors.
     pub(in crate::disk) fn lock_for_change(&self, verb: &str) -> io::Result<MutexGuard<'_, ()>> {
+        let changing = self.lock_while_active(verb)?;
+        // A job uses the journal of a guest that is paused, too.
+        self.show_journal(true);
+        Ok(changing)
+    }
+
+    fn lock_while_active(&self, verb: &str) -> io::Result<MutexGuard<'_, ()>> {
         self.wait_for_recovery()?;
         let changing = lock(&self.changing);
         match self.owner.state() {
@@ -55,7 +62,7 @@ impl Disk {
             Ownership::Borrowed => Ok(changing),
             _ => {
                 drop(changing);
-                self.lock_for_change("copy")
+                self.lock_while_active("copy")
             }
         }
     }
@@ -64,13 +71,28 @@ impl Disk {
         if self.syncs().has_failed() {
             fail!("a sync failed before the disk was handed over, so the image may lack writes");
         }
-        if self.was_written_since_release() == Some(true) {
+        // Where another host's lock would not show, only a guest that is paused here is evidence.
+        let is_untaken = match self.was_written_since_release() {
+            Some(true) => false,
+            Some(false) if self.owner.sees_others => true,
+            _ => self.owner.is_saved.load(Relaxed),
+        };
+        if !is_untaken {
             fail!(
-                "the image has changed since it was handed over; copy it where its guest runs \
-                 now, or restart vblkd"
+                "the image has been handed over, and may have changed since; copy it where its \
+                 guest runs now, or restart vblkd"
             );
         }
-        if self.sees(Mark::Successor) || self.has_journal_elsewhere() || !self.try_take_image()? {
+        let mut is_taken = false;
+        // Our own claim on a device lasts until the kernel has freed the stopped queues' rings.
+        clock::retry(LOCK_PATIENCE, || {
+            let has_rival = self.sees(Mark::Successor)
+                || self.has_other_writer()
+                || self.has_journal_elsewhere();
+            is_taken = !has_rival && self.try_take_image()?;
+            Ok(has_rival || is_taken)
+        })?;
+        if !is_taken {
             fail!("the disk is being migrated; copy it afterwards, where its guest then runs");
         }
         self.owner.note(Event::Borrowed);
@@ -100,6 +122,8 @@ impl Disk {
     }
 
     fn give_back(&self) -> io::Result<()> {
-        self.flush_and_unlock(IfFlushFails::Release, || ())
+        self.flush_and_unlock(HandOver::Unconditional, || {
+            *lock(&self.owner.released_at) = self.last_change()
+        })
     }
 }

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use super::{GuestRecord, Ownership, liveness};
+use super::{GuestRecord, liveness};
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
 use crate::base::{Context, lock};
@@ -37,7 +37,7 @@ impl Disk {
         if record.is_some() && self.holds_lock() {
             // If this fails, the journal's lock stays, as the writes that it stands for do.
             self.recover()?;
-            point("recover.replayed");
+            point("recover.committed");
         }
         *lock(&self.owner.record) = record;
         if self.holds_lock() {
@@ -56,10 +56,12 @@ impl Disk {
         }
     }
 
-    /// Writes to the image what only the keepsake has, which the guest may soon leave behind.
+    /// Writes to the image what only the keepsake has, for a guest whose rings have stopped.
     pub fn empty_keepsake(&self) {
-        if self.holds_lock() {
-            self.try_to_empty_keepsake();
+        // A job that is at work fills it again, and shows that before each of its steps.
+        let no_job = self.changing.try_lock();
+        if self.holds_lock() && self.try_to_empty_keepsake() && no_job.is_ok() {
+            self.show_journal(false);
         }
     }
 
@@ -76,12 +78,7 @@ impl Disk {
     pub fn recover(&self) -> io::Result<()> {
         if !self.is_read_only() {
             let recovered = self.watch.writing(|| self.format.recover());
-            // In any other state, a copy may have been taken without these writes.
-            if recovered.context(format_args!("cannot recover {self}"))?
-                && self.owner.state() != Ownership::Recovering
-            {
-                self.watch.note_late_writes();
-            }
+            self.watch.note_late_writes(&recovered.context(format_args!("cannot recover {self}"))?);
             self.try_to_empty_keepsake();
         }
         Ok(())

@@ -14,14 +14,16 @@ pub enum Mark {
     WriteThrough = 2,
     /// A guest is on its way here, and will need the image lock.
     Successor = 4,
-    /// The image has been handed over from here, so it is the one that the guest ran on.
+    /// The image has been handed over from here, and may be asked for again.
     Source = 6,
+    /// The holder of the image lock has had no frontend, so it is no migration's source yet.
+    Idle = 8,
 }
 
 impl Disk {
     /// Shows `mark`, or stops showing it.
     pub fn show(&self, mark: Mark, is_shown: bool) {
-        let (mut shown, bit) = (lock(&self.owner.marks), 1 << mark as u8);
+        let (mut shown, bit) = (lock(&self.owner.marks), 1 << (mark as u8 / 2));
         if !self.owner.shows_marks || (*shown & bit != 0) == is_shown {
             return;
         }

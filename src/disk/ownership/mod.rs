@@ -29,18 +29,22 @@ use crate::base::clock::{self, SECOND};
 use crate::base::points::point;
 use crate::base::{Context, fail, lock};
 use liveness::LockTable;
+use provenance::Sighting;
 use state::Event;
 
 /// The longest tick of the clock that stamps files.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
-/// What a release does if the last flush fails.
+/// Why the image is given up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum IfFlushFails {
-    /// The next owner could not know of the failure, so the image stays ours.
-    Keep,
-    /// The failure travels with the guest, or this daemon is ending.
-    Release,
+pub enum HandOver {
+    /// The guest migrates. Its next daemon could not know of lost writes, so if there are any the
+    /// image stays ours.
+    Migration,
+    /// The guest's device state is saved, and a failed flush travels with that.
+    SavedState,
+    /// The guest has gone on before we started, or this daemon needs the image no longer.
+    Unconditional,
 }
 
 /// What a disk knows of who owns its image.
@@ -55,14 +59,19 @@ pub(super) struct Owner {
     lock_table: Option<LockTable>,
     /// Whether a predecessor has left a guest that does not show there.
     expects_guest: AtomicBool,
+    /// Whether a predecessor's guest has been seen to hold a journal, and no guest has come since.
+    has_seen_journal: AtomicBool,
+    /// Whether the image was released for a saved guest, whose frontend is still here.
+    is_saved: AtomicBool,
     /// The image's change time when we released it, if any later change would show in that.
     released_at: Mutex<Option<u64>>,
+    has_had_guest: AtomicBool,
     /// Whether the next guest comes from a migration's source.
     awaits_migration: AtomicBool,
-    /// Whether a daemon that could be a migration's source has been seen on the image.
-    has_seen_source: AtomicBool,
-    /// Whether a source would have been seen, wherever it runs.
-    would_see_source: bool,
+    /// The best sign of a migration's source that the image has shown.
+    sighting: Mutex<Sighting>,
+    /// Whether other daemons' locks and marks show here, wherever they run.
+    sees_others: bool,
     /// Readers, and writers that share an image, may be strangers to each other.
     shows_marks: bool,
     /// The marks that we show, one bit each.
@@ -85,11 +94,12 @@ impl Owner {
             lock_table,
             expects_guest: AtomicBool::new(false),
             awaits_migration: AtomicBool::new(options.purpose == Purpose::Receive),
+            has_seen_journal: AtomicBool::new(false),
+            has_had_guest: AtomicBool::new(false),
+            is_saved: AtomicBool::new(false),
             released_at: Mutex::default(),
-            has_seen_source: AtomicBool::new(false),
-            would_see_source: options.purpose == Purpose::Receive
-                && shows_marks
-                && store.shares_locks(),
+            sighting: Mutex::new(Sighting::Nobody),
+            sees_others: shows_marks && store.shares_locks(),
             shows_marks,
             marks: Mutex::default(),
         }
@@ -102,17 +112,22 @@ impl Owner {
     fn note(&self, event: Event) {
         let mut state = lock(&self.state);
         *state = state.after(event);
+        if event == Event::GuestArrived {
+            self.has_seen_journal.store(false, Relaxed);
+        }
     }
 }
 
 impl Disk {
     /// The state now. It ends a recovery whose guest has gone, and never waits for storage.
     pub fn ownership(&self) -> Ownership {
-        if self.owner.state() == Ownership::Recovering
-            && !self.owner.expects_guest.load(Relaxed)
-            && !self.has_journal_elsewhere()
-        {
-            self.owner.note(Event::GuestGone);
+        if self.owner.state() == Ownership::Recovering {
+            let lives = self.owner.expects_guest.load(Relaxed) || self.has_journal_elsewhere();
+            let mut state = lock(&self.owner.state);
+            match *state {
+                Ownership::Recovering if lives => self.owner.has_seen_journal.store(true, Relaxed),
+                _ => *state = state.after(Event::GuestGone),
+            }
         }
         self.owner.state()
     }
@@ -153,8 +168,10 @@ impl Disk {
             Ownership::Incoming | Ownership::Released => self.try_take_image()?,
         };
         if is_active {
-            self.owner.note(Event::Activated);
+            // Before any ring may put a write in the journal.
             self.show_journal(true);
+            self.owner.note(Event::Activated);
+            self.owner.is_saved.store(false, Relaxed);
             self.show(Mark::Source, false);
         }
         self.show(Mark::Successor, !is_active);
@@ -221,15 +238,31 @@ impl Disk {
     }
 
     /// Flushes, and leaves the image to another daemon. No operation may be in flight.
-    pub fn release(&self, if_flush_fails: IfFlushFails) -> io::Result<()> {
+    pub fn release(&self, hand_over: HandOver) -> io::Result<()> {
+        if hand_over == HandOver::Migration
+            && (self.ownership() == Ownership::Recovering
+                || self.owner.has_seen_journal.load(Relaxed))
+        {
+            fail!(
+                "cannot hand {self} over: its last daemon was killed, and the image may lack writes \
+                 that only the guest's first VMM held; stop this daemon to go on without them"
+            );
+        }
         let _changing = lock(&self.changing);
-        self.flush_and_unlock(if_flush_fails, || ())
+        if self.holds_lock() {
+            self.owner.is_saved.store(hand_over == HandOver::SavedState, Relaxed);
+        }
+        self.flush_and_unlock(hand_over, || {
+            *lock(&self.owner.released_at) = self.last_change();
+            // Before the lock goes, so that a destination sees one of the two at any time.
+            self.show(Mark::Source, true);
+        })
     }
 
     /// The same at the daemon's end, which also stores the dirty bitmap.
     pub fn close(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
-        self.flush_and_unlock(IfFlushFails::Release, || {
+        self.flush_and_unlock(HandOver::Unconditional, || {
             if let Err(error) = self.rest_tracking() {
                 log::warn!("cannot store the changes since the last backup of {self}: {error}");
             }
@@ -237,32 +270,26 @@ impl Disk {
     }
 
     /// The only place that gives up the lock. The `changing` lock must be held.
-    fn flush_and_unlock(
-        &self,
-        if_flush_fails: IfFlushFails,
-        after_flush: impl FnOnce(),
-    ) -> io::Result<()> {
+    fn flush_and_unlock(&self, hand_over: HandOver, after_flush: impl FnOnce()) -> io::Result<()> {
         self.show(Mark::Successor, false);
         if !self.holds_lock() {
             return Ok(());
         }
         let flushed = self.tidy_and_flush();
         match flushed {
-            Err(_) if if_flush_fails == IfFlushFails::Keep => return flushed,
-            Err(_) => {}
-            Ok(()) => after_flush(),
+            Err(_) if hand_over == HandOver::Migration => return flushed,
+            Err(_) => *lock(&self.owner.released_at) = None,
+            Ok(()) => {
+                self.show_journal(false);
+                after_flush();
+            }
         }
         self.watch.note_departure();
         if let Some(mapping) = self.mapping.get() {
             mapping.clear();
         }
-        *lock(&self.owner.released_at) = flushed.is_ok().then(|| self.last_change()).flatten();
         point("handover.flushed");
-        if flushed.is_ok() {
-            self.show_journal(false);
-        }
-        // Before the lock goes, so that a destination sees one of the two at any time.
-        self.show(Mark::Source, true);
+        self.show(Mark::Idle, false);
         self.owner.note(Event::Released);
         self.unlock().context(format_args!("cannot unlock {self}")).and(flushed)
     }
@@ -273,8 +300,6 @@ impl Disk {
         // Some filesystems count in whole seconds, or in twos.
         let step = if time.is_multiple_of(SECOND) { 2 * SECOND } else { 0 };
         let has_passed = || Ok(clock::read(ClockId::RealtimeCoarse) > time.saturating_add(step));
-        // Only a dirty bitmap is worth a longer pause of the guest.
-        let wait = if self.is_tracked() { CLOCK_TICK } else { Duration::ZERO };
-        clock::retry(wait, has_passed).ok()?.then_some(time)
+        clock::retry(CLOCK_TICK, has_passed).ok()?.then_some(time)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::Mark;
+use super::{Mark, Ownership};
+use crate::base::lock;
 use crate::disk::{Disk, is_zero};
 
 /// A copy may lose a little of its time on a filesystem that counts in coarser steps.
@@ -27,6 +28,16 @@ pub struct Provenance {
 impl Provenance {
     /// Some disk of which nothing more is known, and that is no other.
     pub const UNKNOWN: Self = Self { id: 2, size: 0, modified: 0 };
+}
+
+/// What an image has shown of a migration's source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::disk) enum Sighting {
+    Nobody,
+    /// A daemon that has had no guest, or whose guest has left: perhaps long ago, for a copy.
+    Possible,
+    /// A writer with a guest.
+    Source,
 }
 
 impl Disk {
@@ -58,41 +69,77 @@ impl Disk {
         }
     }
 
-    /// Notes whether another daemon has the image, or has handed it over.
-    pub(in crate::disk) fn look_for_source(&self) -> bool {
-        // In this order, since a source shows the mark before it unlocks.
-        let is_seen = self.owner.has_seen_source.load(Relaxed)
-            || self.has_other_writer()
-            || self.sees(Mark::Source);
-        self.owner.has_seen_source.fetch_or(is_seen, Relaxed) || is_seen
+    /// Notes whether another daemon has the image or has handed it over, and returns the best sign
+    /// so far.
+    pub(in crate::disk) fn look_for_source(&self) -> Sighting {
+        if *lock(&self.owner.sighting) == Sighting::Source {
+            return Sighting::Source;
+        }
+        // In this order, since a source shows its mark before it unlocks, and an idle daemon
+        // unlocks before its mark goes.
+        let now = match self.has_other_writer() {
+            true if !self.sees(Mark::Idle) && self.has_other_writer() => Sighting::Source,
+            true => Sighting::Possible,
+            false if self.sees(Mark::Source) => Sighting::Possible,
+            false => Sighting::Nobody,
+        };
+        let mut best = lock(&self.owner.sighting);
+        *best = now.max(*best);
+        *best
     }
 
     /// Whether a migration's source would have been seen by now, and none has.
     pub fn lacks_source(&self) -> bool {
-        self.owner.would_see_source && !self.look_for_source()
+        // A store that does not answer gives no evidence.
+        self.owner.sees_others
+            && self.owner.awaits_migration.load(Relaxed)
+            && self.look_for_source() == Sighting::Nobody
+            && self.store().sees_mark(Mark::Source as u64).is_ok()
     }
 
     /// Why this is not the image of a migration's source, if that can be shown. A predecessor may
     /// have found that of `suspect_image`. This may block.
     pub(super) fn differs_from_source(&self, suspect_image: Option<u64>) -> Option<&'static str> {
-        if self.look_for_source() {
+        if self.look_for_source() == Sighting::Source {
             return None;
         }
         if !self.holds_lock() {
             // The source may have written it since we looked at its format.
             let _ = self.store().drop_cache();
         }
-        if self.owner.would_see_source || suspect_image == Some(self.provenance().id) {
+        // After a rejection, another image is the operator's choice, and the source may be gone.
+        if suspect_image.map_or_else(|| self.lacks_source(), |id| id == self.provenance().id) {
             return Some("the migration's source has not had open");
         }
         if !self.is_read_only() && self.is_blank() {
             return Some("is blank");
         }
         log::warn!(
-            "cannot tell whether {self} is the image that the guest ran on, since its storage does \
-             not show the source's lock; it is served"
+            "cannot tell whether {self} is the image that the guest ran on, since the lock of a \
+             daemon with a guest has not shown on it; it is served"
         );
         None
+    }
+
+    /// Warns if a guest that has run elsewhere comes to an image that it has left no trace on.
+    /// That is right for one that was saved and restored, so nothing can be proven.
+    pub(super) fn warn_of_stranger(&self, is_first_guest: bool) {
+        let is_released = matches!(self.owner.state(), Ownership::Released | Ownership::Borrowed);
+        let reason = match () {
+            () if is_first_guest && self.is_new => "has just been created",
+            () if is_released
+                && self.was_written_since_release() == Some(false)
+                && !self.has_other_writer()
+                && !self.sees(Mark::Source) =>
+            {
+                "has not been used since it was handed over"
+            }
+            () => return,
+        };
+        log::warn!(
+            "a guest that has run before has come to {self}, which {reason}; if it has migrated \
+             here, it ran on another disk, so stop it at once"
+        );
     }
 
     fn is_blank(&self) -> bool {

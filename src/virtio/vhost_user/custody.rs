@@ -9,7 +9,7 @@ use std::sync::Arc;
 use super::session::Session;
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
-use crate::disk::{Disk, Guest, IfFlushFails, Mark};
+use crate::disk::{Disk, Guest, HandOver, Mark};
 use crate::queue::Stop;
 use crate::virtio::ring::{InflightRegion, Parking, Release};
 
@@ -59,6 +59,9 @@ impl Session {
     /// has used it.
     pub fn check_custody(&mut self, has_history: bool) -> io::Result<()> {
         self.custody.guest.start_ring(has_history);
+        if has_history {
+            self.custody.guest.warn_if_stranger();
+        }
         if self.custody.guest.is_rejected() {
             if !self.custody.parking.as_ref().is_some_and(|parking| parking.is_for_good()) {
                 self.custody.parking = Some(Arc::new(Parking::new(Release::Never, || ())?));
@@ -84,7 +87,7 @@ impl Session {
                 };
                 self.custody.parking = Some(Arc::new(Parking::new(release, on_release)?));
                 self.custody.is_doubtful = handed_over.is_none();
-                self.release(IfFlushFails::Release);
+                self.release(HandOver::Unconditional);
             }
             None if self.custody.parking().is_none() => forget(),
             None => {}
@@ -93,7 +96,7 @@ impl Session {
     }
 
     /// Leaves the image to wherever the guest, whose rings have stopped, may go on.
-    pub fn hand_over(&self, if_flush_fails: IfFlushFails) {
+    pub fn hand_over(&self, hand_over: HandOver) {
         if let Some(region) = self.inflight.as_ref().filter(|_| self.custody.parking().is_none()) {
             let is_empty = self.vrings.iter().all(|vring| vring.is_empty(&self.table.memory));
             region.set_handed_over(Some(if is_empty {
@@ -103,13 +106,13 @@ impl Session {
             }));
         }
         point("handover.recorded");
-        self.release(if_flush_fails);
+        self.release(hand_over);
     }
 
     /// The next ring to be served takes the image back.
-    fn release(&self, if_flush_fails: IfFlushFails) {
+    fn release(&self, hand_over: HandOver) {
         let (disk, had_lock) = (&self.device.disk, self.device.disk.holds_lock());
-        if let Err(error) = disk.release(if_flush_fails) {
+        if let Err(error) = disk.release(hand_over) {
             log_limited!(Error, "{error}");
         }
         if had_lock && !disk.holds_lock() {

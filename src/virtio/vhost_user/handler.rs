@@ -19,7 +19,7 @@ use super::session::{Session, Transfer};
 use super::vring::Vring;
 use crate::base::fail;
 use crate::base::log_limit::log_limited;
-use crate::disk::IfFlushFails;
+use crate::disk::HandOver;
 use crate::queue::{CacheMode, QueueOptions};
 use crate::virtio::blk::{ConfigSpace, Features, WRITEBACK_OFFSET};
 use crate::virtio::ring::{DirtyLog, InflightRegion, MAX_REGIONS, MAX_RING_SIZE, Notifier};
@@ -369,7 +369,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             VhostTransferStateDirection::LOAD => Transfer::Loading(channel),
             VhostTransferStateDirection::SAVE => {
                 // A failed flush travels with the state, so the image can go either way.
-                self.hand_over(IfFlushFails::Release);
+                self.hand_over(HandOver::SavedState);
                 Transfer::Saved(self.guest.save(&channel))
             }
         });

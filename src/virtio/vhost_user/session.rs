@@ -15,7 +15,7 @@ use super::vring::Vring;
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail};
 use crate::disk::engine::Pool;
-use crate::disk::{IfFlushFails, Mark};
+use crate::disk::{HandOver, Mark};
 use crate::queue::{CacheMode, Device, FrontEnd, Stop, Worker};
 use crate::virtio::blk::{Features, limits};
 use crate::virtio::ring::{
@@ -249,7 +249,7 @@ impl Session {
             self.guest.rings_have_stopped();
             self.has_rested = true;
             if self.is_logging {
-                self.hand_over(IfFlushFails::Keep);
+                self.hand_over(HandOver::Migration);
             } else {
                 self.device.disk.empty_keepsake();
             }

@@ -1,11 +1,9 @@
 //! A guest that migrates to an image that is not its source's.
 
 use super::*;
-use crate::migration::{arrive, start_logging};
+use crate::migration::arrive;
 use crate::support::driver::Resume;
 use crate::support::host::LoopDevice;
-
-const THERE: &str = "--socket-path other.sock --name other";
 
 /// A source whose guest has written on its second queue, and has stopped for a migration.
 fn leaving_guest(site: &Site, flags: &str) -> (Daemon, Driver) {
@@ -16,8 +14,7 @@ fn leaving_guest(site: &Site, flags: &str) -> (Daemon, Driver) {
     driver.call_on(1, &Req::flush());
     site.run("cp disk.img older");
     driver.call_on(1, &Req::write(0, &[2; 512]));
-    start_logging(&driver);
-    driver.stop_rings();
+    leave(&mut driver);
     (source, driver)
 }
 
@@ -106,4 +103,47 @@ fn a_daemon_on_the_wrong_disk_runs_no_job_until_a_new_guest_boots() {
     expect_no_job(&site, "disk", &["another disk"]);
     site.connect(Setup::default()).ok(&Req::write(0, &[7; 512]));
     assert_eq!(back_up(&site, FIRST)[..512], [7; 512]);
+}
+
+/// A guest that has moved to a copy of its image, and has written there. The source stays.
+fn moved_guest(site: &Site) -> ([Daemon; 2], Driver) {
+    let (source, mut driver) = site.serve("--create 1M");
+    driver.ok(&Req::write(0, &[1; 512]));
+    leave(&mut driver);
+    site.run("cp disk.img copy");
+    let destination = site.start(&format!("{THERE} --incoming --blk-file copy --image-moved"));
+    arrive(&mut driver, &site.path("other.sock"), None);
+    driver.ok(&Req::write(0, &[2; 512]));
+    driver.ok(&Req::flush());
+    ([source, destination], driver)
+}
+
+#[test]
+fn neither_an_old_source_nor_an_idle_daemon_vouches_for_an_image() {
+    let site = Site::new();
+    let (_daemons, mut driver) = moved_guest(&site);
+    let idle = site.start("--blk-file blank --create 1M --socket-path idle.sock");
+    let start = |name: &str, image: &str| {
+        site.start(&format!("--incoming --socket-path {name}.sock --blk-file {image}"))
+    };
+    let [older, _blank] = [start("older", "disk.img"), start("blank", "blank")];
+    idle.stop();
+    leave(&mut driver);
+    arrive(&mut driver, &site.path("blank.sock"), None);
+    assert_eq!(site.ask("stats blank")["state"], "wrong-disk");
+    arrive(&mut driver, &site.path("older.sock"), None);
+    older.wait_for_log("cannot tell whether");
+}
+
+#[test]
+fn a_daemon_that_awaits_no_migration_warns_of_a_guest_that_has_left_no_trace() {
+    let site = Site::new();
+    let ([source, _destination], mut driver) = moved_guest(&site);
+    leave(&mut driver);
+    arrive(&mut driver, &site.path("disk.sock"), None);
+    source.wait_for_log("has not been used since it was handed over");
+    let new = site.start("--blk-file new --create 1M --socket-path new.sock");
+    leave(&mut driver);
+    arrive(&mut driver, &site.path("new.sock"), None);
+    new.wait_for_log("has just been created; if it has migrated");
 }

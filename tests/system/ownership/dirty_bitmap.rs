@@ -74,3 +74,29 @@ fn a_filesystem_that_is_rolled_back_makes_a_full_backup() {
         assert!(back_up(&site, Some("rollback")) == site.read("mnt/disk.img"));
     }
 }
+
+#[test]
+fn a_second_rollback_to_a_later_snapshot_is_noticed() {
+    require_root!();
+    let site = Site::new();
+    site.set_len("ext4", 32 * MIB);
+    site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
+    let mount = Mount::new(&site, "-o loop ext4");
+    let flags = "--blk-file mnt/disk.img --create 1M";
+    let (daemon, mut driver) = site.serve(flags);
+    back_up(&site, FIRST);
+    for (byte, snapshot) in [(1, "monday"), (2, "tuesday")] {
+        driver.ok(&Req::write(0, &[byte; 512]));
+        let _freeze = Freeze::new(&site);
+        site.run(&format!("cp ext4 {snapshot}"));
+    }
+    daemon.stop();
+    drop(mount);
+    for snapshot in ["monday", "tuesday"] {
+        let _mount = Mount::new(&site, &format!("-o loop {snapshot}"));
+        let daemon = site.start(flags);
+        let backup = any_backup(&site);
+        daemon.stop();
+        assert_eq!(backup[0], site.read("mnt/disk.img")[0], "{snapshot}");
+    }
+}

@@ -28,6 +28,18 @@ fn expect_backup(site: &Site, outcome: &Value, reason: Option<&str>) -> Vec<u8> 
     contents(site, outcome["path"].as_str().unwrap())
 }
 
+/// What a new backup holds, whether it is an increment or not.
+fn any_backup(site: &Site) -> Vec<u8> {
+    contents(site, site.ask("backup disk b")["path"].as_str().unwrap())
+}
+
+/// Stops the rings for a migration.
+fn leave(driver: &mut Driver) {
+    crate::migration::start_logging(driver);
+    driver.stop_rings();
+}
+
+const THERE: &str = "--socket-path other.sock --name other";
 const FIRST: Option<&str> = Some("no backup yet");
 
 /// A `vblkctl` command that runs beside the test.

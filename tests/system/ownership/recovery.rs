@@ -1,8 +1,11 @@
 //! Between a kill and the guest's return, the image may lack writes that have completed.
 
 use super::*;
+use crate::migration::arrive;
 use crate::support::driver::Resume;
+use crate::support::fuse::{Call, FuseDisk};
 use crate::support::host::{Freeze, Mount};
+use crate::support::released::V0_2;
 
 const OVERLAY: &str = "--format qcow2 --create --backing-file base";
 
@@ -118,4 +121,130 @@ fn a_resize_on_frozen_storage_leaves_the_control_socket_free() {
     assert_eq!(site.ask("stats disk")["size"], MIB);
     drop(freeze);
     assert_eq!(resize.outcome()["size"], 2 * MIB);
+}
+
+/// A backup lacks the old guest's journal, and then the next daemon replays it.
+fn replay_after_a_backup(site: &Site, daemon: Daemon, mut driver: Driver) {
+    any_backup(site);
+    daemon.stop();
+    let _daemon = site.start(OVERLAY);
+    driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
+    driver.expect(0, &[7; 512]);
+    driver.ok(&Req::flush());
+    assert_eq!(any_backup(site)[..4], [7; 4], "the backup lacks a flushed write");
+}
+
+#[test]
+fn a_journal_that_is_replayed_after_another_guest_and_a_backup_is_in_the_next_backup() {
+    let site = Site::new();
+    site.write("base", noise(1, MIB));
+    let (daemon, mut driver) = site.serve(OVERLAY);
+    back_up(&site, FIRST);
+    driver.ok(&Req::write(0, &[7; 512]));
+    daemon.kill();
+    let (daemon, other) = site.serve(OVERLAY);
+    drop(other);
+    replay_after_a_backup(&site, daemon, driver);
+}
+
+#[test]
+fn a_journal_of_the_last_release_that_is_replayed_after_a_backup_is_in_the_next_backup() {
+    let site = Site::new();
+    site.write("base", noise(1, MIB));
+    let daemon = V0_2.start(&site, OVERLAY);
+    let mut driver = site.connect(Setup::default());
+    driver.ok(&Req::write(0, &[7; 512]));
+    daemon.kill();
+    site.start(OVERLAY).stop();
+    replay_after_a_backup(&site, site.start(OVERLAY), driver);
+}
+
+#[test]
+fn a_guest_that_returns_to_a_source_after_a_destination_has_looked_is_served() {
+    let site = Site::new();
+    site.write("base", vec![1; 1 << 20]);
+    let (daemon, mut driver) = site.serve(OVERLAY);
+    driver.ok(&Req::write(0, &[7; 512]));
+    daemon.kill();
+    let _source = site.start(OVERLAY);
+    let _destination = site.start(&format!("{THERE} {OVERLAY} --incoming"));
+    driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
+    driver.expect(0, &[7; 512]);
+}
+
+#[test]
+fn a_restart_ends_the_wait_for_the_guest_of_the_last_release() {
+    let site = Site::new();
+    V0_2.start(&site, &format!("{THERE} --format qcow2 --create 1M")).kill();
+    site.start("--format qcow2").stop();
+    let _daemon = site.start("--format qcow2");
+    back_up(&site, FIRST);
+}
+
+#[test]
+fn a_start_that_fails_does_not_end_the_wait_for_the_guest_of_the_last_release() {
+    let site = Site::new();
+    site.write("base", vec![1; 1 << 20]);
+    let daemon = V0_2.start(&site, OVERLAY);
+    let mut driver = site.connect(Setup::default());
+    driver.ok(&Req::write(0, &[7; 512]));
+    daemon.kill();
+    let flags = format!("{OVERLAY} --instance disk --runtime-dir run");
+    site.run("mv base away");
+    complaint(&mut site.vblkd(&flags));
+    site.run("mv away base");
+    let _daemon = site.start(&flags);
+    assert_eq!(site.ask("stats disk")["state"], "recovering");
+}
+
+#[test]
+fn an_image_that_may_lack_writes_is_not_handed_over() {
+    let site = Site::new();
+    let (source, mut driver) = after_a_kill(&site);
+    // A QEMU that was paused meanwhile reconnects, and starts no ring.
+    driver.redial(&site.path("disk.sock"));
+    assert_eq!(site.ask("stats disk")["state"], "recovering");
+    let _destination = site.start(&format!("{THERE} {OVERLAY} --incoming"));
+    arrive(&mut driver, &site.path("other.sock"), None);
+    source.wait_for_log("may lack writes");
+    assert_eq!(site.ask("stats other")["state"], "migrating");
+    source.stop();
+    driver.ok(&Req::flush());
+}
+
+#[test]
+fn a_paused_guest_is_waited_for_only_if_a_job_has_used_its_journal() {
+    let site = Site::new();
+    site.write("base", noise(1, MIB));
+    for state in ["listening", "recovering"] {
+        let (daemon, mut driver) = site.serve(OVERLAY);
+        driver.ok(&Req::write(0, &[7; 512]));
+        driver.stop_rings();
+        let armed = site.points.arm("flatten.cluster_copied");
+        let flatten = (state == "recovering").then(|| Job::start(&site, "flatten disk"));
+        flatten.iter().for_each(|_| armed.wait());
+        daemon.kill();
+        flatten.map(Job::complaint);
+        let _daemon = site.start(OVERLAY);
+        assert_eq!(site.ask("stats disk")["state"], state);
+    }
+}
+
+#[test]
+fn a_flatten_whose_base_stalls_keeps_no_guest_from_resuming_or_leaving() {
+    require_root!();
+    let site = Site::new();
+    let base = FuseDisk::mount(&site, noise(1, 4 * MIB));
+    let flags = "--format qcow2 --create --backing-file mnt/disk --direct";
+    let (_daemon, mut driver) = site.serve(flags);
+    driver.stop_rings();
+    base.state().stalling = Some(Call::Read);
+    let flatten = Job::start(&site, "flatten disk");
+    base.wait_for_stall();
+    driver.stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    driver.share().and_then(|()| driver.start_rings(Resume::UsedIndex)).unwrap();
+    driver.ok(&Req::write(0, &[7; 64 << 10]));
+    leave(&mut driver);
+    base.release();
+    assert_mentions(&flatten.complaint(), &["migrated"]);
 }

@@ -10,53 +10,94 @@ use super::header::{Header, field};
 use super::tables::Wait;
 use crate::base::fail;
 use crate::base::points::point;
-use crate::disk::format::Format;
+use crate::disk::format::{AsOwner, Format};
 use crate::disk::{Buffers, is_zero};
 
 impl Qcow2 {
-    pub(super) fn absorb_first_part(&self, range: Range<u64>) -> io::Result<u64> {
-        if range.start == 0 && Header::read(&*self.file.store)?.snapshot_count > 0 {
-            fail!("its internal snapshots need the base; delete them with `qemu-img snapshot -d`");
-        }
+    pub(super) fn absorb_first_part(
+        &self,
+        range: Range<u64>,
+        as_owner: AsOwner<'_>,
+    ) -> io::Result<u64> {
+        let mut run = range.clone();
+        as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
         // Before anything is copied, since a wrong base could not be taken out again.
         if !self.verify_more_of_base()? {
             return Ok(range.start);
         }
-        let (end, inside) = (range.end, range.start..range.end.min(self.size()));
-        if inside.is_empty() {
+        if run.is_empty() {
+            return Ok(run.end);
+        }
+        let (source, len) = self.find_in_base(run.start, run.end - run.start)?;
+        let extent = self.extent_at(source, len);
+        // Only whole clusters are passed over, so that filling one reads no more of the base.
+        let end = run.start + extent.len;
+        let end = if end == run.end { end } else { end - end % self.geometry().cluster_size() };
+        if !extent.has_data && end > run.start {
             return Ok(end);
         }
-        let extent = self.extent(inside.clone())?;
-        if !extent.has_data {
-            return Ok(inside.start + extent.len);
-        }
-        // Nothing changes for a bitmap, but the header must be made ready for writing.
-        self.note_change(&(0..0))?;
-        let window = self.window(&inside);
-        let _claim = self.claim(&window);
-        let mut offset = window.start;
-        while offset < window.end {
-            let (geometry, cluster) = (self.geometry(), offset >> self.geometry().cluster_bits);
-            let entry = self.tables.entry(0, cluster, Wait::IfNeeded)?;
-            let (content, len) = entry.content(geometry, offset % geometry.cluster_size())?;
-            let run = offset..window.end.min(offset + len);
-            offset = run.end;
-            if matches!(content, Content::Below) {
-                self.copy_up(run)?;
-                point("flatten.cluster_copied");
-            }
-        }
+        let window = self.window(&run);
+        let mut data = vec![0; (window.end - window.start) as usize];
+        Buffers::lend(&mut data, |buffers| {
+            self.read_through(buffers, window.clone(), |at, len| self.find_in_base(at, len))
+        })?;
+        as_owner(&mut || self.unless_corrupt(|| self.copy_up(&window, &mut data)))?;
         Ok(window.end)
     }
 
-    /// Zeroes need no place, since they read the same with no base.
-    fn copy_up(&self, run: Range<u64>) -> io::Result<()> {
-        let mut bytes = vec![0; (run.end - run.start) as usize];
-        Buffers::lend(&mut bytes, |buffers| self.read(buffers, run.clone()))?;
-        if is_zero(&bytes) {
-            return Ok(());
+    /// The first bytes of `range` that the image reads from its base. If its first L2 table has
+    /// none, the result is empty and lies at the end of that.
+    fn first_run_in_base(&self, range: Range<u64>) -> io::Result<Range<u64>> {
+        if range.start == 0 && Header::read(&*self.file.store)?.snapshot_count > 0 {
+            fail!("its internal snapshots need the base; delete them with `qemu-img snapshot -d`");
         }
-        Buffers::lend(&mut bytes, |buffers| self.fill(run, &mut Payload::Data(buffers)))
+        if range.start >= self.size() || !self.has_base() {
+            return Ok(range.end..range.end);
+        }
+        let table_end = (range.start + 1).next_multiple_of(self.geometry().table_span());
+        let end = range.end.min(self.size()).min(table_end);
+        if !self.tables.top().has_table(range.start) {
+            return Ok(range.start..end);
+        }
+        let mut run = range.start..range.start;
+        while run.end < end {
+            let (is_below, part) = self.first_part(run.end..end)?;
+            match is_below {
+                true => run.end = part.end,
+                false if run.is_empty() => run = part.end..part.end,
+                false => break,
+            }
+        }
+        Ok(run)
+    }
+
+    /// The first bytes of `range` that one entry treats alike, and whether they lie in the base.
+    fn first_part(&self, range: Range<u64>) -> io::Result<(bool, Range<u64>)> {
+        let geometry = self.geometry();
+        let entry = self.tables.entry(0, range.start >> geometry.cluster_bits, Wait::IfNeeded)?;
+        let (content, len) = entry.content(geometry, range.start % geometry.cluster_size())?;
+        Ok((matches!(content, Content::Below), range.start..range.end.min(range.start + len)))
+    }
+
+    /// Stores the base's `data` of `window`, but for what the guest has written meanwhile.
+    fn copy_up(&self, window: &Range<u64>, data: &mut [u8]) -> io::Result<()> {
+        // Nothing changes for a bitmap, but the header must be made ready for writing.
+        self.note_change(&(0..0))?;
+        let _claim = self.claim(window);
+        let mut offset = window.start;
+        // Another flatten may have finished meanwhile.
+        while offset < window.end && self.has_base() {
+            let (is_below, part) = self.first_part(offset..window.end)?;
+            let bytes =
+                &mut data[(offset - window.start) as usize..(part.end - window.start) as usize];
+            offset = part.end;
+            // Zeroes need no place, since they read the same with no base.
+            if is_below && !is_zero(bytes) {
+                Buffers::lend(bytes, |buffers| self.fill(part, &mut Payload::Data(buffers)))?;
+                point("flatten.cluster_copied");
+            }
+        }
+        Ok(())
     }
 
     /// Writes the end marker after the extensions of an image that has no backing file.

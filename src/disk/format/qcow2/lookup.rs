@@ -9,6 +9,7 @@ use super::Qcow2;
 use super::compressed::Cluster;
 use super::entry::Content;
 use super::tables::Wait;
+use crate::disk::store::Extent;
 use crate::disk::{Buffers, SECTOR};
 
 /// Where some bytes of the disk come from.
@@ -58,17 +59,17 @@ fn run(
 }
 
 impl Qcow2 {
-    /// Looks through the first `depth` layers, and the raw base if it is given.
+    /// Looks through the `layers`, and the raw base if it is given.
     #[inline]
     fn piece(
         &self,
         offset: u64,
-        depth: usize,
+        layers: Range<usize>,
         raw_base: Option<usize>,
         wait: Wait,
     ) -> io::Result<(Source, u64)> {
         let mut len = u64::MAX;
-        for (index, layer) in self.tables.chain.layers[..depth].iter().enumerate() {
+        for (index, layer) in layers.clone().zip(&self.tables.chain.layers[layers]) {
             let Some(rest @ 1..) = layer.size().checked_sub(offset) else {
                 return Ok((Source::Zeroes, len));
             };
@@ -110,7 +111,27 @@ impl Qcow2 {
         let chain = &self.tables.chain;
         let (depth, raw_base) =
             if chain.has_backing_file() { (chain.layers.len(), chain.raw_base) } else { (1, None) };
-        run(offset, len, |offset| self.piece(offset, depth, raw_base, wait))
+        run(offset, len, |offset| self.piece(offset, 0..depth, raw_base, wait))
+    }
+
+    /// As [`Self::find`], in the backing files alone. Those never change, so this needs no pass.
+    pub(super) fn find_in_base(&self, offset: u64, len: u64) -> io::Result<(Source, u64)> {
+        let (layers, raw_base) = (1..self.tables.chain.layers.len(), self.tables.chain.raw_base);
+        run(offset, len, |offset| self.piece(offset, layers.clone(), raw_base, Wait::IfNeeded))
+    }
+
+    /// Whether the first of the `len` bytes at `source` may hold data.
+    pub(super) fn extent_at(&self, source: Source, len: u64) -> Extent {
+        let chain = &self.tables.chain;
+        match source {
+            Source::Stored { store, offset, .. } if Some(store) == chain.raw_base => {
+                chain.stores[store].extent(offset..offset + len)
+            }
+            Source::Stored { store, offset, .. } => {
+                Extent { has_data: !chain.stores[store].is_hole(offset..offset + len), len }
+            }
+            source => Extent { has_data: source != Source::Zeroes, len },
+        }
     }
 
     /// The first part of those bytes in the data store, if it may be written in place.
@@ -121,17 +142,27 @@ impl Qcow2 {
         len: u64,
         wait: Wait,
     ) -> io::Result<Option<Range<u64>>> {
-        Ok(match run(offset, len, |offset| self.piece(offset, 1, None, wait))? {
+        Ok(match run(offset, len, |offset| self.piece(offset, 0..1, None, wait))? {
             (Source::Stored { offset, is_owned: true, .. }, len) => Some(offset..offset + len),
             _ => None,
         })
     }
 
     /// Fills the next bytes of `buffers` from `range` of the disk.
-    pub(super) fn read(&self, buffers: &mut Buffers, mut range: Range<u64>) -> io::Result<()> {
+    pub(super) fn read(&self, buffers: &mut Buffers, range: Range<u64>) -> io::Result<()> {
+        self.read_through(buffers, range, |offset, len| self.find(offset, len, Wait::IfNeeded))
+    }
+
+    /// The same, from wherever `find` says.
+    pub(super) fn read_through(
+        &self,
+        buffers: &mut Buffers,
+        mut range: Range<u64>,
+        find: impl Fn(u64, u64) -> io::Result<(Source, u64)>,
+    ) -> io::Result<()> {
         let chain = &self.tables.chain;
         while !range.is_empty() {
-            let (source, len) = self.find(range.start, range.end - range.start, Wait::IfNeeded)?;
+            let (source, len) = find(range.start, range.end - range.start)?;
             match source {
                 Source::Zeroes => buffers.fill_zeroes(len as usize),
                 Source::Stored { store, offset, .. } => {

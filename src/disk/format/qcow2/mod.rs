@@ -44,7 +44,7 @@ use std::sync::{Arc, Mutex, RwLock};
 pub use create::create;
 pub use writer::{Lineage, Qcow2Writer};
 
-use super::{Format, FormatKind, Place, Progress};
+use super::{AsOwner, Format, FormatKind, Place, Progress};
 use crate::base::points::point;
 use crate::base::{fail, lock};
 use crate::disk::claims::Claims;
@@ -297,17 +297,8 @@ impl Format for Qcow2 {
     fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
         let _pass = self.gate.share(range.start);
         let end = range.end.min((range.start + 1).next_multiple_of(self.geometry().table_span()));
-        Ok(match self.find(range.start, end - range.start, Wait::IfNeeded)? {
-            (Source::Stored { store, offset, .. }, len)
-                if Some(store) == self.tables.chain.raw_base =>
-            {
-                self.stores()[store].extent(offset..offset + len)
-            }
-            (Source::Stored { store, offset, .. }, len) => {
-                Extent { has_data: !self.stores()[store].is_hole(offset..offset + len), len }
-            }
-            (source, len) => Extent { has_data: source != Source::Zeroes, len },
-        })
+        let (source, len) = self.find(range.start, end - range.start, Wait::IfNeeded)?;
+        Ok(self.extent_at(source, len))
     }
 
     fn allocate(&self, write: &mut Operation) -> io::Result<()> {
@@ -339,7 +330,7 @@ impl Format for Qcow2 {
         self.load(true)
     }
 
-    fn recover(&self) -> io::Result<bool> {
+    fn recover(&self) -> io::Result<Vec<Range<u64>>> {
         let header = Header::read(&*self.file.store)?;
         if header.incompatible & DIRTY != 0 {
             let wrong = self.with_space(|space| repair::repair(&space.refcounts, &header))?;
@@ -351,14 +342,17 @@ impl Format for Qcow2 {
         }
         self.tables.chain.pin().map_or(Ok(()), |pin| pin.write_to(&*self.file.store))?;
         let mut inherited = lock(&self.inherited);
-        let Some(journal) = inherited.as_mut() else { return Ok(false) };
-        let has_changes = journal.changes().next().is_some();
+        let Some(journal) = inherited.as_mut() else { return Ok(Vec::new()) };
+        // Nothing that is read from the journal is trusted.
+        let end = self.size().div_ceil(self.geometry().cluster_size());
+        let clusters = journal.changes().map(|change| change.cluster).filter(|it| *it < end);
+        let changed = clusters.map(|it| self.geometry().bytes(&(it..it + 1))).collect();
         point("recover.before_replay");
         self.replay(journal)?;
         point("recover.replayed");
         let _committing = lock(&self.committing);
         lock(&self.tables.backlog).journal = inherited.take();
-        Ok(has_changes)
+        Ok(changed)
     }
 
     fn keepsake_words(&self) -> usize {
@@ -381,8 +375,8 @@ impl Format for Qcow2 {
         self.tables.chain.has_backing_file()
     }
 
-    fn absorb(&self, range: Range<u64>) -> io::Result<u64> {
-        self.unless_corrupt(|| self.absorb_first_part(range))
+    fn absorb(&self, range: Range<u64>, as_owner: AsOwner<'_>) -> io::Result<u64> {
+        self.absorb_first_part(range, as_owner)
     }
 
     fn drop_base(&self) -> io::Result<()> {
