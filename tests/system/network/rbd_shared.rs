@@ -14,11 +14,13 @@ const WRITEBACK: u32 = 32;
 #[test]
 fn a_cluster_is_shared_with_other_hosts_and_its_operator() {
     require!(Ceph::is_built(), "the Ceph that scripts/test unpacks");
+    require!(released::is_built(), "the git history, to build the earlier releases");
     let ceph = Ceph::start();
     // They mostly wait for the cluster to miss a client, so they run side by side.
-    let stories: [&[fn(&Ceph)]; 4] = [
+    let stories: [&[fn(&Ceph)]; 5] = [
         &[an_idle_source_lets_go, a_destination_knows_its_source, a_journaled_image_has_one_writer],
         &[a_mark_dies_with_its_holder, a_lock_feature_that_comes_back],
+        &[the_last_release_is_a_peer, upkeep_and_a_nap_cost_no_lock],
         &[a_fence_lasts, a_shrunken_image],
         &[a_removed_snapshot, a_removed_image, a_backup_knows_its_base],
     ];
@@ -151,6 +153,49 @@ fn a_fence_that_is_lifted(ceph: &Ceph) {
     wake_after_a_fence(ceph, "pardoned", "", |_| {
         ceph.tell(json!({"prefix": "osd blocklist clear"}));
     });
+}
+
+fn the_last_release_is_a_peer(ceph: &Ceph) {
+    let (hosts, flags) = ([Site::new(), Site::new()], image(ceph, "mixed", ""));
+    let old = released::V0_2.start(&hosts[0], &flags);
+    let (mut driver, mut new) = (hosts[0].connect(Setup::default()), None);
+    for (seed, to) in [(1, 1), (2, 0)] {
+        driver.ok(&Req::write(0, &noise(seed, 4096)));
+        let _log = start_logging(&driver);
+        driver.stop_rings();
+        let state = save_state(&driver);
+        // The old source has let go by now, and shows no mark.
+        new.get_or_insert_with(|| hosts[1].start(&format!("{flags} --incoming")));
+        arrive(&mut driver, &hosts[to].path("disk.sock"), Some(&state));
+        driver.expect(0, &noise(seed, 4096));
+    }
+    // Each knows the other for a dead owner of its own host.
+    old.kill_with_helper();
+    let new = hosts[0].start(&flags);
+    assert_mentions(&new.log(), &["fenced"]);
+    new.kill_with_helper();
+    assert_mentions(&released::V0_2.start(&hosts[0], &flags).log(), &["fenced"]);
+}
+
+fn upkeep_and_a_nap_cost_no_lock(ceph: &Ceph) {
+    let site = Site::new();
+    let (daemon, mut driver) = site.serve(&image(ceph, "kept", ""));
+    let mut workload = Workload::on_empty_disk(1, SIZE);
+    for command in [
+        "snap create --no-progress disks/kept@1",
+        "feature disable disks/kept object-map",
+        "resize --no-progress disks/kept -s 16M",
+    ] {
+        workload.fill(&mut driver, 8);
+        ceph.rbd(command);
+        workload.run(&mut driver, 20, 8);
+    }
+    freeze(daemon.network_helper());
+    wait_for_watchers(ceph, "kept", 0);
+    kill_process(daemon.network_helper(), Signal::CONT).unwrap();
+    workload.run(&mut driver, 20, 8);
+    workload.finish(&mut driver);
+    workload.verify(&ceph.export("kept")[..SIZE as usize]);
 }
 
 fn a_shrunken_image(ceph: &Ceph) {

@@ -148,7 +148,7 @@ pub fn shown(name: &Path) -> PathBuf {
 
 /// A path whose last part names the image.
 pub fn as_file_path(name: &Path) -> PathBuf {
-    Address::of(name).ok().flatten().map_or_else(|| name.to_owned(), |it| it.last_part())
+    Address::of(name).ok().flatten().map_or_else(|| shown(name), |it| it.last_part())
 }
 
 /// Whether `name` is meant as a network store, even if it is malformed.
