@@ -130,7 +130,9 @@ fn a_host_that_vanishes_is_noticed_and_one_that_stalls_is_not_left() {
     );
     let (patient, mut patient_guest) = beside.serve(&format!("--blk-file nbd://127.0.0.1:{port}"));
     kill_process(Pid::from_child(&stalled.0), Signal::STOP).unwrap();
-    (0..8).for_each(|at| drop(patient_guest.submit(0, &Req::write(at * MIB, &noise(at, MIB)))));
+    for at in 0..8 {
+        patient_guest.submit(0, &Req::write(at * MIB, &noise(at, MIB)));
+    }
 
     let ((_near, near), (_far, far)) = (namespace(&site), namespace(&site));
     let [in_near, in_far] = [&near, &far].map(|pid| format!("nsenter -n -t {pid}"));
@@ -149,7 +151,9 @@ fn a_host_that_vanishes_is_noticed_and_one_that_stalls_is_not_left() {
     address("delete");
     driver.submit(0, &Req::write(0, &noise(1, 4096)));
     // Each connection gets a write, since an idle one would notice by its keepalives.
-    (1..8).for_each(|at| drop(driver.submit(0, &Req::write(at * 4096, &noise(at, 4096)))));
+    for at in 1..8 {
+        driver.submit(0, &Req::write(at * 4096, &noise(at, 4096)));
+    }
     daemon.wait_for_log("lost the connection");
     assert_mentions(&daemon.log(), &["8 writes were unanswered"]);
     address("add");

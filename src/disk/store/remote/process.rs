@@ -28,7 +28,9 @@ pub struct Helper {
 
 impl Helper {
     pub fn greeting(&self) -> io::Result<Greeting> {
-        let line = self.read_greeting().inspect_err(|_| drop(kill(self.pid, Signal::SIGKILL)))?;
+        let line = self.read_greeting().inspect_err(|_| {
+            let _ = kill(self.pid, Signal::SIGKILL);
+        })?;
         serde_json::from_slice(&line).context("the process that connects to it has failed")
     }
 
