@@ -60,6 +60,7 @@ fn try_out(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     endpoint::check_settings(options)?;
     if options.xen {
+        options.disk().logical_block.map_or(Ok(()), super::xen::check_block_size)?;
         Xenstore::connect()?;
         hypervisor()?;
     }
