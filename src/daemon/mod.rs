@@ -35,6 +35,7 @@ use crate::virtio::vhost_user::Link;
 use crate::xen::Connect;
 use endpoint::Endpoint;
 use options::{EngineChoice, Switch};
+use process::slow_start;
 use sandbox::{Profile, Sandbox};
 
 /// The answer to `--print-capabilities`, in the schema of QEMU's `vhost-user.json`.
@@ -76,7 +77,8 @@ pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
     let result = parsed.and_then(|options| match () {
         () if options.print_capabilities => print_capabilities(),
         () if options.check => check::run(&options, hypervisor),
-        () => serve(&options, inherited?, hypervisor, || unready = None),
+        () => serve(&options, inherited?, hypervisor, || unready = None)
+            .or_else(slow_start::unless_stopped),
     });
     if let (Err(error), Some((instance, endpoint))) = (&result, unready) {
         outage::begin(&instance, arguments, endpoint.as_ref(), error);
@@ -98,6 +100,7 @@ fn serve(
 ) -> io::Result<()> {
     let started = Instant::now();
     let signals = process::prepare()?;
+    let starting = slow_start::begin(options, &signals)?;
     let limits = options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     if options.xen && inherited.is_some() {
@@ -141,6 +144,7 @@ fn serve(
         device.disk.recover()?;
     }
 
+    drop(starting);
     on_ready();
     logger::start_writer();
     if options.instance.as_ref().is_some_and(|it| options.incoming && !it.incoming_mark().exists())
