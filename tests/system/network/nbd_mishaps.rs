@@ -108,6 +108,37 @@ fn two_names_of_one_export_exclude_each_other() {
     }
 }
 
+#[test]
+fn a_start_that_waits_says_so_and_can_be_stopped() {
+    require_program!("nbdkit");
+    let site = Site::new();
+    site.set_len("disk.img", SIZE);
+    site.write("hang", "");
+    let hang = "while [ -e $PWD/hang ]; do sleep 0.1; done; head -c \\$3 /dev/zero";
+    let _server = nbdkit(
+        &site,
+        &format!(
+            r#"eval get_size="echo 8M" pread="{hang}" pwrite=: flush=: thread_model="echo parallel""#
+        ),
+    );
+    let listed =
+        || site.vblkctl("list").output().map(|it| String::from_utf8(it.stdout)).unwrap().unwrap();
+    for is_stopped in [true, false] {
+        let mut daemon = site.spawn(site.vblkd(EXPORT));
+        daemon.wait_for_log("the start waits for nbd+unix:///?socket=nbd.sock");
+        wait_until("it is listed", || listed().contains("the start waits"));
+        if is_stopped {
+            daemon.signal(Signal::TERM);
+            assert_eq!(daemon.wait().code(), Some(0));
+        } else {
+            site.run("rm hang");
+            daemon = daemon.ready();
+            site.wait_for_state("disk", "listening");
+        }
+        assert!(!listed().contains("the start waits"));
+    }
+}
+
 /// A network namespace, which lasts as long as the process in it.
 fn namespace(site: &Site) -> (Process, String) {
     let holder = Process::start(site, "unshare -n sleep 1000");

@@ -243,6 +243,7 @@ fn a_full_cluster(ceph: &Ceph) {
         }
         daemon.log().contains("is full, so writes wait")
     });
+    site.wait_for_state("disk", "no-space");
     // A mark is a write too, and holds up nobody.
     driver.set_writeback(0);
     assert_eq!(driver.capacity(), SIZE);
