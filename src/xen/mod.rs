@@ -33,7 +33,7 @@ use crate::disk::Segment;
 /// The size of what a grant covers.
 pub const PAGE: usize = 4096;
 /// The most queues that a guest may use.
-pub const MAX_QUEUES: u16 = 16;
+pub const MAX_QUEUES: u16 = crate::queue::MAX_XEN_QUEUES;
 
 /// The number of a domain.
 pub type Domain = u16;

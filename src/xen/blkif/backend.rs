@@ -253,9 +253,6 @@ impl<N: Nodes> BlockBackend<N> {
         let stated = attachment.stated_block(&mut self.nodes)?.filter(|_| ours == State::Connected);
         let block = stated.unwrap_or(disk.topology().logical_block);
         let (abi, queues) = match attachment.transport(&mut self.nodes, block)? {
-            Ok((_, queues)) if queues.len() > self.device.options.count.into() => {
-                return Ok(self.seat.refuse(address, "it asks for more queues than --num-queues"));
-            }
             Ok(transport) => transport,
             Err(reason) => return Ok(self.seat.refuse(address, reason)),
         };

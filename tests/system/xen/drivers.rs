@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 
 use super::blkfront::{Blkfront, Shape};
-use super::host::Host;
+use super::host::{Front, Host};
 use super::scsifront::Scsifront;
 use crate::support::workload::Requester;
 use crate::support::*;
@@ -102,4 +102,24 @@ fn grub_starts_its_next_stage_without_waiting_for_the_backend() {
         vbd.wait_for("state", 4);
         assert_eq!(guest.reap().data, [7; 512]);
     }
+}
+
+#[test]
+fn a_guest_that_took_the_kernels_offer_has_its_queues() {
+    require_stand_in!();
+    let host = Host::new(Site::new());
+    let daemon = host.start("--create 8M --num-queues 1");
+    let vbd = host.add(1, &[("multi-queue-max-queues", "16"), ("state", "2")]);
+    let mut guest = Blkfront::prepare(&host.site, &vbd, Shape { queues: 16, ..Shape::default() });
+    vbd.set_front("state", 3);
+    assert_eq!(vbd.hotplug(), "ok");
+    wait_until("the daemon decides", || vbd.get("state") != "2");
+    assert_eq!([vbd.get("state"), vbd.get("multi-queue-max-queues")], ["4", "1"]);
+    let mut workload = Workload::on_empty_disk(1, 8 * MIB);
+    workload.run(&mut guest, 200, 24);
+    daemon.kill();
+    let _daemon = host.start("--num-queues 1");
+    workload.finish(&mut guest);
+    assert!(guest.is_quiet());
+    assert_eq!(host.site.ask("stats disk")["queues"], 16);
 }
