@@ -19,8 +19,6 @@ use crate::xen::{Backend, Connect, Link, Means, PAGE, Record, Xenstore, claim_na
 
 /// A guest that flaps its state must not keep us, or xenstored, busy.
 const STEP_PAUSE: Duration = Duration::from_millis(5);
-/// A source that was kept has the image open already, so nothing tells that it wants it back.
-const RETURN_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Fails for blocks that a guest's driver would refuse, where xl and we could not see that.
 pub fn check_block_size(bytes: u32) -> io::Result<()> {
@@ -75,7 +73,6 @@ impl Host {
             let status = link.status();
             let is_deserted = status.has_had_frontend && !status.is_connected;
             let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
-            let next_look = next_look.or(visits.map(|_| RETURN_INTERVAL));
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
             let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];

@@ -12,7 +12,7 @@ use super::state::State;
 use super::{Domain, Hypervisor, Link, Record};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::log_limit::log_limited;
-use crate::disk::Guest;
+use crate::disk::{Guest, Mark};
 use crate::queue::{CacheMode, CachePolicy, Device, GuestRing};
 
 /// The kernel's backend, or a predecessor, gives up the rings a moment after the device.
@@ -170,6 +170,10 @@ impl<R: GuestRing> Seat<R> {
     /// Ends the step of `now`, and returns when to try to connect again.
     pub fn report(&mut self, is_attached: bool, now: Nanos) -> Option<Nanos> {
         self.means.show_cache_mode();
+        // A guest that has loaded no driver yet can migrate too.
+        if is_attached {
+            self.means.device.disk.show(Mark::Idle, false);
+        }
         let mut status = self.means.link.state();
         status.is_connected = is_attached;
         status.has_had_frontend |= is_attached;

@@ -145,6 +145,18 @@ fn a_migration_has_one_writer_at_a_time() {
     assert_eq!(there.reap().data, [7; 512]);
 }
 
+#[test]
+fn a_guest_migrates_before_it_has_loaded_its_driver() {
+    require_stand_in!();
+    let ([source, destination], flags) = two_hosts::<Blkfront>();
+    let (old, vbd) = (source.start(&format!("{flags} --create 8M")), source.add(1, &[]));
+    assert_eq!(vbd.hotplug(), "ok");
+    old.wait_until_asleep();
+    let new = destination.start(&format!("{flags} --incoming"));
+    vbd.destroy();
+    assert_eq!(Blkfront::arrive(&destination, 2).first_sector(), [0; 512]);
+}
+
 /// Grows the disk to 16 MiB once the destination runs, and has the guest arrive there.
 fn migrate_after_a_resize<F: Migrant>(before_hand_over: fn(&mut F)) -> (F, [Daemon; 2], [Host; 2]) {
     let (hosts, flags) = two_hosts::<F>();
