@@ -47,7 +47,7 @@ impl Habit {
     pub fn new(rng: &mut Rng, plan: &Plan, sectors: usize) -> Self {
         let cluster = plan.qcow2.map_or(4096, |it| it.cluster_size) as usize / SECTOR;
         let len = pick(rng, &[(2, 4 * cluster), (3, 512), (1, 2048), (1, sectors)]).min(sectors);
-        let start = pick(rng, &[(1, sectors - len), (6, rng.clone().usize(..=sectors - len))]);
+        let start = if rng.u8(..7) == 0 { sectors - len } else { rng.usize(..=sectors - len) };
         Self {
             focus: start / cluster * cluster..start + len,
             cluster,

@@ -12,7 +12,7 @@ use super::front::Front;
 use super::guest::{Guest, State};
 use super::model::{Loss, Model};
 use super::plan::{Plan, Store};
-use super::steps;
+use super::steps::{self, aim};
 use super::storage::Storage;
 use super::trap::{self, Raise};
 use super::vmm::{self, Vmm};
@@ -50,8 +50,8 @@ pub struct Life<'w> {
 
 pub fn live(seed: u64, shared: &Shared) {
     let mut rng = Rng::with_seed(seed);
-    let aim = shared.coverage.names().nth(seed as usize % shared.coverage.len()).unwrap();
-    let world = World::new(shared, seed, Plan::new(&mut rng, |plan| steps::can_reach(plan, aim)));
+    let point = shared.coverage.names().nth(seed as usize % shared.coverage.len()).unwrap();
+    let world = World::new(shared, seed, Plan::new(&mut rng, |plan| aim::suits(plan, point)));
     let plan = world.plan;
     let (storage, words) = Storage::new(&world, &mut rng);
     let guest = Guest::new(rng.fork(), &plan, Model::new(&words));
@@ -73,7 +73,7 @@ pub fn live(seed: u64, shared: &Shared) {
             daemons: [None, None],
             storage,
         };
-        steps::go_through(&mut life, aim);
+        aim::go_through(&mut life, point);
     });
 }
 

@@ -27,7 +27,7 @@ use points::Coverage;
 use world::Shared;
 
 /// A life spends much of its time waiting for programs.
-const LIVES_AT_ONCE: usize = 2;
+const LIVES_AT_ONCE: usize = 3;
 /// A run of this length must have reached every named point.
 const LONG_RUN: Duration = Duration::from_secs(600);
 

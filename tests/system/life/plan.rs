@@ -82,7 +82,7 @@ pub fn pick<T: Copy>(rng: &mut Rng, choices: &[(u32, T)]) -> T {
 
 impl Qcow2 {
     fn new(rng: &mut Rng, size: u64, store: Store) -> Self {
-        let version = pick(rng, &[(1, 2), (2, 3)]);
+        let version = pick(rng, &[(2, 2), (3, 3)]);
         let cluster_size =
             pick(rng, &[(1, 512), (3, 4 * KIB), (2, 16 * KIB), (5, 64 * KIB), (1, 512 * KIB)]);
         let base = Base {

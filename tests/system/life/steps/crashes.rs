@@ -85,7 +85,7 @@ fn keep_the_guest_waiting(life: &mut Life) -> Outcome {
     life.start_daemon(life.here, "")?;
     changes::learn_the_size(life)?;
     // Now and then it is so late that a job gives up.
-    let delay = pick(&mut life.rng, &[(100, 150), (1, 20_000)]);
+    let delay = pick(&mut life.rng, &[(60, 150), (1, 20_000)]);
     life.guest_returns = Some(Instant::now() + Duration::from_millis(delay));
     try_a_job(life)?;
     if life.guest_returns.is_some() { life.reconnect() } else { Ok(()) }

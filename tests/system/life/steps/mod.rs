@@ -1,27 +1,21 @@
-//! The steps of a life, and their order.
+//! The steps of a life.
 //!
 //! A step is a function and a line in its file's `STEPS`. It begins with a daemon and a busy guest.
 //! A trap may kill a daemon at any moment, and the step then just returns [`Killed`] with `?`: the
 //! recovery and the checks are the same for all.
 
+pub mod aim;
 mod changes;
 mod copies;
 mod crashes;
 mod migrations;
 mod upgrades;
 
-use std::time::Duration;
-
 use super::habit::Habit;
 use super::lifetime::{Killed, Life, Outcome};
 use super::plan::{Plan, pick};
-use super::trap::{CTL, Fate, Trap};
+use super::trap::Trap;
 pub use changes::Unfinished;
-
-/// How many steps a life has, besides those that aim at its point.
-const RANDOM_STEPS: usize = 5;
-/// How many steps may miss that point.
-const MISSES: usize = 6;
 
 pub struct Step {
     name: &'static str,
@@ -61,43 +55,14 @@ fn all() -> impl Iterator<Item = &'static Step> {
     [changes::STEPS, copies::STEPS, crashes::STEPS, migrations::STEPS].into_iter().flatten()
 }
 
-/// Whether a life of `plan` can come to `point`.
-pub fn can_reach(plan: &Plan, point: &str) -> bool {
-    assert!(all().any(|step| step.can_reach(point)), "no step says that it reaches {point}");
-    let has_the_code = match point.split('.').next().unwrap() {
-        _ if point == "write.admitted" => true,
-        "write" | "resize" => plan.qcow2.is_some(),
-        "commit" | "recover" => plan.has_journal(),
-        _ => true,
-    };
-    has_the_code && all().any(|step| step.can_reach(point) && (step.suits)(plan))
-}
-
 fn choose(life: &mut Life, wanted: impl Fn(&Step) -> bool) -> &'static Step {
     let steps = all().filter(|step| (step.suits)(&life.plan) && wanted(step));
     let steps: Vec<_> = steps.map(|step| (step.weight, step)).collect();
     pick(&mut life.rng, &steps)
 }
 
-/// No trap, or any that `step` can spring.
-fn choose_trap<'w>(life: &mut Life<'w>, step: &Step) -> Option<Trap<'w>> {
-    let (world, rng) = (life.world, &mut life.rng);
-    let points = world.shared.coverage.names();
-    let points: Vec<_> =
-        points.filter(|it| step.can_reach(it) && can_reach(&life.plan, it)).collect();
-    let fate = pick(rng, &[(2, Fate::Release), (4, Fate::Kill), (1, Fate::KillPeer)]);
-    let passes = pick(rng, &[(6, 0), (1, 1), (1, 4)]);
-    let point = rng.choice(points).map(|name| Trap::Point { name, passes, fate });
-    let victim = if step.is_job && rng.bool() { CTL } else { life.here };
-    let victim = if step.can_reach("handover.") { rng.usize(..2) } else { victim };
-    let timer = Trap::Timer { delay: Duration::from_micros(rng.u64(..60_000)), victim };
-    pick(rng, &[(2, None), (3, point), (1, Some(timer))])
-}
-
 /// Takes a step, recovers and checks. Returns whether the trap has sprung.
-fn take(life: &mut Life, step: &Step, trap: Option<Trap>, seed: u64) -> bool {
-    // Timing decides how much chance a step uses up, which must not change the steps after it.
-    life.rng.seed(seed);
+fn take(life: &mut Life, step: &Step, trap: Option<Trap>) -> bool {
     let sectors = life.guest.state().model.len();
     let habit = Habit::new(&mut life.rng, &life.plan, sectors);
     life.world.tell(format_args!("{}, with {trap:?} and {habit:?}", step.name));
@@ -122,7 +87,7 @@ fn take(life: &mut Life, step: &Step, trap: Option<Trap>, seed: u64) -> bool {
 /// What a step has left wrong often shows only in the next backup, or after the next crash.
 fn follow_up(life: &mut Life, has_sprung: bool) -> Outcome {
     changes::finish_what_was_cut_short(life)?;
-    if life.once_in(if has_sprung { 2 } else { 4 }) {
+    if life.rng.u8(..4) < if has_sprung { 3 } else { 1 } {
         copies::back_up_a_quiet_disk(life)?;
         if life.once_in(3) {
             crashes::kill(life)?;
@@ -131,42 +96,4 @@ fn follow_up(life: &mut Life, has_sprung: bool) -> Outcome {
         }
     }
     Ok(())
-}
-
-/// Leads a life that holds a thread at the point `aim` and kills one there, among random steps.
-pub fn go_through<'w>(life: &mut Life<'w>, aim: &'w str) {
-    life.world.tell(format_args!("birth, aiming at {aim}"));
-    life.start_daemon(0, "").and_then(|()| life.boot()).unwrap();
-    let mut chance = life.rng.fork();
-    if life.release.is_some() {
-        for step in upgrades::youth(life) {
-            take(life, step, None, chance.u64(..));
-        }
-    }
-    let (mut fates, mut misses) = (vec![Fate::Kill, Fate::Release, Fate::Kill], 0);
-    for index in 0.. {
-        let mut aimed = chance.fork();
-        if let Some(&fate) = fates.last().filter(|_| misses < MISSES) {
-            life.rng = aimed.fork();
-            let step = choose(life, |step| step.can_reach(aim));
-            match take(life, step, Some(Trap::Point { name: aim, passes: 0, fate }), aimed.u64(..))
-            {
-                true => _ = fates.pop(),
-                false => misses += 1,
-            }
-        } else if index >= RANDOM_STEPS {
-            break;
-        }
-        if index < RANDOM_STEPS {
-            life.rng = chance.fork();
-            let step = choose(life, |_| true);
-            let trap = choose_trap(life, step);
-            take(life, step, trap, chance.u64(..));
-        }
-    }
-    life.world.tell("the end");
-    life.stop_daemon(life.here).unwrap();
-    let image = life.storage.read();
-    life.guest.state().model.check_image(&image, super::model::Loss::InFlight);
-    life.restore_backups();
 }

@@ -1,0 +1,122 @@
+//! The order of a life's steps, which aims at one named point.
+
+use std::time::Duration;
+
+use super::{Step, all, choose, copies, take, upgrades};
+use crate::life::lifetime::Life;
+use crate::life::model::Loss;
+use crate::life::plan::{Plan, pick};
+use crate::life::trap::{CTL, Fate, Trap};
+
+/// How often a life tries to come to its point.
+const TRIES: usize = 4;
+
+#[derive(Clone, Copy)]
+enum Turn {
+    /// A step that stops at the life's point.
+    Aimed(Fate),
+    /// A kill at any point of the same area.
+    Nearby,
+    Random,
+}
+
+fn area(point: &str) -> &str {
+    point.split('.').next().unwrap()
+}
+
+/// Whether a life of `plan` can come to `point`.
+fn can_reach(plan: &Plan, point: &str) -> bool {
+    assert!(all().any(|step| step.can_reach(point)), "no step says that it reaches {point}");
+    let has_the_code = match (area(point), point) {
+        (_, "write.admitted") => true,
+        ("commit" | "recover", _) | (_, "write.change_recorded") => plan.has_journal(),
+        (_, "handover.recorded") => !plan.is_xen(),
+        // Only a disk that is larger than a table's span gains tables.
+        (_, "resize.l1_table_written" | "write.table_written") => {
+            plan.qcow2.is_some_and(|it| it.cluster_size <= 4096)
+        }
+        ("write" | "resize", _) => plan.qcow2.is_some(),
+        _ => true,
+    };
+    has_the_code && all().any(|step| step.can_reach(point) && (step.suits)(plan))
+}
+
+/// Whether `plan` gives the code at `point` something to get wrong.
+pub fn suits(plan: &Plan, point: &str) -> bool {
+    let has_work = match area(point) {
+        // A resize must hide what the base has beyond the old end.
+        "resize" => plan.base().is_some_and(|base| base.size > plan.size),
+        // Write-through commits each write at once.
+        "commit" | "recover" => !plan.writes_through(),
+        _ => true,
+    };
+    has_work && can_reach(plan, point)
+}
+
+fn points<'w>(life: &Life<'w>, wanted: impl Fn(&str) -> bool) -> Vec<&'w str> {
+    let names = life.world.shared.coverage.names();
+    names.filter(|name| wanted(name) && can_reach(&life.plan, name)).collect()
+}
+
+/// No trap, or any that `step` can spring.
+fn any_trap<'w>(life: &mut Life<'w>, step: &Step) -> Option<Trap<'w>> {
+    let (points, rng) = (points(life, |name| step.can_reach(name)), &mut life.rng);
+    let fate = pick(rng, &[(2, Fate::Release), (4, Fate::Kill), (1, Fate::KillPeer)]);
+    let passes = pick(rng, &[(6, 0), (1, 1), (1, 4)]);
+    let point = rng.choice(points).map(|name| Trap::Point { name, passes, fate });
+    let victim = if step.is_job && rng.bool() { CTL } else { life.here };
+    let victim = if step.can_reach("handover.") { rng.usize(..2) } else { victim };
+    let timer = Trap::Timer { delay: Duration::from_micros(rng.u64(..60_000)), victim };
+    pick(rng, &[(2, None), (3, point), (2, Some(timer))])
+}
+
+/// Returns whether the step has come to the point.
+fn stop_at(life: &mut Life, name: &str, fate: Fate) -> bool {
+    let step = choose(life, |step| step.can_reach(name));
+    take(life, step, Some(Trap::Point { name, passes: 0, fate }))
+}
+
+/// Leads a life that holds a thread at `point` and kills one there, among other steps.
+pub fn go_through(life: &mut Life, point: &str) {
+    life.world.tell(format_args!("birth, aiming at {point}"));
+    life.start_daemon(0, "").and_then(|()| life.boot()).unwrap();
+    // Timing decides how much chance a step uses up, which must not change the steps after it.
+    let mut chance = life.rng.fork();
+    if life.release.is_some() {
+        for step in upgrades::youth(life) {
+            life.rng = chance.fork();
+            take(life, step, None);
+        }
+    }
+    // Most disks have a backup to build on.
+    if chance.u8(..4) > 0 {
+        copies::back_up(life).unwrap();
+    }
+    let mut turns = vec![Turn::Aimed(Fate::Release), Turn::Aimed(Fate::Kill)];
+    turns.extend([Turn::Nearby; 3].into_iter().chain([Turn::Random; 4]));
+    // The aimed ones come first, while there is still a base to flatten and tables to make.
+    let (aimed, others) = turns.split_at_mut(2);
+    chance.shuffle(aimed);
+    chance.shuffle(others);
+    for turn in turns {
+        life.rng = chance.fork();
+        match turn {
+            Turn::Aimed(fate) => _ = (0..TRIES).any(|_| stop_at(life, point, fate)),
+            Turn::Nearby => {
+                let points = points(life, |name| area(name) == area(point));
+                let name = life.rng.choice(points).unwrap();
+                stop_at(life, name, Fate::Kill);
+            }
+            Turn::Random => {
+                let step = choose(life, |_| true);
+                let trap = any_trap(life, step);
+                take(life, step, trap);
+            }
+        }
+    }
+    life.world.tell("the end");
+    life.stop_daemon(life.here).unwrap();
+    let image = life.storage.read();
+    life.guest.state().model.check_image(&image, Loss::InFlight);
+    life.restore_backups();
+}
