@@ -2,6 +2,7 @@
 
 use super::{Step, copies, crashes};
 use crate::life::lifetime::{Life, Outcome};
+use crate::life::plan::Store;
 
 pub const STEPS: &[Step] = &[
     Step::new("migration", 4, migrate).reaching(&["handover."]),
@@ -64,10 +65,17 @@ fn move_domain(life: &mut Life) -> Outcome {
 
 /// As `ch-remote snapshot` does. The disk is copied, and the guest goes on or is restored.
 fn save(life: &mut Life) -> Outcome {
+    let forget_the_changes = |life: &mut Life| {
+        if life.plan.store != Store::File {
+            life.copies.excuse("only a file shows that nobody wrote it while it was released");
+        }
+    };
+    forget_the_changes(life);
     pause(life)?;
     let state = life.vmm(|vmm, _| vmm.save_state())?;
     note_the_flush(life);
     if life.once_in(2) { copies::back_up(life) } else { copies::snapshot(life) }?;
+    forget_the_changes(life);
     if life.once_in(2) {
         life.vmm(|vmm, _| vmm.resume())?;
     } else {
