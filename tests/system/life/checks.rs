@@ -35,8 +35,8 @@ impl Copies {
         self.excuse = Some(reason);
     }
 
-    pub fn has_backup(&self) -> bool {
-        !self.backups.is_empty()
+    pub fn may_be_full(&self) -> bool {
+        self.excuse.is_some() || self.backups.is_empty()
     }
 }
 

@@ -38,6 +38,8 @@ pub struct Life<'w> {
     pub release: Option<Release>,
     /// When the VMM will reconnect, if it has yet to.
     pub guest_returns: Option<Instant>,
+    /// Whether a flatten has ended.
+    pub is_flat: bool,
     /// Whether the filesystem is full.
     pub is_full: bool,
     /// A job that has failed, and is to be run again.
@@ -67,7 +69,7 @@ pub fn live(seed: u64, shared: &Shared) {
             domain: 0,
             release: plan.release,
             guest_returns: None,
-            is_full: false,
+            is_flat: false, is_full: false,
             unfinished: None,
             copies: Copies::default(),
             daemons: [None, None],

@@ -87,7 +87,7 @@ impl Qcow2 {
             pick(rng, &[(1, 512), (3, 4 * KIB), (2, 16 * KIB), (5, 64 * KIB), (1, 512 * KIB)]);
         let base = Base {
             format: pick(rng, &[(1, "raw"), (1, "qcow2")]),
-            size: pick(rng, &[(1, size), (1, size / 1024 * 512), (3, size + 2 * MIB)]),
+            size: pick(rng, &[(1, size), (1, size / 1024 * 512), (3, size + 4 * MIB)]),
             is_by_url: rng.u8(..6) == 0,
         };
         let has_data_file = version == 3 && store == Store::File && rng.u8(..6) == 0;

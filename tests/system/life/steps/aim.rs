@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Step, all, choose, copies, take, upgrades};
+use crate::life::habit::Habit;
 use crate::life::lifetime::Life;
 use crate::life::model::Loss;
 use crate::life::plan::{Plan, pick};
@@ -11,14 +12,9 @@ use crate::life::trap::{CTL, Fate, Trap};
 /// How often a life tries to come to its point.
 const TRIES: usize = 4;
 
-#[derive(Clone, Copy)]
-enum Turn {
-    /// A step that stops at the life's point.
-    Aimed(Fate),
-    /// A kill at any point of the same area.
-    Nearby,
-    Random,
-}
+/// How many steps stop at the other points of its area, and how many are random.
+const NEARBY: usize = 4;
+const RANDOM: usize = 4;
 
 fn area(point: &str) -> &str {
     point.split('.').next().unwrap()
@@ -46,6 +42,8 @@ pub fn suits(plan: &Plan, point: &str) -> bool {
     let has_work = match area(point) {
         // A resize must hide what the base has beyond the old end.
         "resize" => plan.base().is_some_and(|base| base.size > plan.size),
+        // Where the journal holds writes, a job can miss them.
+        "flatten" => plan.has_journal() && !plan.writes_through(),
         // Write-through commits each write at once.
         "commit" | "recover" => !plan.writes_through(),
         _ => true,
@@ -70,10 +68,32 @@ fn any_trap<'w>(life: &mut Life<'w>, step: &Step) -> Option<Trap<'w>> {
     pick(rng, &[(2, None), (3, point), (2, Some(timer))])
 }
 
-/// Returns whether the step has come to the point.
+fn sectors(life: &Life) -> usize {
+    life.guest.state().model.len()
+}
+
+fn any_habit(life: &mut Life) -> Habit {
+    let sectors = sectors(life);
+    Habit::new(&mut life.rng, &life.plan, sectors)
+}
+
+/// Returns whether a step has come to the point, or none can any more.
 fn stop_at(life: &mut Life, name: &str, fate: Fate) -> bool {
-    let step = choose(life, |step| step.can_reach(name));
-    take(life, step, Some(Trap::Point { name, passes: 0, fate }))
+    if area(name) == "flatten" && life.is_flat {
+        return true;
+    }
+    // Most of a backup's windows matter only to an increment.
+    if area(name) == "backup" && life.copies.may_be_full() && !life.once_in(4) {
+        copies::back_up_a_quiet_disk(life).unwrap();
+    }
+    let (step, sectors) = (choose(life, |step| step.can_reach(name)), sectors(life));
+    // With no flush, it is a discard that leads to a commit.
+    let clears = matches!(area(name), "commit" | "write");
+    let habit = match life.once_in(5) {
+        true => any_habit(life),
+        false => Habit::careless(&mut life.rng, &life.plan, sectors, clears),
+    };
+    take(life, step, Some(Trap::Point { name, passes: 0, fate }), habit)
 }
 
 /// Leads a life that holds a thread at `point` and kills one there, among other steps.
@@ -85,33 +105,33 @@ pub fn go_through(life: &mut Life, point: &str) {
     if life.release.is_some() {
         for step in upgrades::youth(life) {
             life.rng = chance.fork();
-            take(life, step, None);
+            let habit = any_habit(life);
+ take(life, step, None, habit);
         }
     }
-    // Most disks have a backup to build on.
-    if chance.u8(..4) > 0 {
-        copies::back_up(life).unwrap();
+    // These come first, while there is still a base to flatten and tables to make.
+    let mut fates = [Fate::Release, Fate::Kill];
+    chance.shuffle(&mut fates);
+    for fate in fates {
+        life.rng = chance.fork();
+        (0..TRIES).any(|_| stop_at(life, point, fate));
     }
-    let mut turns = vec![Turn::Aimed(Fate::Release), Turn::Aimed(Fate::Kill)];
-    turns.extend([Turn::Nearby; 3].into_iter().chain([Turn::Random; 4]));
-    // The aimed ones come first, while there is still a base to flatten and tables to make.
-    let (aimed, others) = turns.split_at_mut(2);
-    chance.shuffle(aimed);
-    chance.shuffle(others);
+    let mut nearby = points(life, |name| area(name) == area(point));
+    chance.shuffle(&mut nearby);
+    let nearby = nearby.into_iter().cycle().take(NEARBY).map(Some);
+    let mut turns: Vec<_> = nearby.chain([None; RANDOM]).collect();
+    chance.shuffle(&mut turns);
     for turn in turns {
         life.rng = chance.fork();
-        match turn {
-            Turn::Aimed(fate) => _ = (0..TRIES).any(|_| stop_at(life, point, fate)),
-            Turn::Nearby => {
-                let points = points(life, |name| area(name) == area(point));
-                let name = life.rng.choice(points).unwrap();
-                stop_at(life, name, Fate::Kill);
-            }
-            Turn::Random => {
-                let step = choose(life, |_| true);
-                let trap = any_trap(life, step);
-                take(life, step, trap);
-            }
+        if let Some(name) = turn {
+            // A copy goes on after a hold, and may be wrong. After a kill it must just fail.
+            let holds = if matches!(area(name), "backup" | "copy") { 6 } else { 1 };
+            let fate = pick(&mut life.rng, &[(holds, Fate::Release), (6, Fate::Kill)]);
+            stop_at(life, name, fate);
+        } else {
+            let step = choose(life, |_| true);
+            let (trap, habit) = (any_trap(life, step), any_habit(life));
+            take(life, step, trap, habit);
         }
     }
     life.world.tell("the end");

@@ -56,7 +56,7 @@ fn can_grow(plan: &Plan) -> bool {
 
 fn resize(life: &mut Life) -> Outcome {
     let old = (life.guest.state().model.len() * SECTOR) as u64;
-    let size = old + pick(&mut life.rng, &[(1, 512), (2, 100 * KIB), (3, 512 * KIB), (1, 2 * MIB)]);
+    let size = old + pick(&mut life.rng, &[(1, 512), (5, 100 * KIB), (4, 512 * KIB), (1, 2 * MIB)]);
     if is_a_device(&life.plan) {
         life.storage.extend_device(size);
     }
@@ -92,7 +92,9 @@ pub fn learn_the_size(life: &mut Life) -> Outcome {
 }
 
 fn flatten(life: &mut Life) -> Outcome {
-    if life.run_job("flatten disk").result.is_none() {
+    let has_ended = life.run_job("flatten disk").result.is_some();
+    life.is_flat |= has_ended;
+    if !has_ended {
         life.unfinished = Some(Unfinished::Flatten);
     } else if life.once_in(2) {
         life.tell("the base is deleted");

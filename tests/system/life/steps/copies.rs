@@ -20,17 +20,15 @@ fn options(life: &mut Life) -> &'static str {
 }
 
 pub fn back_up(life: &mut Life) -> Outcome {
-    let (options, full) = (options(life), if life.once_in(12) { "--full" } else { "" });
-    if !full.is_empty() || !life.copies.has_backup() {
-        life.copies.excuse("there is nothing to build on");
-    }
+    let (options, full) = (options(life), if life.once_in(20) { "--full" } else { "" });
+    let may_be_full = !full.is_empty() || life.copies.may_be_full();
     let report = life.run_job(&format!("backup disk {FOLDER} {options} {full}"));
     let is_increment = report.result.as_ref().is_some_and(|it| it["kind"] == "incremental");
     let is_judged = life.release.is_none() || !is_increment;
     let files = life.add_backups(Some(report.during.clone()).filter(|_| is_judged));
     if let Some(result) = &report.result {
         assert_eq!(files, [result["path"].as_str().unwrap()]);
-        assert!(is_increment || life.copies.excuse.is_some(), "a full backup, for no reason");
+        assert!(is_increment || may_be_full, "a full backup, for no reason");
         assert!(is_increment || result["reason"].is_string(), "a full backup must say why");
         let is_suspect = life.copies.is_chain_suspect && life.release.is_none();
         assert!(!is_increment || !is_suspect, "a chain that may be wrong has been extended");

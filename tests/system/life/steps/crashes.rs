@@ -42,9 +42,19 @@ pub fn recover(life: &mut Life) -> Outcome {
 
 /// Kills the daemon, unless it is dead already, and sees to it that a guest is served again.
 fn crash(life: &mut Life) -> Outcome {
-    let returns =
-        [(5, Return::AtOnce), (4, Return::Late), (3, Return::Never), (1, Return::PowerCut)];
-    let mut when = pick(&mut life.rng, &returns);
+    let returns = [(5, Return::AtOnce), (5, Return::Late), (3, Return::Never), (1, Return::PowerCut)];
+    let when = pick(&mut life.rng, &returns);
+    crash_once(life, when)?;
+    // What a recovery has left half done shows if the next kill comes before the guest has done much.
+    while life.rng.u8(..5) < 3 && life.guest.state().is_busy {
+        let requests = life.rng.u64(..8);
+        life.work(requests)?;
+        crash_once(life, Return::AtOnce)?;
+    }
+    Ok(())
+}
+
+fn crash_once(life: &mut Life, mut when: Return) -> Outcome {
     if when == Return::PowerCut {
         return cut_power(life);
     }
@@ -59,26 +69,19 @@ fn crash(life: &mut Life) -> Outcome {
     }
     drop(guest);
     match when {
-        Return::Never => return outlive_the_guest(life),
-        Return::Late if !life.plan.is_xen() => keep_the_guest_waiting(life)?,
-        _ => life.start_daemon(life.here, "").and_then(|()| life.reconnect())?,
+        Return::Never => outlive_the_guest(life),
+        Return::Late if !life.plan.is_xen() => keep_the_guest_waiting(life),
+        _ => life.start_daemon(life.here, "").and_then(|()| life.reconnect()),
     }
-    // The next kill may come before the guest has done much.
-    if life.once_in(2) {
-        let requests = life.rng.u64(..8);
-        if life.guest.state().is_busy {
-            life.work(requests)?;
-        }
-        return crash(life);
-    }
-    Ok(())
 }
 
 fn try_a_job(life: &mut Life) -> Outcome {
     if life.unfinished.is_some() {
         return changes::finish_what_was_cut_short(life);
     }
-    (choose(life, |step| step.is_job).run)(life)
+    // A base can be flattened only once, so this is not left to its usual chance.
+    let flattens = life.plan.base().is_some() && !life.is_flat && life.once_in(3);
+    (choose(life, |step| step.is_job && (!flattens || step.can_reach("flatten."))).run)(life)
 }
 
 fn keep_the_guest_waiting(life: &mut Life) -> Outcome {

@@ -62,9 +62,7 @@ fn choose(life: &mut Life, wanted: impl Fn(&Step) -> bool) -> &'static Step {
 }
 
 /// Takes a step, recovers and checks. Returns whether the trap has sprung.
-fn take(life: &mut Life, step: &Step, trap: Option<Trap>) -> bool {
-    let sectors = life.guest.state().model.len();
-    let habit = Habit::new(&mut life.rng, &life.plan, sectors);
+fn take(life: &mut Life, step: &Step, trap: Option<Trap>, habit: Habit) -> bool {
     life.world.tell(format_args!("{}, with {trap:?} and {habit:?}", step.name));
     life.guest.state().habit = habit;
     let (parties, requests) = ((life.world, life.guest, life.here), life.rng.u64(1..25));
@@ -78,18 +76,18 @@ fn take(life: &mut Life, step: &Step, trap: Option<Trap>) -> bool {
     }
     life.world.parties.clear();
     if life.release.is_none() {
-        follow_up(life, has_sprung).unwrap();
+        follow_up(life, has_sprung && step.is_job).unwrap();
     }
     life.check();
     has_sprung
 }
 
 /// What a step has left wrong often shows only in the next backup, or after the next crash.
-fn follow_up(life: &mut Life, has_sprung: bool) -> Outcome {
+fn follow_up(life: &mut Life, has_hit_a_job: bool) -> Outcome {
     changes::finish_what_was_cut_short(life)?;
-    if life.rng.u8(..4) < if has_sprung { 3 } else { 1 } {
+    if has_hit_a_job || life.once_in(3) {
         copies::back_up_a_quiet_disk(life)?;
-        if life.once_in(3) {
+        if life.once_in(4) {
             crashes::kill(life)?;
             changes::finish_what_was_cut_short(life)?;
             copies::back_up_a_quiet_disk(life)?;
