@@ -66,6 +66,11 @@ impl Habit {
         Self { flushes: 0, clears: if clears { 4 } else { habit.clears }, ..habit }
     }
 
+    /// Leaves only reads and writes, none of which makes a commit.
+    pub fn only_write(&mut self) {
+        (self.clears, self.flushes) = (0, 0);
+    }
+
     /// A request, perhaps near the `recent` sector.
     pub fn request(&self, rng: &mut Rng, recent: usize) -> Request {
         let kinds = [

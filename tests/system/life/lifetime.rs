@@ -53,7 +53,7 @@ pub struct Life<'w> {
 pub fn live(seed: u64, shared: &Shared) {
     let mut rng = Rng::with_seed(seed);
     let point = shared.coverage.names().nth(seed as usize % shared.coverage.len()).unwrap();
-    let world = World::new(shared, seed, Plan::new(&mut rng, |plan| aim::suits(plan, point)));
+    let world = World::new(shared, seed, Plan::new(&mut rng, |plan| aim::odds(plan, point)));
     let plan = world.plan;
     let (storage, words) = Storage::new(&world, &mut rng);
     let guest = Guest::new(rng.fork(), &plan, Model::new(&words));
@@ -69,7 +69,8 @@ pub fn live(seed: u64, shared: &Shared) {
             domain: 0,
             release: plan.release,
             guest_returns: None,
-            is_flat: false, is_full: false,
+            is_flat: false,
+            is_full: false,
             unfinished: None,
             copies: Copies::default(),
             daemons: [None, None],

@@ -104,10 +104,12 @@ impl Qcow2 {
 }
 
 impl Plan {
-    /// The first random plan that `fits`.
-    pub fn new(rng: &mut Rng, fits: impl Fn(&Self) -> bool) -> Self {
-        let plans = std::iter::repeat_with(|| Self::any(rng));
-        let mut plan = { plans }.find(|plan| plan.is_possible() && fits(plan)).unwrap();
+    /// A random plan, which is taken with the `odds` that it has, from 0 to 1.
+    pub fn new(rng: &mut Rng, odds: impl Fn(&Self) -> f32) -> Self {
+        let mut plan = Self::any(rng);
+        while !plan.is_possible() || rng.f32() >= odds(&plan) {
+            plan = Self::any(rng);
+        }
         if plan.store == Store::Rbd && !Ceph::is_built() {
             plan.store = Store::Nbd;
         }

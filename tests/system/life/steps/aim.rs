@@ -37,18 +37,17 @@ fn can_reach(plan: &Plan, point: &str) -> bool {
     has_the_code && all().any(|step| step.can_reach(point) && (step.suits)(plan))
 }
 
-/// Whether `plan` gives the code at `point` something to get wrong.
-pub fn suits(plan: &Plan, point: &str) -> bool {
-    let has_work = match area(point) {
-        // A resize must hide what the base has beyond the old end.
-        "resize" => plan.base().is_some_and(|base| base.size > plan.size),
-        // Where the journal holds writes, a job can miss them.
-        "flatten" => plan.has_journal() && !plan.writes_through(),
-        // Write-through commits each write at once.
-        "commit" | "recover" => !plan.writes_through(),
-        _ => true,
-    };
-    has_work && can_reach(plan, point)
+/// How much `plan` gives the code at `point` to get wrong.
+pub fn odds(plan: &Plan, point: &str) -> f32 {
+    let keeps_writes_in_the_journal = plan.has_journal() && !plan.writes_through();
+    match area(point) {
+        _ if !can_reach(plan, point) => 0.0,
+        // A resize must hide what the base has beyond the old end, and version 2 has no zero flag.
+        "resize" if plan.base().is_none_or(|base| base.size <= plan.size) => 0.02,
+        "resize" if plan.qcow2.is_some_and(|it| it.version == 3) => 0.3,
+        "commit" | "recover" | "flatten" | "resize" if !keeps_writes_in_the_journal => 0.1,
+        _ => 1.0,
+    }
 }
 
 fn points<'w>(life: &Life<'w>, wanted: impl Fn(&str) -> bool) -> Vec<&'w str> {
@@ -106,7 +105,7 @@ pub fn go_through(life: &mut Life, point: &str) {
         for step in upgrades::youth(life) {
             life.rng = chance.fork();
             let habit = any_habit(life);
- take(life, step, None, habit);
+            take(life, step, None, habit);
         }
     }
     // These come first, while there is still a base to flatten and tables to make.
