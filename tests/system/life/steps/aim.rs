@@ -27,9 +27,9 @@ fn can_reach(plan: &Plan, point: &str) -> bool {
         (_, "write.admitted") => true,
         ("commit" | "recover", _) | (_, "write.change_recorded") => plan.has_journal(),
         (_, "handover.recorded") => !plan.is_xen(),
-        // Only a disk that is larger than a table's span gains tables.
+        // Only small clusters make so small a disk gain many tables.
         (_, "resize.l1_table_written" | "write.table_written") => {
-            plan.qcow2.is_some_and(|it| it.cluster_size <= 4096)
+            plan.qcow2.is_some_and(|it| it.cluster_size == 512 && it.base.is_some())
         }
         ("write" | "resize", _) => plan.qcow2.is_some(),
         _ => true,
@@ -109,8 +109,9 @@ pub fn go_through(life: &mut Life, point: &str) {
         }
     }
     // These come first, while there is still a base to flatten and tables to make.
-    let mut fates = [Fate::Release, Fate::Kill];
-    chance.shuffle(&mut fates);
+    // A life flattens only once, so their order changes with each round of the points.
+    let mut fates = [Fate::Kill, Fate::Release];
+    fates.rotate_left(life.world.seed as usize / life.world.shared.coverage.len() % 2);
     for fate in fates {
         life.rng = chance.fork();
         (0..TRIES).any(|_| stop_at(life, point, fate));
