@@ -38,6 +38,8 @@ pub struct Life<'w> {
     pub release: Option<Release>,
     /// When the VMM will reconnect, if it has yet to.
     pub guest_returns: Option<Instant>,
+    /// Whether the VM outlives each kill that it can.
+    pub spares_the_guest: bool,
     /// Whether a flatten has ended.
     pub is_flat: bool,
     /// Whether the filesystem is full.
@@ -69,6 +71,7 @@ pub fn live(seed: u64, shared: &Shared) {
             domain: 0,
             release: plan.release,
             guest_returns: None,
+            spares_the_guest: false,
             is_flat: false,
             is_full: false,
             unfinished: None,

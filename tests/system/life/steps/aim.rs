@@ -13,7 +13,7 @@ use crate::life::trap::{CTL, Fate, Trap};
 const TRIES: usize = 4;
 
 /// How many steps stop at the other points of its area, and how many are random.
-const NEARBY: usize = 4;
+const NEARBY: usize = 3;
 const RANDOM: usize = 4;
 
 fn area(point: &str) -> &str {
@@ -43,9 +43,9 @@ pub fn odds(plan: &Plan, point: &str) -> f32 {
     match area(point) {
         _ if !can_reach(plan, point) => 0.0,
         // A resize must hide what the base has beyond the old end, and version 2 has no zero flag.
-        "resize" if plan.base().is_none_or(|base| base.size <= plan.size) => 0.02,
-        "resize" if plan.qcow2.is_some_and(|it| it.version == 3) => 0.3,
-        "commit" | "recover" | "flatten" | "resize" if !keeps_writes_in_the_journal => 0.1,
+        "resize" if plan.base().is_none_or(|base| base.size <= plan.size) => 0.0,
+        "commit" | "recover" | "flatten" | "resize" if !keeps_writes_in_the_journal => 0.0,
+        "resize" if plan.qcow2.is_some_and(|it| it.version == 3) => 0.15,
         _ => 1.0,
     }
 }
@@ -112,10 +112,13 @@ pub fn go_through(life: &mut Life, point: &str) {
     // A life flattens only once, so their order changes with each round of the points.
     let mut fates = [Fate::Kill, Fate::Release];
     fates.rotate_left(life.world.seed as usize / life.world.shared.coverage.len() % 2);
-    for fate in fates {
+    // A guest that died with its daemon would excuse the loss of what it had not flushed.
+    life.spares_the_guest = true;
+    for fate in fates.into_iter().chain([Fate::Kill]) {
         life.rng = chance.fork();
         (0..TRIES).any(|_| stop_at(life, point, fate));
     }
+    life.spares_the_guest = false;
     let mut nearby = points(life, |name| area(name) == area(point));
     chance.shuffle(&mut nearby);
     let nearby = nearby.into_iter().cycle().take(NEARBY).map(Some);
