@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Step, choose};
+use super::{Step, choose, crashes};
 use crate::life::lifetime::{Life, Outcome};
 use crate::life::model::SECTOR;
 use crate::life::plan::{Plan, Store, pick};
@@ -12,6 +12,7 @@ pub const WORK: Step = Step::new("work", 5, work).reaching(&["write.", "commit."
 
 pub const STEPS: &[Step] = &[
     WORK,
+    Step::new("reread", 1, reread).reaching(&["mapper."]).only_if(is_mapped),
     Step::new("a full filesystem", 2, run_out_of_space).only_if(|plan| plan.store == Store::File),
     Step::new("resize", 4, resize).job().reaching(&["resize."]).only_if(can_grow),
     Step::new("flatten", 4, flatten)
@@ -30,6 +31,17 @@ fn work(life: &mut Life) -> Outcome {
     let requests = life.rng.u64(30..90);
     life.work(requests)?;
     if life.once_in(2) { life.flush() } else { Ok(()) }
+}
+
+fn is_mapped(plan: &Plan) -> bool {
+    !plan.is_direct && plan.qcow2.is_none() && matches!(plan.store, Store::File | Store::LoopDevice)
+}
+
+/// A new daemon maps what is read again and again.
+fn reread(life: &mut Life) -> Outcome {
+    crashes::restart(life)?;
+    (0..3).try_for_each(|_| life.read_disk())?;
+    work(life)
 }
 
 fn run_out_of_space(life: &mut Life) -> Outcome {
