@@ -152,7 +152,7 @@ fn a_guest_migrates_before_it_has_loaded_its_driver() {
     let (old, vbd) = (source.start(&format!("{flags} --create 8M")), source.add(1, &[]));
     assert_eq!(vbd.hotplug(), "ok");
     old.wait_until_asleep();
-    let new = destination.start(&format!("{flags} --incoming"));
+    let _new = destination.start(&format!("{flags} --incoming"));
     vbd.destroy();
     assert_eq!(Blkfront::arrive(&destination, 2).first_sector(), [0; 512]);
 }
