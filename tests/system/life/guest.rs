@@ -31,7 +31,7 @@ pub struct State {
     pub habit: Habit,
     /// Whether it follows its habit.
     pub is_busy: bool,
-    /// Requests that it sends in any case.
+    /// Requests that it sends whether or not it is busy.
     pub script: VecDeque<Request>,
     /// Whether changes and flushes may fail.
     pub is_short_of_space: bool,
@@ -110,7 +110,7 @@ impl State {
         while self.in_flight.len() < MAX_IN_FLIGHT
             && let Some(request) = self.script.pop_front()
         {
-            self.submit(request);
+            self.offer(request);
         }
         while self.is_busy
             && self.in_flight.len() < MAX_IN_FLIGHT

@@ -61,7 +61,8 @@ impl Habit {
     /// One that leaves the most to go wrong: it keeps to a few clusters, and never flushes.
     pub fn careless(rng: &mut Rng, plan: &Plan, sectors: usize, clears: bool) -> Self {
         let mut habits = std::iter::repeat_with(|| Self::new(rng, plan, sectors));
-        let is_narrow = |it: &Self| it.focus.len() <= 640.max(5 * it.cluster);
+        let is_narrow =
+            |it: &Self| it.focus.len() <= (5 * it.cluster).max(if clears { 0 } else { 640 });
         let habit = habits.find(is_narrow).unwrap();
         Self { flushes: 0, clears: if clears { 4 } else { habit.clears }, ..habit }
     }

@@ -16,7 +16,7 @@ use super::world::World;
 pub const CTL: usize = 2;
 const HOLD: Duration = Duration::from_millis(25);
 const BURST: usize = 8;
-const POLL: Duration = Duration::from_micros(500);
+const POLL: Duration = Duration::from_micros(200);
 
 /// The processes that a trap can kill.
 #[derive(Default)]
@@ -68,7 +68,9 @@ impl Parties {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fate {
     Release,
-    /// Whichever process has come to the point.
+    /// Whichever process has come to the point, before its other threads can do much.
+    KillAtOnce,
+    /// The same, once the guest has gone on.
     Kill,
     /// The daemon if `vblkctl` has come to it, and the other way round.
     KillPeer,
@@ -127,15 +129,18 @@ impl Trap<'_> {
                     }
                     (Self::Point { name, fate, .. }, Some(holder)) => {
                         world.tell(format_args!("! a thread is held at {name}"));
-                        guest.burst.store(BURST, SeqCst);
-                        std::thread::sleep(HOLD);
-                        guest.burst.store(0, SeqCst);
+                        if fate != Fate::KillAtOnce {
+                            guest.burst.store(BURST, SeqCst);
+                            std::thread::sleep(HOLD);
+                            guest.burst.store(0, SeqCst);
+                        }
                         match fate {
                             Fate::Release => world.shared.coverage.count(name, false),
-                            Fate::Kill if kill(holder).is_some() => {
-                                world.shared.coverage.count(name, true)
+                            Fate::Kill | Fate::KillAtOnce => {
+                                if kill(holder).is_some() {
+                                    world.shared.coverage.count(name, true)
+                                }
                             }
-                            Fate::Kill => {}
                             Fate::KillPeer => _ = kill(if holder == CTL { here } else { CTL }),
                         }
                         return true;

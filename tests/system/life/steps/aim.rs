@@ -58,7 +58,10 @@ fn points<'w>(life: &Life<'w>, wanted: impl Fn(&str) -> bool) -> Vec<&'w str> {
 /// No trap, or any that `step` can spring.
 fn any_trap<'w>(life: &mut Life<'w>, step: &Step) -> Option<Trap<'w>> {
     let (points, rng) = (points(life, |name| step.can_reach(name)), &mut life.rng);
-    let fate = pick(rng, &[(2, Fate::Release), (4, Fate::Kill), (1, Fate::KillPeer)]);
+    let fate = pick(
+        rng,
+        &[(2, Fate::Release), (2, Fate::Kill), (2, Fate::KillAtOnce), (1, Fate::KillPeer)],
+    );
     let passes = pick(rng, &[(6, 0), (1, 1), (1, 4)]);
     let point = rng.choice(points).map(|name| Trap::Point { name, passes, fate });
     let victim = if step.is_job && rng.bool() { CTL } else { life.here };
@@ -114,7 +117,9 @@ pub fn go_through(life: &mut Life, point: &str) {
     fates.rotate_left(life.world.seed as usize / life.world.shared.coverage.len() % 2);
     // A guest that died with its daemon would excuse the loss of what it had not flushed.
     life.spares_the_guest = true;
-    for fate in fates.into_iter().chain([Fate::Kill]) {
+    // What a kill in a commit leaves depends on the requests around it, and such steps are quick.
+    let repeats = if area(point) == "commit" { 6 } else { 1 };
+    for fate in fates.into_iter().chain(std::iter::repeat_n(Fate::KillAtOnce, repeats)) {
         life.rng = chance.fork();
         (0..TRIES).any(|_| stop_at(life, point, fate));
     }
@@ -129,7 +134,10 @@ pub fn go_through(life: &mut Life, point: &str) {
         if let Some(name) = turn {
             // A copy goes on after a hold, and may be wrong. After a kill it must just fail.
             let holds = if matches!(area(name), "backup" | "copy") { 6 } else { 1 };
-            let fate = pick(&mut life.rng, &[(holds, Fate::Release), (6, Fate::Kill)]);
+            let fate = pick(
+                &mut life.rng,
+                &[(holds, Fate::Release), (3, Fate::Kill), (3, Fate::KillAtOnce)],
+            );
             stop_at(life, name, fate);
         } else {
             let step = choose(life, |_| true);

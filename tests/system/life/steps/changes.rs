@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::{Step, choose, crashes};
+use crate::life::habit::{Kind, Request};
 use crate::life::lifetime::{Life, Outcome};
 use crate::life::model::SECTOR;
 use crate::life::plan::{Plan, Store, pick};
@@ -34,13 +35,23 @@ fn work(life: &mut Life) -> Outcome {
 }
 
 fn is_mapped(plan: &Plan) -> bool {
-    !plan.is_direct && plan.qcow2.is_none() && matches!(plan.store, Store::File | Store::LoopDevice)
+    // A window has 2 MiB, and reads must leave it and come back.
+    let is_local = matches!(plan.store, Store::File | Store::LoopDevice);
+    is_local && !plan.is_direct && plan.qcow2.is_none() && plan.size >= 3 * MIB
 }
 
 /// A new daemon maps what is read again and again.
 fn reread(life: &mut Life) -> Outcome {
     crashes::restart(life)?;
-    (0..3).try_for_each(|_| life.read_disk())?;
+    life.read_disk()?;
+    let mut guest = life.guest.state();
+    for _ in 0..200 * life.plan.queues {
+        let sector = life.rng.usize(..guest.model.len());
+        guest.script.push_back(Request { kind: Kind::Read, sectors: sector..sector + 1 });
+    }
+    guest.is_busy = true;
+    drop(guest);
+    life.until("the guest has read", |guest| guest.script.is_empty())?;
     work(life)
 }
 

@@ -46,14 +46,14 @@ fn crash(life: &mut Life) -> Outcome {
         [(5, Return::AtOnce), (5, Return::Late), (3, Return::Never), (1, Return::PowerCut)];
     let when = pick(&mut life.rng, &returns[..if life.spares_the_guest { 2 } else { 4 }]);
     // A commit would tidy up whatever the recovery leaves behind.
-    if !life.once_in(3) {
+    if life.spares_the_guest || life.once_in(2) {
         life.guest.state().habit.only_write();
     }
     crash_once(life, when)?;
     // What a recovery has left half done shows if the next kill comes before the guest has done much.
     let mut is_certain = life.spares_the_guest;
     while (std::mem::take(&mut is_certain) || life.once_in(2)) && life.guest.state().is_busy {
-        let requests = life.rng.u64(..12);
+        let requests = life.rng.u64(..16);
         life.work(requests)?;
         crash_once(life, Return::AtOnce)?;
     }
