@@ -269,6 +269,48 @@ fn a_table_that_was_made_while_serving_is_guarded() {
     site.run("qemu-io -r -c 'read -P 2 600M 512' disk.img");
 }
 
+/// An image in which a write at 0 would hit the L1 table.
+fn with_a_trap(site: &Site) -> (Daemon, Driver) {
+    with_8_mib(site, "");
+    poke(site, L2_TABLE, &(OWNED | L1_TABLE).to_be_bytes());
+    site.serve(FLAGS)
+}
+
+#[test]
+fn a_write_that_completes_after_the_mark_is_kept() {
+    require_program!("qemu-io");
+    let site = Site::new();
+    let (daemon, mut driver) = with_a_trap(&site);
+    let armed = site.points.arm("write.data_written");
+    driver.submit(0, &Req::write(16 * MIB, &[2; 512]));
+    armed.wait();
+    assert_eq!(driver.status(&Req::write(0, &[3; 512])), IOERR);
+    drop(armed);
+    assert_eq!(driver.reap().status, OK);
+    daemon.kill();
+    wait_until("its I/O has ended", || !host::is_locked(&site, "disk.img"));
+    site.run("qemu-io -r -c 'read -P 2 16M 512' disk.img");
+}
+
+#[test]
+fn a_kill_while_the_image_is_being_marked_loses_no_write() {
+    require_program!("qemu-io");
+    let site = Site::new();
+    let (daemon, mut driver) = with_a_trap(&site);
+    driver.ok(&Req::write(16 * MIB, &[2; 512]));
+    let armed = site.points.arm("commit.data_stable");
+    driver.submit(0, &Req::write(0, &[3; 512]));
+    armed.wait();
+    daemon.kill();
+    drop(armed);
+    let daemon = site.start(FLAGS);
+    driver.reconnect(&site.path("disk.sock"), Resume::UsedIndex);
+    assert_eq!(driver.reap().status, IOERR);
+    daemon.stop();
+    assert_mentions(&site.refusal(FLAGS), &["marked corrupt"]);
+    site.run("qemu-io -r -c 'read -P 2 16M 512' disk.img");
+}
+
 #[test]
 fn a_table_that_has_moved_leaves_its_place_to_data() {
     require_program!("qemu-io");

@@ -23,6 +23,8 @@ pub struct Corruption {
     is_known: AtomicBool,
     /// Why the image was marked.
     cause: Mutex<Option<String>>,
+    /// Whether the header has yet to get the mark.
+    is_mark_due: AtomicBool,
 }
 
 impl ImageFile {
@@ -30,6 +32,7 @@ impl ImageFile {
     pub fn reset_corruption(&self) {
         let has_overlap = self.metadata.first_contested(0..u64::MAX).is_some();
         self.corruption.is_known.store(has_overlap, Relaxed);
+        self.corruption.is_mark_due.store(false, Relaxed);
         *lock(&self.corruption.cause) = None;
     }
 
@@ -64,6 +67,7 @@ impl ImageFile {
     }
 
     /// Ends all changes because of `what` was found in `cluster`, and returns the error for them.
+    /// The header is left to [`Qcow2::settle_corrupt`].
     #[cold]
     pub fn mark_corrupt(&self, what: &str, cluster: u64) -> io::Error {
         let mut cause = lock(&self.corruption.cause);
@@ -71,16 +75,16 @@ impl ImageFile {
         refusal(cause.get_or_insert_with(|| {
             let cause = format!("{what} at offset {:#x}", cluster << self.geometry.cluster_bits);
             log::error!("{} is corrupt, and takes no more writes: {cause}; {REPAIR}", self.store);
-            if let Err(error) = self.write_mark() {
-                log::error!("cannot mark {} as corrupt: {error}", self.store);
-            }
+            self.corruption.is_mark_due.store(true, Relaxed);
             cause
         }))
     }
 
     fn write_mark(&self) -> io::Result<()> {
+        // Whoever else is refused meanwhile waits for the mark.
+        let _cause = lock(&self.corruption.cause);
         // Version 2 has no place for it.
-        if self.geometry.version == 2 {
+        if !self.corruption.is_mark_due.swap(false, Relaxed) || self.geometry.version == 2 {
             return Ok(());
         }
         let features = number(&self.store.read_bytes(field::INCOMPATIBLE, 8)?, 0, 8);
@@ -100,11 +104,21 @@ impl Qcow2 {
         change: impl FnOnce() -> io::Result<T>,
     ) -> io::Result<T> {
         let result = self.file.check_sound().and_then(|()| change());
-        if result.is_err() && !self.file.is_sound() {
-            // No successor starts on a marked image, so none would replay the journal.
-            self.commit_backlog(0..u64::MAX)?;
+        // Also after a change that has succeeded, while another found the image corrupt.
+        if !self.file.is_sound() {
+            self.settle_corrupt()?;
         }
         result
+    }
+
+    /// Empties the journal, and then writes the mark. No successor starts on a marked image, so
+    /// none would replay the journal.
+    pub(super) fn settle_corrupt(&self) -> io::Result<()> {
+        let committed = self.commit_backlog(0..u64::MAX);
+        if let Err(error) = self.file.write_mark() {
+            log::error!("cannot mark {} as corrupt: {error}", self.file.store);
+        }
+        committed
     }
 
     /// Whether the bytes `host` of the data store may be written, as far as that can be told

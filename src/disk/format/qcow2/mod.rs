@@ -392,7 +392,7 @@ impl Format for Qcow2 {
         match self.file.is_sound().then(tidy) {
             Some(result) if self.file.is_sound() => result,
             // A corrupt image is left as it is, for whoever repairs it.
-            _ => self.commit(),
+            _ => self.settle_corrupt().and_then(|()| self.commit()),
         }
     }
 }
