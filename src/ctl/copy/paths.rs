@@ -14,8 +14,13 @@ const PREFIXES: [&str; 10] =
 pub fn check(path: &Path, is_socket: bool) -> io::Result<()> {
     let text = path.to_string_lossy();
     let first = text.split('/').next().unwrap_or_default();
+    let is_digit = |c: char| c.is_ascii_digit();
     let is_remote = first.split_once(':').is_some_and(|(before, after)| {
-        after.is_empty() || before.contains('@') || PREFIXES.contains(&&*before.to_lowercase())
+        // Snapshots are often named as in `db@2026-01-31T02:00`.
+        let is_time = before.ends_with(is_digit) && after.starts_with(is_digit);
+        after.is_empty()
+            || before.contains('@') && !is_time
+            || PREFIXES.contains(&&*before.to_lowercase())
     });
     let is_port = |text: &str| text.parse::<u16>().is_ok();
     let is_address = text.parse::<IpAddr>().is_ok()

@@ -171,7 +171,7 @@ fn what_is_not_meant_as_a_local_path_is_refused() {
     assert_eq!(site.run("ls -AR"), before);
     let mut command = site.vblkctl("snapshot disk s --scratch=~/run --runtime-dir=~/run");
     succeed(command.env("HOME", site.path("")));
-    for file in ["./-", "./~/x", "noon-12:00.qcow2", "10809"] {
+    for file in ["./-", "./~/x", "noon-12:00.qcow2", "disk@2026-01-31T02:00:00.qcow2", "10809"] {
         site.ask(&format!("snapshot disk {file}"));
     }
 }
