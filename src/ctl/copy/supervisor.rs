@@ -91,7 +91,7 @@ impl Commands {
         if status.is_some_and(|it| it.success()) {
             return Ok(());
         }
-        end_group(group);
+        end_group(flag, group);
         match (status, is_in_time?) {
             (Some(status), _) => fail!("{flag} ended with {status}"),
             (None, true) => fail!("{flag} was interrupted"),
@@ -115,7 +115,7 @@ fn handle_signals(handler: SigHandler) -> io::Result<()> {
 }
 
 /// Returns only when the whole group has gone: `fsfreeze` finishes its call even if it is killed.
-fn end_group(group: Pid) {
+fn end_group(flag: &str, group: Pid) {
     let is_empty = || loop {
         match process::waitpgid(group, WaitOptions::NOHANG) {
             Ok(Some(_)) => {}
@@ -123,14 +123,20 @@ fn end_group(group: Pid) {
             Err(_) => return Ok(true),
         }
     };
-    for (signal, timeout) in
-        [(process::Signal::TERM, GRACE), (process::Signal::KILL, Duration::MAX)]
-    {
+    for signal in [process::Signal::TERM, process::Signal::KILL] {
         // The number of a group that is empty may be another's.
         if !matches!(is_empty(), Ok(true)) {
             let _ = process::kill_process_group(group, signal);
-            let _ = clock::retry(timeout, is_empty);
+            let _ = clock::retry(GRACE, is_empty);
         }
+    }
+    if !matches!(is_empty(), Ok(true)) {
+        crate::ctl::warn(format_args!(
+            "{flag} cannot be killed, as under sudo or on hung storage, and the guest may be \
+             frozen until it ends; end the process group {}",
+            group.as_raw_nonzero()
+        ));
+        let _ = clock::retry(Duration::MAX, is_empty);
     }
 }
 

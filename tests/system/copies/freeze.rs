@@ -71,6 +71,25 @@ fn a_hung_freeze_is_ended_at_its_limit() {
 }
 
 #[test]
+fn a_freeze_that_cannot_be_killed_is_reported_and_then_thawed() {
+    require_root!();
+    let site = Site::new();
+    let _daemon = site.start("--create 1M");
+    // As under sudo, it belongs to a user whom vblkctl may not signal.
+    let freeze = "echo $$ $$ >pids; touch frozen; exec setpriv --reuid 4000 sleep 120";
+    let mut command = site.vblkctl("snapshot disk s --freeze-timeout 2");
+    command.args(["--freeze", freeze, "--thaw", THAW]);
+    let mut command = site.through("setpriv --bounding-set -kill", command);
+    let child = command.stderr(std::fs::File::create(site.path("said")).unwrap()).spawn().unwrap();
+    let group = first_pids(&site)[0];
+    let advice = format!("end the process group {}", group.as_raw_nonzero());
+    wait_until("it says what to do", || site.run("cat said").contains(&advice));
+    assert!(!site.path("log").exists(), "the freeze could still take effect after this thaw");
+    kill_process_group(group, Signal::KILL).unwrap();
+    assert_thawed_once(&site, child);
+}
+
+#[test]
 fn a_hung_thaw_is_ended_at_its_limit() {
     let site = Site::new();
     let _daemon = site.start("--create 1M");
