@@ -143,3 +143,21 @@ fn the_chunk_that_is_read_most_is_kept() {
         assert_eq!(fetches, 1, "with a cache of {size}");
     }
 }
+
+#[test]
+fn files_that_one_url_has_led_to_share_no_chunk_though_their_etags_are_alike() {
+    let (site, images) = (Site::new(), [noise(1, SIZE), noise(2, SIZE)]);
+    let (web, places) = (Web::serving(Vec::new()), images.each_ref().map(|it| server(it, "a")));
+    let flags = overlay_on(&web.url("latest"));
+    web.manners().mirrors = vec![places[0].url("file")];
+    let (daemon, mut driver) = site.serve(&flags);
+    expect_chunk(&mut driver, &images[0], 0);
+    daemon.stop();
+    site.run("mv disk.img first.img");
+
+    web.manners().mirrors = vec![places[1].url("file")];
+    expect_all(&mut site.serve(&flags).1, &images[1]);
+    web.manners().mirrors = vec![places[0].url("file")];
+    site.run("mv first.img disk.img");
+    expect_all(&mut site.serve(&flags).1, &images[0]);
+}

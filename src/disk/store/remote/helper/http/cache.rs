@@ -50,10 +50,15 @@ impl Cache {
     pub fn open(mission: &Mission<'_>, url: &str, version: &Version) -> io::Result<Option<Self>> {
         let Some((directory, limit)) = &mission.cache else { return Ok(None) };
         let (name, pin) = (&mission.address.shown, Version { sha256: None, ..version.clone() });
+        // Files that one URL has led to may have the same length and validator.
+        let summary = match version.place.as_ref().filter(|it| **it != url::place(url, url)) {
+            Some(place) => format!("{}\nplace {place}", version.summary()),
+            None => version.summary(),
+        };
         let cache = Self {
             folder: folder(directory),
             limit: *limit,
-            key: key(name, url, &version.summary()),
+            key: key(name, url, &summary),
             mirrors_key: key(name, url, &pin.to_string()),
             has_counted: AtomicBool::new(false),
         };

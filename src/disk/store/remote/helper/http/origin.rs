@@ -305,12 +305,10 @@ impl Origin {
             return Err(Failure::new(odd, why));
         };
         let last = reply.url.to_string_lossy();
-        // A token may choose another file at the same place.
-        let query = url::unsigned_query(&self.url.to_string_lossy());
         Ok(Seen {
             length: head.length(),
             validators,
-            place: digest(format!("{}?{query}", url::location(&last))),
+            place: url::place(&self.url.to_string_lossy(), &last),
             name: digest(url::file_name(&last)),
         })
     }

@@ -2,6 +2,7 @@
 
 use percent_encoding::percent_decode_str;
 
+use super::version::digest;
 use crate::disk::store::remote::{Address, Target};
 
 /// Parameters that sign a URL. A `*` ends a prefix. The cache's keys depend on this list.
@@ -39,6 +40,11 @@ pub fn location(url: &str) -> String {
     let (authority, path) = rest.split_once('/').unwrap_or((rest, ""));
     let host = authority.rsplit('@').next().unwrap_or_default().to_ascii_lowercase();
     format!("{host}/{}", percent_decode_str(path).decode_utf8_lossy())
+}
+
+/// A digest of where `url` has led. A token may choose another file at the same location.
+pub fn place(url: &str, last: &str) -> String {
+    digest(format!("{}?{}", location(last), unsigned_query(url)))
 }
 
 /// The last part of the path, which mirrors have in common.
