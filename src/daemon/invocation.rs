@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io;
+use std::path::Path;
 
 use clap::builder::Resettable;
 use clap::error::{ContextKind, ContextValue, ErrorKind};
@@ -11,6 +12,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
 use super::Options;
 use super::settings::{self, Setting, Settings};
 use crate::base::{fail, words};
+use crate::disk::{is_remote, shown};
 
 /// Flags of which a second may be meant to add to the first. With any other it can only be meant
 /// to override, or the first line of the log shows which has won.
@@ -106,10 +108,23 @@ fn as_argument(flag: &Arg, Setting { value, origin }: &Setting) -> io::Result<Op
 
 /// clap's message and advice, without its usage text.
 fn one_line(error: &clap::Error) -> String {
-    let text = error.to_string();
+    let mut text = error.to_string();
+    for kind in [ContextKind::InvalidArg, ContextKind::InvalidValue] {
+        if let Some(ContextValue::String(typed)) = error.get(kind)
+            && let Some(name) = network_name(typed)
+        {
+            text = text.replace(name, &shown(Path::new(name)).to_string_lossy());
+        }
+    }
     let is_advice =
         |line: &&str| !line.starts_with("Usage:") && !line.starts_with("For more information");
     let lines: Vec<&str> =
         text.lines().map(str::trim).take_while(is_advice).filter(|line| !line.is_empty()).collect();
     lines.join(" ").trim_start_matches("error: ").to_owned()
+}
+
+/// The end of an argument that names a network store, and so may hold a secret.
+fn network_name(typed: &str) -> Option<&str> {
+    let in_block_backend = typed.split_once("path=").map(|(_, path)| path.trim_start_matches('"'));
+    [typed].into_iter().chain(in_block_backend).find(|name| is_remote(Path::new(name)))
 }

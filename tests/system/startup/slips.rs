@@ -143,3 +143,26 @@ fn an_overlay_records_the_link_of_a_device_and_the_target_of_a_file() {
     site.run(&format!("ln -sf {} stable", devices[1].0));
     site.start("--format qcow2 --backing-file stable").stop();
 }
+
+#[test]
+fn a_name_in_the_wrong_place_or_in_an_image_shows_no_secret() {
+    require_program!("qemu-img");
+    let (site, url) = (Site::new(), "http://user:SECRET@127.0.0.1:1/file?sig=SECRET");
+    let json = r#"json:{"driver":"rbd","password":"SECRET"}"#;
+    site.run(&format!(
+        "qemu-img create -f qcow2 -u -F raw -b '{json}' backed 1M \
+         && qemu-img create -f qcow2 -o data_file=data split 1M \
+         && qemu-img amend -o 'data_file={}' split",
+        json.replace(',', ",,")
+    ));
+    for (flags, words) in [
+        (url.to_owned(), "http://127.0.0.1:1/file"),
+        (format!("--backing-sha256 {url}"), "--backing-sha256"),
+        ("--block-backend path=rbd:a/b:key=SECRET,socket=s,colour=red".to_owned(), "colour"),
+        ("--format qcow2 --blk-file backed".to_owned(), "qemu-img rebase"),
+        ("--format qcow2 --blk-file split".to_owned(), "data file"),
+    ] {
+        let line = site.refusal(&flags);
+        assert!(line.contains(words) && !line.contains("SECRET"), "{line}");
+    }
+}

@@ -59,7 +59,8 @@ impl Chain {
         while let Some(header) = above.take()
             && let Some(recorded) = &header.links.backing_file
         {
-            let name = Name::parse(recorded).context(format_args!("backing file {recorded:?}"))?;
+            let name = Name::parse(recorded)
+                .context(format_args!("backing file {:?}", shown(recorded)))?;
             // As in QEMU, a relative name starts from the name of the file that holds it.
             holder = if is_remote(&name.path) {
                 name.path
@@ -132,7 +133,7 @@ impl Opener<'_> {
                 .and_then(|name| {
                     self.add_store(&directory_of(path).join(name.path), header, access, is_locked)
                 })
-                .context(format_args!("data file {}", recorded.display()))?;
+                .context(format_args!("data file {}", shown(recorded).display()))?;
         }
         let layer = Layer::new(header, store, self.chain.stores.len() - 1, is_top);
         if !is_top {
