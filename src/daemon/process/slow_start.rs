@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rustix::event::{PollFd, PollFlags};
 
 use crate::base::{fail, socket};
-use crate::control::registry::{self, Source};
+use crate::control::registry::{self, Entry, Source};
 use crate::daemon::Options;
 use crate::disk::shown;
 
@@ -50,13 +50,17 @@ pub fn begin(options: &Options, signals: impl AsFd) -> io::Result<Starting> {
 impl Drop for Starting {
     fn drop(&mut self) {
         // A daemon that has registered has replaced the note already.
-        let Some(Start { name, directory: Some(directory), is_reported: true, .. }) = START.take()
-        else {
-            return;
-        };
-        for entry in registry::scan(&directory).unwrap_or_default() {
-            if entry.card.name == name && matches!(entry.source, Source::Note(_)) {
-                let _ = entry.prune();
+        let Some(start) = START.take().filter(|it| it.is_reported) else { return };
+        let entries = start.directory.as_deref().and_then(|it| registry::scan(it).ok());
+        let is_note =
+            |it: &Entry| it.card.name == start.name && matches!(it.source, Source::Note(_));
+        for note in entries.into_iter().flatten().filter(is_note) {
+            match note.killed_version() {
+                // The note has replaced that daemon's entry, which tells a successor of its guest.
+                Some(_) => {
+                    start.leave_note("its last daemon was killed, and no start has finished")
+                }
+                None => drop(note.prune()),
             }
         }
     }
@@ -102,9 +106,13 @@ impl Start {
         }
         let reason = format!("the start waits for {store}; check the server and the network");
         log::warn!("{reason}");
+        self.leave_note(&reason);
+    }
+
+    fn leave_note(&self, reason: &str) {
         if let Some(directory) = &self.directory {
             let (image, socket) = (Some(&*self.image), self.socket.as_deref());
-            let _ = registry::report_failure(directory, &self.name, image, socket, &reason);
+            let _ = registry::report_failure(directory, &self.name, image, socket, reason);
         }
     }
 }

@@ -130,6 +130,7 @@ impl Guest {
             disk.adopt_failed_sync();
         }
         disk.syncs().set_witness(record.clone());
+        disk.syncs().note_guest();
         let _changing = lock(&disk.changing);
         disk.set_keepsake(Some(record))?;
         if self.verdict == Verdict::Accepted {
@@ -160,6 +161,7 @@ impl Guest {
         }
         if !self.is_rejected() {
             self.has_started = true;
+            self.disk.syncs().note_guest();
             let owner = &self.disk.owner;
             owner.awaits_migration.store(false, Relaxed);
             owner.has_had_guest.store(true, Relaxed);

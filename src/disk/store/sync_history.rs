@@ -19,6 +19,17 @@ pub struct SyncHistory {
     syncing: Mutex<()>,
     failed: AtomicBool,
     witness: Mutex<Option<Weak<dyn SyncWitness>>>,
+    guest: Mutex<Guest>,
+}
+
+/// Whether there has been anyone to tell of a predecessor's failure.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Guest {
+    #[default]
+    Absent,
+    /// It is absent, and a failure waits for it.
+    Owed,
+    Arrived,
 }
 
 impl SyncHistory {
@@ -46,6 +57,27 @@ impl SyncHistory {
         let witness = lock(&self.witness);
         witness.as_ref().and_then(Weak::upgrade).inspect(|witness| witness.record_failed_sync());
         self.failed.store(true, Ordering::Release);
+    }
+
+    /// Makes every sync fail once a guest has arrived, for whom a predecessor has lost writes.
+    pub fn inherit_failure(&self) {
+        match &mut *lock(&self.guest) {
+            Guest::Arrived => self.mark_failed(),
+            guest => *guest = Guest::Owed,
+        }
+    }
+
+    /// Whether an inherited failure still waits for a guest.
+    pub fn owes_failure(&self) -> bool {
+        *lock(&self.guest) == Guest::Owed
+    }
+
+    /// A guest is about to use the store.
+    pub fn note_guest(&self) {
+        let mut guest = lock(&self.guest);
+        if std::mem::replace(&mut *guest, Guest::Arrived) == Guest::Owed {
+            self.mark_failed();
+        }
     }
 
     /// Tells `witness` of a failed sync, past or future, for as long as it lives.

@@ -7,6 +7,7 @@ mod nbd;
 mod nbd_mishaps;
 mod rbd;
 mod rbd_shared;
+mod successors;
 
 use rustix::process::{Pid, Signal, kill_process};
 

@@ -11,7 +11,7 @@ use crate::support::servers::Process;
 use crate::support::*;
 
 /// A server of `disk.img` that has only the commands in `more` beside reads and writes.
-fn scripted(site: &Site, more: &str) -> Process {
+pub fn scripted(site: &Site, more: &str) -> Process {
     let read =
         "dd if=$PWD/disk.img skip=\\$4 count=\\$3 iflag=skip_bytes,count_bytes bs=1M status=none";
     let write = "dd of=$PWD/disk.img seek=\\$4 oflag=seek_bytes conv=notrunc bs=1M status=none";

@@ -22,7 +22,12 @@ fn a_cluster_is_shared_with_other_hosts_and_its_operator() {
         &[a_mark_dies_with_its_holder, a_lock_feature_that_comes_back],
         &[the_last_release_is_a_peer, upkeep_and_a_nap_cost_no_lock],
         &[a_fence_lasts, a_shrunken_image],
-        &[a_removed_snapshot, a_removed_image, a_backup_knows_its_base],
+        &[
+            a_removed_snapshot,
+            a_removed_image,
+            a_flattened_base_can_be_removed,
+            a_backup_knows_its_base,
+        ],
     ];
     std::thread::scope(|scope| {
         for stories in stories {
@@ -297,6 +302,14 @@ fn a_removed_image(ceph: &Ceph) {
     driver.expect(SIZE / 2 - 4096, &data[SIZE as usize / 2 - 4096..][..8192]);
     ceph.rbd("rm --no-progress disks/plain");
     check_base_is_missed(&site, &mut driver);
+}
+
+fn a_flattened_base_can_be_removed(ceph: &Ceph) {
+    let (site, data) = (Site::new(), base(ceph, "spent"));
+    let (_daemon, mut driver) = overlay_on(&site, &ceph.name("spent"));
+    succeed(&mut site.vblkctl("flatten disk"));
+    ceph.rbd("rm --no-progress disks/spent");
+    driver.expect(SIZE / 2 - 4096, &data[SIZE as usize / 2 - 4096..][..8192]);
 }
 
 fn a_backup_knows_its_base(ceph: &Ceph) {

@@ -91,7 +91,7 @@ impl Remote {
     }
 
     fn in_store(&self, verb: Verb) -> io::Result<bool> {
-        Ok(!self.is_exclusive || self.call(verb, 0, 0)? != 0)
+        Ok(!(self.is_exclusive || self.facts.is_watched) || self.call(verb, 0, 0)? != 0)
     }
 
     /// An odd mark stands for a process's I/O, of which only its own host can tell.
@@ -105,7 +105,7 @@ impl Remote {
         }
     }
 
-    /// Takes over a loss of writes that a predecessor's helper met, and no daemon has reported.
+    /// Takes over a loss of writes that a predecessor's helper met, and no guest has been told of.
     fn adopt_loss(&self) {
         let has_loss = |file: &LockFile| {
             let mut note = [0];
@@ -115,12 +115,16 @@ impl Remote {
             log::error!(
                 "a flush of {self} failed before this daemon took over, so flushes still fail"
             );
-            self.syncs.mark_failed();
+            self.syncs.inherit_failure();
         }
     }
 
     /// A sync has failed, so the loss is on record wherever that of any other store would be.
+    /// A predecessor's is not until its guest is back, and this daemon may end before that.
     pub(super) fn forget_loss(&self) {
+        if self.syncs.owes_failure() {
+            return;
+        }
         for file in &self.lock_files {
             let _ = file.notes.write_at(&[0], LOSS_NOTE);
         }

@@ -25,7 +25,7 @@ pub const CONDITION_BYTES: u64 = 4096;
 
 /// In a lock file: the address of the last RBD client of this host that took the image's lock.
 pub const OWNER_NOTE: Range<u64> = 0..128;
-/// In a lock file: a byte that is one if writes may be lost, and no daemon has reported it.
+/// In a lock file: a byte that is one if writes may be lost, and no guest has been told.
 pub const LOSS_NOTE: u64 = OWNER_NOTE.end;
 
 /// What the helper has learnt by itself. Each is a word that the daemon can read at any time.
@@ -71,6 +71,8 @@ pub struct Facts {
     pub has_marks: bool,
     /// Whether its server says that no other client has it open.
     pub is_alone: bool,
+    /// Whether a reader keeps it from being removed, for as long as it has not unlocked it.
+    pub is_watched: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

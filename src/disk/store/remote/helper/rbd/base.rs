@@ -5,25 +5,20 @@
 
 use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use super::super::{Client, Job, spawn};
 use super::CLOSE_PATIENCE;
 use super::header::Header;
-use super::image::{Image, Opening, finish};
-use super::pool::Pool;
-use crate::base::{fail, lock};
+use super::image::{Image, finish};
+use super::watch::Watch;
+use crate::base::fail;
 use crate::disk::is_zero;
 use crate::disk::store::remote::wire::Verb;
 
-/// A watch is a write, which waits for as long as the pool is full.
-const WATCH_PATIENCE: Duration = Duration::from_secs(5);
-
 pub struct Base {
     image: Image,
-    /// The image once more, open only so that `rbd rm` refuses it.
-    watch: Arc<Mutex<Option<Image>>>,
+    watch: Watch,
     /// Takes the reads that may have met a hole.
     doubtful: Option<Sender<Job>>,
     /// The size of the pieces that can be missing, unless a parent's data would show in their place.
@@ -35,6 +30,7 @@ impl Base {
         image: Image,
         header: Option<Header>,
         snapshot: Option<u64>,
+        watch: Watch,
         name: &str,
     ) -> io::Result<Self> {
         let hole_size = (!image.has_parent()?).then_some(image.stripe_unit()?.max(1));
@@ -51,20 +47,7 @@ impl Base {
                 None
             }
         };
-        Ok(Self { image, watch: Arc::default(), doubtful, hole_size })
-    }
-
-    /// Keeps the image from being removed, if our user may watch it.
-    pub fn watch(&self, pool: Pool, name: &str) -> io::Result<()> {
-        let (watch, name, (done, is_done)) =
-            (Arc::clone(&self.watch), name.to_owned(), mpsc::channel());
-        spawn("rbd-watch", move || {
-            let image = Image::open(pool, Opening::Watched(&name)).ok();
-            *lock(&watch) = image;
-            let _ = done.send(());
-        })?;
-        let _ = is_done.recv_timeout(WATCH_PATIENCE);
-        Ok(())
+        Ok(Self { image, watch, doubtful, hole_size })
     }
 
     fn read(&self, job: Job) {
@@ -120,7 +103,12 @@ impl Client for Base {
             match job.request.verb {
                 Verb::Read => self.read(job),
                 Verb::Measure => job.finish(self.image.length()),
-                Verb::Flush => job.finish(Ok(1)),
+                Verb::Flush | Verb::ProbeLock => job.finish(Ok(1)),
+                Verb::Lock => job.finish(self.watch.begin().map(|()| 1)),
+                Verb::Unlock => {
+                    self.watch.end();
+                    job.finish(Ok(0));
+                }
                 _ => job.finish(Err(io::ErrorKind::Unsupported.into())),
             }
         }
@@ -131,10 +119,7 @@ impl Client for Base {
     }
 
     fn close(&self) {
-        if let Some(image) = lock(&self.watch).take() {
-            // SAFETY: it has just been taken from the only place that had it.
-            unsafe { image.close() };
-        }
+        self.watch.end();
     }
 }
 

@@ -8,6 +8,7 @@ mod lock;
 mod marks;
 mod pool;
 mod space;
+mod watch;
 mod writer;
 
 use std::env;
@@ -25,6 +26,7 @@ use base::Base;
 use header::Header;
 use image::{Image, Opening};
 use pool::Pool;
+use watch::Watch;
 use writer::Writer;
 
 /// If that is not enough, the successor fences us.
@@ -93,16 +95,20 @@ pub fn open(name: &RbdImage, mission: &Mission<'_>) -> io::Result<Opened> {
         has_marks: mission.is_exclusive,
         is_alone: mission.is_exclusive
             && image.watchers()?.iter().all(|id| *id == pool.client_id()),
+        // A watch protects no snapshot, and an image that has one cannot be removed.
+        is_watched: mission.access == Access::ReadOnly
+            && snapshot.is_none()
+            && mission.purpose != Purpose::Check,
         aliases: Vec::new(),
     };
     let header = image.id().map(|id| Header::new(pool, id)).transpose()?;
     if mission.access == Access::ReadWrite {
         return Ok((Writer::new(pool, image, header, facts.length, mission)?, facts));
     }
-    let base = Base::new(image, header, snapshot_id, &mission.address.shown)?;
-    // A watch protects no snapshot, and an image that has one cannot be removed.
-    if snapshot.is_none() && mission.purpose != Purpose::Check {
-        base.watch(pool, &name.image)?;
+    let watch = Watch::new(pool, &name.image);
+    if facts.is_watched {
+        watch.begin()?;
     }
+    let base = Base::new(image, header, snapshot_id, watch, &mission.address.shown)?;
     Ok((Arc::new(base), facts))
 }
