@@ -38,8 +38,8 @@ pub struct Life<'w> {
     pub release: Option<Release>,
     /// When the VMM will reconnect, if it has yet to.
     pub guest_returns: Option<Instant>,
-    /// Whether the VM outlives each kill that it can.
-    pub spares_the_guest: bool,
+    /// When the guest returns after a kill, if that is not left to chance.
+    pub planned_return: Option<steps::Return>,
     /// Whether a flatten has ended.
     pub is_flat: bool,
     /// Whether the filesystem is full.
@@ -71,7 +71,7 @@ pub fn live(seed: u64, shared: &Shared) {
             domain: 0,
             release: plan.release,
             guest_returns: None,
-            spares_the_guest: false,
+            planned_return: None,
             is_flat: false,
             is_full: false,
             unfinished: None,

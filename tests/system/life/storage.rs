@@ -176,9 +176,13 @@ impl<'w> Storage<'w> {
     }
 
     fn has_base(&self, file: &str) -> bool {
-        let mut name_offset = [0; 8];
-        File::open(self.site.path(file)).unwrap().read_exact_at(&mut name_offset, 8).unwrap();
-        name_offset != [0; 8]
+        let (file, mut fields, mut name) =
+            (File::open(self.site.path(file)).unwrap(), [0; 12], [0]);
+        file.read_exact_at(&mut fields, 8).unwrap();
+        let (offset, len) = (u64::from_be_bytes(*fields.first_chunk().unwrap()), &fields[8..]);
+        file.read_exact_at(&mut name, offset).unwrap();
+        // A flatten that was killed may have left an empty name.
+        offset != 0 && len != [0; 4] && name != [0]
     }
 
     /// Deletes the base, which a flattened image does not need.

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{Step, all, choose, copies, take, upgrades};
+use super::{Return, Step, all, choose, copies, take, upgrades};
 use crate::life::habit::Habit;
 use crate::life::lifetime::Life;
 use crate::life::model::Loss;
@@ -45,6 +45,8 @@ pub fn odds(plan: &Plan, point: &str) -> f32 {
         // A resize must hide what the base has beyond the old end, and version 2 has no zero flag.
         "resize" if plan.base().is_none_or(|base| base.size <= plan.size) => 0.0,
         "commit" | "recover" | "flatten" | "resize" if !keeps_writes_in_the_journal => 0.0,
+        // Only a VMM can be late, while the flatten is run again.
+        "flatten" if plan.is_xen() => 0.1,
         "resize" if plan.qcow2.is_some_and(|it| it.version == 3) => 0.15,
         _ => 1.0,
     }
@@ -115,15 +117,16 @@ pub fn go_through(life: &mut Life, point: &str) {
     // A life flattens only once, so their order changes with each round of the points.
     let mut fates = [Fate::Kill, Fate::Release];
     fates.rotate_left(life.world.seed as usize / life.world.shared.coverage.len() % 2);
-    // A guest that died with its daemon would excuse the loss of what it had not flushed.
-    life.spares_the_guest = true;
     // What a kill in a commit leaves depends on the requests around it, and such steps are quick.
     let repeats = if area(point) == "commit" { 6 } else { 1 };
     for fate in fates.into_iter().chain(std::iter::repeat_n(Fate::KillAtOnce, repeats)) {
         life.rng = chance.fork();
+        // A guest that died with its daemon would excuse the loss of what it had not flushed.
+        life.planned_return =
+            Some(if fate == Fate::KillAtOnce { Return::AtOnce } else { Return::Late });
         (0..TRIES).any(|_| stop_at(life, point, fate));
     }
-    life.spares_the_guest = false;
+    life.planned_return = None;
     let mut nearby = points(life, |name| area(name) == area(point));
     chance.shuffle(&mut nearby);
     let nearby = nearby.into_iter().cycle().take(NEARBY).map(Some);

@@ -17,7 +17,7 @@ pub const STEPS: &[Step] = &[
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Return {
+pub enum Return {
     AtOnce,
     Late,
     Never,
@@ -44,14 +44,14 @@ pub fn recover(life: &mut Life) -> Outcome {
 fn crash(life: &mut Life) -> Outcome {
     let returns =
         [(5, Return::AtOnce), (5, Return::Late), (3, Return::Never), (1, Return::PowerCut)];
-    let when = pick(&mut life.rng, &returns[..if life.spares_the_guest { 2 } else { 4 }]);
+    let when = life.planned_return.unwrap_or_else(|| pick(&mut life.rng, &returns));
+    let mut is_certain = life.planned_return.is_some();
     // A commit would tidy up whatever the recovery leaves behind.
-    if life.spares_the_guest || life.once_in(2) {
+    if is_certain || life.once_in(2) {
         life.guest.state().habit.only_write();
     }
     crash_once(life, when)?;
     // What a recovery has left half done shows if the next kill comes before the guest has done much.
-    let mut is_certain = life.spares_the_guest;
     while (std::mem::take(&mut is_certain) || life.once_in(2)) && life.guest.state().is_busy {
         let requests = life.rng.u64(..16);
         life.work(requests)?;

@@ -16,6 +16,7 @@ use super::lifetime::{Killed, Life, Outcome};
 use super::plan::{Plan, pick};
 use super::trap::Trap;
 pub use changes::Unfinished;
+pub use crashes::Return;
 
 pub struct Step {
     name: &'static str,
