@@ -36,7 +36,7 @@ impl Dom0 {
             files.display()
         ));
         let flags = format!(
-            "-cpu qemu64 -m 2560 -kernel '{files}/xen' -append 'console=com1 dom0_mem=1536M,max:1536M' \
+            "-cpu qemu64 -m 2816 -kernel '{files}/xen' -append 'console=com1 dom0_mem=1536M,max:1536M' \
              -initrd '{files}/vmlinux console=hvc0 quiet mitigations=off port=ttyS1,initrd' \
              -drive file=drive,format=raw,if=none,id=drive,discard=unmap -device nvme,serial=drive,drive=drive",
             files = files.display()
@@ -74,7 +74,7 @@ impl Dom0 {
     }
 
     pub fn serve(&mut self, name: &str) {
-        let format = if name == "db" { "qcow2" } else { "raw --direct" };
+        let format = if name == "db" { "qcow2" } else { "raw --direct --num-queues 1" };
         self.serve_with(name, &format!("--blk-file /mnt/{name} --format {format}"));
     }
 
@@ -162,6 +162,18 @@ pub fn see_nothing_left(dom0: &mut Dom0) {
     dom0.run(
         "! grep 'error:\\|warn:' /tmp/db.log /tmp/raw.log | grep -v 'in use as\\|sandbox lacks'",
     );
+}
+
+/// Migrates the guest to its own host, under load.
+pub fn migrate_in_place(dom0: &mut Dom0, name: &str, device: &str) {
+    let domain = dom0.run("xl domid vm");
+    start_load(dom0, device);
+    dom0.wait_for_writes(name);
+    // With no program to reach a host, xl runs the last word itself.
+    dom0.run("xl migrate -s '' vm 'xl migrate-receive' >/tmp/xl.log 2>&1");
+    assert_ne!(dom0.run("xl domid vm"), domain);
+    dom0.wait_for_writes(name);
+    finish_load(dom0);
 }
 
 /// Saves and restores the guest under load, and reboots it.

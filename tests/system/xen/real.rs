@@ -1,6 +1,8 @@
 //! Linux's own frontends, on real Xen.
 
-use super::dom0::{Dom0, finish_load, save_and_reboot, start_load, tear_down, use_a_disk};
+use super::dom0::{
+    Dom0, finish_load, migrate_in_place, save_and_reboot, start_load, tear_down, use_a_disk,
+};
 use crate::support::*;
 
 const DISK: &str = "script=block-vblkd,target";
@@ -25,9 +27,16 @@ fn a_pv_guest_lives_its_whole_life() {
     // The first disk comes before xen-blkback is loaded, and the second after.
     dom0.run("VCPUS=2 GUEST_ARGUMENTS=xen_blkfront.max_ring_page_order=2 xen-dom0 create vm \"$(vblkctl attach db --for xl)\" && xen-dom0 ask vm");
     assert_eq!(dom0.stats("db")["queues"], 2);
+    assert_mentions(
+        &dom0.run("! vblkd --xen --name db --runtime-dir /tmp/other --blk-file /tmp/other.img --create 1M"),
+        &["another daemon"],
+    );
     use_a_disk(dom0, "db", "xvda");
+    // The guest takes this offer before the daemon makes its own.
+    dom0.run("echo 2 >/sys/module/xen_blkback/parameters/max_queues");
     dom0.run("grep xen_blkback /proc/modules && xl block-attach vm $(vblkctl attach raw --for xl --disk-only --target xvdb | tr -d \\')");
     use_a_disk(dom0, "raw", "xvdb");
+    assert_eq!(dom0.stats("raw")["queues"], 2);
     assert_mentions(
         &dom0.run(&format!("! xl block-attach vm vdev=xvdc,{DISK}=db")),
         &["db is in use as device 51712"],
@@ -119,6 +128,7 @@ fn a_scsi_guest_lives_its_whole_life() {
     finish_load(dom0);
     assert_eq!(dom0.stats("db")["cache_mode"], "writethrough");
 
+    migrate_in_place(dom0, "db", &db);
     save_and_reboot(dom0, "db", &db);
     let db = find_scsi_disk(dom0, "db");
     tear_down(dom0, &site, &db);
