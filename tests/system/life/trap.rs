@@ -122,10 +122,11 @@ impl Trap<'_> {
             let armed = armed;
             while !is_over.load(SeqCst) {
                 match (self, armed.iter().position(|it| it.is_reached())) {
-                    (Self::Timer { delay, victim }, _) if start.elapsed() >= delay => {
-                        if kill(victim).is_some() {
-                            return true;
-                        }
+                    // The victim may have yet to start.
+                    (Self::Timer { delay, victim }, _)
+                        if start.elapsed() >= delay && kill(victim).is_some() =>
+                    {
+                        return true;
                     }
                     (Self::Point { name, fate, .. }, Some(holder)) => {
                         world.tell(format_args!("! a thread is held at {name}"));

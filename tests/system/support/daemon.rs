@@ -35,6 +35,9 @@ impl Site {
     }
 
     pub fn with_engine(engine: &'static str) -> Self {
+        // A shell starts background jobs with SIGINT ignored, and the programs would inherit that.
+        // SAFETY: the default action runs no code of ours.
+        unsafe { libc::signal(libc::SIGINT, libc::SIG_DFL) };
         let directory = tempfile::Builder::new().prefix("vblkd-").tempdir_in("/var/tmp").unwrap();
         fs::set_permissions(&directory, fs::Permissions::from_mode(0o755)).unwrap();
         Self { directory, engine, points: Points::new() }

@@ -35,7 +35,9 @@ impl Points {
 
     /// The same, once so many have passed.
     pub fn arm_after(&self, name: &str, passes: u64) -> Armed<'_> {
-        assert!(cfg!(debug_assertions), "only debug builds have named points");
+        if !cfg!(debug_assertions) {
+            panic!("only debug builds have named points");
+        }
         let slot = points::slots(&self.table).iter().find(|[armed, ..]| armed.load(SeqCst) == 0);
         let slot @ [armed, left, held] = slot.expect("too many points are armed");
         left.store(passes, SeqCst);
