@@ -93,7 +93,8 @@ fn stop_at(life: &mut Life, name: &str, fate: Fate) -> bool {
     let (step, sectors) = (choose(life, |step| step.can_reach(name)), sectors(life));
     // With no flush, it is a discard that leads to a commit.
     let clears = matches!(area(name), "commit" | "write");
-    let habit = match life.once_in(5) {
+    // A guest that keeps to a few clusters soon has all the tables that it needs.
+    let habit = match life.once_in(5) || name == "write.table_written" {
         true => any_habit(life),
         false => Habit::careless(&mut life.rng, &life.plan, sectors, clears),
     };
