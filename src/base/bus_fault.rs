@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex, OnceLock};
 use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 use rustix::event::{EventfdFlags, eventfd};
-use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous};
+use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap, mmap_anonymous, munmap};
 use vm_memory::MmapRegion;
 
 use super::lock;
@@ -25,6 +25,8 @@ const PAGE_SHIFTS: [u32; 8] = [12, 14, 16, 21, 25, 29, 30, 34];
 
 /// Each page of zeroes splits a mapping, and by default a process can have only 65,530.
 const MAX_REPLACED_PAGES: usize = 4096;
+
+const ZEROES: MapFlags = MapFlags::PRIVATE.union(MapFlags::FIXED).union(MapFlags::NORESERVE);
 
 static ALARM: OnceLock<OwnedFd> = OnceLock::new();
 /// The handler may lock this, since whoever holds it touches no mapped file.
@@ -59,14 +61,21 @@ impl Registry {
     }
 }
 
+/// A file that has been sealed against new mappings gives way to zeroes as a whole.
 fn map_again(mapping: &MmapRegion) {
     let Some(place) = mapping.file_offset() else { return };
     let (start, len) = (mapping.as_ptr().cast(), mapping.size());
-    let access = ProtFlags::READ | ProtFlags::WRITE;
-    let flags = MapFlags::SHARED | MapFlags::FIXED | MapFlags::NORESERVE;
-    // SAFETY: the same bytes of the same file take the place of our own mapping, in one step.
+    let (access, flags) =
+        (ProtFlags::READ | ProtFlags::WRITE, MapFlags::SHARED | MapFlags::NORESERVE);
+    // SAFETY: the trial mapping is never used. Then the same bytes of the same file, or zeroes,
+    // take the place of our own mapping, in one step.
     unsafe {
-        if mmap(start, len, access, flags, place.file(), place.start()).is_err() {
+        let map = |at, flags| mmap(at, len, access, flags, place.file(), place.start());
+        // A fixed mapping that fails may leave a hole, on which other threads would crash.
+        let mapped = map(std::ptr::null_mut(), flags)
+            .and_then(|trial| munmap(trial, len))
+            .and_then(|()| map(start, flags | MapFlags::FIXED));
+        if mapped.or_else(|_| mmap_anonymous(start, len, access, ZEROES)).is_err() {
             std::process::abort();
         }
         let _ = madvise(start, len, Advice::LinuxDontDump);
@@ -155,10 +164,9 @@ fn replace_page(address: *mut libc::c_void) -> bool {
     for shift in PAGE_SHIFTS {
         let size = 1usize << shift;
         let page = address.map_addr(|address| address & !(size - 1));
-        let flags = MapFlags::PRIVATE | MapFlags::FIXED | MapFlags::NORESERVE;
         // SAFETY: the page has no contents to lose. The kernel refuses to split a page, so the
         // first size that it accepts covers that page and no other.
-        match unsafe { mmap_anonymous(page, size, ProtFlags::READ | ProtFlags::WRITE, flags) } {
+        match unsafe { mmap_anonymous(page, size, ProtFlags::READ | ProtFlags::WRITE, ZEROES) } {
             Err(rustix::io::Errno::INVAL) => {}
             result => return result.is_ok(),
         }

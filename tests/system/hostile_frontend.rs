@@ -7,6 +7,7 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 use vhost::vhost_user::VhostUserFrontend;
 use vhost::vhost_user::message::FrontendReq::{self, *};
 use vhost::{VhostBackend, VhostUserMemoryRegionInfo};
@@ -236,16 +237,32 @@ fn a_call_descriptor_that_blocks_cannot_hold_up_a_stop() {
 
 #[test]
 fn reads_into_very_many_pages_that_are_gone_end_only_that_connection() {
+    read_into_very_many_pages_that_are_gone(SealFlags::empty());
+}
+
+#[test]
+fn memory_that_has_shrunk_and_cannot_be_mapped_again_ends_only_that_connection() {
+    read_into_very_many_pages_that_are_gone(SealFlags::FUTURE_WRITE);
+}
+
+fn read_into_very_many_pages_that_are_gone(seals: SealFlags) {
     use crate::support::virtqueue::{Descriptor, INDIRECT, WRITE};
     const PAGES: u64 = 2000;
     let site = Site::new();
     // The daemon itself fills the buffers of a read that finds no data, as it does from a mapping.
     let daemon = site.start("--create 1M --format qcow2 --num-queues 64");
-    let mut driver = site.connect(Setup { queues: 64, memory: 2048 * MIB, ..Setup::default() });
+    let mut driver = site.connect(Setup { queues: 64, memory: 64 * MIB, ..Setup::default() });
+    let file = File::from(memfd_create("test-guest", MemfdFlags::ALLOW_SEALING).unwrap());
+    file.set_len(2048 * MIB).unwrap();
+    let region = driver.memory.region(64 * MIB, 2048 * MIB);
+    let region =
+        VhostUserMemoryRegionInfo { mmap_offset: 0, mmap_handle: file.as_raw_fd(), ..region };
+    driver.frontend.add_mem_region(&region).unwrap();
     (0..64).for_each(|queue| _ = driver.call_on(queue, &Req::read(0, 512)));
     // So no ring is stopped before it has its request.
     daemon.signal(rustix::process::Signal::STOP);
-    driver.memory.file.set_len(64 * MIB).unwrap();
+    file.set_len(0).unwrap();
+    fcntl_add_seals(&file, seals).unwrap();
     for queue in 0..64 {
         // The header is all zeroes, which is a read of sector 0.
         let header = 32 * MIB + queue * 64 * KIB;
