@@ -250,7 +250,9 @@ impl<N: Nodes> BlockBackend<N> {
     /// Returns the state that this leads to, which is still `ours` if it must be tried again.
     fn connect(&mut self, attachment: &Attachment, ours: State, now: Nanos) -> io::Result<State> {
         let (address, disk) = (attachment.address, &self.device.disk);
-        let stated = attachment.stated_block(&mut self.nodes)?.filter(|_| ours == State::Connected);
+        // A guest may go on using a disk that it has been asked to close.
+        let was_told = matches!(ours, State::Connected | State::Closing);
+        let stated = attachment.stated_block(&mut self.nodes)?.filter(|_| was_told);
         let block = stated.unwrap_or(disk.topology().logical_block);
         let (abi, queues) = match attachment.transport(&mut self.nodes, block)? {
             Ok(transport) => transport,

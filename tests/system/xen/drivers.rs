@@ -63,6 +63,12 @@ fn a_driver_that_counts_in_blocks_is_refused_unless_they_are_sectors() {
     let mut guest = Blkfront::connect(&host.site, &vbd, Shape::default());
     // A guest goes by what it was told when it connected.
     daemon.stop();
+    let daemon = host.start("--logical-block-size 4K");
+    guest.ok(&Req::write(1536, &[1; 512]));
+    // Also while it keeps a disk that xl has asked it to give up.
+    vbd.set_back("online", 0);
+    vbd.set_back("state", 5);
+    daemon.stop();
     let _daemon = host.start("--logical-block-size 4K");
     guest.ok(&Req::write(1536, &[1; 512]));
 }
