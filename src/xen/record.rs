@@ -42,6 +42,8 @@ pub(super) enum Field {
     /// The stamp of a COMPARE AND WRITE that has found its match.
     Matched,
     SuspectImage,
+    /// When the device connected, or zero in a record of 0.2.0.
+    ConnectedAt,
 }
 
 /// The record of one disk, which one daemon has at a time.

@@ -9,7 +9,7 @@ use super::connection::Connection;
 use super::record::Field;
 use super::ring::Grants;
 use super::state::State;
-use super::{Domain, Hypervisor, Link, Record};
+use super::{Domain, Hypervisor, Link, Nodes, Record};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::log_limit::log_limited;
 use crate::disk::{Guest, Mark};
@@ -18,6 +18,8 @@ use crate::queue::{CacheMode, CachePolicy, Device, GuestRing};
 /// The kernel's backend, or a predecessor, gives up the rings a moment after the device.
 const CONNECT_PATIENCE: Nanos = 3 * SECOND;
 const CONNECT_INTERVAL: Nanos = 100 * MILLISECOND;
+/// The backend's node that tells which record is that of the present rings.
+const CONNECTED_AT: &str = "vblkd-connected-at";
 
 /// What a backend serves with.
 #[derive(Clone, Debug)]
@@ -59,8 +61,22 @@ pub struct Seat<R: GuestRing> {
 }
 
 impl<R: GuestRing> Seat<R> {
-    /// Takes over what a predecessor has left in the record.
-    pub fn inherit(means: Means) -> io::Result<Self> {
+    /// Takes over what a predecessor has left in the record. `directory` gives the backend's for
+    /// the code of a device.
+    pub fn inherit(
+        means: Means,
+        nodes: &mut impl Nodes,
+        directory: impl FnOnce(u64) -> String,
+    ) -> io::Result<Self> {
+        let (record, ours) = (&means.record, means.record.get(Field::ConnectedAt));
+        if record.has_guest() && ours != 0 {
+            // The device may have connected again, to a daemon with another runtime directory.
+            // Our requests would then be done with whatever their grants hold now.
+            let path = format!("{}/{CONNECTED_AT}", directory(record.get(Field::Device)));
+            if nodes.read(&path)?.is_some_and(|latest| latest != ours.to_string()) {
+                record.set(Field::Device, 0);
+            }
+        }
         let mut seat = Self { means, connection: None, guest: None, failures: None };
         if seat.means.record.has_guest() {
             seat.admit_guest()?;
@@ -103,6 +119,15 @@ impl<R: GuestRing> Seat<R> {
         self.connection.is_some() || self.is_wrong_disk()
     }
 
+    /// Disowns every other record of the device in `directory`, if a [`Self::connect`] at `now`
+    /// will begin a new one.
+    pub fn announce(&self, nodes: &mut impl Nodes, directory: &str, now: Nanos) -> io::Result<()> {
+        match self.guest {
+            Some(_) => Ok(()),
+            None => nodes.write(directory, &[(CONNECTED_AT, now.to_string())]),
+        }
+    }
+
     /// Serves the rings that `open` gives, as those of the device `who`, which has this `code`.
     /// Returns the state that this leads to, or `None` if it must be tried again.
     pub fn connect(
@@ -111,7 +136,7 @@ impl<R: GuestRing> Seat<R> {
         now: Nanos,
         open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
     ) -> Option<State> {
-        let started = self.start(code, open);
+        let started = self.start(code, now, open);
         let since = self.failures.take().map_or(now, |(first, _)| first);
         match started {
             Ok(()) => {}
@@ -124,11 +149,13 @@ impl<R: GuestRing> Seat<R> {
     fn start(
         &mut self,
         code: u64,
+        now: Nanos,
         open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
     ) -> io::Result<()> {
         if self.guest.is_none() {
             self.means.record.clear();
             self.admit_guest()?;
+            self.means.record.set(Field::ConnectedAt, now);
             self.means.record.set(Field::Device, code);
         }
         if !self.is_wrong_disk() {

@@ -42,6 +42,10 @@ impl Address {
         1 << 63 | u64::from(self.domain) << 32 | u64::from(self.device)
     }
 
+    pub fn from_code(code: u64) -> Self {
+        Self { domain: (code >> 32) as Domain, device: code as u32 }
+    }
+
     pub fn read(self, nodes: &mut impl Nodes, name: &str) -> io::Result<String> {
         Ok(nodes.read(&format!("{}/{name}", self.directory()))?.unwrap_or_default())
     }

@@ -75,11 +75,11 @@ impl<N: Nodes> BlockBackend<N> {
         Ok(Self {
             name: name.to_owned(),
             device: Arc::clone(&means.device),
+            seat: Seat::inherit(means, &mut nodes, |code| Address::from_code(code).directory())?,
             nodes,
             newcomers: BTreeMap::new(),
             has_scanned: false,
             guest: None,
-            seat: Seat::inherit(means)?,
         })
     }
 
@@ -265,6 +265,7 @@ impl<N: Nodes> BlockBackend<N> {
             discards: attachment.discards,
             erases: disk.can_erase(),
         };
+        self.seat.announce(&mut self.nodes, &address.directory(), now)?;
         let state = self.seat.connect((address, address.code()), now, |means| {
             let open = |queue| {
                 let grants = means.grants(address.domain);

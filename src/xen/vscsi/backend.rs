@@ -70,7 +70,8 @@ impl<N: Nodes> ScsiBackend<N> {
         means: Means,
     ) -> io::Result<Self> {
         NEWS.iter().try_for_each(|path| nodes.watch(path, true))?;
-        let (name, seat) = (name.to_owned(), Seat::inherit(means)?);
+        let directory = |code| VirtualHost::from_code(code).directory();
+        let (name, seat) = (name.to_owned(), Seat::inherit(means, &mut nodes, directory)?);
         let mut backend =
             Self { name, guest, address, nodes, hosts: Vec::new(), is_detached: false, seat };
         let mut hosts = VirtualHost::find(&mut backend.nodes, &backend.name)?;
@@ -172,6 +173,7 @@ impl<N: Nodes> ScsiBackend<N> {
             return Ok(Some(self.seat.refuse(host, "its ring-ref or event-channel is no number")));
         };
         let address = host.address(&mut self.nodes)?;
+        self.seat.announce(&mut self.nodes, &host.directory(), now)?;
         Ok(self.seat.connect((host, host.code()), now, |means| {
             Ok(vec![ScsiQueue::open(means, host.domain, &ring, &self.name, address)?])
         }))

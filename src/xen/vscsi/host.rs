@@ -132,6 +132,10 @@ impl VirtualHost {
         3 << 62 | u64::from(self.domain) << 32 | u64::from(self.number)
     }
 
+    pub fn from_code(code: u64) -> Self {
+        Self { domain: (code >> 32) as Domain, number: code as u32 }
+    }
+
     pub fn read(self, nodes: &mut impl Nodes, name: &str) -> io::Result<String> {
         Ok(nodes.read(&format!("{}/{name}", self.directory()))?.unwrap_or_default())
     }

@@ -19,6 +19,7 @@ for_each_front!(
     a_backup_under_load_is_of_one_instant,
     a_guest_is_not_served_from_a_lost_record_or_another_image,
     a_daemon_with_another_runtime_directory_takes_no_disk_from_its_guest,
+    the_record_of_an_earlier_connection_is_not_replayed,
     a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down,
     every_stable_write_survives_a_power_cut_at_every_point,
     a_write_that_waits_for_space_outlives_an_upgrade
@@ -159,8 +160,59 @@ fn a_daemon_with_another_runtime_directory_takes_no_disk_from_its_guest<F: Front
         daemon.stop();
         assert!(guest.is_quiet() && guest.parts().0.get("sectors") == sectors);
     }
-    let _daemon = host.start("--format qcow2");
+    let daemon = host.start("--format qcow2");
     assert_eq!(guest.reap().data, [7; 512]);
+
+    // Nor does one whose record is of an earlier connection.
+    guest.ok(&Req::flush());
+    daemon.kill();
+    let daemon = host.start("--runtime-dir elsewhere --format qcow2");
+    let mut guest = connect_again(&host, guest);
+    guest.ok(&Req::write(512 * KIB, &[8; 512]));
+    daemon.kill();
+    let daemon = host.start("--format qcow2");
+    daemon.wait_for_log("is lost");
+    daemon.stop();
+    let _daemon = host.start("--runtime-dir elsewhere --format qcow2");
+    assert_eq!(guest.ok(&Req::read(512 * KIB, 512)), [8; 512]);
+    assert_eq!(guest.ok(&Req::read(0, 512)), [7; 512]);
+}
+
+fn connect_again<F: Front>(host: &Host, mut guest: F) -> F {
+    guest.parts().0.set_front("state", 1);
+    guest.parts().0.wait_for("state", 2);
+    F::attach(host, 0)
+}
+
+fn the_record_of_an_earlier_connection_is_not_replayed<F: Front>() {
+    require_stand_in!();
+    require_root!();
+    let host = Host::of::<F>(Site::new());
+    let _mount = crate::support::host::Mount::new(&host.site, "-t tmpfs -o size=4M tmpfs");
+    let here = "--blk-file mnt/disk --create 2M --on-enospc wait";
+    let elsewhere = &format!("{here} --runtime-dir elsewhere");
+    // This leaves an unanswered write in the first record.
+    let (daemon, mut guest) = (host.start(here), F::attach(&host, 0));
+    host.site.run("! cat /dev/zero >mnt/filler");
+    guest.submit(0, &Req::write(0, &[1; 512]));
+    host.site.wait_for_state("disk", "no-space");
+    daemon.kill();
+    host.site.run("rm mnt/filler");
+
+    let daemon = host.start(elsewhere);
+    let mut guest = connect_again(&host, guest);
+    daemon.kill();
+    guest.submit(0, &Req::write(MIB, &[2; 512]));
+
+    let daemon = host.start(here);
+    let is_untouched = || host.site.read("mnt/disk")[..512] == [0; 512];
+    wait_until("the daemon decides", || daemon.log().contains("is lost") || !is_untouched());
+    daemon.stop();
+    assert!(is_untouched(), "the old request was done with the data of the new one");
+    assert!(guest.is_quiet());
+    let _daemon = host.start(elsewhere);
+    assert_eq!(guest.reap().status, OK);
+    assert_eq!(guest.ok(&Req::read(MIB, 512)), [2; 512]);
 }
 
 fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down<F: Front>() {
