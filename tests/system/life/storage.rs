@@ -133,6 +133,18 @@ impl<'w> Storage<'w> {
         }
     }
 
+    /// Kills the NBD server, and starts it again after `outage`.
+    pub fn restart_server(&mut self, outage: std::time::Duration) {
+        self.server = None;
+        std::thread::sleep(outage);
+        self.offer();
+    }
+
+    /// The server of the base.
+    pub fn web(&self) -> &Web {
+        self.web.as_ref().unwrap()
+    }
+
     pub fn flags(&self) -> String {
         let image = match (&self.device, &self.server, &self.ceph) {
             (Some((_, device)), ..) => device.0.clone(),

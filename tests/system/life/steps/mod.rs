@@ -9,6 +9,7 @@ mod changes;
 mod copies;
 mod crashes;
 mod migrations;
+mod outages;
 mod upgrades;
 
 use super::habit::Habit;
@@ -53,7 +54,9 @@ impl Step {
 }
 
 fn all() -> impl Iterator<Item = &'static Step> {
-    [changes::STEPS, copies::STEPS, crashes::STEPS, migrations::STEPS].into_iter().flatten()
+    [changes::STEPS, copies::STEPS, crashes::STEPS, migrations::STEPS, outages::STEPS]
+        .into_iter()
+        .flatten()
 }
 
 fn choose(life: &mut Life, wanted: impl Fn(&Step) -> bool) -> &'static Step {
