@@ -113,9 +113,7 @@ fn a_block_device_is_tracked_for_as_long_as_its_daemon_runs() {
 fn a_power_cut_spares_the_last_backup_and_makes_the_next_a_full_one() {
     require_root!();
     let site = Site::new();
-    site.set_len("ext4", 128 * MIB);
-    site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
-    let mount = Mount::new(&site, "-o loop ext4");
+    let mount = Mount::ext4(&site, 128 * MIB);
     let flags = format!("--blk-file mnt/disk.img --create {SIZE}");
     let (daemon, mut driver) = site.serve(&flags);
     let mut workload = Workload::on_empty_disk(5, SIZE);

@@ -82,9 +82,7 @@ fn a_full_frozen_or_vanished_destination_fails_only_the_copy() {
     require_root!();
     let site = Site::new();
     site.write("disk.img", noise(1, MIB).repeat(48));
-    site.set_len("ext4", 16 * MIB);
-    site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
-    let _mount = Mount::new(&site, "-o loop ext4");
+    let _mount = Mount::ext4(&site, 16 * MIB);
     let (_daemon, mut driver) = site.serve("");
     fails(&site, start_paused(&site, "snapshot disk mnt/s"), "No space left");
 

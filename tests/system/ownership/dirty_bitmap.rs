@@ -55,9 +55,7 @@ fn a_filesystem_that_is_rolled_back_makes_a_full_backup() {
     require_root!();
     for end in [Daemon::stop, Daemon::kill] {
         let site = Site::new();
-        site.set_len("ext4", 32 * MIB);
-        site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
-        let mount = Mount::new(&site, "-o loop ext4");
+        let mount = Mount::ext4(&site, 32 * MIB);
         let flags = "--blk-file mnt/disk.img --create 1M";
         let (daemon, mut driver) = site.serve(flags);
         back_up(&site, FIRST);
@@ -79,9 +77,7 @@ fn a_filesystem_that_is_rolled_back_makes_a_full_backup() {
 fn a_second_rollback_to_a_later_snapshot_is_noticed() {
     require_root!();
     let site = Site::new();
-    site.set_len("ext4", 32 * MIB);
-    site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
-    let mount = Mount::new(&site, "-o loop ext4");
+    let mount = Mount::ext4(&site, 32 * MIB);
     let flags = "--blk-file mnt/disk.img --create 1M";
     let (daemon, mut driver) = site.serve(flags);
     back_up(&site, FIRST);

@@ -110,9 +110,7 @@ fn a_frontend_with_no_record_and_no_base_goes_on_from_the_used_index() {
 fn a_resize_on_frozen_storage_leaves_the_control_socket_free() {
     require_root!();
     let site = Site::new();
-    site.set_len("ext4", 32 * MIB);
-    site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
-    let _mount = Mount::new(&site, "-o loop ext4");
+    let _mount = Mount::ext4(&site, 32 * MIB);
     let daemon = site.start("--blk-file mnt/disk.img --create 1M");
     let freeze = Freeze::new(&site);
     let resize = Job::start(&site, "resize disk 2M");

@@ -36,6 +36,13 @@ impl Mount {
         Self::at(site, "mnt", arguments)
     }
 
+    /// A new ext4 of `len` bytes, in the site's file `ext4`.
+    pub fn ext4(site: &Site, len: u64) -> Self {
+        site.set_len("ext4", len);
+        site.run("PATH=$PATH:/sbin mkfs.ext4 -q ext4");
+        Self::new(site, "-o loop ext4")
+    }
+
     pub fn at(site: &Site, directory: &str, arguments: &str) -> Self {
         site.run(&format!("mkdir -p {directory} && mount {arguments} {directory}"));
         Self(site.path(directory))
