@@ -230,6 +230,9 @@ impl Life<'_> {
         self.guest_returns = None;
         if !self.plan.is_xen() {
             self.tell("the VMM reconnects");
+            if self.vmm(|vmm, _| Ok(vmm.is_leaving))? && self.plan.store != Store::File {
+                self.copies.excuse("a new daemon releases the image for a guest that was leaving");
+            }
             self.vmm(Vmm::reconnect)?;
         }
         self.wait_for_service()
@@ -239,7 +242,7 @@ impl Life<'_> {
         self.guest.state().ping();
         self.until("the guest is served", |guest| !guest.awaits_a_ping())?;
         if let Some(Front::VhostUser(vmm)) = &mut self.guest.state().front {
-            vmm.has_been_served = true;
+            (vmm.has_been_served, vmm.is_leaving) = (true, false);
         }
         Ok(())
     }

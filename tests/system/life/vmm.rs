@@ -26,6 +26,8 @@ pub struct Vmm {
     pub driver: Driver,
     /// Whether the inflight region has been in use, so that it knows where the rings stand.
     pub has_been_served: bool,
+    /// Whether its rings have stopped for a hand-over, and have not been served since.
+    pub is_leaving: bool,
     resume: Resume,
 }
 
@@ -40,7 +42,8 @@ impl Vmm {
             ..Setup::default()
         };
         let driver = Driver::try_connect(UnixStream::connect(socket)?, setup)?;
-        let mut vmm = Self { driver, has_been_served: false, resume: plan.resume };
+        let mut vmm =
+            Self { driver, has_been_served: false, is_leaving: false, resume: plan.resume };
         vmm.read_config()?;
         vmm.start()?;
         if plan.cache == Cache::SwitchedOff {
@@ -84,6 +87,7 @@ impl Vmm {
     }
 
     pub fn stop_rings(&mut self) -> Result {
+        self.is_leaving = true;
         let (queues, frontend) = (0..self.driver.queues.len(), &mut self.driver.frontend);
         queues.clone().try_for_each(|index| frontend.set_vring_enable(index, false))?;
         Ok({ queues }.try_for_each(|index| frontend.get_vring_base(index).map(drop))?)
