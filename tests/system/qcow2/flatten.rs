@@ -121,3 +121,20 @@ fn a_flag_that_names_nothing_is_blamed_if_the_base_is_needed() {
         assert_mentions(&site.refusal(&format!("--format qcow2 {flag}")), &[flag, "No such file"]);
     }
 }
+
+#[test]
+fn a_discard_behind_a_flatten_does_not_change_again_when_the_base_goes() {
+    require_program!("qemu-img");
+    let site = Site::new();
+    site.write("base", noise(1, MIB));
+    site.run("qemu-img create -f qcow2 -o compat=0.10 -F raw -b base disk.img");
+    let (_daemon, mut driver) = site.serve("--format qcow2 --backing-file base");
+    let armed = site.points.arm("flatten.committed");
+    let mut flatten = site.vblkctl("flatten disk").spawn().unwrap();
+    armed.wait();
+    driver.ok(&Req::ranges(kind::DISCARD, &[(0, 64 * KIB, 0)]));
+    let discarded = driver.ok(&Req::read(0, 64 * KIB));
+    drop(armed);
+    assert!(flatten.wait().unwrap().success());
+    driver.expect(0, &discarded);
+}

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Acquire;
 
 use super::Qcow2;
 use super::allocate::Payload;
@@ -72,6 +73,8 @@ impl Qcow2 {
         let can_hide = geometry.version == 3 || !self.tables.chain.has_backing_file();
         Ok(match how {
             _ if geometry.has_raw_data_file => false,
+            // The base would show again, and then turn to zeroes when the flatten drops it.
+            Clearing::Discard if !can_hide && self.is_flattening.load(Acquire) => false,
             Clearing::Discard => has_cluster,
             _ if !can_hide => false,
             _ if entry.owned_host(geometry).is_some() => how == Clearing::Zero { unmap: true },

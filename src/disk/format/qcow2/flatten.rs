@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::Ordering::Release;
 
 use super::Qcow2;
 use super::allocate::Payload;
@@ -19,6 +20,11 @@ impl Qcow2 {
         range: Range<u64>,
         as_owner: AsOwner<'_>,
     ) -> io::Result<u64> {
+        if range.start == 0 && self.geometry().version == 2 {
+            self.is_flattening.store(true, Release);
+            // A discard that has not seen that holds a claim.
+            drop(self.claim(&(0..self.size())));
+        }
         let mut run = range.clone();
         as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
         // Before anything is copied, since a wrong base could not be taken out again.

@@ -88,6 +88,8 @@ pub struct Qcow2 {
     highest_offset: AtomicU64,
     /// A journal whose changes are yet to be replayed.
     inherited: Mutex<Option<Journal>>,
+    /// Whether a flatten of a version 2 image has begun.
+    is_flattening: AtomicBool,
     /// Whether a change must first be noted, for the image's bitmaps.
     is_tracked: AtomicBool,
     /// Present while the bitmaps are marked as in use.
@@ -119,6 +121,7 @@ impl Qcow2 {
             space: Mutex::default(),
             highest_offset: AtomicU64::new(0),
             inherited: Mutex::default(),
+            is_flattening: AtomicBool::new(false),
             is_tracked: AtomicBool::new(false),
             changes: RwLock::default(),
             bitmaps: Mutex::default(),
