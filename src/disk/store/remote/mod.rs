@@ -93,7 +93,7 @@ pub struct NetworkOptions {
     pub cache_directory: PathBuf,
     /// The most that may be kept there.
     pub cache_bytes: u64,
-    /// The [version](Remote::version) that a URL had when its overlay was made.
+    /// The version that a URL had when its overlay was made.
     pub pinned: Option<String>,
     /// The SHA-256 that a URL's file must have, in lower-case hexadecimal.
     pub sha256: Option<String>,
