@@ -57,6 +57,11 @@ fn move_vm(life: &mut Life) -> Outcome {
 fn move_domain(life: &mut Life) -> Outcome {
     life.rest()?;
     crashes::destroy_the_guest(life)?;
+    // NBD has no lock by which a destination could ask the source to let go.
+    if life.plan.store == Store::Nbd {
+        life.stop_daemon(life.here)?;
+        life.start_daemon(life.here, "--incoming")?;
+    }
     life.tell("the guest moves");
     note_the_flush(life);
     life.here = 1 - life.here;
