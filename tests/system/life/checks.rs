@@ -36,7 +36,7 @@ impl Copies {
     }
 
     pub fn may_be_full(&self) -> bool {
-        self.excuse.is_some() || self.backups.is_empty()
+        self.excuse.is_some() || self.backups.is_empty() || self.is_chain_suspect
     }
 }
 
