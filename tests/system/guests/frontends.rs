@@ -33,8 +33,11 @@ fn a_disk_comes_back_after_an_unplug_with_a_ring_that_just_holds_seg_max() {
     let site = Site::new();
     site.write("disk.img", noise(1, 8 * MIB));
     let daemon = site.start("--seg-max 62");
-    let flags =
-        format!("-device pcie-pci-bridge,id=slots {},bus=slots,addr=1", guest::disk("disk.sock"));
+    // QEMU 10.0's emulator can abort if a CPU uses the memory map while another changes it.
+    let flags = format!(
+        "-smp 1 -device pcie-pci-bridge,id=slots {},bus=slots,addr=1",
+        guest::disk("disk.sock")
+    );
     let mut guest = Guest::boot(&site, &flags);
     guest.qmp("device_del", json!({"id": "vda"}));
     wait_until("QEMU has removed it", || {
