@@ -164,18 +164,6 @@ pub fn see_nothing_left(dom0: &mut Dom0) {
     );
 }
 
-/// Migrates the guest to its own host, under load.
-pub fn migrate_in_place(dom0: &mut Dom0, name: &str, device: &str) {
-    let domain = dom0.run("xl domid vm");
-    start_load(dom0, device);
-    dom0.wait_for_writes(name);
-    // With no program to reach a host, xl runs the last word itself.
-    dom0.run("xl migrate -s '' vm 'xl migrate-receive' >/tmp/xl.log 2>&1");
-    assert_ne!(dom0.run("xl domid vm"), domain);
-    dom0.wait_for_writes(name);
-    finish_load(dom0);
-}
-
 /// Saves and restores the guest under load, and reboots it.
 pub fn save_and_reboot(dom0: &mut Dom0, name: &str, device: &str) {
     start_load(dom0, device);

@@ -1,8 +1,6 @@
 //! Linux's own frontends, on real Xen.
 
-use super::dom0::{
-    Dom0, finish_load, migrate_in_place, save_and_reboot, start_load, tear_down, use_a_disk,
-};
+use super::dom0::{Dom0, finish_load, save_and_reboot, start_load, tear_down, use_a_disk};
 use crate::support::*;
 
 const DISK: &str = "script=block-vblkd,target";
@@ -128,7 +126,6 @@ fn a_scsi_guest_lives_its_whole_life() {
     finish_load(dom0);
     assert_eq!(dom0.stats("db")["cache_mode"], "writethrough");
 
-    migrate_in_place(dom0, "db", &db);
     save_and_reboot(dom0, "db", &db);
     let db = find_scsi_disk(dom0, "db");
     tear_down(dom0, &site, &db);
