@@ -8,6 +8,7 @@ use super::Qcow2;
 use super::allocate::Payload;
 use super::entry::Content;
 use super::header::{Header, field};
+use super::space::add_to_runs;
 use super::tables::Wait;
 use crate::base::fail;
 use crate::base::points::point;
@@ -90,18 +91,24 @@ impl Qcow2 {
         // Nothing changes for a bitmap, but the header must be made ready for writing.
         self.note_change(&(0..0))?;
         let _claim = self.claim(window);
-        let mut offset = window.start;
+        let within = |run: &Range<u64>| {
+            (run.start - window.start) as usize..(run.end - window.start) as usize
+        };
+        let (mut offset, mut runs) = (window.start, Vec::new());
         // Another flatten may have finished meanwhile.
         while offset < window.end && self.has_base() {
             let (is_below, part) = self.first_part(offset..window.end)?;
-            let bytes =
-                &mut data[(offset - window.start) as usize..(part.end - window.start) as usize];
             offset = part.end;
             // Zeroes need no place, since they read the same with no base.
-            if is_below && !is_zero(bytes) {
-                Buffers::lend(bytes, |buffers| self.fill(part, &mut Payload::Data(buffers)))?;
-                point("flatten.cluster_copied");
+            if is_below && !is_zero(&data[within(&part)]) {
+                add_to_runs(&mut runs, part);
             }
+        }
+        // Whole runs, since with no journal each fill takes a sync.
+        for run in runs {
+            let bytes = &mut data[within(&run)];
+            Buffers::lend(bytes, |buffers| self.fill(run, &mut Payload::Data(buffers)))?;
+            point("flatten.cluster_copied");
         }
         Ok(())
     }
