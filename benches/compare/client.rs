@@ -177,9 +177,8 @@ impl<'s> Client<'s> {
             }
             let sleeps = has_one_queue && waited > SPIN;
             for queue in &mut self.queues {
-                let mut patience = sleeps.then_some(HANG);
-                let count =
-                    queue.do_io(&mut completions, sleeps.into(), patience.as_mut(), None)?;
+                let mut timeout = sleeps.then_some(HANG);
+                let count = queue.do_io(&mut completions, sleeps.into(), timeout.as_mut(), None)?;
                 for completion in &completions[..count] {
                     // SAFETY: `do_io` has filled `count` completions.
                     let Completion { ret, user_data, .. } =

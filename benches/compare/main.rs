@@ -50,7 +50,7 @@ struct Options {
     seconds: f64,
     /// How many seconds of each workload may go to retaking what a hypervisor disturbed
     #[arg(long, default_value_t = 60)]
-    patience: u64,
+    timeout: u64,
     #[arg(skip)]
     time_lost: Cell<Duration>,
     /// Also measure a running backend, as NAME=SOCKET. ITS DISK IS OVERWRITTEN
@@ -85,11 +85,11 @@ impl Options {
         Duration::from_secs_f64(self.seconds)
     }
 
-    /// Measures again while a hypervisor takes the CPUs away, until patience runs out.
+    /// Measures again while a hypervisor takes the CPUs away, until timeout runs out.
     fn undisturbed(&self, mut measure: impl FnMut() -> Result<Sample>) -> Result<Sample> {
         loop {
             let (start, sample) = (Instant::now(), measure()?);
-            if sample.stolen <= TOLERATED_STEAL || self.time_lost.get().as_secs() >= self.patience {
+            if sample.stolen <= TOLERATED_STEAL || self.time_lost.get().as_secs() >= self.timeout {
                 return Ok(sample);
             }
             eprintln!("measuring again: {:.0}% of a CPU was stolen", 100.0 * sample.stolen);

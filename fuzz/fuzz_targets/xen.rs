@@ -18,8 +18,8 @@ use vblkd::disk::Segment;
 use vblkd::queue::{Device, FrontEnd};
 use vblkd::xen::blkif::{Abi, BlockBackend, MAX_SEGMENTS, Request, Rules, Slot};
 use vblkd::xen::{
-    Backend, Channel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, Means, NewDirectory,
-    Nodes, PAGE, Record,
+    Backend, Channel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, NewDirectory, Nodes,
+    PAGE, Record, Resources,
 };
 use vblkd_fuzz::{DISK_LEN, file_of};
 use vm_memory::MmapRegion;
@@ -222,7 +222,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let start = || {
         let record = Arc::new(Record::in_file(file.try_clone().unwrap(), 0).unwrap());
         let (device, hypervisor, link) = (device.clone(), guests.clone(), link.clone());
-        BlockBackend::start("disk", tree.clone(), Means { device, hypervisor, record, link })
+        BlockBackend::start("disk", tree.clone(), Resources { device, hypervisor, record, link })
             .unwrap()
     };
     let with_rings = || guests.tokens.iter().filter(|token| Arc::strong_count(token) > 1).count();

@@ -33,15 +33,12 @@ pub fn unix_time() -> u64 {
     SystemTime::UNIX_EPOCH.elapsed().map_or(0, |since| since.as_secs())
 }
 
-/// Repeats `attempt` until it gives `true`, for at most `patience`. Returns whether it did.
-pub fn retry(
-    patience: Duration,
-    mut attempt: impl FnMut() -> io::Result<bool>,
-) -> io::Result<bool> {
+/// Repeats `attempt` until it gives `true`, for at most `timeout`. Returns whether it did.
+pub fn retry(timeout: Duration, mut attempt: impl FnMut() -> io::Result<bool>) -> io::Result<bool> {
     let start = Instant::now();
     while !attempt()? {
         let waited = start.elapsed();
-        if waited >= patience {
+        if waited >= timeout {
             return Ok(false);
         }
         std::thread::sleep(backoff(waited));

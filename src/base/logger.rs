@@ -15,7 +15,7 @@ use super::{lock, retry_interrupted, socket, text};
 
 const MAX_WAITING_LINES: usize = 256;
 /// How long a thread that may wait does so for its line, and the process for its last ones.
-const PATIENCE: Duration = Duration::from_millis(200);
+const TIMEOUT: Duration = Duration::from_millis(200);
 
 static LOGGER: Logger = Logger {
     backlog: Mutex::new(Backlog { lines: VecDeque::new(), gap: 0, has_writer: false }),
@@ -73,9 +73,9 @@ fn line(level: log::Level, message: impl ToString) -> String {
     format!("vblkd: {}: {}\n", level.as_str().to_lowercase(), text::printable(&message.to_string()))
 }
 
-fn has_room(patience: Option<Duration>) -> bool {
+fn has_room(timeout: Option<Duration>) -> bool {
     let mut fds = [PollFd::from_borrowed_fd(stderr(), PollFlags::OUT)];
-    socket::poll(&mut fds, patience).is_ok() && !fds[0].revents().is_empty()
+    socket::poll(&mut fds, timeout).is_ok() && !fds[0].revents().is_empty()
 }
 
 fn write(line: &str) {
@@ -100,7 +100,7 @@ impl Backlog {
 
 impl Logger {
     fn post(&self, line: String) {
-        let patience = if MAY_WAIT.get() { PATIENCE } else { Duration::ZERO };
+        let timeout = if MAY_WAIT.get() { TIMEOUT } else { Duration::ZERO };
         let mut backlog = lock(&self.backlog);
         if backlog.has_writer && backlog.lines.len() < MAX_WAITING_LINES {
             let (is_keeping_up, line) = (backlog.lines.is_empty(), backlog.close_gap() + &line);
@@ -108,9 +108,9 @@ impl Logger {
             drop(backlog);
             self.changed.notify_all();
             if is_keeping_up {
-                self.wait_until_written(patience);
+                self.wait_until_written(timeout);
             }
-        } else if !backlog.has_writer && has_room(Some(patience)) {
+        } else if !backlog.has_writer && has_room(Some(timeout)) {
             write(&(backlog.close_gap() + &line));
         } else {
             backlog.gap += 1;
@@ -118,9 +118,9 @@ impl Logger {
         }
     }
 
-    fn wait_until_written(&self, patience: Duration) {
+    fn wait_until_written(&self, timeout: Duration) {
         let is_pending = |backlog: &mut Backlog| !backlog.lines.is_empty();
-        drop(self.changed.wait_timeout_while(lock(&self.backlog), patience, is_pending));
+        drop(self.changed.wait_timeout_while(lock(&self.backlog), timeout, is_pending));
     }
 
     fn write_backlog(&self) {
@@ -151,6 +151,6 @@ impl log::Log for Logger {
     }
 
     fn flush(&self) {
-        self.wait_until_written(PATIENCE);
+        self.wait_until_written(TIMEOUT);
     }
 }

@@ -1,5 +1,6 @@
 //! Small tools that every layer uses. Nothing here knows of disks or guests.
 
+pub mod backoff;
 pub mod bus_fault;
 pub mod clock;
 pub mod env_file;
@@ -12,7 +13,6 @@ pub mod new_file;
 pub mod nvme;
 pub mod points;
 pub mod remote_file;
-pub mod rest;
 pub mod shared_memory;
 pub mod size;
 pub mod socket;

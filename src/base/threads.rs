@@ -11,11 +11,11 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use super::{clock, fail, lock};
 
 /// The kernel's own idle workers, which count against the same limit, end after five seconds.
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Starts `work` that cannot be done without. If no thread can be had, it calls `make_room`, and
 /// keeps trying for a while before it drops what that returned.
-pub fn spawn_patiently<T: Send + 'static, Room>(
+pub fn spawn_with_retries<T: Send + 'static, Room>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
     mut make_room: impl FnMut() -> Room,
@@ -31,7 +31,7 @@ pub fn spawn_patiently<T: Send + 'static, Room>(
         };
         match Builder::new().name(name.to_owned()).spawn(run) {
             Ok(thread) => return Ok(thread),
-            Err(error) if start.elapsed() > PATIENCE => {
+            Err(error) if start.elapsed() > TIMEOUT => {
                 fail!("cannot start a thread: {error}; raise TasksMax or RLIMIT_NPROC")
             }
             Err(_) => room.get_or_insert_with(&mut make_room),

@@ -12,7 +12,7 @@ use super::protocol::{Command, MAX_REPLY_BYTES, Outcome, Reply, Request, VERSION
 use super::registry::{self, Entry, Source};
 
 /// How long a survey of all daemons waits for each.
-const SURVEY_PATIENCE: Duration = Duration::from_millis(500);
+const ASK_ALL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Why a daemon gave no result.
 #[derive(Debug, thiserror::Error)]
@@ -61,13 +61,13 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// Sends one command, and waits up to `patience` for its result.
+/// Sends one command, and waits up to `timeout` for its result.
 pub fn ask<T: DeserializeOwned>(
     daemon: &Entry,
     command: Command,
-    patience: Duration,
+    timeout: Duration,
 ) -> Result<T, Failure> {
-    exchange(reach(daemon, patience)?, command)?.result()
+    exchange(reach(daemon, timeout)?, command)?.result()
 }
 
 impl<T> Reply<T> {
@@ -80,8 +80,8 @@ impl<T> Reply<T> {
     }
 }
 
-/// A connection on which each call waits up to `patience`.
-pub fn reach(daemon: &Entry, patience: Duration) -> Result<UnixStream, Failure> {
+/// A connection on which each call waits up to `timeout`.
+pub fn reach(daemon: &Entry, timeout: Duration) -> Result<UnixStream, Failure> {
     let down = |state| Failure::Down {
         state,
         reason: daemon.card.reason.clone().unwrap_or_else(|| "its note is closed to you".into()),
@@ -91,10 +91,10 @@ pub fn reach(daemon: &Entry, patience: Duration) -> Result<UnixStream, Failure> 
         Source::Note(_) => return Err(down("failed")),
         Source::Unit(state) => return Err(down(state)),
     };
-    Ok(registry::with_open_socket(control, |path| connect(path, patience))?)
+    Ok(registry::with_open_socket(control, |path| connect(path, timeout))?)
 }
 
-fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {
+fn connect(path: &Path, timeout: Duration) -> io::Result<UnixStream> {
     let socket = rustix::net::socket_with(
         AddressFamily::UNIX,
         SocketType::STREAM,
@@ -102,8 +102,8 @@ fn connect(path: &Path, patience: Duration) -> io::Result<UnixStream> {
         None,
     )?;
     // The send timeout also bounds `connect`, which blocks once a hung daemon's backlog is full.
-    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Send, Some(patience))?;
-    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(patience))?;
+    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Send, Some(timeout))?;
+    sockopt::set_socket_timeout(&socket, sockopt::Timeout::Recv, Some(timeout))?;
     rustix::net::connect(&socket, &SocketAddrUnix::new(path)?)?;
     Ok(socket.into())
 }
@@ -121,14 +121,14 @@ fn exchange<T: DeserializeOwned>(mut stream: UnixStream, command: Command) -> io
 pub type Answer<T> = (Entry, Result<T, Failure>);
 
 /// Sends `command` to all `daemons` at once.
-pub fn survey<T: DeserializeOwned + Send>(
+pub fn ask_all<T: DeserializeOwned + Send>(
     daemons: Vec<Entry>,
     command: &Command,
 ) -> Vec<Answer<T>> {
     std::thread::scope(|scope| {
         let start = |daemon: Entry| {
             scope.spawn(move || {
-                let answer = ask(&daemon, command.clone(), SURVEY_PATIENCE);
+                let answer = ask(&daemon, command.clone(), ASK_ALL_TIMEOUT);
                 (daemon, answer)
             })
         };

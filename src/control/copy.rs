@@ -17,7 +17,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use super::protocol::MAX_REPLY_BYTES;
 use super::service::reply_line;
 use crate::base::{fail, retry_interrupted, shared_memory};
-use crate::disk::copy::{Copy, CopyKind, TrackerFiles};
+use crate::disk::copy::{BitmapFiles, CopyKind, SnapshotReader};
 use crate::disk::{Disk, FormatKind};
 
 /// The length of the memory that data passes through.
@@ -41,16 +41,33 @@ pub struct Greeting {
 #[serde(tag = "step", rename_all = "snake_case")]
 #[expect(missing_docs, reason = "documented in docs/control.md")]
 pub enum Step {
-    Prepare { kind: CopyKind, scratch_limit: u64 },
+    Prepare {
+        kind: CopyKind,
+        scratch_limit: u64,
+    },
     Track,
     Target,
     Hold,
-    Take { after: Option<u64> },
-    Survey { bytes: Range<u64> },
-    Read { offset: u64, len: usize, at: usize },
-    Reflink { bytes: Range<u64>, at: u64 },
+    Take {
+        after: Option<u64>,
+    },
+    #[serde(rename = "survey")]
+    BlockStatus {
+        bytes: Range<u64>,
+    },
+    Read {
+        offset: u64,
+        len: usize,
+        at: usize,
+    },
+    Reflink {
+        bytes: Range<u64>,
+        at: u64,
+    },
     Check,
-    Commit { token: u64 },
+    Commit {
+        token: u64,
+    },
 }
 
 /// Lines of JSON, and the descriptors that come with them.
@@ -109,7 +126,7 @@ struct Session {
     disk: Arc<Disk>,
     boot: u64,
     channel: Channel,
-    copy: Option<(Copy, MmapRegion)>,
+    copy: Option<(SnapshotReader, MmapRegion)>,
     target: Option<File>,
 }
 
@@ -124,7 +141,7 @@ impl Session {
     fn serve(&mut self) -> io::Result<()> {
         self.channel.stream.set_nonblocking(false)?;
         let greeting = Greeting {
-            image_id: self.disk.provenance().id,
+            image_id: self.disk.image_identity().id,
             is_tracked: self.disk.is_tracked(),
             is_raw: self.disk.format() == FormatKind::Raw,
             takes_scratch_socket: true,
@@ -144,7 +161,8 @@ impl Session {
                 fail!("the copy is not prepared")
             };
             let buffer = shared_memory::map(self.channel.file()?, 0, BUFFER_BYTES as u64)?;
-            let copy = Copy::prepare(&self.disk, kind, self.channel.file()?, scratch_limit)?;
+            let copy =
+                SnapshotReader::prepare(&self.disk, kind, self.channel.file()?, scratch_limit)?;
             return Ok(json!(self.copy.insert((copy, buffer)).0.size()));
         };
         Ok(match step {
@@ -152,7 +170,7 @@ impl Session {
             Step::Track if self.disk.is_tracked() => Value::Null,
             Step::Track => {
                 let files =
-                    TrackerFiles { live: self.channel.file()?, resting: self.channel.file().ok() };
+                    BitmapFiles { live: self.channel.file()?, stored: self.channel.file().ok() };
                 json!(self.disk.track(files, self.boot, false)?)
             }
             Step::Target => {
@@ -161,7 +179,7 @@ impl Session {
             }
             Step::Hold => json!(copy.hold()?),
             Step::Take { after } => json!(copy.take(after)?),
-            Step::Survey { bytes } => json!(copy.survey(bytes)?),
+            Step::BlockStatus { bytes } => json!(copy.block_status(bytes)?),
             Step::Read { offset, len, at } => {
                 // SAFETY: the mapping is that long, and its other user reads a part only between
                 // our reply and its next request for that part.

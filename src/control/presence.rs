@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::base::lock;
 use crate::disk::{Disk, Presence};
 
-const PATIENCE: Duration = Duration::from_millis(250);
+const TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The last answer, and the look that has yet to give the next.
 #[derive(Debug, Default)]
@@ -17,14 +17,14 @@ impl PresenceWatch {
     /// How things are, or else how they last were.
     pub fn look(&self, disk: &Arc<Disk>) -> Presence {
         let (known, pending) = &mut *lock(&self.0);
-        let patience = if pending.is_some() { Duration::ZERO } else { PATIENCE };
+        let timeout = if pending.is_some() { Duration::ZERO } else { TIMEOUT };
         let answer = pending.take().unwrap_or_else(|| {
             let (disk, (sender, answer)) = (Arc::clone(disk), mpsc::channel());
             let thread = std::thread::Builder::new().name("presence".into());
             drop(thread.spawn(move || sender.send(disk.presence())));
             answer
         });
-        match answer.recv_timeout(patience) {
+        match answer.recv_timeout(timeout) {
             Ok(now) if now != *known => {
                 *known = now;
                 if now != Presence::InPlace {

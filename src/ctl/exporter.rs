@@ -13,7 +13,7 @@ use crate::control::registry::Entry;
 
 /// So many stalled clients can be waited out at once.
 const THREADS: usize = 16;
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REQUEST_BYTES: usize = 8192;
 
 /// The metrics of all disks, and of the drives if they answer in time.
@@ -25,12 +25,12 @@ pub fn page(host: &Host) -> io::Result<String> {
     let (sender, of_drives) = mpsc::channel();
     std::thread::Builder::new().spawn(move || {
         let mut turn = None;
-        if clock::retry(PATIENCE, || Ok(ASKING.try_lock().map(|it| turn = Some(it)).is_ok()))? {
+        if clock::retry(TIMEOUT, || Ok(ASKING.try_lock().map(|it| turn = Some(it)).is_ok()))? {
             let _ = sender.send(drives::metrics(&drives::all(&disks)));
         }
         io::Result::Ok(())
     })?;
-    Ok(metrics::render(&daemons) + &of_drives.recv_timeout(PATIENCE).unwrap_or_default())
+    Ok(metrics::render(&daemons) + &of_drives.recv_timeout(TIMEOUT).unwrap_or_default())
 }
 
 pub fn serve(address: &str, host: &Host) -> io::Result<()> {
@@ -70,14 +70,14 @@ fn answer(mut client: TcpStream, host: &Host) -> io::Result<()> {
         "Content-Type: text/plain; version=0.0.4; charset=utf-8\r\nContent-Length: {}",
         body.len()
     );
-    client.set_write_timeout(Some(PATIENCE))?;
+    client.set_write_timeout(Some(TIMEOUT))?;
     client.write_all(
         format!("HTTP/1.1 {status}\r\n{headers}\r\nConnection: close\r\n\r\n{body}").as_bytes(),
     )
 }
 
 fn read_request(client: &mut TcpStream) -> io::Result<String> {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     let (mut bytes, mut len) = ([0; MAX_REQUEST_BYTES], 0);
     while !bytes[..len].windows(3).any(|end| end == b"\n\r\n" || end.ends_with(b"\n\n")) {
         // A timeout of zero is an error, which ends a client that has run out of time.

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use super::PATIENCE;
+use super::TIMEOUT;
 use super::progress::Progress;
 use crate::base::text::printable;
 use crate::control::client;
@@ -13,7 +13,7 @@ use crate::control::registry::Entry;
 pub fn run(disk: &Entry) -> io::Result<Flattening> {
     let name = &disk.card.name;
     let failed = |why: &dyn std::fmt::Display| io::Error::other(format!("{name}: {why}"));
-    let stream = client::reach(disk, PATIENCE).map_err(|failure| failed(&failure))?;
+    let stream = client::reach(disk, TIMEOUT).map_err(|failure| failed(&failure))?;
     stream.set_read_timeout(None)?;
     let mut channel = Channel::new(stream);
     channel.send(&Request { version: VERSION, command: Command::Flatten }, &[])?;

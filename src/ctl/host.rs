@@ -66,11 +66,11 @@ impl Host {
     }
 
     /// What every disk answers to `command`.
-    pub fn survey<T: DeserializeOwned + Send>(
+    pub fn ask_all<T: DeserializeOwned + Send>(
         &self,
         command: &Command,
     ) -> io::Result<Vec<Answer<T>>> {
-        Ok(client::survey(self.disks()?, command))
+        Ok(client::ask_all(self.disks()?, command))
     }
 
     /// The one disk that `target` means.

@@ -19,7 +19,7 @@ pub fn run(host: &Host, name: &str) -> io::Result<Status> {
         false => status.socket == Some(instance.socket().display().to_string()),
     };
     let status = || -> io::Result<Option<Status>> {
-        let daemons = host.survey::<Status>(&protocol::Command::Status)?.into_iter();
+        let daemons = host.ask_all::<Status>(&protocol::Command::Status)?.into_iter();
         Ok(daemons.filter_map(|(_, answer)| answer.ok()).find(is_its))
     };
     if status()?

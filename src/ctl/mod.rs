@@ -36,9 +36,9 @@ use host::Host;
 use options::{Action, Target};
 
 /// How long to wait for a daemon that was asked by name.
-const PATIENCE: Duration = Duration::from_secs(3);
+const TIMEOUT: Duration = Duration::from_secs(3);
 /// A resize or a detach flushes the disk.
-const FLUSH_PATIENCE: Duration = Duration::from_secs(120);
+const FLUSH_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// Carries out one command line.
 pub fn run(options: Options) -> io::Result<()> {
@@ -50,7 +50,7 @@ pub fn run(options: Options) -> io::Result<()> {
             if prune {
                 host.disks()?.iter().try_for_each(Entry::prune)?;
             }
-            let daemons: Vec<Answer<Status>> = host.survey(&Command::Status)?;
+            let daemons: Vec<Answer<Status>> = host.ask_all(&Command::Status)?;
             print(json, &as_json(&daemons)?, |_| report::list(&daemons))
         }
         Action::Stats(target) => print(json, &ask(host, &target, Command::Stats)?, report::stats),
@@ -66,7 +66,7 @@ pub fn run(options: Options) -> io::Result<()> {
         }
         Action::Attach(request) => {
             let disk = host.find(&request.disk)?;
-            let status = client::ask(&disk, Command::Status, PATIENCE).inspect_err(|failure| {
+            let status = client::ask(&disk, Command::Status, TIMEOUT).inspect_err(|failure| {
                 warn(format_args!("{}: {}: {failure}", disk.card.name, failure.state()))
             });
             let attachment = attach::describe(&request, &disk, status.ok().as_ref())?;
@@ -108,14 +108,14 @@ pub fn run(options: Options) -> io::Result<()> {
 
 fn detach(host: &Host, target: &Target) -> io::Result<Detaching> {
     let is_done = || ask(host, target, Command::Detach).map(|it: Detaching| !it.is_attached);
-    if !clock::retry(FLUSH_PATIENCE, is_done)? {
+    if !clock::retry(FLUSH_TIMEOUT, is_done)? {
         fail!("{}: the guest has not let go yet; the disk goes when it does", target.name);
     }
     Ok(Detaching { is_attached: false })
 }
 
 fn all_stats(host: &Host) -> io::Result<Vec<Answer<Stats>>> {
-    host.survey(&Command::Stats)
+    host.ask_all(&Command::Stats)
 }
 
 fn warn(message: impl Display) {
@@ -161,9 +161,8 @@ fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<Value>> {
 
 fn ask<T: DeserializeOwned>(host: &Host, target: &Target, command: Command) -> io::Result<T> {
     let disk = host.find(target)?;
-    let patience =
-        if matches!(command, Command::Resize { .. }) { FLUSH_PATIENCE } else { PATIENCE };
-    client::ask(&disk, command, patience).map_err(|failure| {
+    let timeout = if matches!(command, Command::Resize { .. }) { FLUSH_TIMEOUT } else { TIMEOUT };
+    client::ask(&disk, command, timeout).map_err(|failure| {
         let pid = disk.card.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
         io::Error::other(format!("{}{pid}: {failure}", disk.card.name))
     })

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use crate::base::fail;
 
-const PATIENCE: Duration = Duration::from_secs(8);
+const TIMEOUT: Duration = Duration::from_secs(8);
 
 /// What `command` prints, if it succeeds in time.
 pub fn output(command: &mut Command) -> io::Result<String> {
@@ -19,9 +19,9 @@ pub fn output(command: &mut Command) -> io::Result<String> {
         let _ = pipe.as_mut().map(|pipe| pipe.read_to_end(&mut bytes));
         sender.send(bytes)
     });
-    let bytes = receiver.recv_timeout(PATIENCE).inspect_err(|_| drop(child.kill()));
+    let bytes = receiver.recv_timeout(TIMEOUT).inspect_err(|_| drop(child.kill()));
     match (bytes, child.wait()?) {
-        (Err(_), _) => fail!("it did not answer within {} seconds", PATIENCE.as_secs()),
+        (Err(_), _) => fail!("it did not answer within {} seconds", TIMEOUT.as_secs()),
         (Ok(_), status) if !status.success() => fail!("it ended with {status}"),
         (Ok(bytes), _) => Ok(String::from_utf8_lossy(&bytes).into_owned()),
     }

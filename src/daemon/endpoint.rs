@@ -13,7 +13,7 @@ use rustix::net::{AddressFamily, SocketType, sockopt};
 use super::{Options, outage};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, clock, directory_of, fail, socket};
-use crate::disk::LOCK_PATIENCE;
+use crate::disk::LOCK_TIMEOUT;
 
 pub enum Endpoint {
     /// Frontends come and go.
@@ -195,7 +195,7 @@ fn holds_socket(path: &Path) -> io::Result<bool> {
 /// As [`holds_socket`], and the socket must be dead.
 fn check_vacant(path: &Path) -> io::Result<bool> {
     let is_there = holds_socket(path)?;
-    if is_there && !clock::retry(LOCK_PATIENCE, || Ok(!socket::is_live(path)?))? {
+    if is_there && !clock::retry(LOCK_TIMEOUT, || Ok(!socket::is_live(path)?))? {
         fail!("it is in use by another process; stop that, or choose another path");
     }
     Ok(is_there)
@@ -205,7 +205,7 @@ fn replace_dead_socket(path: &Path) -> io::Result<UnixListener> {
     // Of two daemons that both find it dead, the second must not remove the first one's.
     let turn = File::open(directory_of(path));
     if let Ok(directory) = &turn {
-        clock::retry(LOCK_PATIENCE, || {
+        clock::retry(LOCK_TIMEOUT, || {
             Ok(!matches!(directory.try_lock(), Err(fs::TryLockError::WouldBlock)))
         })?;
     }

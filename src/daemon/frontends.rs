@@ -14,16 +14,16 @@ use nix::sys::signalfd::SignalFd;
 use rustix::event::{PollFd, PollFlags};
 
 use super::endpoint::Endpoint;
-use super::vigil::Vigil;
+use super::idle_release::IdleRelease;
 use crate::base::log_limit::{LogLimit, log_limited};
 use crate::base::{clock, fail, socket, threads};
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::{self, Link};
 
 /// How long a second frontend waits for the first to leave.
-const HANDOVER_PATIENCE: Duration = Duration::from_secs(1);
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long a frontend may take to set the device up, and to send each message of that.
-const SET_UP_PATIENCE: Duration = Duration::from_secs(5);
+const SET_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const SET_UP_PAUSE: Duration = Duration::from_secs(1);
 const MAX_WAITING: usize = 8;
 
@@ -50,14 +50,14 @@ impl Connection {
             let (_running, (stream, device, link, closing)) = (running, arguments);
             vhost_user::serve(stream, device, link, closing)
         };
-        let thread = threads::spawn_patiently("vhost-user", work, || ())?;
+        let thread = threads::spawn_with_retries("vhost-user", work, || ())?;
         log::debug!("a frontend has connected");
         Ok(Self { stream, started: Instant::now(), closing, finished, thread })
     }
 
     /// QEMU 7.2 never reconnects if a connection ends while it sets the device up.
     fn let_set_up_finish(&self, link: &Link) {
-        let _ = clock::retry(SET_UP_PATIENCE.saturating_sub(self.started.elapsed()), || {
+        let _ = clock::retry(SET_UP_TIMEOUT.saturating_sub(self.started.elapsed()), || {
             let last_word = link.last_message().unwrap_or(self.started).max(self.started);
             let pause =
                 if link.status().running_queues > 0 { SET_UP_PAUSE / 10 } else { SET_UP_PAUSE };
@@ -106,7 +106,7 @@ pub fn serve(
     link: &Arc<Link>,
     signals: &SignalFd,
     bus_fault: BorrowedFd<'_>,
-    vigil: &Vigil,
+    idle_release: &IdleRelease,
 ) -> io::Result<()> {
     let (mut listener, mut current) = match endpoint {
         Endpoint::Listening(listener) => (Some(listener), None),
@@ -120,7 +120,7 @@ pub fn serve(
         let timeout =
             waiting.front().map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
         let is_deserted = current.is_none() && link.status().has_had_frontend;
-        let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
+        let (visits, next_look) = if is_deserted { idle_release.look() } else { (None, None) };
         let [signalled, faulted, has_finished, has_caller, _] = wait(
             [Some(signals.as_fd()), Some(bus_fault), finished, accepting.map(AsFd::as_fd), visits],
             timeout.or(next_look),
@@ -137,9 +137,8 @@ pub fn serve(
             current.as_ref().map(Connection::close);
         }
         if let Some(listener) = listener.as_ref().filter(|_| has_caller) {
-            waiting.extend(
-                accept(listener).map(|stream| (stream, Instant::now() + HANDOVER_PATIENCE)),
-            );
+            waiting
+                .extend(accept(listener).map(|stream| (stream, Instant::now() + HANDOVER_TIMEOUT)));
         }
         if faulted
             && rustix::io::read(bus_fault, &mut [0; 8]).is_ok()
@@ -182,7 +181,7 @@ fn turn_away_overdue(waiting: &mut VecDeque<(UnixStream, Instant)>, current: &Co
     let now = Instant::now();
     waiting.retain_mut(|(_, deadline)| {
         if *deadline <= now && current.is_ending() {
-            *deadline = now + HANDOVER_PATIENCE;
+            *deadline = now + HANDOVER_TIMEOUT;
         }
         if *deadline <= now {
             log_limited!(Warn, "turned away a second frontend: the first is still connected");

@@ -4,6 +4,7 @@ mod block_backend;
 mod check;
 mod endpoint;
 mod frontends;
+mod idle_release;
 mod image;
 mod invocation;
 mod options;
@@ -12,7 +13,6 @@ mod process;
 pub mod sandbox;
 mod settings;
 mod values;
-mod vigil;
 mod xen;
 
 use std::ffi::OsString;
@@ -28,7 +28,7 @@ use crate::base::{Context, bus_fault, fail, logger, points, size};
 use crate::control::registry::{self, Entry, Record, Registration};
 use crate::control::{Service, Sockets};
 use crate::disk::Disk;
-use crate::disk::copy::TrackerFiles;
+use crate::disk::copy::BitmapFiles;
 use crate::disk::engine::Engine;
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
@@ -126,19 +126,19 @@ fn serve(
     let control = register(options, &service, &mut new_files);
     // So a restart ends the wait, for a guest that has gone for good.
     hidden_journals.iter().for_each(|entry| drop(entry.prune()));
-    let tracker_files = find_tracker(options, &device.disk);
+    let bitmap_files = find_bitmap(options, &device.disk);
     let bus_fault = bus_fault::install()?;
     if options.map_reads == Switch::On {
         device.disk.map_reads();
     }
-    let vigil = vigil::Vigil::new(&device.disk);
+    let idle_release = idle_release::IdleRelease::new(&device.disk);
     let readiness = process::Readiness::connect();
     let uses_io_uring = matches!(device.engine, Engine::IoUring(_));
     sandbox.enter(Profile::Daemon { uses_io_uring, uses_xen: options.xen })?;
     new_files.into_iter().for_each(NewFile::keep);
     // This comes last, so that a start that fails has changed nothing.
     if device.disk.holds_lock() {
-        let _ = tracker_files.map(|files| {
+        let _ = bitmap_files.map(|files| {
             device.disk.track(files, service.boot, true).inspect_err(warn_of_full_backup)
         });
         device.disk.recover()?;
@@ -176,9 +176,9 @@ fn serve(
 
     let served = match door {
         Door::Socket(endpoint, link) => {
-            frontends::serve(endpoint, &device, &link, &signals, bus_fault, &vigil)
+            frontends::serve(endpoint, &device, &link, &signals, bus_fault, &idle_release)
         }
-        Door::Xen(host) => host.serve(&signals, &vigil),
+        Door::Xen(host) => host.serve(&signals, &idle_release),
     };
     // The kernel would take a while to close our rings, and a successor waits for the lock.
     let flushed = device.disk.close();
@@ -189,7 +189,7 @@ fn serve(
 /// The daemons that were killed on this image, whose guests may hold a journal that we cannot see.
 fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
     let disk = &service.device.disk;
-    if options.xen || disk.keepsake_words() == 0 || disk.is_new() {
+    if options.xen || disk.journal_words() == 0 || disk.is_new() {
         return Vec::new();
     }
     let directory = registry::directory(options.runtime_dir.as_deref());
@@ -204,10 +204,10 @@ fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
 }
 
 /// A disk that cannot go on tracking its changes is served all the same.
-fn find_tracker(options: &Options, disk: &Disk) -> Option<TrackerFiles> {
+fn find_bitmap(options: &Options, disk: &Disk) -> Option<BitmapFiles> {
     let directory =
         registry::directory(options.runtime_dir.as_deref()).ok().filter(|_| disk.holds_lock())?;
-    TrackerFiles::find(&directory, disk).inspect_err(warn_of_full_backup).ok()?
+    BitmapFiles::find(&directory, disk).inspect_err(warn_of_full_backup).ok()?
 }
 
 fn warn_of_full_backup(error: &io::Error) {
@@ -243,7 +243,7 @@ fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Insta
         device: Arc::clone(device),
         link,
         started,
-        boot: TrackerFiles::boot_id(),
+        boot: BitmapFiles::boot_id(),
         presence: Default::default(),
         resizes: Default::default(),
     }

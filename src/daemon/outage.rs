@@ -42,7 +42,7 @@ pub fn begin(
     if let (Some(Endpoint::Listening(listener)), Some(path)) = (endpoint, socket) {
         let _ = fs::rename(&path, path.with_extension(SET_ASIDE));
         while let Ok((frontend, _)) = listener.accept() {
-            vhost_user::dismiss(frontend);
+            vhost_user::reject_handshake(frontend);
         }
     }
 }

@@ -9,13 +9,13 @@ use nix::sys::signalfd::SignalFd;
 
 use super::Options;
 use super::frontends::wait;
-use super::vigil::Vigil;
+use super::idle_release::IdleRelease;
 use crate::base::{clock, fail};
 use crate::control::registry;
 use crate::queue::{Device, FrontEnd};
 use crate::xen::blkif::BlockBackend;
 use crate::xen::vscsi::{Guest, ScsiAddress, ScsiBackend};
-use crate::xen::{Backend, Connect, Link, Means, PAGE, Record, Xenstore, claim_name};
+use crate::xen::{Backend, Connect, Link, PAGE, Record, Resources, Xenstore, claim_name};
 
 /// A guest that flaps its state must not keep us, or xenstored, busy.
 const STEP_PAUSE: Duration = Duration::from_millis(5);
@@ -36,7 +36,7 @@ pub struct Host {
     /// Missing for blkif, which xl attaches.
     scsi: Option<(Guest, ScsiAddress)>,
     nodes: Xenstore,
-    means: Means,
+    resources: Resources,
 }
 
 impl Host {
@@ -46,33 +46,33 @@ impl Host {
         let (name, directory) =
             (options.disk_name(None), registry::directory(options.runtime_dir.as_deref())?);
         claim_name(&*hypervisor, &name)?;
-        let record = Arc::new(Record::open(&directory, &name, device.disk.keepsake_words())?);
+        let record = Arc::new(Record::open(&directory, &name, device.disk.journal_words())?);
         if record.has_guest() {
             device.disk.expect_guest();
         }
         let scsi = options.xen_scsi.clone().zip(options.scsi_address.or(Some(Default::default())));
         let link = Arc::new(Link::new(scsi.is_some())?);
-        let means = Means { device: Arc::clone(device), hypervisor, record, link };
-        Ok(Self { name, scsi, nodes, means })
+        let resources = Resources { device: Arc::clone(device), hypervisor, record, link };
+        Ok(Self { name, scsi, nodes, resources })
     }
 
     pub fn link(&self) -> Arc<Link> {
-        Arc::clone(&self.means.link)
+        Arc::clone(&self.resources.link)
     }
 
     /// A guest that is still connected at the end is left to a successor.
-    pub fn serve(self, signals: &SignalFd, vigil: &Vigil) -> io::Result<()> {
-        let (link, Self { name, scsi, nodes, means }) = (self.link(), self);
+    pub fn serve(self, signals: &SignalFd, idle_release: &IdleRelease) -> io::Result<()> {
+        let (link, Self { name, scsi, nodes, resources }) = (self.link(), self);
         let mut backend: Box<dyn Backend> = match scsi {
-            Some(place) => Box::new(ScsiBackend::start(&name, place, nodes, means)?),
-            None => Box::new(BlockBackend::start(&name, nodes, means)?),
+            Some(place) => Box::new(ScsiBackend::start(&name, place, nodes, resources)?),
+            None => Box::new(BlockBackend::start(&name, nodes, resources)?),
         };
         loop {
             let deadline = backend.step(clock::now())?;
             std::thread::sleep(STEP_PAUSE);
             let status = link.status();
             let is_deserted = status.has_had_frontend && !status.is_connected;
-            let (visits, next_look) = if is_deserted { vigil.look() } else { (None, None) };
+            let (visits, next_look) = if is_deserted { idle_release.look() } else { (None, None) };
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
             let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];

@@ -17,7 +17,7 @@ impl Disk {
         }
         let mut done = 0;
         while done < self.size() {
-            done = self.format.absorb(done..self.size(), &|step| self.flattening(step))?;
+            done = self.format.stream(done..self.size(), &|step| self.flattening(step))?;
             report(done)?;
         }
         self.flattening(|| self.format.drop_base().map(|()| self.track_flattening()))?;

@@ -4,20 +4,20 @@
 //! and [`engine::DiskQueue`] does them without blocking, the common ones on io_uring.
 
 mod bits;
+mod block_status;
 mod buffers;
-mod claims;
 pub mod copy;
 mod create;
 pub mod engine;
 mod flatten;
 mod format;
-mod gate;
 mod open;
 mod operation;
 mod ownership;
 mod partitions;
+mod range_lock;
 mod store;
-mod survey;
+mod stripe_lock;
 
 use std::io;
 use std::ops::Range;
@@ -25,12 +25,15 @@ use std::path::Path;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, OnceLock};
 
+pub use block_status::MAX_RUNS;
 pub use buffers::{Buffers, Segment};
 pub use create::{CreateSize, Created, create_if_missing, rehearse_creation, would_create};
 pub use format::{FormatKind, Lineage, Qcow2Writer};
 pub use open::{BackingOptions, DiskOptions, Purpose, SecureErase};
 pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
-pub use ownership::{Guest, GuestRecord, HandOver, Keepsake, Mark, Ownership, Provenance};
+pub use ownership::{
+    Guest, GuestRecord, HandOver, ImageIdentity, JournalMemory, LockFlag, Ownership,
+};
 pub use store::local::{
     BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
     open_exclusively,
@@ -39,9 +42,8 @@ pub use store::remote::{
     Address, Head, Launcher, Needs, NetworkOptions, as_file_path, is_remote, shown,
 };
 pub use store::{
-    Access, LOCK_PATIENCE, Presence, SECTOR, Sharing, SyncHistory, SyncWitness, Topology,
+    Access, LOCK_TIMEOUT, Presence, SECTOR, Sharing, SyncHistory, SyncWitness, Topology,
 };
-pub use survey::MAX_RUNS;
 
 use crate::base::{fail, size};
 use format::{Format, Place, Progress};
@@ -142,7 +144,7 @@ impl Disk {
 
     /// Whether I/O bypasses the host's page cache.
     pub fn is_direct(&self) -> bool {
-        self.format.traits().is_direct
+        self.format.capabilities().is_direct
     }
 
     /// The block sizes to tell the disk's user.
@@ -157,7 +159,7 @@ impl Disk {
 
     /// Whether [`Action::Zero`] can give space back.
     pub fn zeroing_may_unmap(&self) -> bool {
-        self.format.traits().zeroing_may_unmap && !self.keeps_space
+        self.format.capabilities().zeroing_may_unmap && !self.keeps_space
     }
 
     /// Whether [`Action::Discard`] is meant to give space back. If not, it does nothing.
@@ -205,7 +207,7 @@ impl Disk {
     /// The whole blocks of the image. An incomplete one counts if writing can complete it.
     fn image_size(&self) -> u64 {
         let bytes = self.format.size();
-        match self.format.traits().can_grow {
+        match self.format.capabilities().can_grow {
             true => self.in_whole_blocks(bytes),
             false => bytes - bytes % u64::from(self.topology.logical_block),
         }
@@ -243,7 +245,9 @@ impl Disk {
         if self.is_read_only() {
             return Ok(());
         }
-        self.watch.writing(|| self.format.flush()).inspect_err(|_| self.doubt_after_failed_sync())
+        self.watch
+            .writing(|| self.format.flush())
+            .inspect_err(|_| self.invalidate_after_failed_sync())
     }
 
     fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
@@ -261,7 +265,7 @@ impl Disk {
             Action::ReadWear => {
                 operation.wear = self.wear.as_ref().map(WearSource::read).transpose()?
             }
-            Action::Survey => self.survey(&mut operation.spans)?,
+            Action::BlockStatus => self.block_status(&mut operation.spans)?,
             Action::Discard | Action::Zero | Action::Erase => {
                 operation.trim_overlaps();
                 operation.spans.iter().try_for_each(|span| self.clear(operation.action, span))?;

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex};
 use super::ownership::Owner;
 use super::store::local::{Claimant, LocalFile, WearSource};
 use super::store::remote::{Address, NetworkOptions, Remote, shown};
-use super::{Access, Disk, FormatKind, Mark, Sharing, Store, Topology, format};
+use super::{Access, Disk, FormatKind, LockFlag, Sharing, Store, Topology, format};
 use crate::base::{Context, fail};
 
 /// When to offer secure erase.
@@ -111,17 +111,17 @@ impl Disk {
         let wear = device.and_then(WearSource::find);
         let format = format::open(store, access, options)?;
         let can_erase = match options.secure_erase {
-            SecureErase::Auto => format.traits().has_secure_discard,
+            SecureErase::Auto => format.capabilities().has_secure_discard,
             SecureErase::Overwrite => true,
             SecureErase::Off => false,
         };
         let disk = Self {
-            topology: with_logical_block(format.traits().topology, options.logical_block),
+            topology: with_logical_block(format.capabilities().topology, options.logical_block),
             can_erase: can_erase && !options.read_only,
             wear,
             mapping: Default::default(),
             size: AtomicU64::new(0),
-            owner: Owner::new(options, &*format.stores()[0], format.keepsake_words() > 0),
+            owner: Owner::new(options, &*format.stores()[0], format.journal_words() > 0),
             keeps_space: options.keeps_space,
             sharing: if options.has_other_writers { Sharing::WithWriters } else { options.sharing },
             watch: Default::default(),
@@ -139,11 +139,11 @@ impl Disk {
         }
         disk.check_sharing(options)?;
         disk.warn_of_foreign_partitions();
-        disk.show(Mark::Idle, options.purpose == Purpose::Serve);
+        disk.show(LockFlag::Idle, options.purpose == Purpose::Serve);
         if options.purpose == Purpose::Receive {
             disk.look_for_source();
-            disk.show(Mark::Successor, true);
-            // An idle source on this host looks for the mark whenever a reader closes the image.
+            disk.show(LockFlag::Successor, true);
+            // An idle source on this host looks for the lock flag whenever a reader closes the image.
             drop(File::open(&options.path));
         }
         Ok(disk)

@@ -26,7 +26,7 @@ pub enum Action {
     ReadWear,
     /// Replace the one span by the runs of whole blocks with which it begins. Those that hold no
     /// data have `unmap` set.
-    Survey,
+    BlockStatus,
 }
 
 /// A run of bytes on the disk to discard, zero or erase.

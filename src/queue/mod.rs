@@ -2,16 +2,16 @@
 
 mod cache_mode;
 mod device;
+mod event_loop;
 mod faults;
 mod front_end;
 mod inbox;
 mod kind;
 mod polling;
 mod processor;
+mod rescuer;
 mod serial;
-mod shift;
 mod slots;
-mod stand_in;
 pub mod stats;
 mod throttle;
 mod worker;

@@ -5,8 +5,8 @@
 
 use std::{hint, thread};
 
+use crate::base::backoff::Backoff;
 use crate::base::clock::{self, MICROSECOND, Nanos};
-use crate::base::rest::Rest;
 
 /// Whatever we wait for may need this very CPU: a kernel worker, the pool or the guest. Yielding
 /// all the time, though, delays the interrupt that ends the wait.
@@ -25,20 +25,20 @@ pub struct Poller {
     /// Whether another thread took the CPU when it was last offered.
     is_crowded: bool,
     /// A thread that keeps the CPU makes a poller wait, whereas a sleeper that wakes preempts it.
-    rest: Rest,
+    backoff: Backoff,
 }
 
 impl Poller {
     /// Polls for at most `limit` at a time.
     pub fn new(limit: Nanos) -> Self {
-        Self { habit: PollHabit::new(limit), is_crowded: false, rest: Rest::default() }
+        Self { habit: PollHabit::new(limit), is_crowded: false, backoff: Backoff::default() }
     }
 
     /// Returns whether `is_ready` came true in time. If not, the wait that began at `start` goes
     /// on asleep, and [`Self::note_sleep`] follows.
     #[inline]
     pub fn poll(&mut self, start: Nanos, mut is_ready: impl FnMut() -> bool) -> bool {
-        let window = if self.rest.lasts_at(start) { 0 } else { self.habit.window() };
+        let window = if self.backoff.lasts_at(start) { 0 } else { self.habit.window() };
         let (mut now, mut yielded_at) = (start, start);
         while now - start < window {
             if is_ready() {
@@ -66,7 +66,7 @@ impl Poller {
         let end = clock::now();
         self.is_crowded = end - start > SWITCH;
         if end - start > self.habit.limit {
-            self.rest.after_stall(start, end);
+            self.backoff.after_stall(start, end);
         }
         end
     }

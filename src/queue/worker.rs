@@ -9,17 +9,17 @@ use std::time::{Duration, Instant};
 
 use rustix::thread::{CpuSet, sched_setaffinity};
 
+use super::event_loop::EventLoop;
 use super::inbox::{self, Command, Inbox, Outbox, Stop};
-use super::shift::Shift;
 use super::{Device, GuestRing, Processor};
 use crate::base::interrupt::interrupt;
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, logger, threads};
-use crate::disk::LOCK_PATIENCE;
+use crate::disk::LOCK_TIMEOUT;
 use crate::disk::engine::{DiskQueue, Doorbells, Pool};
 
 /// A worker that takes this long to answer may be stuck on a frontend's descriptor.
-const ANSWER_PATIENCE: Duration = Duration::from_millis(20);
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(20);
 
 /// The handle of a queue's thread.
 pub struct Worker<R: GuestRing> {
@@ -36,7 +36,7 @@ impl<R: GuestRing> Worker<R> {
         let name = format!("queue-{index}");
         let shared = (Arc::clone(device), Arc::clone(pool));
         let work = move || run(&shared.0, &shared.1, ring, index, inbox, doorbells);
-        Ok(Self { outbox, thread: threads::spawn_patiently(&name, work, || pool.close())? })
+        Ok(Self { outbox, thread: threads::spawn_with_retries(&name, work, || pool.close())? })
     }
 
     /// Gives each worker its new settings, and returns once none of them uses the old ones.
@@ -63,7 +63,7 @@ impl<R: GuestRing> Worker<R> {
     }
 
     fn wait_for_answer<'w>(&self, siblings: impl Iterator<Item = &'w Self> + Clone) {
-        while self.outbox.answers.recv_timeout(ANSWER_PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        while self.outbox.answers.recv_timeout(ANSWER_TIMEOUT) == Err(RecvTimeoutError::Timeout) {
             interrupt(&self.thread);
             siblings.clone().for_each(|sibling| interrupt(&sibling.thread));
         }
@@ -93,7 +93,7 @@ fn run<R: GuestRing>(
         if let Some(waited) = waited.filter(|_| inbox.stop != Some(Stop::Disconnected)) {
             match prepare() {
                 Ok(disk) => break disk,
-                Err(error) if waited > LOCK_PATIENCE => {
+                Err(error) if waited > LOCK_TIMEOUT => {
                     log_limited!(Warn, "queue {index} is waiting for {}: {error}", device.disk);
                 }
                 Err(_) => {}
@@ -106,7 +106,7 @@ fn run<R: GuestRing>(
     };
     drop(doorbells);
     let processor = Processor::new(device, disk, ring, index);
-    Shift::new(processor, inbox, device.options.max_poll).work(index)
+    EventLoop::new(processor, inbox, device.options.max_poll).work(index)
 }
 
 fn pin(cpus: &[usize], queue: u16) {

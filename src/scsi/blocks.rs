@@ -55,7 +55,11 @@ impl Unit {
             Unmap => return self.unmap(sent.get(..count as usize).ok_or(Sense::BAD_LIST_LENGTH)?),
             GetLbaStatus => {
                 let (start, room) = (self.bytes_of(first, 1)?.start, room.min(count as usize));
-                return Ok(Task::Survey { bytes: start..self.size, block: self.block(), room });
+                return Ok(Task::BlockStatus {
+                    bytes: start..self.size,
+                    block: self.block(),
+                    room,
+                });
             }
             _ => {}
         }

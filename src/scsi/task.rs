@@ -40,7 +40,7 @@ pub enum Task {
     Discard(Vec<Span>),
     Flush,
     SetCache(bool),
-    Survey {
+    BlockStatus {
         bytes: Range<u64>,
         block: u64,
         room: usize,
@@ -115,7 +115,7 @@ impl Task {
             Self::Reply(reply) => reply.len(),
             Self::Read { bytes, .. } | Self::Verify { bytes, .. } => len_of(bytes),
             Self::Repeat(bytes) => len_of(bytes).min(MAX_TRANSFER),
-            Self::Survey { .. } => 8 + 16 * MAX_RUNS,
+            Self::BlockStatus { .. } => 8 + 16 * MAX_RUNS,
             _ => 0,
         }
     }
@@ -179,11 +179,11 @@ impl Task {
             Self::Flush => (Step::Act(Action::Flush, Vec::new()), Self::Done(0)),
             Self::SetCache(true) => (Step::SetCache(true), Self::Done(0)),
             Self::SetCache(false) => (Step::SetCache(false), Self::Flush),
-            Self::Survey { bytes, block, room } => {
+            Self::BlockStatus { bytes, block, room } => {
                 // A descriptor has 32 bits for its blocks.
                 let len = (bytes.end - bytes.start).min(block << 31);
                 let span = Span { offset: bytes.start, len, unmap: false };
-                (Step::Act(Action::Survey, vec![span]), Self::Describe { block, room })
+                (Step::Act(Action::BlockStatus, vec![span]), Self::Describe { block, room })
             }
             Self::Describe { block, room } => {
                 *self = Self::Reply(describe(runs, block, room));

@@ -1,5 +1,6 @@
 //! The Xen front ends, blkif and pvSCSI, found through xenstore. `docs/xen.md` describes their life.
 
+mod backend_state;
 pub mod blkif;
 mod connection;
 mod kernel;
@@ -7,7 +8,6 @@ mod link;
 mod name;
 mod record;
 mod ring;
-mod seat;
 mod state;
 pub mod vscsi;
 mod xenstore;
@@ -20,11 +20,11 @@ use std::sync::Arc;
 
 use vm_memory::MmapRegion;
 
+pub use backend_state::Resources;
 pub use kernel::{IOCTLS, Kernel};
 pub use link::Link;
 pub use name::claim_name;
 pub use record::Record;
-pub use seat::Means;
 pub use xenstore::{NewDirectory, Nodes, Xenstore};
 
 use crate::base::clock::Nanos;

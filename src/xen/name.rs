@@ -9,7 +9,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 
 use super::Hypervisor;
 use crate::base::{Context, clock, fail, hash};
-use crate::disk::LOCK_PATIENCE;
+use crate::disk::LOCK_TIMEOUT;
 
 /// Locks the byte that stands for `name`, for as long as the `hypervisor` is open.
 pub fn claim_name(hypervisor: &dyn Hypervisor, name: &str) -> io::Result<()> {
@@ -24,7 +24,7 @@ pub fn claim_name(hypervisor: &dyn Hypervisor, name: &str) -> io::Result<()> {
         Err(Errno::EAGAIN | Errno::EACCES) => Ok(false),
         result => result.map(|_| true).map_err(io::Error::from).context("cannot lock the name"),
     };
-    if !clock::retry(LOCK_PATIENCE, try_lock)? {
+    if !clock::retry(LOCK_TIMEOUT, try_lock)? {
         fail!(
             "another daemon serves a Xen disk named {name}, perhaps with another runtime \
              directory; stop it, or pass another --name"

@@ -15,14 +15,14 @@ use vm_memory::MmapRegion;
 
 use super::MAX_QUEUES;
 use crate::base::{Context, clock, fail, shared_memory};
-use crate::disk::{GuestRecord, Keepsake, LOCK_PATIENCE, Provenance, SyncWitness};
+use crate::disk::{GuestRecord, ImageIdentity, JournalMemory, LOCK_TIMEOUT, SyncWitness};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdxen");
 const VERSION: u64 = 1;
 const HEADER_WORDS: usize = 16;
 /// Room for the largest ring of blkif: 512 entries of 16 words.
 const QUEUE_WORDS: usize = 512 * 16;
-const KEEPSAKE: usize = HEADER_WORDS + MAX_QUEUES as usize * QUEUE_WORDS;
+const JOURNAL: usize = HEADER_WORDS + MAX_QUEUES as usize * QUEUE_WORDS;
 
 /// The words of the header, after the magic and the version.
 #[derive(Clone, Copy)]
@@ -31,7 +31,7 @@ pub(super) enum Field {
     Device = 2,
     WritesThrough,
     SyncFailed,
-    Fence,
+    LivenessLock,
     DiskId,
     DiskSize,
     DiskModified,
@@ -52,26 +52,26 @@ pub struct Record(MmapRegion);
 
 impl Record {
     /// Opens the record of the disk `name`, or makes an empty one.
-    pub fn open(directory: &Path, name: &str, keepsake_words: usize) -> io::Result<Self> {
+    pub fn open(directory: &Path, name: &str, journal_words: usize) -> io::Result<Self> {
         let path = directory.join(format!("{}.xen", name.replace('%', "%25").replace('/', "%2f")));
         let open = || {
             DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
             let mut options = OpenOptions::new();
             options.read(true).write(true).create(true).mode(0o600).custom_flags(libc::O_NOFOLLOW);
             let file = options.open(&path)?;
-            if !clock::retry(LOCK_PATIENCE, || Ok(file.try_lock().is_ok()))? {
+            if !clock::retry(LOCK_TIMEOUT, || Ok(file.try_lock().is_ok()))? {
                 fail!(
                     "another daemon serves a Xen disk of this name; stop it, or pass another --name"
                 );
             }
-            Self::in_file(file, keepsake_words)
+            Self::in_file(file, journal_words)
         };
         open().context(format_args!("cannot use {}", path.display()))
     }
 
     /// The record in `file`.
-    pub fn in_file(file: File, keepsake_words: usize) -> io::Result<Self> {
-        let len = file.metadata()?.len().max(8 * (KEEPSAKE + keepsake_words) as u64);
+    pub fn in_file(file: File, journal_words: usize) -> io::Result<Self> {
+        let len = file.metadata()?.len().max(8 * (JOURNAL + journal_words) as u64);
         // A page that a full filesystem refused later would be lost in silence.
         match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, len) {
             Err(rustix::io::Errno::OPNOTSUPP) => file.set_len(len)?,
@@ -126,24 +126,24 @@ impl Record {
 }
 
 impl GuestRecord for Record {
-    fn fence(&self) -> Option<u64> {
-        self.nonzero(Field::Fence)
+    fn liveness_lock(&self) -> Option<u64> {
+        self.nonzero(Field::LivenessLock)
     }
 
-    fn set_fence(&self, fence: u64) {
-        self.set(Field::Fence, fence);
+    fn set_liveness_lock(&self, liveness_lock: u64) {
+        self.set(Field::LivenessLock, liveness_lock);
     }
 
     fn sync_failed(&self) -> bool {
         self.get(Field::SyncFailed) != 0
     }
 
-    fn provenance(&self) -> Option<Provenance> {
+    fn image_identity(&self) -> Option<ImageIdentity> {
         let (size, modified) = (self.get(Field::DiskSize), self.get(Field::DiskModified));
-        Some(Provenance { id: self.nonzero(Field::DiskId)?, size, modified })
+        Some(ImageIdentity { id: self.nonzero(Field::DiskId)?, size, modified })
     }
 
-    fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+    fn set_image_identity(&self, ImageIdentity { id, size, modified }: ImageIdentity) {
         self.set(Field::DiskSize, size);
         self.set(Field::DiskModified, modified);
         self.set(Field::DiskId, id);
@@ -163,9 +163,9 @@ impl GuestRecord for Record {
     }
 }
 
-impl Keepsake for Record {
+impl JournalMemory for Record {
     fn words(&self) -> &[AtomicU64] {
-        &self.all()[KEEPSAKE..]
+        &self.all()[JOURNAL..]
     }
 }
 

@@ -30,7 +30,7 @@ const MAX_PAYLOAD: usize = 4096;
 /// Past this many changed paths, only the root is reported.
 const MAX_CHANGES: usize = 1024;
 const MAX_TRIES: usize = 100;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// A directory that is yet to be made.
 #[derive(Debug)]
@@ -103,9 +103,9 @@ impl Xenstore {
         Ok(Self { stream, transaction: 0, changes: BTreeSet::new() })
     }
 
-    fn is_readable(&self, patience: Duration) -> io::Result<bool> {
+    fn is_readable(&self, timeout: Duration) -> io::Result<bool> {
         let mut fds = [PollFd::new(&self.stream, PollFlags::IN)];
-        socket::poll(&mut fds, Some(patience))?;
+        socket::poll(&mut fds, Some(timeout))?;
         Ok(!fds[0].revents().is_empty())
     }
 
@@ -143,7 +143,7 @@ impl Xenstore {
         let header = [kind, 0, self.transaction, payload.len() as u32].map(u32::to_ne_bytes);
         let message = [header.as_flattened(), payload.as_bytes()].concat();
         self.stream.write_all(&message).context("xenstored has gone")?;
-        while self.is_readable(PATIENCE)? {
+        while self.is_readable(TIMEOUT)? {
             if let Some(reply) = self.receive()? {
                 return Ok(reply);
             }

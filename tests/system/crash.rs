@@ -144,7 +144,7 @@ fn a_frontend_that_redials_at_once_never_reaches_the_dying_listener() {
         let start = std::time::Instant::now();
         // Spinning, to be as quick as the quickest frontend.
         while driver.stream.read(&mut [0]).is_err() {
-            assert!(start.elapsed() < PATIENCE);
+            assert!(start.elapsed() < TIMEOUT);
         }
         assert!(UnixStream::connect(site.path("disk.sock")).is_err());
     }

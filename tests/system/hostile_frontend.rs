@@ -137,7 +137,7 @@ fn each_abuse_ends_that_connection_with_one_line() {
             let mut driver = site.connect(Setup::default());
             let lines = daemon.log().lines().count();
             abuse(&mut driver);
-            driver.stream.set_read_timeout(Some(PATIENCE)).unwrap();
+            driver.stream.set_read_timeout(Some(TIMEOUT)).unwrap();
             let end = driver.stream.read_to_end(&mut Vec::new()).map_err(|error| error.kind());
             assert!(matches!(end, Ok(_) | Err(std::io::ErrorKind::ConnectionReset)));
             site.connect(Setup::default()).ok(&Req::flush());
@@ -276,7 +276,7 @@ fn read_into_very_many_pages_that_are_gone(seals: SealFlags) {
         driver.post(queue as usize, &[head]);
     }
     daemon.signal(rustix::process::Signal::CONT);
-    driver.stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    driver.stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     let _ = driver.stream.read_to_end(&mut Vec::new());
     site.connect(Setup::default()).ok(&Req::flush());
     daemon.wait_for_log("shrank");

@@ -163,7 +163,7 @@ fn a_ring_past_saving_is_reported_and_the_rest_goes_on() {
         for (reason, break_ring) in breakers {
             let mut driver = site.connect(Setup { queues: 2, ..Setup::default() });
             break_ring(&mut driver);
-            assert!(wait_for_any(&[&driver.queues[0].error], PATIENCE));
+            assert!(wait_for_any(&[&driver.queues[0].error], TIMEOUT));
             daemon.wait_for_log(reason);
             driver.submit(0, &Req::flush());
             assert_eq!(driver.call_on(1, &Req::flush()).status, OK);
@@ -237,7 +237,7 @@ fn a_queue_that_is_never_empty_cannot_hold_up_a_stop() {
         let keep_busy_until = |is_done: &dyn Fn() -> bool, driver: &mut Driver| {
             let start = std::time::Instant::now();
             while !is_done() {
-                assert!(start.elapsed() < PATIENCE);
+                assert!(start.elapsed() < TIMEOUT);
                 while driver.in_flight() < 60 {
                     driver.submit(0, &Req::read(0, 256 * KIB));
                 }

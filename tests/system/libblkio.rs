@@ -8,7 +8,7 @@ use crate::support::*;
 
 fn complete(queue: &mut Blkioq) -> i32 {
     let mut completions = [MaybeUninit::uninit()];
-    assert_eq!(queue.do_io(&mut completions, 1, Some(&mut PATIENCE.clone()), None).unwrap(), 1);
+    assert_eq!(queue.do_io(&mut completions, 1, Some(&mut TIMEOUT.clone()), None).unwrap(), 1);
     // SAFETY: `do_io` has filled one completion.
     unsafe { completions[0].assume_init_ref() }.ret
 }

@@ -77,7 +77,7 @@ fn a_second_frontend_is_turned_away_while_the_first_stays() {
     let site = Site::new();
     let (daemon, mut first) = site.serve("--create 1M");
     let mut second = UnixStream::connect(site.path("disk.sock")).unwrap();
-    second.set_read_timeout(Some(PATIENCE)).unwrap();
+    second.set_read_timeout(Some(TIMEOUT)).unwrap();
     assert_eq!(second.read(&mut [0]).unwrap(), 0);
     daemon.wait_for_log("second frontend");
     first.ok(&Req::flush());

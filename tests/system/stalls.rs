@@ -33,7 +33,7 @@ fn a_write_to_a_frozen_filesystem_holds_up_no_read() {
         (0..40).for_each(|n| _ = driver.submit(0, &Req::write(MIB + n * 4096, &[2; 4096])));
         (0..10).for_each(|_| driver.expect(0, &noise(1, 8192)));
         // A thread that it starts has its name for a moment.
-        wait_until("there is one stand-in", || daemon.threads("stand-in").len() == 1);
+        wait_until("there is one rescuer", || daemon.threads("rescuer").len() == 1);
         // A read that must go to the device, and a change of the ring's settings.
         site.run("dd if=mnt/disk iflag=nocache count=0 status=none");
         driver.expect(0, &noise(1, 8192));
@@ -262,7 +262,7 @@ fn a_ring_starts_beside_a_busy_one_that_has_taken_every_thread() {
             let mut driver = site.connect(Setup { queues: 2, ..Setup::default() });
             let base = driver.frontend.get_vring_base(1).unwrap();
             driver.frontend.set_vring_base(1, base as u16).unwrap();
-            // A part of a page goes to io_uring's workers, and a whole one calls for the stand-in.
+            // A part of a page goes to io_uring's workers, and a whole one calls for the rescuer.
             let writes = |len: usize| (0..24).map(move |n| Req::write(n * 8192, &vec![1; len]));
             let work = |driver: &mut Driver, len: usize| {
                 submit_together(driver, &writes(len).collect::<Vec<_>>());

@@ -100,7 +100,7 @@ impl Entry {
     /// Removes its files, unless its daemon lives.
     pub fn prune(&self) -> io::Result<()> {
         let Some(directory) = self.directory().filter(|_| self.is_dead()) else { return Ok(()) };
-        let _turn = take_turn(directory, TURN_PATIENCE)?;
+        let _turn = take_turn(directory, TURN_TIMEOUT)?;
         self.remove_if_dead().context(format_args!("cannot forget {}", self.card.name))
     }
 
@@ -143,14 +143,14 @@ fn remove(file: &Path) -> io::Result<()> {
     }
 }
 
-const TURN_PATIENCE: Duration = Duration::from_secs(1);
+const TURN_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Locks the directory for a change, if that can be done in time. In a container a successor has
 /// the same pid, and so the same file names, and must not be removed in its predecessor's place.
-fn take_turn(directory: &Path, patience: Duration) -> io::Result<Option<File>> {
+fn take_turn(directory: &Path, timeout: Duration) -> io::Result<Option<File>> {
     let lock = File::open(directory)?;
     let is_ours =
-        clock::retry(patience, || Ok(!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))))?;
+        clock::retry(timeout, || Ok(!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))))?;
     Ok(is_ours.then_some(lock))
 }
 

@@ -7,7 +7,7 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-use super::{CARD, CONTROL, Card, Entry, MONITOR, NOTE, TURN_PATIENCE, scan, take_turn};
+use super::{CARD, CONTROL, Card, Entry, MONITOR, NOTE, TURN_TIMEOUT, scan, take_turn};
 use crate::base::new_file::NewFile;
 use crate::base::socket;
 use crate::control::placement::Placement;
@@ -28,7 +28,7 @@ impl<'p> Directory<'p> {
         // A scan sweeps up after clean exits, which it cannot do while we have the turn.
         scan(path)?;
         // Whoever may read the directory can hold its lock, and must not keep a disk from starting.
-        Ok(Self { path, is_monitored, _turn: take_turn(path, TURN_PATIENCE)? })
+        Ok(Self { path, is_monitored, _turn: take_turn(path, TURN_TIMEOUT)? })
     }
 
     fn namesakes(&self, name: &str) -> io::Result<Vec<Entry>> {

@@ -97,7 +97,7 @@ impl nbd::Source for Server {
     }
 
     fn runs(&self, bytes: Range<u64>) -> io::Result<Vec<Run>> {
-        Ok(lock(&self.copy).0.survey(bytes)?.0)
+        Ok(lock(&self.copy).0.block_status(bytes)?.0)
     }
 }
 
@@ -122,7 +122,7 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
 
     let mut exports = Vec::new();
     for (session, path) in sessions {
-        let (name, has_changes) = (&session.name, session.objection.is_none());
+        let (name, has_changes) = (&session.name, session.why_not_incremental.is_none());
         let news = json!({"name": name, "path": path.to_string_lossy(), "size": session.size, "dirty_bitmap": has_changes.then_some(nbd::CHANGES)});
         let line = |_: &Value| {
             printable(&format!("{name}: nbd+unix:///?socket={}", path.display())) + "\n"

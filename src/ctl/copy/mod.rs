@@ -230,7 +230,8 @@ impl BackupJob {
 
     fn run(self, request: &Backup) -> io::Result<Outcome> {
         let Self { mut session, folder, destination, parent } = self;
-        let parent = parent.and_then(|last| session.objection.clone().map_or(Ok(last), Err));
+        let parent =
+            parent.and_then(|last| session.why_not_incremental.clone().map_or(Ok(last), Err));
         let (base, token) = (parent.as_ref().ok(), folder::new_token()?);
         let layout =
             Layout::Qcow2 { compresses: request.compress, parent: base, token: Some(token) };

@@ -24,20 +24,20 @@ use crate::control::copy::{BUFFER_BYTES, Channel, Greeting, Step};
 use crate::control::protocol::{Command, Reply, Request, VERSION};
 use crate::ctl::host::Host;
 use crate::ctl::options::Target;
-use crate::disk::copy::{CopyKind, Run, TrackerFiles};
+use crate::disk::copy::{BitmapFiles, CopyKind, Run};
 
 /// The most that is read at once.
 pub const CHUNK: u64 = 1 << 20;
 /// How many reads may be under way.
 pub const SLOTS: usize = BUFFER_BYTES / CHUNK as usize;
 /// A step may wait for the disk's storage.
-const PATIENCE: Duration = Duration::from_secs(600);
+const TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Session {
     pub name: String,
     pub size: u64,
     /// Why the changes since the last backup are not known, once the instant is taken.
-    pub objection: Option<String>,
+    pub why_not_incremental: Option<String>,
     pub owner: Owner,
     pub space: Space,
     /// That of the image, if it is a file.
@@ -57,14 +57,14 @@ impl Session {
         space: &Space,
     ) -> io::Result<Self> {
         let disk = host.find(&Target { name: name.to_owned(), pid: None })?;
-        let stream = client::reach(&disk, PATIENCE).map_err(io::Error::other).context(name)?;
+        let stream = client::reach(&disk, TIMEOUT).map_err(io::Error::other).context(name)?;
         let memory = shared_memory::create("vblkd-copy", BUFFER_BYTES as u64)?;
         let image = Path::new(&disk.card.image);
         let scratch = scratch::create(common.scratch.as_deref(), image)?;
         let mut session = Self {
             name: disk.card.name.clone(),
             size: 0,
-            objection: None,
+            why_not_incremental: None,
             owner: Owner::default(),
             space: space.clone(),
             filesystem: Filesystem::of_image(image),
@@ -101,10 +101,9 @@ impl Session {
             let warn = |error: io::Error| {
                 crate::ctl::warn(format_args!("{name}: a restart may cost a full backup: {error}"))
             };
-            let TrackerFiles { live, resting } =
-                TrackerFiles::create(runtime, image, greeting.image_id, warn)?;
-            session
-                .ask::<()>(&Step::Track, &Vec::from_iter([&live].into_iter().chain(&resting)))?;
+            let BitmapFiles { live, stored } =
+                BitmapFiles::create(runtime, image, greeting.image_id, warn)?;
+            session.ask::<()>(&Step::Track, &Vec::from_iter([&live].into_iter().chain(&stored)))?;
         }
         Ok(session)
     }
@@ -143,7 +142,7 @@ impl Session {
             .try_for_each(|(session, after)| session.send(&Step::Take { after: *after }, &[]))?;
         sessions
             .iter_mut()
-            .try_for_each(|(session, _)| session.reply().map(|it| session.objection = it))
+            .try_for_each(|(session, _)| session.reply().map(|it| session.why_not_incremental = it))
     }
 
     /// Ends the copy now.
@@ -152,8 +151,8 @@ impl Session {
     }
 
     /// The runs in the first part of `bytes`, and where that part ends.
-    pub fn survey(&mut self, bytes: Range<u64>) -> io::Result<(Vec<Run>, u64)> {
-        self.ask(&Step::Survey { bytes }, &[])
+    pub fn block_status(&mut self, bytes: Range<u64>) -> io::Result<(Vec<Run>, u64)> {
+        self.ask(&Step::BlockStatus { bytes }, &[])
     }
 
     /// Starts to read whole granules, at most [`CHUNK`] bytes, into a slot that is not in use.

@@ -139,7 +139,7 @@ impl Transfer<'_> {
 fn data_bytes(session: &mut Session) -> io::Result<u64> {
     let (mut offset, mut total) = (0, 0);
     while offset < session.size {
-        let (runs, end) = session.survey(offset..session.size)?;
+        let (runs, end) = session.block_status(offset..session.size)?;
         total += runs
             .iter()
             .filter(|run| run.has_data)
@@ -177,7 +177,7 @@ pub fn run(
     };
     let mut offset = 0;
     while offset < size {
-        let (runs, end) = transfer.session.survey(offset..size)?;
+        let (runs, end) = transfer.session.block_status(offset..size)?;
         runs.into_iter().try_for_each(|run| transfer.copy(run))?;
         transfer.write_all_but(0)?;
         offset = end;

@@ -75,14 +75,14 @@ pub fn unless_stopped(error: io::Error) -> io::Result<()> {
     Ok(())
 }
 
-/// During the start, waits until `socket` is readable or `patience` has passed.
-pub fn wait_for(socket: BorrowedFd<'_>, store: &str, patience: Duration) -> io::Result<()> {
+/// During the start, waits until `socket` is readable or `timeout` has passed.
+pub fn wait_for(socket: BorrowedFd<'_>, store: &str, timeout: Duration) -> io::Result<()> {
     START.with_borrow_mut(|start| {
         let (Some(start), began) = (start, Instant::now()) else { return Ok(()) };
         // A store that answers at once is waited for even now, so that the daemon ends tidily.
         let mut answer = [PollFd::new(&socket, PollFlags::IN)];
-        socket::poll(&mut answer, Some(SLOW.min(patience) / 10))?;
-        while let Some(left) = patience.checked_sub(began.elapsed()) {
+        socket::poll(&mut answer, Some(SLOW.min(timeout) / 10))?;
+        while let Some(left) = timeout.checked_sub(began.elapsed()) {
             let mut fds = [socket, start.signals.as_fd()]
                 .map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN));
             socket::poll(&mut fds, Some(left.min(SLOW)))?;

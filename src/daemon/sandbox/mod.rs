@@ -1,6 +1,6 @@
 //! Confines the process once its files are open. `docs/security.md` says what each layer stops.
 
-mod doorman;
+mod device_opener;
 mod helper;
 mod network;
 mod privileges;
@@ -22,7 +22,7 @@ use rustix::thread::CapabilitySet;
 use crate::base::Context;
 use crate::disk::engine::{LocalRings, RingSource};
 use crate::disk::{Claimant, DiskOptions, Needs};
-use doorman::Doorman;
+use device_opener::DeviceOpener;
 use privileges::Account;
 
 /// Which of our processes is confined.
@@ -38,7 +38,7 @@ pub enum Profile<'p> {
     /// The one that makes its io_urings.
     RingMaker,
     /// The one that opens its block device.
-    Doorman {
+    DeviceOpener {
         /// The one file that it may open.
         device: &'p Path,
     },
@@ -76,7 +76,7 @@ impl Sandbox {
         if !is_device || disk.read_only || disk.has_other_writers {
             return Ok(None);
         }
-        Ok(Some(Arc::new(Doorman::start(self, &disk.path, disk.direct)?)))
+        Ok(Some(Arc::new(DeviceOpener::start(self, &disk.path, disk.direct)?)))
     }
 
     /// Calls `open`, and again as the user if root is denied, as NFS with `root_squash` denies it.
@@ -92,9 +92,9 @@ impl Sandbox {
 
     /// Confines the calling thread and those that it starts later, so it must be the only one.
     pub fn enter(&self, profile: Profile<'_>) -> io::Result<()> {
-        // The doorman must go on opening what the daemon could open at its start.
+        // The device opener must go on opening what the daemon could open at its start.
         let (device, kept) = match profile {
-            Profile::Doorman { device } => (Some(device), CapabilitySet::DAC_OVERRIDE),
+            Profile::DeviceOpener { device } => (Some(device), CapabilitySet::DAC_OVERRIDE),
             _ => (None, CapabilitySet::empty()),
         };
         if self.is_on {
@@ -131,7 +131,7 @@ fn close_filesystem(profile: Profile<'_>) -> Result<(), Box<dyn std::error::Erro
         .scope(Scope::from_all(abi))?;
     let mut ruleset = ruleset.create()?;
     match profile {
-        Profile::Doorman { device } => {
+        Profile::DeviceOpener { device } => {
             let rights = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
             ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(device)?, rights))?;
         }

@@ -62,9 +62,9 @@ impl Launcher for Sandbox {
         &self,
         socket: BorrowedFd<'_>,
         name: &str,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<()> {
-        slow_start::wait_for(socket, name, patience)
+        slow_start::wait_for(socket, name, timeout)
     }
 
     fn check_directory(&self, directory: &Path) -> io::Result<()> {

@@ -181,7 +181,7 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
             rules.insert(libc::SYS_ioctl, one_of(1, &ioctls.map(|request| request as u64))?);
             RUNTIME.to_vec()
         }
-        Profile::Doorman { .. } => {
+        Profile::DeviceOpener { .. } => {
             let changes = libc::O_CREAT | libc::O_TRUNC;
             rules.insert(libc::SYS_openat, with_bits(2, changes | libc::O_EXCL, libc::O_EXCL)?);
             RUNTIME.to_vec()

@@ -4,17 +4,17 @@
 //! destroy. Whatever goes wrong there fails the copy, and never the change.
 
 mod admission;
-mod instant;
+mod dirty_bitmap;
 mod reading;
-mod spill;
-mod tracker;
+mod scratch;
+mod snapshot;
 mod watch;
 
 use std::ops::Range;
 
-pub use instant::{CopyKind, CopyProgress};
-pub use reading::{Copy, Run};
-pub use tracker::TrackerFiles;
+pub use dirty_bitmap::BitmapFiles;
+pub use reading::{Run, SnapshotReader};
+pub use snapshot::{CopyKind, CopyProgress};
 pub use watch::Admission;
 pub(super) use watch::Watch;
 

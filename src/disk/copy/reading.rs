@@ -10,9 +10,9 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::instant::{Instant, MAX_HOLD, Phase};
-use super::spill::Spill;
-use super::tracker::{Doubt, Tracker};
+use super::dirty_bitmap::{DirtyBitmap, Invalid};
+use super::scratch::ScratchStore;
+use super::snapshot::{MAX_HOLD, Phase, Snapshot};
 use super::{CopyKind, GRANULE, MAX_SIZE, granules, words_for};
 use crate::base::points::point;
 use crate::base::zeroed::Words;
@@ -21,10 +21,10 @@ use crate::disk::bits::Bits;
 use crate::disk::{Disk, Place, Sharing};
 
 /// A copy whose reader has just gone takes a moment to end.
-const VACANCY_PATIENCE: Duration = Duration::from_secs(1);
+const VACANCY_TIMEOUT: Duration = Duration::from_secs(1);
 /// The most granules and runs in one survey.
-const SURVEY_GRANULES: u64 = 1 << 18;
-const SURVEY_RUNS: usize = 4096;
+const STATUS_GRANULES: u64 = 1 << 18;
+const STATUS_RUNS: usize = 4096;
 
 /// Bytes of the disk that are alike.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,16 +39,16 @@ pub struct Run {
 
 /// The one copy that a disk has at a time. It ends on drop.
 #[derive(Debug)]
-pub struct Copy {
+pub struct SnapshotReader {
     disk: Arc<Disk>,
-    instant: Arc<Instant>,
+    snapshot: Arc<Snapshot>,
     changed: Words,
     is_increment: bool,
     /// Of the instant, in seconds since 1970.
     time: u64,
 }
 
-impl Copy {
+impl SnapshotReader {
     /// Reserves the disk. Nothing is held or kept yet.
     pub fn prepare(
         disk: &Arc<Disk>,
@@ -56,7 +56,7 @@ impl Copy {
         scratch: File,
         scratch_limit: u64,
     ) -> io::Result<Self> {
-        clock::retry(VACANCY_PATIENCE, || Ok(disk.watch.instant().is_none()))?;
+        clock::retry(VACANCY_TIMEOUT, || Ok(disk.watch.snapshot().is_none()))?;
         let _changing = disk.lock_for_copy()?;
         match () {
             () if disk.sharing == Sharing::WithWriters => {
@@ -65,28 +65,28 @@ impl Copy {
             () if disk.size() > MAX_SIZE => {
                 fail!("a disk of over {} cannot be copied", size::display(MAX_SIZE))
             }
-            () if disk.watch.instant().is_some() => fail!("another copy of the disk is running"),
-            () => disk.check_tracker()?,
+            () if disk.watch.snapshot().is_some() => fail!("another copy of the disk is running"),
+            () => disk.check_bitmap()?,
         }
-        let instant = Arc::new(Instant::new(
+        let snapshot = Arc::new(Snapshot::new(
             kind,
             disk.size(),
-            Spill::start(scratch, disk.size(), scratch_limit)?,
+            ScratchStore::start(scratch, disk.size(), scratch_limit)?,
         ));
-        *disk.watch.instant.write().unwrap_or_else(PoisonError::into_inner) =
-            Some(Arc::clone(&instant));
-        let changed = Words::new(words_for(instant.size));
-        Ok(Self { disk: Arc::clone(disk), instant, changed, is_increment: false, time: 0 })
+        *disk.watch.snapshot.write().unwrap_or_else(PoisonError::into_inner) =
+            Some(Arc::clone(&snapshot));
+        let changed = Words::new(words_for(snapshot.size));
+        Ok(Self { disk: Arc::clone(disk), snapshot, changed, is_increment: false, time: 0 })
     }
 
     /// The size of the disk, which cannot change during the copy.
     pub fn size(&self) -> u64 {
-        self.instant.size
+        self.snapshot.size
     }
 
     /// Fails if the copy has.
     pub fn check(&self) -> io::Result<()> {
-        self.instant.check()
+        self.snapshot.check()
     }
 
     fn expect(&self, is_in_turn: bool) -> io::Result<()> {
@@ -96,14 +96,14 @@ impl Copy {
 
     /// Holds new changes, and waits for those in flight.
     pub fn hold(&self) -> io::Result<()> {
-        self.expect(self.instant.phase() == Phase::Preparing)?;
+        self.expect(self.snapshot.phase() == Phase::Preparing)?;
         let deadline = clock::now() + MAX_HOLD;
-        self.instant.enter(Phase::Holding(deadline));
+        self.snapshot.enter(Phase::Holding(deadline));
         self.disk.watch.in_flight.set_copying(true);
         point("copy.holding");
         while !self.disk.watch.in_flight.is_drained() && self.check().is_ok() {
             if clock::now() > deadline {
-                self.instant.fail("the guest's writes in flight do not end".to_owned());
+                self.snapshot.fail("the guest's writes in flight do not end".to_owned());
             }
             std::thread::sleep(Duration::from_micros(50));
         }
@@ -113,33 +113,33 @@ impl Copy {
     /// Takes the instant, and lets changes go on. A backup holds only the changes since the one
     /// with the token `after`, if they are known. Returns why they are not.
     pub fn take(&mut self, after: Option<u64>) -> io::Result<Option<&'static str>> {
-        self.expect(matches!(self.instant.phase(), Phase::Holding(_)))?;
-        let (kind, tracker) = (self.instant.kind, self.disk.watch.tracker.get());
-        let objection = match tracker {
-            _ if self.disk.syncs().has_failed() => Some(Doubt::FailedSync.reason()),
+        self.expect(matches!(self.snapshot.phase(), Phase::Holding(_)))?;
+        let (kind, bitmap) = (self.snapshot.kind, self.disk.watch.bitmap.get());
+        let why_not_incremental = match bitmap {
+            _ if self.disk.syncs().has_failed() => Some(Invalid::FailedSync.reason()),
             None => Some("the disk has not been backed up"),
-            Some(tracker) if kind == CopyKind::Export => tracker.objection(tracker.token()),
-            Some(tracker) => tracker.objection(after),
+            Some(bitmap) if kind == CopyKind::Export => bitmap.why_not_incremental(bitmap.token()),
+            Some(bitmap) => bitmap.why_not_incremental(after),
         };
-        self.is_increment = kind == CopyKind::Backup && objection.is_none();
-        if let Some(planes) = tracker.map(Tracker::planes) {
-            if objection.is_none() && kind != CopyKind::Snapshot {
+        self.is_increment = kind == CopyKind::Backup && why_not_incremental.is_none();
+        if let Some(planes) = bitmap.map(DirtyBitmap::planes) {
+            if why_not_incremental.is_none() && kind != CopyKind::Snapshot {
                 planes.copy_to(&self.changed);
             }
             if kind == CopyKind::Backup {
-                planes.begin_backup(self.is_increment.then_some(&self.instant.done));
+                planes.begin_backup(self.is_increment.then_some(&self.snapshot.done));
             }
         }
         self.time = clock::unix_time();
-        self.instant.enter(Phase::Running);
-        self.check().map(|()| objection)
+        self.snapshot.enter(Phase::Running);
+        self.check().map(|()| why_not_incremental)
     }
 
     /// The granules of `bytes`, which must be whole ones within the disk.
     fn granules_of(&self, bytes: &Range<u64>) -> io::Result<Range<u64>> {
         let granules = granules(bytes.clone());
-        self.expect(self.instant.phase() == Phase::Running && !bytes.is_empty())?;
-        if bytes.end > self.size() || self.instant.bytes(&granules) != *bytes {
+        self.expect(self.snapshot.phase() == Phase::Running && !bytes.is_empty())?;
+        if bytes.end > self.size() || self.snapshot.bytes(&granules) != *bytes {
             fail!("{bytes:?} are no whole granules of the disk");
         }
         Ok(granules)
@@ -147,22 +147,24 @@ impl Copy {
 
     /// The runs in the first part of `bytes`, and where that part ends. An increment has only
     /// those that have changed.
-    pub fn survey(&self, bytes: Range<u64>) -> io::Result<(Vec<Run>, u64)> {
+    pub fn block_status(&self, bytes: Range<u64>) -> io::Result<(Vec<Run>, u64)> {
         let all = self.granules_of(&bytes)?;
         let (window, mut runs) =
-            (all.start..all.end.min(all.start + SURVEY_GRANULES), Vec::<Run>::new());
+            (all.start..all.end.min(all.start + STATUS_GRANULES), Vec::<Run>::new());
         for (mut part, is_changed) in Bits(&self.changed).runs(window.clone()) {
             while !part.is_empty() && (is_changed || !self.is_increment) {
                 // The disk is asked first: what is not done afterwards had not changed before.
                 let (extent, has_data) = self.first_extent(&part)?;
                 part.start = extent.end;
-                for (run, is_done) in Bits(&self.instant.done).runs(extent) {
+                for (run, is_done) in Bits(&self.snapshot.done).runs(extent) {
                     let step = if is_done { 1 } else { run.end - run.start };
                     for start in run.step_by(step as usize) {
                         let has_data =
-                            if is_done { self.instant.spill.has(start) } else { has_data };
-                        let (bytes, is_full) =
-                            (self.instant.bytes(&(start..start + step)), runs.len() == SURVEY_RUNS);
+                            if is_done { self.snapshot.scratch.has(start) } else { has_data };
+                        let (bytes, is_full) = (
+                            self.snapshot.bytes(&(start..start + step)),
+                            runs.len() == STATUS_RUNS,
+                        );
                         match runs.last_mut() {
                             Some(last)
                                 if (last.bytes.end, last.has_data, last.is_changed)
@@ -177,12 +179,12 @@ impl Copy {
                 }
             }
         }
-        self.check().map(|()| (runs, self.instant.bytes(&window).end))
+        self.check().map(|()| (runs, self.snapshot.bytes(&window).end))
     }
 
     /// The first of `granules` that are alike on the disk now, and whether they may hold data.
     fn first_extent(&self, granules: &Range<u64>) -> io::Result<(Range<u64>, bool)> {
-        let bytes = self.instant.bytes(granules);
+        let bytes = self.snapshot.bytes(granules);
         let extent = self.disk.format.extent(bytes.clone())?;
         let is_whole = extent.has_data || bytes.start + extent.len == bytes.end;
         let count = if is_whole { extent.len.div_ceil(GRANULE) } else { extent.len / GRANULE };
@@ -191,37 +193,37 @@ impl Copy {
 
     /// Fills `target` from `offset`.
     pub fn read(&self, offset: u64, target: &mut [u8]) -> io::Result<()> {
-        let instant = &self.instant;
+        let snapshot = &self.snapshot;
         let all = self.granules_of(&(offset..offset.saturating_add(target.len() as u64)))?;
         let part = |run: &Range<u64>| {
-            let bytes = instant.bytes(run);
+            let bytes = snapshot.bytes(run);
             (bytes.start - offset) as usize..(bytes.end - offset) as usize
         };
-        let claim = instant.claims.claim(all.clone());
+        let locked = snapshot.ranges.lock(all.clone());
         point("copy.reading");
         let mut kept = Vec::new();
-        for (run, is_done) in Bits(&instant.done).runs(all.clone()) {
+        for (run, is_done) in Bits(&snapshot.done).runs(all.clone()) {
             match is_done {
                 true => kept.extend(run),
                 false => self.disk.read_into(run.start * GRANULE, &mut target[part(&run)])?,
             }
         }
-        self.let_go(&all);
+        self.mark_read(&all);
         // The scratch file may be slow, and changes wait for the claim.
-        drop(claim);
+        drop(locked);
         kept.iter()
-            .try_for_each(|it| instant.spill.read(*it, &mut target[part(&(*it..it + 1))]))?;
-        if instant.kind != CopyKind::Export && !kept.is_empty() {
-            instant.spill.forget(all);
+            .try_for_each(|it| snapshot.scratch.read(*it, &mut target[part(&(*it..it + 1))]))?;
+        if snapshot.kind != CopyKind::Export && !kept.is_empty() {
+            snapshot.scratch.forget(all);
         }
         self.check()
     }
 
-    fn let_go(&self, granules: &Range<u64>) {
-        let bytes = self.instant.bytes(granules);
-        self.instant.bytes_read.fetch_add(bytes.end - bytes.start, Relaxed);
-        if self.instant.kind != CopyKind::Export {
-            Bits(&self.instant.done).set(granules.clone());
+    fn mark_read(&self, granules: &Range<u64>) {
+        let bytes = self.snapshot.bytes(granules);
+        self.snapshot.bytes_read.fetch_add(bytes.end - bytes.start, Relaxed);
+        if self.snapshot.kind != CopyKind::Export {
+            Bits(&self.snapshot.done).set(granules.clone());
         }
     }
 
@@ -234,12 +236,12 @@ impl Copy {
         place: u64,
     ) -> io::Result<Option<bool>> {
         let all = self.granules_of(&bytes)?;
-        let _claim = self.instant.claims.claim(all.clone());
-        let is_unchanged = Bits(&self.instant.done).runs(all.clone()).all(|(_, is_done)| !is_done);
+        let _locked = self.snapshot.ranges.lock(all.clone());
+        let is_unchanged = Bits(&self.snapshot.done).runs(all.clone()).all(|(_, is_done)| !is_done);
         let mut offset = bytes.start;
         while is_unchanged && offset < bytes.end {
             let found = self.disk.format.locate(offset, (bytes.end - offset) as usize, false);
-            let Place::Stored { store, offset: source, len, pass: _pass } = found else { break };
+            let Place::Stored { store, offset: source, len, guard: _guard } = found else { break };
             let Some(file) = self.disk.stores()[store].local() else { return Ok(None) };
             let range = libc::file_clone_range {
                 src_fd: file.as_fd().as_raw_fd().into(),
@@ -257,7 +259,7 @@ impl Copy {
             }
         }
         if offset == bytes.end {
-            self.let_go(&all);
+            self.mark_read(&all);
         }
         self.check().map(|()| Some(offset == bytes.end))
     }
@@ -265,23 +267,23 @@ impl Copy {
     /// Notes that the backup is whole, and is known by `token` from now on.
     pub fn commit(&self, token: u64) -> io::Result<()> {
         let _changing = lock(&self.disk.changing);
-        self.expect(self.instant.kind == CopyKind::Backup && self.time != 0)?;
+        self.expect(self.snapshot.kind == CopyKind::Backup && self.time != 0)?;
         // A crash could take an unflushed write from the disk, and every increment would keep it.
         self.disk.flush()?;
         point("backup.flushed");
-        if let Some(tracker) = self.disk.watch.tracker.get() {
-            tracker.commit(&self.disk, token, self.time);
+        if let Some(bitmap) = self.disk.watch.bitmap.get() {
+            bitmap.commit(&self.disk, token, self.time);
         }
-        self.disk.doubt_after_failed_sync();
+        self.disk.invalidate_after_failed_sync();
         Ok(())
     }
 }
 
-impl Drop for Copy {
+impl Drop for SnapshotReader {
     fn drop(&mut self) {
-        self.instant.fail("the copy has ended".to_owned());
+        self.snapshot.fail("the copy has ended".to_owned());
         self.disk.watch.in_flight.set_copying(false);
-        *self.disk.watch.instant.write().unwrap_or_else(PoisonError::into_inner) = None;
+        *self.disk.watch.snapshot.write().unwrap_or_else(PoisonError::into_inner) = None;
         self.disk.give_back_if_due();
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! io_uring gives buffered ext4 writes and all tmpfs I/O to its worker threads, which halves
 //! their speed. A plain call can block, though. So such calls are made apart from the queue, as
-//! [`Errands`], which lets another thread serve it meanwhile. Each is timed, and one that stalls
+//! [`InlineIo`], which lets another thread serve it meanwhile. Each is timed, and one that stalls
 //! sends the queue back to io_uring for a while. A copy from a mapping is an errand too, and so is
 //! whatever asks the kernel not to wait and may be ignored: a device whose queue is full, or that
 //! is discarding, puts the caller to sleep all the same.
@@ -12,9 +12,9 @@ use std::os::fd::AsFd;
 use std::time::Duration;
 
 use super::mapped::Copier;
-use super::ring::{Flight, Ring};
+use super::ring::{Ring, Transfer};
+use crate::base::backoff::Backoff;
 use crate::base::clock::{self, MILLISECOND, Nanos};
-use crate::base::rest::Rest;
 use crate::base::threads;
 use crate::disk::store::local::Cache;
 use crate::disk::{Action, Disk};
@@ -28,15 +28,15 @@ const STALL: Nanos = MILLISECOND;
 
 /// Whether a transfer is faster as an errand.
 #[inline]
-pub fn is_errand(flight: &Flight<'_>) -> bool {
-    let is_suited = match (flight.operation.action, flight.file.properties.cache) {
+pub fn is_faster_inline(transfer: &Transfer<'_>) -> bool {
+    let is_suited = match (transfer.operation.action, transfer.file.properties.cache) {
         (_, Cache::Resident) => true,
         (Action::Write, Cache::LocalWriteBack) => {
-            (flight.offset | flight.len as u64).is_multiple_of(PAGE)
+            (transfer.offset | transfer.len as u64).is_multiple_of(PAGE)
         }
         _ => false,
     };
-    is_suited && flight.len <= MAX_LEN && !flight.file.is_in_slow_call()
+    is_suited && transfer.len <= MAX_LEN && !transfer.file.is_in_slow_call()
 }
 
 /// How many transfers come at a time.
@@ -65,13 +65,13 @@ impl Batches {
 
 /// Whether a read is worth trying with `RWF_NOWAIT`.
 #[inline]
-pub fn is_quick_read(flight: &Flight<'_>) -> bool {
-    flight.len <= MAX_LEN && flight.file.has_quick_reads()
+pub fn is_quick_read(transfer: &Transfer<'_>) -> bool {
+    transfer.len <= MAX_LEN && transfer.file.has_quick_reads()
 }
 
 /// The kinds are run apart, lest a write to a frozen filesystem hold up a read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum ErrandKind {
+pub enum InlineKind {
     /// A read from a mapping.
     Copy,
     /// A read of what is in the page cache.
@@ -82,52 +82,52 @@ pub enum ErrandKind {
     Submit,
 }
 
-impl ErrandKind {
+impl InlineKind {
     /// The order in which they are run: a submission's cached reads have ended when it returns.
     pub const IN_ORDER: [Self; 4] = [Self::Submit, Self::Copy, Self::QuickRead, Self::Call];
 }
 
 /// A transfer, and its result once it has been tried.
-pub type Errand<'d> = (Flight<'d>, Option<io::Result<usize>>);
+pub type InlineTransfer<'d> = (Transfer<'d>, Option<io::Result<usize>>);
 
 /// A batch of work that seldom blocks, but may.
-pub struct Errands<'d> {
-    pub(super) list: Vec<Errand<'d>>,
+pub struct InlineIo<'d> {
+    pub(super) list: Vec<InlineTransfer<'d>>,
     pub(super) ring: Option<Box<Ring<'d>>>,
     pacer: Pacer,
     copier: Copier<'d>,
 }
 
-impl<'d> Errands<'d> {
+impl<'d> InlineIo<'d> {
     pub(super) fn new(disk: &'d Disk) -> Self {
         Self { list: Vec::new(), ring: None, pacer: Pacer::default(), copier: Copier::new(disk) }
     }
 
     /// Does them, which are of that `kind`, for as long as none stalls.
     #[inline]
-    pub fn run(&mut self, kind: ErrandKind) {
+    pub fn run(&mut self, kind: InlineKind) {
         let Self { list, ring, pacer, copier } = self;
         match kind {
-            ErrandKind::Copy => {
-                list.iter().for_each(|(flight, _)| copier.prefetch(flight));
+            InlineKind::Copy => {
+                list.iter().for_each(|(transfer, _)| copier.prefetch(transfer));
                 let mut time = clock::now();
-                for (flight, result) in list {
-                    *result = copier.copy(flight, &mut time).map(Ok);
+                for (transfer, result) in list {
+                    *result = copier.copy(transfer, &mut time).map(Ok);
                 }
                 copier.end_batch();
             }
-            ErrandKind::QuickRead => {
-                for (flight, result) in list {
-                    *result = read_quickly(flight).map(Ok);
+            InlineKind::QuickRead => {
+                for (transfer, result) in list {
+                    *result = read_quickly(transfer).map(Ok);
                 }
             }
-            ErrandKind::Call => {
+            InlineKind::Call => {
                 let mut time = clock::now();
-                for (flight, result) in list {
-                    *result = pacer.timed(&mut time, || call(flight));
+                for (transfer, result) in list {
+                    *result = pacer.timed(&mut time, || call(transfer));
                 }
             }
-            ErrandKind::Submit => ring.iter_mut().for_each(|ring| ring.submit()),
+            InlineKind::Submit => ring.iter_mut().for_each(|ring| ring.submit()),
         }
     }
 
@@ -139,7 +139,7 @@ impl<'d> Errands<'d> {
 
 /// Reads what is in the page cache, and cuts the flight down to that, if there was any.
 #[inline]
-fn read_quickly(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> Option<usize> {
+fn read_quickly(Transfer { operation, file, offset, len, .. }: &mut Transfer<'_>) -> Option<usize> {
     // Any failure is for the blocking path to judge: many filesystems lack RWF_NOWAIT.
     let moved = operation.buffers.read_at(file.as_fd(), *offset, *len, libc::RWF_NOWAIT);
     *len = moved.ok().filter(|moved| *moved > 0)?;
@@ -147,7 +147,7 @@ fn read_quickly(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) ->
 }
 
 #[inline]
-fn call(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> io::Result<usize> {
+fn call(Transfer { operation, file, offset, len, .. }: &mut Transfer<'_>) -> io::Result<usize> {
     match operation.action {
         Action::Write => operation.buffers.write_at(file.as_fd(), *offset, *len),
         _ => operation.buffers.read_at(file.as_fd(), *offset, *len, 0),
@@ -159,14 +159,14 @@ fn call(Flight { operation, file, offset, len, .. }: &mut Flight<'_>) -> io::Res
 struct Pacer {
     /// How often the thread had gone to sleep by the last stall.
     sleeps: Option<i64>,
-    rest: Rest,
+    backoff: Backoff,
 }
 
 impl Pacer {
-    /// Makes `call` unless a rest lasts at `time`, which it moves on to the end of the call.
+    /// Makes `call` unless a backoff lasts at `time`, which it moves on to the end of the call.
     #[inline]
     fn timed<T>(&mut self, time: &mut Nanos, call: impl FnOnce() -> T) -> Option<T> {
-        if self.rest.lasts_at(*time) {
+        if self.backoff.lasts_at(*time) {
             return None;
         }
         let result = call();
@@ -181,7 +181,7 @@ impl Pacer {
     #[cold]
     fn note_stall(&mut self, start: Nanos, end: Nanos, sleeps: Option<i64>) {
         if sleeps.is_none() || std::mem::replace(&mut self.sleeps, sleeps) != sleeps {
-            self.rest.after_stall(start, end);
+            self.backoff.after_stall(start, end);
         }
     }
 }
@@ -195,7 +195,7 @@ mod tests {
     fn a_call_that_blocks_sends_the_next_one_to_the_ring() {
         let mut pacer = Pacer::default();
         for _ in 0..2 {
-            pacer.rest = Rest::default();
+            pacer.backoff = Backoff::default();
             let mut time = clock::now();
             let block = || std::thread::sleep(Duration::from_nanos(2 * STALL));
             assert_eq!(pacer.timed(&mut time, block), Some(()));
@@ -206,11 +206,11 @@ mod tests {
     #[test]
     fn a_preemption_does_not() {
         let mut pacer = Pacer::default();
-        let rests_after = |(time, sleeps): (Nanos, Option<i64>)| {
+        let backs_off_after = |(time, sleeps): (Nanos, Option<i64>)| {
             pacer.note_stall(time * SECOND, time * SECOND + 2 * STALL, sleeps);
-            pacer.rest.lasts_at(time * SECOND + 2 * STALL)
+            pacer.backoff.lasts_at(time * SECOND + 2 * STALL)
         };
         let stalls = [(1, Some(7)), (2, Some(7)), (3, Some(8)), (4, None), (5, None)];
-        assert_eq!(stalls.map(rests_after), [true, false, true, true, true]);
+        assert_eq!(stalls.map(backs_off_after), [true, false, true, true, true]);
     }
 }

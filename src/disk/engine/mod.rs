@@ -4,9 +4,9 @@
 //! cached reads from a mapping. Those of a network store go to its helper.
 //! Everything else, and everything where io_uring is refused, goes to a pool of threads.
 
+mod channels;
 mod doorbells;
 mod in_place;
-mod lines;
 mod mailbox;
 mod mapped;
 mod pool;
@@ -17,7 +17,7 @@ mod ring_source;
 use std::io;
 
 pub use doorbells::Doorbells;
-pub use in_place::{ErrandKind, Errands};
+pub use in_place::{InlineIo, InlineKind};
 pub(super) use mapped::Mapping;
 pub use pool::Pool;
 pub use queue::DiskQueue;

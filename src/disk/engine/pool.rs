@@ -70,7 +70,7 @@ impl Lane {
             Self::Read => "pool-read",
             Self::Write => "pool-write",
             Self::Bulk => "pool-bulk",
-            Self::Keep => "pool-keep",
+            Self::Keep => "pool-copy",
             Self::Allocate => "pool-allocate",
             Self::Sync => "pool-sync",
         }

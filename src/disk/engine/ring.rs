@@ -9,15 +9,15 @@ use io_uring::{IoUring, opcode, squeue};
 
 use super::RingSource;
 use super::doorbells::Doorbells;
-use crate::disk::gate::Pass;
 use crate::disk::store::local::{Cache, LocalFile};
+use crate::disk::stripe_lock::StripeGuard;
 use crate::disk::{Action, Disk, Operation};
 
 /// The `user_data` of the poll on the doorbells. A transfer's is its slot.
 const DOORBELL_POLL: u64 = u64::MAX;
 
 /// A part of an operation that the kernel can take as it is.
-pub struct Flight<'d> {
+pub struct Transfer<'d> {
     pub operation: Box<Operation>,
     pub file: &'d LocalFile,
     /// The file's place among the disk's stores.
@@ -26,13 +26,13 @@ pub struct Flight<'d> {
     pub len: usize,
     /// Whether the kernel is to make it stable before it ends.
     pub writes_through: bool,
-    pub _passes: [Option<Pass<'d>>; 2],
+    pub _guards: [Option<StripeGuard<'d>>; 2],
 }
 
 pub struct Ring<'d> {
     uring: IoUring,
     /// Indexed by the operation's slot.
-    flights: Vec<Option<Flight<'d>>>,
+    transfers: Vec<Option<Transfer<'d>>>,
     in_flight: usize,
     reads_in_flight: usize,
     syncs_in_flight: usize,
@@ -75,7 +75,7 @@ impl<'d> Ring<'d> {
             uring,
             is_direct: disk.is_direct(),
             last_end: (0, 0),
-            flights: Vec::new(),
+            transfers: Vec::new(),
             in_flight: 0,
             reads_in_flight: 0,
             syncs_in_flight: 0,
@@ -86,19 +86,19 @@ impl<'d> Ring<'d> {
 
     /// Queues a transfer.
     #[inline]
-    pub fn start(&mut self, mut flight: Flight<'d>) {
-        let offset = flight.offset;
+    pub fn start(&mut self, mut transfer: Transfer<'d>) {
+        let offset = transfer.offset;
         if self.is_direct {
-            self.feed_device(flight.store, offset, flight.len);
+            self.feed_device(transfer.store, offset, transfer.len);
         }
-        let (file, slot) = (Fixed(flight.store as u32), usize::from(flight.operation.slot));
-        let flags = match flight.file.ignores_nowait() {
+        let (file, slot) = (Fixed(transfer.store as u32), usize::from(transfer.operation.slot));
+        let flags = match transfer.file.ignores_nowait() {
             true => squeue::Flags::ASYNC,
             false => squeue::Flags::empty(),
         };
-        let write = flight.operation.action == Action::Write;
-        let sync = if flight.writes_through { libc::RWF_DSYNC } else { 0 };
-        let segments = flight.operation.buffers.front(flight.len);
+        let write = transfer.operation.action == Action::Write;
+        let sync = if transfer.writes_through { libc::RWF_DSYNC } else { 0 };
+        let segments = transfer.operation.buffers.front(transfer.len);
         let (list, count) = (segments.as_ptr().cast(), segments.len() as u32);
         let entry = match (segments, write) {
             ([only], false) => {
@@ -113,15 +113,15 @@ impl<'d> Ring<'d> {
                 opcode::Writev::new(file, list, count).offset(offset).rw_flags(sync).build()
             }
         };
-        if self.flights.len() <= slot {
-            self.flights.resize_with(slot + 1, || None);
+        if self.transfers.len() <= slot {
+            self.transfers.resize_with(slot + 1, || None);
         }
-        self.syncs_in_flight += usize::from(flight.writes_through);
-        assert!(self.flights[slot].replace(flight).is_none(), "two operations share a slot");
+        self.syncs_in_flight += usize::from(transfer.writes_through);
+        assert!(self.transfers[slot].replace(transfer).is_none(), "two operations share a slot");
         self.in_flight += 1;
         self.reads_in_flight += usize::from(!write);
         // SAFETY: the flight, with its list of segments and the right to use their memory, stays
-        // untouched in `flights` until the entry completes, which `DiskQueue`'s drop waits for.
+        // untouched in `transfers` until the entry completes, which `DiskQueue`'s drop waits for.
         unsafe { self.push(&entry.flags(flags).user_data(slot as u64)) };
     }
 
@@ -175,21 +175,21 @@ impl<'d> Ring<'d> {
 
     /// The next transfer that has ended, and the bytes that it moved.
     #[inline]
-    pub fn reap(&mut self) -> Option<(Flight<'d>, io::Result<usize>)> {
+    pub fn reap(&mut self) -> Option<(Transfer<'d>, io::Result<usize>)> {
         loop {
             let entry = self.uring.completion().next()?;
-            let Some(flight) =
-                self.flights.get_mut(entry.user_data() as usize).and_then(Option::take)
+            let Some(transfer) =
+                self.transfers.get_mut(entry.user_data() as usize).and_then(Option::take)
             else {
                 self.polls_doorbells = false;
                 continue;
             };
             self.in_flight -= 1;
-            self.reads_in_flight -= usize::from(flight.operation.action == Action::Read);
-            self.syncs_in_flight -= usize::from(flight.writes_through);
+            self.reads_in_flight -= usize::from(transfer.operation.action == Action::Read);
+            self.syncs_in_flight -= usize::from(transfer.writes_through);
             let moved = usize::try_from(entry.result())
                 .map_err(|_| io::Error::from_raw_os_error(-entry.result()));
-            return Some((flight, moved));
+            return Some((transfer, moved));
         }
     }
 

@@ -12,16 +12,16 @@ use std::sync::Arc;
 pub use kind::FormatKind;
 pub use qcow2::{Lineage, Qcow2Writer};
 
-use super::gate::Pass;
-use super::store::{Access, Extent, Store, Traits};
-use super::{DiskOptions, Keepsake, Operation};
+use super::store::{Access, Capabilities, Extent, Store};
+use super::stripe_lock::StripeGuard;
+use super::{DiskOptions, JournalMemory, Operation};
 use crate::base::fail;
 
 /// Where the next part of a read or write lies.
 #[derive(Debug)]
 pub enum Place<'d> {
-    /// In one of the format's stores, for as long as the pass is held.
-    Stored { store: usize, offset: u64, len: usize, pass: Option<Pass<'d>> },
+    /// In one of the format's stores, for as long as the guard is held.
+    Stored { store: usize, offset: u64, len: usize, guard: Option<StripeGuard<'d>> },
     /// Nowhere: so many bytes read as zeroes.
     Zeroes(usize),
     /// Nowhere yet: the write must allocate.
@@ -53,7 +53,7 @@ pub trait Format: Debug + Send + Sync {
         self.stores()
     }
 
-    fn traits(&self) -> Traits;
+    fn capabilities(&self) -> Capabilities;
 
     /// The size of the disk in bytes.
     fn size(&self) -> u64;
@@ -102,24 +102,24 @@ pub trait Format: Debug + Send + Sync {
         Ok(())
     }
 
-    /// Mends what a writer that was killed has left, in the image or in the keepsake. Returns the
+    /// Mends what a writer that was killed has left, in the image or in the journal memory. Returns the
     /// parts of the disk that this may change, which the image gets with the next flush.
     fn recover(&self) -> io::Result<Vec<Range<u64>>> {
         Ok(Vec::new())
     }
 
-    /// How large a keepsake it can use.
-    fn keepsake_words(&self) -> usize {
+    /// How large journal memory it can use.
+    fn journal_words(&self) -> usize {
         0
     }
 
-    /// Changes the keepsake, which is used from the next [`Self::recover`] on.
-    fn set_keepsake(&self, _keepsake: Option<Arc<dyn Keepsake>>) -> io::Result<()> {
+    /// Changes the journal memory, which is used from the next [`Self::recover`] on.
+    fn set_journal_memory(&self, _memory: Option<Arc<dyn JournalMemory>>) -> io::Result<()> {
         Ok(())
     }
 
-    /// Writes to the image what only the keepsake has.
-    fn empty_keepsake(&self) -> io::Result<()> {
+    /// Writes to the image what only the journal memory has.
+    fn commit_journal(&self) -> io::Result<()> {
         Ok(())
     }
 
@@ -130,7 +130,7 @@ pub trait Format: Debug + Send + Sync {
 
     /// Copies into the image what the first part of `range` still reads from its base. Returns
     /// where that part ends. Only the base is used outside `as_owner`, since that may stall.
-    fn absorb(&self, range: Range<u64>, _as_owner: AsOwner<'_>) -> io::Result<u64> {
+    fn stream(&self, range: Range<u64>, _as_owner: AsOwner<'_>) -> io::Result<u64> {
         Ok(range.end)
     }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::{Format, FormatKind, Place, Progress};
 use crate::base::{fail, size};
-use crate::disk::store::{Extent, Store, Traits};
+use crate::disk::store::{Capabilities, Extent, Store};
 use crate::disk::{Action, Operation};
 
 #[derive(Debug)]
@@ -29,8 +29,8 @@ impl Format for Raw {
         std::slice::from_ref(&self.store)
     }
 
-    fn traits(&self) -> Traits {
-        self.store.traits()
+    fn capabilities(&self) -> Capabilities {
+        self.store.capabilities()
     }
 
     fn size(&self) -> u64 {
@@ -50,7 +50,7 @@ impl Format for Raw {
     }
 
     fn locate(&self, offset: u64, len: usize, _write: bool) -> Place<'_> {
-        Place::Stored { store: 0, offset, len, pass: None }
+        Place::Stored { store: 0, offset, len, guard: None }
     }
 
     fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
@@ -82,7 +82,7 @@ impl Format for Raw {
         if wanted <= known.max(self.size()) {
             return Ok(());
         }
-        if !self.traits().can_grow && !self.traits().can_resize {
+        if !self.capabilities().can_grow && !self.capabilities().can_resize {
             fail!("{} has only {}; grow the device first", self.store, size::display(self.size()));
         }
         self.store.grow(wanted)

@@ -7,31 +7,31 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use super::state::Event;
-use super::{Keepsake, Mark, Ownership, Provenance};
+use super::{ImageIdentity, JournalMemory, LockFlag, Ownership};
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, fail, lock};
 use crate::disk::{Disk, SyncWitness};
 
 /// How long to wait for a predecessor's I/O.
-const FENCE_TIMEOUT: Duration = Duration::from_secs(30);
+const PREDECESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// What a front end keeps for a successor, in memory that lives as long as the guest does.
 /// `docs/formats.md` has the layouts. The frontend can write it, so nothing in it is trusted.
-pub trait GuestRecord: Keepsake + SyncWitness {
-    /// The fence of the last process that used the record.
-    fn fence(&self) -> Option<u64>;
+pub trait GuestRecord: JournalMemory + SyncWitness {
+    /// The liveness lock of the last process that used the record.
+    fn liveness_lock(&self) -> Option<u64>;
 
-    /// Records our fence.
-    fn set_fence(&self, fence: u64);
+    /// Records our liveness lock.
+    fn set_liveness_lock(&self, liveness_lock: u64);
 
     /// Whether a failed sync was recorded.
     fn sync_failed(&self) -> bool;
 
     /// The disk that the guest has run on, if that was recorded.
-    fn provenance(&self) -> Option<Provenance>;
+    fn image_identity(&self) -> Option<ImageIdentity>;
 
     /// Records the disk that the guest runs on.
-    fn set_provenance(&self, provenance: Provenance);
+    fn set_image_identity(&self, image_identity: ImageIdentity);
 
     /// The image that the guest has migrated to, if that does not seem to be its source's.
     fn suspect_image(&self) -> Option<u64>;
@@ -52,7 +52,7 @@ enum Verdict {
     /// If the guest has run elsewhere, that was not on this image, for this reason.
     Suspect(&'static str),
     /// It has run on this other disk, or with `None` on a migration's source.
-    Rejected(Option<Provenance>),
+    Rejected(Option<ImageIdentity>),
 }
 
 /// One frontend's guest. Dropping it leaves all that is unanswered to a successor.
@@ -68,7 +68,7 @@ pub struct Guest {
     verdict: Verdict,
     record: Option<Arc<dyn GuestRecord>>,
     /// Stands on the image for as long as this guest's I/O may be going on.
-    fence: Option<u64>,
+    liveness_lock: Option<u64>,
     has_started: bool,
 }
 
@@ -79,7 +79,7 @@ impl Guest {
             disk.look_for_source();
         }
         let is_first = !disk.owner.has_had_guest.load(Relaxed);
-        disk.show(Mark::Idle, false);
+        disk.show(LockFlag::Idle, false);
         Self {
             is_first,
             is_stranger: true,
@@ -87,7 +87,7 @@ impl Guest {
             is_vouched_for,
             verdict: Verdict::Open,
             record: None,
-            fence: None,
+            liveness_lock: None,
             has_started: false,
         }
     }
@@ -105,12 +105,12 @@ impl Guest {
         is_closing: &AtomicBool,
     ) -> io::Result<()> {
         let disk = Arc::clone(&self.disk);
-        if let Some(fence) = record.fence() {
+        if let Some(liveness_lock) = record.liveness_lock() {
             let is_over = || match is_closing.load(Relaxed) {
                 true => Err(io::ErrorKind::Interrupted.into()),
-                false => Ok(!disk.fence_stands(fence)?),
+                false => Ok(!disk.is_liveness_lock_held(liveness_lock)?),
             };
-            if !clock::retry(FENCE_TIMEOUT, is_over)? {
+            if !clock::retry(PREDECESSOR_TIMEOUT, is_over)? {
                 fail!(
                     "the last backend of this guest still has I/O in flight on {disk}; stop it, or mend the storage"
                 );
@@ -121,18 +121,18 @@ impl Guest {
         if self.is_rejected() {
             return Ok(());
         }
-        let fence = match self.fence {
-            Some(fence) => fence,
-            None => *self.fence.insert(disk.raise_fence()?),
+        let liveness_lock = match self.liveness_lock {
+            Some(liveness_lock) => liveness_lock,
+            None => *self.liveness_lock.insert(disk.take_liveness_lock()?),
         };
-        record.set_fence(fence);
+        record.set_liveness_lock(liveness_lock);
         if record.sync_failed() {
             disk.adopt_failed_sync();
         }
         disk.syncs().set_witness(record.clone());
         disk.syncs().note_guest();
         let _changing = lock(&disk.changing);
-        disk.set_keepsake(Some(record))?;
+        disk.set_journal_memory(Some(record))?;
         if self.verdict == Verdict::Accepted {
             disk.owner.note(Event::GuestArrived);
         }
@@ -143,7 +143,7 @@ impl Guest {
     pub fn forget_record(&mut self) -> io::Result<()> {
         self.record = None;
         let _changing = lock(&self.disk.changing);
-        self.disk.set_keepsake(None)
+        self.disk.set_journal_memory(None)
     }
 
     /// A ring is about to start, which `has_history` if another backend has used it.
@@ -187,9 +187,9 @@ impl Guest {
         let (disk, record) = (Arc::clone(&self.disk), self.record.as_deref());
         let suspect_image = record.and_then(GuestRecord::suspect_image);
         // 0.1 recorded no disk, but one that is new cannot be an old guest's.
-        let is_old_guest = record.and_then(GuestRecord::fence).is_some();
-        let known = record.and_then(GuestRecord::provenance);
-        let known = known.or((is_old_guest && disk.is_new()).then_some(Provenance::UNKNOWN));
+        let is_old_guest = record.and_then(GuestRecord::liveness_lock).is_some();
+        let known = record.and_then(GuestRecord::image_identity);
+        let known = known.or((is_old_guest && disk.is_new()).then_some(ImageIdentity::UNKNOWN));
         self.is_stranger &= known.is_none() && !is_old_guest;
         let is_migrating = suspect_image.is_some()
             || known.is_none() && !is_old_guest && disk.owner.awaits_migration.load(Relaxed);
@@ -210,7 +210,7 @@ impl Guest {
         self.write_verdict();
     }
 
-    fn reject(&mut self, known: Option<Provenance>, reason: &str) {
+    fn reject(&mut self, known: Option<ImageIdentity>, reason: &str) {
         let disk = &self.disk;
         log::error!(
             "the guest has run on another disk than {disk}, which {reason}, so its requests wait; \
@@ -221,33 +221,35 @@ impl Guest {
         let _changing = lock(&disk.changing);
         disk.watch.note_wrong_image();
         disk.owner.note(Event::ImageRejected);
-        disk.show(Mark::Successor, false);
+        disk.show(LockFlag::Successor, false);
     }
 
     /// Leaves a successor what it needs to come to the same verdict.
     fn write_verdict(&self) {
-        let (Some(record), ours) = (&self.record, self.disk.provenance()) else { return };
-        let (provenance, suspect_image) = match self.verdict {
+        let (Some(record), ours) = (&self.record, self.disk.image_identity()) else { return };
+        let (image_identity, suspect_image) = match self.verdict {
             Verdict::Open | Verdict::Accepted => (ours, None),
             Verdict::Suspect(_) if self.has_started => (ours, None),
-            Verdict::Suspect(_) | Verdict::Rejected(None) => (Provenance::UNKNOWN, Some(ours.id)),
+            Verdict::Suspect(_) | Verdict::Rejected(None) => {
+                (ImageIdentity::UNKNOWN, Some(ours.id))
+            }
             Verdict::Rejected(Some(known)) => (known, None),
         };
         // A kill between these leaves the image suspect, so that it is examined again.
         if suspect_image.is_some() {
             record.set_suspect_image(suspect_image);
         }
-        record.set_provenance(provenance);
+        record.set_image_identity(image_identity);
         record.set_suspect_image(suspect_image);
     }
 
     /// Flushes for a guest whose rings have stopped for good, and lets go of its record.
     pub fn end(&mut self) {
         if self.has_started && !self.is_rejected() {
-            if let Err(error) = self.disk.settle() {
+            if let Err(error) = self.disk.flush_and_tidy() {
                 log_limited!(Error, "{error}");
             }
-            self.disk.show(Mark::Successor, false);
+            self.disk.show(LockFlag::Successor, false);
         }
         self.leave();
     }
@@ -257,8 +259,8 @@ impl Guest {
         if self.record.is_some() {
             let _ = self.forget_record();
         }
-        if let Some(fence) = self.fence.take() {
-            let _ = self.disk.lower_fence(fence);
+        if let Some(liveness_lock) = self.liveness_lock.take() {
+            let _ = self.disk.release_liveness_lock(liveness_lock);
         }
     }
 }

@@ -6,10 +6,10 @@ use std::sync::{Arc, MutexGuard};
 use std::time::Duration;
 
 use super::state::Event;
-use super::{HandOver, Mark, Ownership};
+use super::{HandOver, LockFlag, Ownership};
 use crate::base::log_limit::log_limited;
 use crate::base::{clock, fail, lock};
-use crate::disk::{Disk, LOCK_PATIENCE};
+use crate::disk::{Disk, LOCK_TIMEOUT};
 
 /// How long a job waits for a predecessor's guest. QEMU reconnects within a second or two.
 const RECOVERY_TIMEOUT: Duration = Duration::from_secs(5);
@@ -85,8 +85,8 @@ impl Disk {
         }
         let mut is_taken = false;
         // Our own claim on a device lasts until the kernel has freed the stopped queues' rings.
-        clock::retry(LOCK_PATIENCE, || {
-            let has_rival = self.sees(Mark::Successor)
+        clock::retry(LOCK_TIMEOUT, || {
+            let has_rival = self.sees(LockFlag::Successor)
                 || self.has_other_writer()
                 || self.has_journal_elsewhere();
             is_taken = !has_rival && self.try_take_image()?;
@@ -114,7 +114,7 @@ impl Disk {
         }
         let _changing = lock(&self.changing);
         if self.owner.state() == Ownership::Borrowed
-            && (self.copy_progress().is_none() || self.sees(Mark::Successor))
+            && (self.copy_progress().is_none() || self.sees(LockFlag::Successor))
             && let Err(error) = self.give_back()
         {
             log_limited!(Error, "{error}");

@@ -11,7 +11,7 @@ use std::sync::Mutex;
 use crate::base::lock;
 use crate::disk::store::byte_lock::lock_bytes;
 
-/// The locks lie from here on, below the marks. Other releases look for them, so it is fixed.
+/// The locks lie from here on, below the lock flags. Other releases look for them, so it is fixed.
 const FIRST_BYTE: i64 = 1 << 61;
 /// The kernel lists locks a page at a time, and skips one if another goes between two pages.
 const READINGS: usize = 3;

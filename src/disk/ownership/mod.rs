@@ -3,12 +3,12 @@
 //! Rings, jobs and reports ask here, and nothing else decides. A front end supplies the memory
 //! that outlives the daemon, and tells a [`Guest`] what its guest does.
 
+mod flags;
 mod guest;
+mod image_identity;
 mod jobs;
-mod keepsake;
+mod journal;
 mod liveness;
-mod marks;
-mod provenance;
 mod state;
 
 use std::io;
@@ -18,18 +18,18 @@ use std::time::Duration;
 
 use rustix::time::ClockId;
 
+pub use flags::LockFlag;
 pub use guest::{Guest, GuestRecord};
-pub use keepsake::Keepsake;
-pub use marks::Mark;
-pub use provenance::Provenance;
+pub use image_identity::ImageIdentity;
+pub use journal::JournalMemory;
 pub use state::Ownership;
 
 use super::{Disk, DiskOptions, Purpose, Store};
 use crate::base::clock::{self, SECOND};
 use crate::base::points::point;
 use crate::base::{Context, fail, lock};
+use image_identity::Sighting;
 use liveness::LockTable;
-use provenance::Sighting;
 use state::Event;
 
 /// The longest tick of the clock that stamps files.
@@ -70,12 +70,12 @@ pub(super) struct Owner {
     awaits_migration: AtomicBool,
     /// The best sign of a migration's source that the image has shown.
     sighting: Mutex<Sighting>,
-    /// Whether other daemons' locks and marks show here, wherever they run.
+    /// Whether other daemons' locks and lock flags show here, wherever they run.
     sees_others: bool,
     /// Readers, and writers that share an image, may be strangers to each other.
-    shows_marks: bool,
-    /// The marks that we show, one bit each.
-    marks: Mutex<u8>,
+    shows_flags: bool,
+    /// The lock flags that we show, one bit each.
+    flags: Mutex<u8>,
 }
 
 impl Owner {
@@ -87,7 +87,7 @@ impl Owner {
             Purpose::Serve => Ownership::Active,
             Purpose::Receive | Purpose::Check => Ownership::Incoming,
         };
-        let shows_marks = !options.read_only && !options.has_other_writers;
+        let shows_flags = !options.read_only && !options.has_other_writers;
         Self {
             state: Mutex::new(state),
             record: Mutex::default(),
@@ -99,9 +99,9 @@ impl Owner {
             is_saved: AtomicBool::new(false),
             released_at: Mutex::default(),
             sighting: Mutex::new(Sighting::Nobody),
-            sees_others: shows_marks && store.shares_locks(),
-            shows_marks,
-            marks: Mutex::default(),
+            sees_others: shows_flags && store.shares_locks(),
+            shows_flags,
+            flags: Mutex::default(),
         }
     }
 
@@ -139,7 +139,7 @@ impl Disk {
 
     /// Whether a living guest holds a journal for the image. Ours counts only while we are active.
     fn has_journal_elsewhere(&self) -> bool {
-        self.owner.lock_table.as_ref().is_some_and(|table| !table.lacks(self.provenance().id))
+        self.owner.lock_table.as_ref().is_some_and(|table| !table.lacks(self.image_identity().id))
     }
 
     /// Whether a guest's journal would show to this daemon.
@@ -172,9 +172,9 @@ impl Disk {
             self.show_journal(true);
             self.owner.note(Event::Activated);
             self.owner.is_saved.store(false, Relaxed);
-            self.show(Mark::Source, false);
+            self.show(LockFlag::Source, false);
         }
-        self.show(Mark::Successor, !is_active);
+        self.show(LockFlag::Successor, !is_active);
         Ok(is_active)
     }
 
@@ -190,7 +190,7 @@ impl Disk {
         }
         point("handover.locked");
         if self.was_written_since_release() != Some(false) {
-            self.watch.note_arrival();
+            self.watch.invalidate_bitmap();
         }
         self.reload().or_else(|error| self.unlock().and(Err(error))).map(|()| true)
     }
@@ -224,7 +224,7 @@ impl Disk {
     }
 
     /// Makes everything stable, and leaves the image tidy for another program.
-    pub fn settle(&self) -> io::Result<()> {
+    pub fn flush_and_tidy(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
         self.tidy_and_flush()
     }
@@ -255,7 +255,7 @@ impl Disk {
         self.flush_and_unlock(hand_over, || {
             *lock(&self.owner.released_at) = self.last_change();
             // Before the lock goes, so that a destination sees one of the two at any time.
-            self.show(Mark::Source, true);
+            self.show(LockFlag::Source, true);
         })
     }
 
@@ -263,7 +263,7 @@ impl Disk {
     pub fn close(&self) -> io::Result<()> {
         let _changing = lock(&self.changing);
         self.flush_and_unlock(HandOver::Unconditional, || {
-            if let Err(error) = self.rest_tracking() {
+            if let Err(error) = self.store_bitmap() {
                 log::warn!("cannot store the changes since the last backup of {self}: {error}");
             }
         })
@@ -271,7 +271,7 @@ impl Disk {
 
     /// The only place that gives up the lock. The `changing` lock must be held.
     fn flush_and_unlock(&self, hand_over: HandOver, after_flush: impl FnOnce()) -> io::Result<()> {
-        self.show(Mark::Successor, false);
+        self.show(LockFlag::Successor, false);
         if !self.holds_lock() {
             return Ok(());
         }
@@ -289,7 +289,7 @@ impl Disk {
             mapping.clear();
         }
         point("handover.flushed");
-        self.show(Mark::Idle, false);
+        self.show(LockFlag::Idle, false);
         self.owner.note(Event::Released);
         self.unlock().context(format_args!("cannot unlock {self}")).and(flushed)
     }

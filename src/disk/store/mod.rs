@@ -24,7 +24,7 @@ use remote::Remote;
 pub const SECTOR: u64 = 512;
 
 /// How long to wait at start-up for a predecessor to let go.
-pub const LOCK_PATIENCE: Duration = Duration::from_secs(2);
+pub const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Whether a store is opened for writing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,7 +43,7 @@ pub enum Sharing {
     Exclusive,
     /// Only those who would not have a writer beside them.
     WithWriters,
-    /// Nobody: the storage has no locks, and so no marks.
+    /// Nobody: the storage has no locks, and so no lock flags.
     Unlocked,
 }
 
@@ -66,7 +66,7 @@ pub struct Topology {
 
 /// What a store, or a format on top of it, is like.
 #[derive(Clone, Copy, Debug)]
-pub struct Traits {
+pub struct Capabilities {
     /// Its own sizes.
     pub topology: Topology,
     /// Whether we can make it longer. A device grows only from outside.
@@ -87,7 +87,7 @@ pub trait Store: Transfers + Clearing + Locking + Identity + Debug + Display + S
     fn path(&self) -> &Path;
 
     /// What it is like.
-    fn traits(&self) -> Traits;
+    fn capabilities(&self) -> Capabilities;
 
     /// The length in bytes, as last seen or made.
     fn length(&self) -> u64;
@@ -184,7 +184,7 @@ pub trait Clearing {
     fn extent(&self, range: Range<u64>) -> Extent;
 }
 
-/// The image lock, and numbered marks that the store's users show each other.
+/// The image lock, and numbered lock flags that the store's users show each other.
 ///
 /// Both last until they are given up, or this process and its I/O have ended.
 pub trait Locking {
@@ -200,16 +200,16 @@ pub trait Locking {
     /// Whether another user holds the image lock for writing.
     fn has_other_writer(&self) -> io::Result<bool>;
 
-    /// Shows `mark`, which is below 2^61, to other users. Several may show the same.
-    fn raise_mark(&self, mark: u64) -> io::Result<()>;
+    /// Shows `flag`, which is below 2^61, to other users. Several may show the same.
+    fn raise_flag(&self, flag: u64) -> io::Result<()>;
 
-    /// Stops showing `mark`.
-    fn lower_mark(&self, mark: u64) -> io::Result<()>;
+    /// Stops showing `flag`.
+    fn lower_flag(&self, flag: u64) -> io::Result<()>;
 
-    /// Whether another user shows `mark`.
-    fn sees_mark(&self, mark: u64) -> io::Result<bool>;
+    /// Whether another user shows `flag`.
+    fn sees_flag(&self, flag: u64) -> io::Result<bool>;
 
-    /// Whether every user of the store, on any host, sees the others' lock and marks.
+    /// Whether every user of the store, on any host, sees the others' lock and lock flags.
     fn shares_locks(&self) -> bool {
         false
     }
@@ -219,7 +219,7 @@ pub trait Locking {
 
     /// Takes the image lock, waiting briefly for a holder that is on its way out.
     fn lock(&self, access: Access) -> io::Result<()> {
-        if !clock::retry(LOCK_PATIENCE, || self.try_lock(access))
+        if !clock::retry(LOCK_TIMEOUT, || self.try_lock(access))
             .context("cannot lock it (storage that has no locks needs --locking off)")?
         {
             fail!("{}", self.lock_refusal());

@@ -154,7 +154,7 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     pub fn close(&mut self, requested: bool) {
         self.is_closing = true;
         self.ring.close(requested, !self.held.is_empty());
-        self.disk.allow_errands(false);
+        self.disk.allow_inline_io(false);
         self.intake_paused_until = None;
         self.retry_held();
     }

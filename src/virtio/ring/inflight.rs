@@ -15,7 +15,7 @@ use vm_memory::{FileOffset, MmapRegion};
 
 use super::Release as Evidence;
 use crate::base::{fail, shared_memory};
-use crate::disk::{GuestRecord, Keepsake, Provenance, SyncWitness};
+use crate::disk::{GuestRecord, ImageIdentity, JournalMemory, SyncWitness};
 use crate::queue::CacheMode;
 
 const QUEUE_VERSION: u16 = 1;
@@ -53,7 +53,7 @@ struct Tail {
     sync_failed: AtomicU8,
     handed_over: AtomicU8,
     padding: AtomicU8,
-    fence: AtomicU64,
+    liveness_lock: AtomicU64,
     disk_id: AtomicU64,
     disk_size: AtomicU64,
     disk_modified: AtomicU64,
@@ -74,16 +74,16 @@ fn queue_len(entry_count: u16) -> usize {
         .next_multiple_of(QUEUE_ALIGNMENT)
 }
 
-/// The disk's keepsake comes last: after the records, the tail and the large records.
-fn keepsake_offset(queues: u16, entry_count: u16) -> usize {
+/// The disk's journal memory comes last: after the records, the tail and the large records.
+fn journal_offset(queues: u16, entry_count: u16) -> usize {
     let large_len = if entry_count < LARGE_ENTRY_COUNT { queue_len(LARGE_ENTRY_COUNT) } else { 0 };
     usize::from(queues) * (queue_len(entry_count) + large_len) + size_of::<Tail>()
 }
 
 impl InflightRegion {
     /// The memory for a new region, and its length.
-    pub fn create(queues: u16, entry_count: u16, keepsake_words: usize) -> io::Result<(File, u64)> {
-        let len = (keepsake_offset(queues, entry_count) + 8 * keepsake_words) as u64;
+    pub fn create(queues: u16, entry_count: u16, journal_words: usize) -> io::Result<(File, u64)> {
+        let len = (journal_offset(queues, entry_count) + 8 * journal_words) as u64;
         Ok((shared_memory::create("vblkd-inflight", len)?, len))
     }
 
@@ -178,22 +178,22 @@ impl GuestRecord for InflightRegion {
         self.tail().is_some_and(|tail| tail.sync_failed.load(Acquire) != 0)
     }
 
-    fn fence(&self) -> Option<u64> {
-        Some(self.tail()?.fence.load(Acquire)).filter(|fence| *fence != 0)
+    fn liveness_lock(&self) -> Option<u64> {
+        Some(self.tail()?.liveness_lock.load(Acquire)).filter(|liveness_lock| *liveness_lock != 0)
     }
 
-    fn set_fence(&self, fence: u64) {
-        self.tail().inspect(|tail| tail.fence.store(fence, Release));
+    fn set_liveness_lock(&self, liveness_lock: u64) {
+        self.tail().inspect(|tail| tail.liveness_lock.store(liveness_lock, Release));
     }
 
-    fn provenance(&self) -> Option<Provenance> {
+    fn image_identity(&self) -> Option<ImageIdentity> {
         let tail = self.tail()?;
         let [id, size, modified] =
             [&tail.disk_id, &tail.disk_size, &tail.disk_modified].map(|field| field.load(Acquire));
-        (id != 0).then_some(Provenance { id, size, modified })
+        (id != 0).then_some(ImageIdentity { id, size, modified })
     }
 
-    fn set_provenance(&self, Provenance { id, size, modified }: Provenance) {
+    fn set_image_identity(&self, ImageIdentity { id, size, modified }: ImageIdentity) {
         if let Some(tail) = self.tail() {
             tail.disk_size.store(size, Release);
             tail.disk_modified.store(modified, Release);
@@ -214,9 +214,9 @@ impl GuestRecord for InflightRegion {
     }
 }
 
-impl Keepsake for InflightRegion {
+impl JournalMemory for InflightRegion {
     fn words(&self) -> &[AtomicU64] {
-        let offset = keepsake_offset(self.queues, self.entry_count);
+        let offset = journal_offset(self.queues, self.entry_count);
         let Some(len) = self.mapping.size().checked_sub(offset) else { return &[] };
         // SAFETY: the words are within the mapping and aligned, and are atomics.
         unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().add(offset).cast(), len / 8) }

@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use crate::base::fail;
-use crate::disk::{Disk, Mark};
+use crate::disk::{Disk, LockFlag};
 use crate::queue::{CacheMode, CachePolicy};
 use crate::virtio::blk::{Features, WriteCache};
 use crate::virtio::ring::InflightRegion;
@@ -68,7 +68,7 @@ impl GuestState {
 
     /// Whether the daemon that the guest comes from says so.
     fn source_writes_through(&self) -> bool {
-        self.policy == CachePolicy::Guest && self.disk.sees(Mark::WriteThrough)
+        self.policy == CachePolicy::Guest && self.disk.sees(LockFlag::WriteThrough)
     }
 
     /// Notes that a ring starts. One that `was_used_elsewhere` shows that the guest is older

@@ -108,7 +108,7 @@ impl VhostUserBackendReqHandlerMut for Session {
                 session.vrings.iter_mut().for_each(Vring::reset);
                 session.features = Features::default();
                 session.inflight = None;
-                session.custody.guest.forget_record()
+                session.ownership.guest.forget_record()
             })
         })
     }
@@ -134,7 +134,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             );
             if was_logging && !self.is_logging {
                 self.log = None;
-                self.custody.guest_has_run();
+                self.ownership.guest_has_run();
             }
             // A guest that was given the switch before --write-cache was set may have used it.
             // One that was offered discard before --discard off goes on sending it.
@@ -274,7 +274,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
-        self.custody.ring_is_told_to_stop();
+        self.ownership.ring_is_told_to_stop();
         let mut base = 0;
         self.restart_with(index, |vring| {
             vring.state.set_kick(None);
@@ -312,7 +312,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             return Ok(());
         }
         if !enable {
-            self.custody.ring_is_told_to_stop();
+            self.ownership.ring_is_told_to_stop();
         }
         self.restart_with(index, |vring| {
             vring.state.set_enabled(enable);
@@ -324,9 +324,9 @@ impl VhostUserBackendReqHandlerMut for Session {
         handle(|| {
             self.check_inflight_shape(shape)?;
             // The guest has reset the device.
-            self.custody.guest_has_run();
-            let keepsake = self.device.disk.keepsake_words();
-            let (file, len) = InflightRegion::create(shape.num_queues, shape.queue_size, keepsake)?;
+            self.ownership.guest_has_run();
+            let memory = self.device.disk.journal_words();
+            let (file, len) = InflightRegion::create(shape.num_queues, shape.queue_size, memory)?;
             Ok((VhostUserInflight::new(len, 0, shape.num_queues, shape.queue_size), file))
         })
     }

@@ -7,15 +7,15 @@ use std::sync::atomic::AtomicBool;
 
 use vhost_user_backend::VringT;
 
-use super::custody::Custody;
 use super::guest_state::GuestState;
 use super::link::{Link, LinkState};
 use super::memory_table::MemoryTable;
+use super::ownership::GuestOwnership;
 use super::vring::Vring;
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail};
 use crate::disk::engine::Pool;
-use crate::disk::{HandOver, Mark};
+use crate::disk::{HandOver, LockFlag};
 use crate::queue::{CacheMode, Device, FrontEnd, Stop, Worker};
 use crate::virtio::blk::{Features, limits};
 use crate::virtio::ring::{
@@ -41,16 +41,16 @@ pub struct Session {
     pub vrings: Vec<Vring>,
     pub guest: GuestState,
     pub inflight: Option<Arc<InflightRegion>>,
-    pub custody: Custody,
+    pub ownership: GuestOwnership,
     /// Whether the rings have all stopped once on this connection.
-    has_rested: bool,
+    was_stored: bool,
     pub transfer: Option<Transfer>,
 }
 
 impl Session {
     pub fn new(device: Arc<Device>, link: Arc<Link>, closing: Arc<AtomicBool>) -> Self {
         let guest = GuestState::new(&device.disk, device.options.write_cache);
-        device.disk.show(Mark::Successor, !device.disk.holds_lock());
+        device.disk.show(LockFlag::Successor, !device.disk.holds_lock());
         link.state().cache = Some(Arc::clone(&guest.cache));
         Self {
             pool: Arc::new(Pool::new(Arc::clone(&device.disk))),
@@ -60,8 +60,8 @@ impl Session {
             log: None,
             table: MemoryTable::default(),
             inflight: None,
-            custody: Custody::new(&device.disk, device.options.image_moved),
-            has_rested: false,
+            ownership: GuestOwnership::new(&device.disk, device.options.image_moved),
+            was_stored: false,
             transfer: None,
             device,
             link,
@@ -183,7 +183,7 @@ impl Session {
         let has_moved = vring.stopped_at != Some(ledger.next_available());
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
         self.warn_of_short_ring(index, ring_size);
-        if self.has_rested && has_moved && used_index != 0 && self.device.disk.holds_lock() {
+        if self.was_stored && has_moved && used_index != 0 && self.device.disk.holds_lock() {
             log_limited!(
                 Warn,
                 "queue {index} has jumped, as after loadvm, and {} is not rolled back with the guest",
@@ -191,10 +191,10 @@ impl Session {
             );
         }
 
-        self.check_custody(was_used_elsewhere)?;
+        self.check_ownership(was_used_elsewhere)?;
         self.guest.ring_starts(has_history && has_moved);
         self.record_cache_mode();
-        let parking = self.custody.parking();
+        let parking = self.ownership.parking();
         // If the lock is free, the disk's size is right from the start. If not, the worker waits.
         if parking.is_none() {
             let _ = self.device.disk.try_activate();
@@ -232,7 +232,7 @@ impl Session {
     pub fn record_cache_mode(&self) {
         let mode = self.guest.cache.mode();
         self.inflight.as_ref().inspect(|region| region.set_cache_mode(mode));
-        self.device.disk.show(Mark::WriteThrough, mode == CacheMode::WriteThrough);
+        self.device.disk.show(LockFlag::WriteThrough, mode == CacheMode::WriteThrough);
     }
 
     /// Acts on the first ring to start and the last to stop. `one_stopped` says if any has.
@@ -247,11 +247,11 @@ impl Session {
         }
         if one_stopped && running == 0 {
             self.guest.rings_have_stopped();
-            self.has_rested = true;
+            self.was_stored = true;
             if self.is_logging {
                 self.hand_over(HandOver::Migration);
             } else {
-                self.device.disk.empty_keepsake();
+                self.device.disk.commit_journal();
             }
         }
     }
@@ -260,7 +260,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.stop_all(Stop::Disconnected);
-        self.end_custody();
+        self.end_ownership();
         let mut link = self.link.state();
         *link = LinkState { has_had_frontend: link.has_had_frontend, ..LinkState::default() };
     }

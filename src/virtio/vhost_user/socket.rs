@@ -21,7 +21,7 @@ use crate::base::{Context, fail, socket};
 
 const HEADER_LEN: usize = 12;
 /// A frontend may be silent between messages for ever, but not within one.
-const MESSAGE_PATIENCE: Duration = Duration::from_secs(10);
+const MESSAGE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub struct Header {
     pub request: FrontendReq,
@@ -54,7 +54,7 @@ impl Socket {
         if self.poll(PollFlags::IN, None)?.contains(PollFlags::RDHUP) && self.unread()? == 0 {
             return Ok(None);
         }
-        let deadline = Instant::now() + MESSAGE_PATIENCE;
+        let deadline = Instant::now() + MESSAGE_TIMEOUT;
         self.wait_for_bytes(HEADER_LEN, deadline)?;
         let ([request, flags, body_len], _) = self.receive_header(RecvFlags::PEEK)?;
         let Ok(request) = FrontendReq::try_from(request) else {

@@ -14,10 +14,10 @@ use super::queue::{BlockQueue, Terms};
 use crate::base::clock::{Nanos, SECOND};
 use crate::base::log_limit::log_limited;
 use crate::queue::Device;
-use crate::xen::ring::Conduit;
-use crate::xen::seat::Seat;
+use crate::xen::backend_state::BackendState;
+use crate::xen::ring::BackRing;
 use crate::xen::state::State;
-use crate::xen::{Backend, Means, Nodes};
+use crate::xen::{Backend, Nodes, Resources};
 
 const SCRIPT: &str = "block-vblkd";
 /// The hotplug script writes this node once the kernel's backend has let go of the device.
@@ -27,7 +27,7 @@ const ANSWER: &str = "vblkd-answer";
 const ACCEPTED: &str = "ok";
 /// The toolstack runs the script only after InitWait, which the kernel's backend sets if it is
 /// loaded. It must not find a device that is further on.
-const BLKBACK_PATIENCE: Nanos = 2 * SECOND;
+const BLKBACK_TIMEOUT: Nanos = 2 * SECOND;
 
 /// One disk, and the devices that name it.
 pub struct BlockBackend<N> {
@@ -39,7 +39,7 @@ pub struct BlockBackend<N> {
     has_scanned: bool,
     /// The one device that the disk serves.
     guest: Option<Attachment>,
-    seat: Seat<BlockQueue>,
+    backend_state: BackendState<BlockQueue>,
 }
 
 impl<N: Nodes> Backend for BlockBackend<N> {
@@ -63,19 +63,21 @@ impl<N: Nodes> Backend for BlockBackend<N> {
         for address in addresses {
             self.greet(address, now)?;
         }
-        let retry = self.seat.report(self.guest.is_some(), now);
+        let retry = self.backend_state.report(self.guest.is_some(), now);
         Ok(self.newcomers.values().copied().chain(retry).min())
     }
 }
 
 impl<N: Nodes> BlockBackend<N> {
     /// Takes over what a predecessor has left, and starts to watch.
-    pub fn start(name: &str, mut nodes: N, means: Means) -> io::Result<Self> {
+    pub fn start(name: &str, mut nodes: N, resources: Resources) -> io::Result<Self> {
         nodes.watch(DEVICES, true)?;
         Ok(Self {
             name: name.to_owned(),
-            device: Arc::clone(&means.device),
-            seat: Seat::inherit(means, &mut nodes, |code| Address::from_code(code).directory())?,
+            device: Arc::clone(&resources.device),
+            backend_state: BackendState::inherit(resources, &mut nodes, |code| {
+                Address::from_code(code).directory()
+            })?,
             nodes,
             newcomers: BTreeMap::new(),
             has_scanned: false,
@@ -107,7 +109,7 @@ impl<N: Nodes> BlockBackend<N> {
 
     /// Sees a device that we do not serve through to the script's request, and answers that.
     fn greet(&mut self, address: Address, now: Nanos) -> io::Result<()> {
-        let due = self.newcomers.remove(&address).unwrap_or(now + BLKBACK_PATIENCE);
+        let due = self.newcomers.remove(&address).unwrap_or(now + BLKBACK_TIMEOUT);
         let is_served = self.guest.as_ref().is_some_and(|guest| guest.address == address);
         if is_served || !self.names_us(address)? {
             return Ok(());
@@ -170,9 +172,9 @@ impl<N: Nodes> BlockBackend<N> {
     }
 
     fn follow_guest(&mut self, now: Nanos) -> io::Result<()> {
-        self.seat.means.link.hush();
+        self.backend_state.resources.link.hush();
         let Some(attachment) = self.guest.clone() else {
-            self.seat.disconnect();
+            self.backend_state.disconnect();
             return Ok(());
         };
         let (address, frontend) = (attachment.address, attachment.frontend_state());
@@ -180,13 +182,13 @@ impl<N: Nodes> BlockBackend<N> {
         let is_online = address.read(&mut self.nodes, "online")? == "1";
         let theirs = self.nodes.read(&frontend)?.map(|text| State::parse(&text));
         let is_ours = address.read(&mut self.nodes, ANSWER)? == ACCEPTED;
-        let has_rings = self.seat.holds(address.code());
+        let has_rings = self.backend_state.holds(address.code());
 
         // A guest may remove its own node, and the toolstack still counts the disk as its.
         let has_let_go =
             !has_rings || matches!(theirs, None | Some(State::Closed | State::Initialising));
         if !is_ours || !is_online && has_let_go {
-            self.seat.disconnect();
+            self.backend_state.disconnect();
             self.guest = None;
             self.nodes.watch(&frontend, false)?;
             log::info!("{address} has been detached");
@@ -198,23 +200,25 @@ impl<N: Nodes> BlockBackend<N> {
             };
         }
         if has_let_go {
-            self.seat.disconnect();
+            self.backend_state.disconnect();
         }
         // GRUB goes from Closed to Initialised without waiting for InitWait.
         let is_waiting = matches!(ours, State::Initialising | State::InitWait | State::Closed);
         let wanted = match theirs {
             None | Some(State::Closed) => State::Closed,
             Some(State::Initialising) => State::InitWait,
-            Some(State::Initialised | State::Connected) if is_waiting && self.seat.is_serving() => {
+            Some(State::Initialised | State::Connected)
+                if is_waiting && self.backend_state.is_serving() =>
+            {
                 State::Connected
             }
-            _ if has_rings && self.seat.is_settled() => ours,
+            _ if has_rings && self.backend_state.is_settled() => ours,
             _ if has_rings => self.connect(&attachment, ours, now)?,
             Some(State::Initialised | State::Connected) if is_waiting => {
                 self.connect(&attachment, ours, now)?
             }
             _ if ours == State::Connected => {
-                self.seat.report_lost_record(address);
+                self.backend_state.report_lost_record(address);
                 ours
             }
             _ => ours,
@@ -229,14 +233,14 @@ impl<N: Nodes> BlockBackend<N> {
     }
 
     fn tell_properties(&mut self, attachment: &Attachment, is_new: bool) -> io::Result<()> {
-        let (means, disk) = (&self.seat.means, &self.device.disk);
+        let (resources, disk) = (&self.backend_state.resources, &self.device.disk);
         // Until the hand-over the size may be stale, and Linux would shrink its disk to that.
-        if !self.seat.is_serving() {
+        if !self.backend_state.is_serving() {
             return Ok(());
         }
         let sectors = Attachment::sectors(disk.size());
         let mut nodes = match is_new {
-            true => attachment.properties(disk, means.writes_through()),
+            true => attachment.properties(disk, resources.writes_through()),
             false if attachment.address.read(&mut self.nodes, sectors.0)? != sectors.1 => {
                 vec![sectors]
             }
@@ -256,7 +260,7 @@ impl<N: Nodes> BlockBackend<N> {
         let block = stated.unwrap_or(disk.topology().logical_block);
         let (abi, queues) = match attachment.transport(&mut self.nodes, block)? {
             Ok(transport) => transport,
-            Err(reason) => return Ok(self.seat.refuse(address, reason)),
+            Err(reason) => return Ok(self.backend_state.refuse(address, reason)),
         };
         let rules = Rules {
             abi,
@@ -265,14 +269,14 @@ impl<N: Nodes> BlockBackend<N> {
             discards: attachment.discards,
             erases: disk.can_erase(),
         };
-        self.seat.announce(&mut self.nodes, &address.directory(), now)?;
-        let state = self.seat.connect((address, address.code()), now, |means| {
+        self.backend_state.announce(&mut self.nodes, &address.directory(), now)?;
+        let state = self.backend_state.connect((address, address.code()), now, |resources| {
             let open = |queue| {
-                let grants = means.grants(address.domain);
-                let conduit = Conduit::open(grants, &means.record, queue, abi.slot_len())?;
-                let (disk, writes_through) = (Arc::clone(disk), means.writes_through());
-                let link = Arc::clone(&means.link);
-                Ok(BlockQueue::new(Terms { disk, link, rules, writes_through }, conduit))
+                let grants = resources.grants(address.domain);
+                let back_ring = BackRing::open(grants, &resources.record, queue, abi.slot_len())?;
+                let (disk, writes_through) = (Arc::clone(disk), resources.writes_through());
+                let link = Arc::clone(&resources.link);
+                Ok(BlockQueue::new(Terms { disk, link, rules, writes_through }, back_ring))
             };
             (0..).zip(&queues).map(open).collect()
         });

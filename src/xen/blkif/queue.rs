@@ -10,7 +10,7 @@ use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Disk, Operation, Segment, Span};
 use crate::queue::{GuestRing, RequestKind, Taken};
-use crate::xen::ring::{Bounce, Conduit};
+use crate::xen::ring::{BackRing, Bounce};
 use crate::xen::{Direction, GrantSpan, Link};
 
 /// What holds for all queues of a connection.
@@ -35,7 +35,7 @@ pub struct Ticket {
 #[derive(Debug)]
 pub struct BlockQueue {
     terms: Terms,
-    conduit: Conduit<{ size_of::<Slot>() }>,
+    back_ring: BackRing<{ size_of::<Slot>() }>,
     /// The request that [`GuestRing::find_next`] found.
     next: Slot,
     spans: Vec<GrantSpan>,
@@ -45,12 +45,19 @@ pub struct BlockQueue {
 }
 
 impl BlockQueue {
-    pub fn new(terms: Terms, conduit: Conduit<{ size_of::<Slot>() }>) -> Self {
-        Self { terms, conduit, next: [0; _], spans: Vec::new(), in_flight: 0, is_at_barrier: false }
+    pub fn new(terms: Terms, back_ring: BackRing<{ size_of::<Slot>() }>) -> Self {
+        Self {
+            terms,
+            back_ring,
+            next: [0; _],
+            spans: Vec::new(),
+            in_flight: 0,
+            is_at_barrier: false,
+        }
     }
 
     fn copy(&self, bounce: &mut Bounce, direction: Direction) -> Result<(), Refusal> {
-        let has_copied = self.conduit.grants.copy(&bounce.spans, &mut bounce.memory, direction);
+        let has_copied = self.back_ring.grants.copy(&bounce.spans, &mut bounce.memory, direction);
         if has_copied { Ok(()) } else { Err(Refusal::BadGrant) }
     }
 
@@ -76,7 +83,7 @@ impl BlockQueue {
                 || kind.changes_data() && self.terms.writes_through);
         if kind.is_transfer() {
             let bounce =
-                ticket.bounce.insert(self.conduit.bounces.acquire(&self.spans, bytes as usize));
+                ticket.bounce.insert(self.back_ring.bounces.acquire(&self.spans, bytes as usize));
             if kind == RequestKind::Write {
                 self.copy(bounce, Direction::FromGuest)?;
             }
@@ -94,7 +101,7 @@ impl BlockQueue {
         log_limited!(
             Warn,
             "queue {}: refused the guest's {} request: {refusal}",
-            self.conduit.index,
+            self.back_ring.index,
             kind.name()
         );
         refusal.status()
@@ -106,11 +113,11 @@ impl GuestRing for BlockQueue {
     type Update = Infallible;
 
     fn doorbells(&self) -> Vec<RawFd> {
-        self.conduit.doorbells()
+        self.back_ring.doorbells()
     }
 
     fn begin(&mut self) {
-        self.conduit.begin();
+        self.back_ring.begin();
         // The backend may be waiting for the disk, to state its size.
         self.terms.link.ring();
     }
@@ -118,15 +125,15 @@ impl GuestRing for BlockQueue {
     fn update(&mut self, _: Infallible) {}
 
     fn is_open(&self) -> bool {
-        !self.is_at_barrier && self.conduit.is_open()
+        !self.is_at_barrier && self.back_ring.is_open()
     }
 
     fn has_requests(&self) -> bool {
-        self.conduit.ledger.has_requests()
+        self.back_ring.ledger.has_requests()
     }
 
     fn find_next(&mut self, _starts_batch: bool) -> bool {
-        let Some(slot) = self.conduit.peek() else { return false };
+        let Some(slot) = self.back_ring.peek() else { return false };
         self.next = slot;
         self.is_at_barrier = request::is_barrier(&slot) && self.in_flight > 0;
         !self.is_at_barrier
@@ -141,17 +148,17 @@ impl GuestRing for BlockQueue {
         let (slot, terms) = (self.next, &self.terms);
         let fetch = |grant: u32, list: &mut [u8]| {
             let span = GrantSpan { grant, offset: 0, len: list.len() as u16 };
-            self.conduit.grants.copy(&[span], list, Direction::FromGuest)
+            self.back_ring.grants.copy(&[span], list, Direction::FromGuest)
         };
         self.spans.clear();
         let request =
             Request::parse(&slot, &terms.rules, terms.disk.size(), &mut self.spans, fetch);
         let (kind, bytes) = (request::kind(&slot, &terms.rules), request.map_or(0, |it| it.bytes));
         // A replay has paid already.
-        if !self.conduit.ledger.is_replaying() {
+        if !self.back_ring.ledger.is_replaying() {
             pay(if kind.is_transfer() { bytes } else { 0 })?;
         }
-        let entry = self.conduit.ledger.take(&slot);
+        let entry = self.back_ring.ledger.take(&slot);
         self.in_flight += 1;
         self.is_at_barrier = request::is_barrier(&slot);
         let mut ticket = Ticket { entry, slot, kind, failure: Status::Error, bounce: None };
@@ -187,9 +194,9 @@ impl GuestRing for BlockQueue {
             {
                 status = self.refuse(ticket.kind, refusal);
             }
-            self.conduit.bounces.release(bounce);
+            self.back_ring.bounces.release(bounce);
         }
-        self.conduit
+        self.back_ring
             .ledger
             .answer(ticket.entry, &self.terms.rules.abi.response(&ticket.slot, status));
         self.in_flight -= 1;
@@ -198,15 +205,15 @@ impl GuestRing for BlockQueue {
     }
 
     fn publish(&mut self) {
-        self.conduit.publish();
+        self.back_ring.publish();
     }
 
     fn ask_for_kicks(&mut self) {
-        self.conduit.ask_for_kicks();
+        self.back_ring.ask_for_kicks();
     }
 
     fn close(&mut self, _requested: bool, _holds_requests: bool) {
-        self.conduit.is_closed = true;
+        self.back_ring.is_closed = true;
     }
 
     fn is_recorded(&self) -> bool {

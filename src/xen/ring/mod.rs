@@ -46,7 +46,7 @@ impl Grants {
 
 /// A ring whose requests are copied to `SLOT` bytes, and its event channel.
 #[derive(Debug)]
-pub struct Conduit<const SLOT: usize> {
+pub struct BackRing<const SLOT: usize> {
     pub grants: Grants,
     pub index: u16,
     pub ledger: Ledger<SLOT>,
@@ -55,7 +55,7 @@ pub struct Conduit<const SLOT: usize> {
     channel: Box<dyn Channel>,
 }
 
-impl<const SLOT: usize> Conduit<SLOT> {
+impl<const SLOT: usize> BackRing<SLOT> {
     /// Picks up queue `index`, whose slots have `slot_len` bytes, where the `record` has it.
     pub fn open(
         grants: Grants,

@@ -11,9 +11,9 @@ use super::host::{ScsiAddress, UNIT_STATE, VirtualHost};
 use super::queue::ScsiQueue;
 use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
-use crate::xen::seat::Seat;
+use crate::xen::backend_state::BackendState;
 use crate::xen::state::State;
-use crate::xen::{Backend, Means, Nodes};
+use crate::xen::{Backend, Nodes, Resources};
 
 /// One disk, and the guest that is to have it.
 pub struct ScsiBackend<N> {
@@ -26,7 +26,7 @@ pub struct ScsiBackend<N> {
     hosts: Vec<VirtualHost>,
     /// Whether the operator has taken the disk from the guest.
     is_detached: bool,
-    seat: Seat<ScsiQueue>,
+    backend_state: BackendState<ScsiQueue>,
 }
 
 impl<N: Nodes> Backend for ScsiBackend<N> {
@@ -36,8 +36,8 @@ impl<N: Nodes> Backend for ScsiBackend<N> {
 
     fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>> {
         let changes = self.nodes.take_changes()?;
-        self.seat.means.link.hush();
-        self.is_detached |= self.seat.means.link.wants_detach();
+        self.backend_state.resources.link.hush();
+        self.is_detached |= self.backend_state.resources.link.wants_detach();
         for host in Vec::from_iter(self.hosts.iter().skip(1).copied()) {
             if self.is_detached || self.nodes.read(&host.frontend_state())?.is_none() {
                 self.remove(host)?;
@@ -46,18 +46,18 @@ impl<N: Nodes> Backend for ScsiBackend<N> {
         while let Some(&host) = self.hosts.first()
             && !self.follow(host, now)?
         {
-            self.seat.disconnect();
+            self.backend_state.disconnect();
             self.remove(host)?;
         }
         if self.hosts.is_empty() {
-            self.seat.disconnect();
+            self.backend_state.disconnect();
         }
         // A guest that flaps its state must not make us read the name of every domain.
         let has_news = changes.iter().any(|path| !path.starts_with(DOMAINS));
         if !self.is_detached && (has_news || self.hosts.is_empty()) {
             self.offer()?;
         }
-        Ok(self.seat.report(!self.hosts.is_empty(), now))
+        Ok(self.backend_state.report(!self.hosts.is_empty(), now))
     }
 }
 
@@ -67,15 +67,23 @@ impl<N: Nodes> ScsiBackend<N> {
         name: &str,
         (guest, address): (Guest, ScsiAddress),
         mut nodes: N,
-        means: Means,
+        resources: Resources,
     ) -> io::Result<Self> {
         NEWS.iter().try_for_each(|path| nodes.watch(path, true))?;
         let directory = |code| VirtualHost::from_code(code).directory();
-        let (name, seat) = (name.to_owned(), Seat::inherit(means, &mut nodes, directory)?);
-        let mut backend =
-            Self { name, guest, address, nodes, hosts: Vec::new(), is_detached: false, seat };
+        let (name, backend_state) =
+            (name.to_owned(), BackendState::inherit(resources, &mut nodes, directory)?);
+        let mut backend = Self {
+            name,
+            guest,
+            address,
+            nodes,
+            hosts: Vec::new(),
+            is_detached: false,
+            backend_state,
+        };
         let mut hosts = VirtualHost::find(&mut backend.nodes, &backend.name)?;
-        hosts.sort_by_key(|host| (!backend.seat.holds(host.code()), host.domain));
+        hosts.sort_by_key(|host| (!backend.backend_state.holds(host.code()), host.domain));
         if let Some(host) = hosts.first() {
             let has_frontend = backend.nodes.read(&host.frontend_state())?.is_some();
             if has_frontend && !backend.guest.recognize(&mut backend.nodes, host.domain)? {
@@ -126,21 +134,21 @@ impl<N: Nodes> ScsiBackend<N> {
         };
         let ours = State::parse(&host.read(&mut self.nodes, "state")?);
         let unit = State::parse(&host.read(&mut self.nodes, UNIT_STATE)?);
-        if matches!(theirs, Initialising | Closed) || !self.seat.holds(host.code()) {
-            self.seat.disconnect();
+        if matches!(theirs, Initialising | Closed) || !self.backend_state.holds(host.code()) {
+            self.backend_state.disconnect();
         }
-        let has_ring = self.seat.holds(host.code());
+        let has_ring = self.backend_state.holds(host.code());
         if self.is_detached && !has_ring {
             return Ok(false);
         }
         let linked = match theirs {
             // Not Closed, which a driver that is loaded again would take for an order.
             Initialising | Closed => InitWait,
-            _ if has_ring && self.seat.is_settled() => ours,
+            _ if has_ring && self.backend_state.is_settled() => ours,
             _ if has_ring => self.connect(host, now)?.unwrap_or(ours),
             Initialised | Connected if ours == InitWait => self.connect(host, now)?.unwrap_or(ours),
             _ if ours == Connected => {
-                self.seat.report_lost_record(host);
+                self.backend_state.report_lost_record(host);
                 ours
             }
             _ => ours,
@@ -170,12 +178,14 @@ impl<N: Nodes> ScsiBackend<N> {
     /// Returns the state that this leads to, or `None` if it must be tried again.
     fn connect(&mut self, host: VirtualHost, now: Nanos) -> io::Result<Option<State>> {
         let Some(ring) = host.transport(&mut self.nodes)? else {
-            return Ok(Some(self.seat.refuse(host, "its ring-ref or event-channel is no number")));
+            return Ok(Some(
+                self.backend_state.refuse(host, "its ring-ref or event-channel is no number"),
+            ));
         };
         let address = host.address(&mut self.nodes)?;
-        self.seat.announce(&mut self.nodes, &host.directory(), now)?;
-        Ok(self.seat.connect((host, host.code()), now, |means| {
-            Ok(vec![ScsiQueue::open(means, host.domain, &ring, &self.name, address)?])
+        self.backend_state.announce(&mut self.nodes, &host.directory(), now)?;
+        Ok(self.backend_state.connect((host, host.code()), now, |resources| {
+            Ok(vec![ScsiQueue::open(resources, host.domain, &ring, &self.name, address)?])
         }))
     }
 }

@@ -16,8 +16,8 @@ use crate::disk::{Action, Operation, Segment};
 use crate::queue::{CachePolicy, GuestRing, RequestKind, Taken};
 use crate::scsi::{self, Attentions, Command, MAX_TRANSFER, Sense, Step, Task, Unit};
 use crate::xen::record::Field;
-use crate::xen::ring::{Bounce, Conduit, QueueNodes};
-use crate::xen::{Direction, Domain, GrantSpan, Means};
+use crate::xen::ring::{BackRing, Bounce, QueueNodes};
+use crate::xen::{Direction, Domain, GrantSpan, Resources};
 
 /// What answering a request needs.
 pub struct Ticket {
@@ -37,8 +37,8 @@ pub struct Ticket {
 
 #[derive(Debug)]
 pub struct ScsiQueue {
-    means: Means,
-    conduit: Conduit<{ size_of::<Slot>() }>,
+    resources: Resources,
+    back_ring: BackRing<{ size_of::<Slot>() }>,
     address: ScsiAddress,
     unit: Unit,
     /// The request that [`GuestRing::find_next`] found.
@@ -57,13 +57,14 @@ fn memory(bounce: &mut Option<Bounce>) -> &mut [u8] {
 impl ScsiQueue {
     /// Picks up the `ring` and the state of its unit, which is the disk `name`.
     pub fn open(
-        means: &Means,
+        resources: &Resources,
         domain: Domain,
         ring: &QueueNodes,
         name: &str,
         address: ScsiAddress,
     ) -> io::Result<Self> {
-        let (disk, options, record) = (&means.device.disk, &means.device.options, &means.record);
+        let (disk, options, record) =
+            (&resources.device.disk, &resources.device.options, &resources.record);
         let serial = Vec::from_iter(options.serial.0.into_iter().take_while(|byte| *byte != 0));
         if record.get(Field::KnownSize) == 0 {
             record.set(Field::KnownSize, disk.size());
@@ -79,14 +80,14 @@ impl ScsiQueue {
             is_read_only: disk.is_read_only(),
             is_thin: disk.discards(),
             has_other_writers: disk.has_other_writers(),
-            has_cache: !means.writes_through(),
+            has_cache: !resources.writes_through(),
             has_cache_switch: options.write_cache == CachePolicy::Guest,
             knows_cache: record.get(Field::KnowsCache) != 0,
             attentions: Attentions(record.get(Field::Attentions)),
         };
         Ok(Self {
-            conduit: Conduit::open(means.grants(domain), record, (0, ring), SLOT_LEN)?,
-            means: means.clone(),
+            back_ring: BackRing::open(resources.grants(domain), record, (0, ring), SLOT_LEN)?,
+            resources: resources.clone(),
             address,
             unit,
             next: [0; _],
@@ -107,7 +108,7 @@ impl ScsiQueue {
             Act::Abort(_) | Act::Reset => return Err(Outcome::Managed),
             Act::Unknown => return Err(Outcome::Malformed),
         };
-        let (grants, spans) = (&self.conduit.grants, &mut self.spans);
+        let (grants, spans) = (&self.back_ring.grants, &mut self.spans);
         let fetch = |from: &[GrantSpan], to: &mut [u8]| grants.copy(from, to, Direction::FromGuest);
         spans.clear();
         let direction = request.buffer(spans, fetch).ok_or(Outcome::Malformed)?;
@@ -115,7 +116,7 @@ impl ScsiQueue {
         if direction == Direction::FromGuest {
             ticket.sent_len = ticket.room.min(MAX_TRANSFER);
             shorten(spans, ticket.sent_len);
-            let sent = ticket.sent.insert(self.conduit.bounces.acquire(&[], ticket.sent_len));
+            let sent = ticket.sent.insert(self.back_ring.bounces.acquire(&[], ticket.sent_len));
             fetch(spans, &mut sent.memory).then(|| spans.clear()).ok_or(Outcome::Malformed)?;
         }
         let (sent, room) = (&memory(&mut ticket.sent)[..ticket.sent_len], GrantSpan::total(spans));
@@ -135,7 +136,9 @@ impl ScsiQueue {
             Ok(Step::Transfer { offset, memory, is_write, is_forced }) => {
                 // A successor must not compare with what we may have written.
                 if is_swap {
-                    self.means.record.set(Field::Matched, self.conduit.ledger.stamp(ticket.entry));
+                    self.resources
+                        .record
+                        .set(Field::Matched, self.back_ring.ledger.stamp(ticket.entry));
                 }
                 let segment = Segment { start: memory.as_mut_ptr(), len: memory.len() };
                 // SAFETY: the ticket keeps the memory, and nothing uses that until the operation has ended.
@@ -149,8 +152,8 @@ impl ScsiQueue {
             }
             Ok(Step::SetCache(is_on)) => {
                 self.unit.has_cache = is_on;
-                self.means.record.set(Field::WritesThrough, (!is_on).into());
-                self.means.show_cache_mode();
+                self.resources.record.set(Field::WritesThrough, (!is_on).into());
+                self.resources.show_cache_mode();
                 return self.advance(ticket, operation);
             }
             Ok(Step::End(len)) => return ticket.end(Outcome::Good(len)),
@@ -167,12 +170,16 @@ impl ScsiQueue {
             return Outcome::Good(ticket.sent_len.min(ticket.used));
         };
         shorten(spans, len);
-        let has_copied = self.conduit.grants.copy(spans, memory, Direction::ToGuest);
+        let has_copied = self.back_ring.grants.copy(spans, memory, Direction::ToGuest);
         if has_copied { Outcome::Good(len) } else { Outcome::Malformed }
     }
 
     fn release(&mut self, ticket: Ticket) {
-        ticket.sent.into_iter().chain(ticket.work).for_each(|it| self.conduit.bounces.release(it));
+        ticket
+            .sent
+            .into_iter()
+            .chain(ticket.work)
+            .for_each(|it| self.back_ring.bounces.release(it));
     }
 }
 
@@ -189,25 +196,25 @@ impl GuestRing for ScsiQueue {
     type Update = Infallible;
 
     fn doorbells(&self) -> Vec<RawFd> {
-        self.conduit.doorbells()
+        self.back_ring.doorbells()
     }
 
     fn begin(&mut self) {
-        self.conduit.begin();
+        self.back_ring.begin();
     }
 
     fn update(&mut self, _: Infallible) {}
 
     fn is_open(&self) -> bool {
-        !self.is_blocked && self.conduit.is_open()
+        !self.is_blocked && self.back_ring.is_open()
     }
 
     fn has_requests(&self) -> bool {
-        self.conduit.ledger.has_requests()
+        self.back_ring.ledger.has_requests()
     }
 
     fn find_next(&mut self, _starts_batch: bool) -> bool {
-        let Some(slot) = self.conduit.peek() else { return false };
+        let Some(slot) = self.back_ring.peek() else { return false };
         self.next = slot;
         self.is_blocked = match Request(&slot).act() {
             Act::Command(cdb) => scsi::runs_alone(cdb) && !self.in_flight.is_empty(),
@@ -224,9 +231,9 @@ impl GuestRing for ScsiQueue {
         _now: Nanos,
         pay: impl FnOnce(u64) -> Result<(), Nanos>,
     ) -> Result<Taken<Ticket>, Nanos> {
-        let (slot, is_replay) = (self.next, self.conduit.ledger.is_replaying());
+        let (slot, is_replay) = (self.next, self.back_ring.ledger.is_replaying());
         let request = Request(&slot);
-        self.unit.resize(self.means.device.disk.size());
+        self.unit.resize(self.resources.device.disk.size());
         // A replay may have had its effect, so it must not be turned away.
         let attentions = self.unit.attentions;
         if is_replay {
@@ -254,22 +261,23 @@ impl GuestRing for ScsiQueue {
             return Err(until);
         }
 
-        ticket.entry = self.conduit.ledger.take(&slot);
+        ticket.entry = self.back_ring.ledger.take(&slot);
         self.in_flight.push(ticket.id);
         match (&mut ticket.task, request.act()) {
             (Ok(task), Act::Command(cdb)) => {
                 self.is_blocked = scsi::runs_alone(cdb);
                 ticket.used = task.sent_len().unwrap_or(ticket.sent_len);
-                let (record, stamp) = (&self.means.record, self.conduit.ledger.stamp(ticket.entry));
+                let (record, stamp) =
+                    (&self.resources.record, self.back_ring.ledger.stamp(ticket.entry));
                 if is_replay && record.get(Field::Matched) == stamp {
                     task.assume_match();
                 }
                 let len = Some(task.work_len()).filter(|len| *len > 0);
-                ticket.work = len.map(|len| self.conduit.bounces.acquire(&self.spans, len));
+                ticket.work = len.map(|len| self.back_ring.bounces.acquire(&self.spans, len));
             }
             (Err(Outcome::Managed), Act::Reset) => {
                 self.unit.attentions.0 |= Attentions::RESET;
-                self.means.record.set(Field::Attentions, self.unit.attentions.0);
+                self.resources.record.set(Field::Attentions, self.unit.attentions.0);
             }
             _ => {}
         }
@@ -282,7 +290,7 @@ impl GuestRing for ScsiQueue {
     }
 
     fn note_error(&mut self, ticket: &mut Ticket, operation: &Operation, error: &io::Error) {
-        let is_read = matches!(operation.action, Action::Read | Action::Survey);
+        let is_read = matches!(operation.action, Action::Read | Action::BlockStatus);
         ticket.end(Outcome::Check(Sense::of_error(error, is_read)));
     }
 
@@ -298,7 +306,7 @@ impl GuestRing for ScsiQueue {
             Outcome::Malformed => log_limited!(Warn, "refused a request with a bad buffer or type"),
             _ => {}
         }
-        self.conduit.ledger.answer(ticket.entry, &outcome.response(ticket.id, ticket.room));
+        self.back_ring.ledger.answer(ticket.entry, &outcome.response(ticket.id, ticket.room));
         let place = self.in_flight.iter().position(|id| *id == ticket.id);
         place.map(|place| self.in_flight.swap_remove(place));
         self.is_blocked = false;
@@ -308,22 +316,22 @@ impl GuestRing for ScsiQueue {
 
     /// The record forgets an attention only once the guest has it.
     fn publish(&mut self) {
-        self.conduit.publish();
-        let record = &self.means.record;
+        self.back_ring.publish();
+        let record = &self.resources.record;
         record.set(Field::Attentions, self.unit.attentions.0);
         record.set(Field::KnownSize, self.unit.size);
         record.set(Field::KnowsCache, self.unit.knows_cache.into());
-        if self.in_flight.is_empty() && !self.conduit.ledger.is_replaying() {
+        if self.in_flight.is_empty() && !self.back_ring.ledger.is_replaying() {
             record.set(Field::Matched, 0);
         }
     }
 
     fn ask_for_kicks(&mut self) {
-        self.conduit.ask_for_kicks();
+        self.back_ring.ask_for_kicks();
     }
 
     fn close(&mut self, _requested: bool, _holds_requests: bool) {
-        self.conduit.is_closed = true;
+        self.back_ring.is_closed = true;
     }
 
     fn is_recorded(&self) -> bool {

@@ -243,7 +243,7 @@ fn a_resize_grows_the_disk_and_tells_the_frontend() {
     for site in Site::on_each_engine() {
         let (_daemon, mut driver) = site.serve("--create 1M");
         let (mut channel, theirs) = UnixStream::pair().unwrap();
-        channel.set_read_timeout(Some(PATIENCE)).unwrap();
+        channel.set_read_timeout(Some(TIMEOUT)).unwrap();
         driver.frontend.set_backend_request_fd(&theirs).unwrap();
         let mut expect_announcement = |driver: &mut Driver, size: u64| {
             let mut message = [0; 12];

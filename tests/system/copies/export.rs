@@ -59,7 +59,7 @@ fn clients_that_never_speak_lock_nobody_out() {
     let (_daemon, mut child) = (site.start(""), export(&site));
     let connect = || {
         let mut stream = UnixStream::connect(site.path("nbd")).unwrap();
-        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(TIMEOUT)).unwrap();
         stream.read_exact(&mut [0; 18]).map(|()| stream)
     };
     let _silent: Vec<_> = (0..100).map(|_| connect()).collect();

@@ -35,7 +35,7 @@ impl<'h, D: Requester> History<'h, D> {
     }
 
     pub fn run(&mut self, mut is_over: impl FnMut(usize) -> bool) {
-        let deadline = std::time::Instant::now() + PATIENCE;
+        let deadline = std::time::Instant::now() + TIMEOUT;
         while !is_over(self.now) {
             assert!(std::time::Instant::now() < deadline);
             while self.driver.in_flight() < 16 {

@@ -126,7 +126,7 @@ impl Filesystem for Server {
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
-        reply.attr(&PATIENCE, &attributes(ino));
+        reply.attr(&TIMEOUT, &attributes(ino));
     }
 
     fn create(

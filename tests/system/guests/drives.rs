@@ -77,7 +77,7 @@ fn fails_under(scribble: impl Fn(u64) + Sync, mut write: impl FnMut() -> bool) -
     let (is_over, start) = (AtomicBool::new(false), std::time::Instant::now());
     std::thread::scope(|scope| {
         scope.spawn(|| (0..).take_while(|_| !is_over.load(Relaxed)).for_each(&scribble));
-        let has_failed = (0..).take_while(|_| start.elapsed() < PATIENCE).any(|_| !write());
+        let has_failed = (0..).take_while(|_| start.elapsed() < TIMEOUT).any(|_| !write());
         is_over.store(true, Relaxed);
         has_failed
     })

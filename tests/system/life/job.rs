@@ -53,7 +53,7 @@ impl Life<'_> {
     /// Waits until `job` has ended or `condition` holds. A guest that is late returns meanwhile.
     pub fn wait_for_job(&mut self, job: &mut Job, condition: impl Fn() -> bool) {
         while job.process.0.try_wait().unwrap().is_none() && !condition() {
-            assert!(job.start.elapsed() < PATIENCE, "vblkctl hangs");
+            assert!(job.start.elapsed() < TIMEOUT, "vblkctl hangs");
             if self.guest_returns.is_some_and(|time| time < Instant::now()) {
                 let _killed = self.reconnect();
             }

@@ -111,7 +111,7 @@ impl Life<'_> {
             let has_ended = self.daemons.iter_mut().flatten().any(|it| !it.0.is_running());
             self.undisturbed()?;
             assert!(!has_ended, "a daemon has ended by itself");
-            assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+            assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}");
             std::thread::sleep(Duration::from_micros(500));
         }
         self.undisturbed()
@@ -128,7 +128,7 @@ impl Life<'_> {
             self.undisturbed()?;
             let mut command = match (self.release, self.plan.is_xen()) {
                 (None, false) => site.bare_vblkd(""),
-                (None, true) => site.command(crate::xen::host::stand_in()),
+                (None, true) => site.command(crate::xen::host::fake()),
                 (Some(release), false) => site.command(release.program("vblkd")),
                 (Some(release), true) => site.command(release.program("xen_stand_in")),
             };
@@ -143,7 +143,7 @@ impl Life<'_> {
                 return self.undisturbed();
             }
             // As under systemd, one that its predecessor's I/O has kept out is started again.
-            let is_locked_out = daemon.log().contains("lock") && start.elapsed() < PATIENCE;
+            let is_locked_out = daemon.log().contains("lock") && start.elapsed() < TIMEOUT;
             self.expect(if is_locked_out { Ok(()) } else { Err("the daemon did not start") })?;
             self.kill_daemon(host);
         }

@@ -40,7 +40,7 @@ fn a_disk_loses_nothing_in_its_whole_life() {
     require_root!();
     require_program!("qemu-img");
     require!(cfg!(debug_assertions), "a debug build, which has the named points");
-    require!(crate::xen::host::stand_in().exists(), "the examples, which `cargo test` builds");
+    require!(crate::xen::host::fake().exists(), "the examples, which `cargo test` builds");
     require!(released::is_built(), "the git history, to build the earlier releases");
 
     let shared = Shared { coverage: Coverage::of_the_source(), ceph: Default::default() };

@@ -239,7 +239,7 @@ fn a_flatten_whose_base_stalls_keeps_no_guest_from_resuming_or_leaving() {
     base.state().stalling = Some(Call::Read);
     let flatten = Job::start(&site, "flatten disk");
     base.wait_for_stall();
-    driver.stream.set_read_timeout(Some(PATIENCE)).unwrap();
+    driver.stream.set_read_timeout(Some(TIMEOUT)).unwrap();
     driver.share().and_then(|()| driver.start_rings(Resume::UsedIndex)).unwrap();
     driver.ok(&Req::write(0, &[7; 64 << 10]));
     leave(&mut driver);

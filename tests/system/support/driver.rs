@@ -22,7 +22,7 @@ use vmm_sys_util::eventfd::EventFd;
 use super::memory::Memory;
 use super::request::Placed;
 use super::virtqueue::{Descriptor, INDIRECT, Virtqueue};
-use super::{MIB, OK, PATIENCE, Req};
+use super::{MIB, OK, Req, TIMEOUT};
 
 pub mod feature {
     pub const RO: u64 = 1 << 5;
@@ -342,7 +342,7 @@ impl Driver {
     #[track_caller]
     pub fn wait_for_interrupt(&self) {
         let calls: Vec<&EventFd> = self.queues.iter().map(|queue| &queue.call).collect();
-        assert!(wait_for_any(&calls, PATIENCE), "no interrupt came for {:?}", self.pending.keys());
+        assert!(wait_for_any(&calls, TIMEOUT), "no interrupt came for {:?}", self.pending.keys());
     }
 
     /// Submits a request to `queue`, which must be the next to complete.

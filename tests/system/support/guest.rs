@@ -12,7 +12,7 @@ use serde_json::{Value, json};
 use super::{Site, succeed, wait_until};
 
 /// Emulation is slow, and other tests share the CPUs.
-const GUEST_PATIENCE: Duration = Duration::from_secs(400);
+const GUEST_TIMEOUT: Duration = Duration::from_secs(400);
 
 pub const KERNEL_ARGUMENTS: &str =
     "console=ttyS0 quiet panic=-1 no_timer_check mitigations=off memhp_default_state=online";
@@ -69,7 +69,7 @@ impl Channel {
             stream.is_some()
         });
         let stream = stream.unwrap();
-        stream.set_read_timeout(Some(GUEST_PATIENCE)).unwrap();
+        stream.set_read_timeout(Some(GUEST_TIMEOUT)).unwrap();
         Self(BufReader::new(stream))
     }
 

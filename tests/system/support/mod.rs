@@ -30,7 +30,7 @@ pub const KIB: u64 = 1 << 10;
 pub const MIB: u64 = 1 << 20;
 
 /// How long anything may take before a test calls it a hang.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Leaves a test that cannot run here. That is said loudly, and in CI it is a failure.
 macro_rules! require {
@@ -74,7 +74,7 @@ pub fn report_skipped(what: &str) {
 pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}");
         std::thread::sleep(
             (start.elapsed() / 4).clamp(Duration::from_micros(200), Duration::from_millis(100)),
         );
@@ -102,7 +102,7 @@ pub fn complaint(command: &mut Command) -> String {
     let pid = Pid::from_child(&child);
     // A daemon that is not refused would serve for ever.
     std::thread::spawn(move || {
-        if ended.recv_timeout(2 * PATIENCE) == Err(RecvTimeoutError::Timeout) {
+        if ended.recv_timeout(2 * TIMEOUT) == Err(RecvTimeoutError::Timeout) {
             let _ = kill_process(pid, Signal::KILL);
         }
     });

@@ -21,7 +21,7 @@ fn an_overlay_starts_without_its_server_and_waits_only_for_what_it_lacks() {
         site.run("rm cache/v1/*-5.chunk");
         match how {
             "busy" => web.manners().status = Some(503),
-            "silent" => web.manners().delay = PATIENCE,
+            "silent" => web.manners().delay = TIMEOUT,
             _ => {
                 web.manners().tricks =
                     vec![vec![(0, Vec::new()), (5 << 20, Vec::new())]; 999].concat()

@@ -12,7 +12,7 @@ const LARGE_SECTORS: &str = "feature-large-sector-size";
 
 #[test]
 fn a_request_for_part_of_a_block_fails_and_changes_nothing() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     host.site.write("disk.img", noise(1, MIB));
     let (daemon, mut guest) = host.serve("--logical-block-size 4K", Shape::default());
@@ -35,7 +35,7 @@ fn a_request_for_part_of_a_block_fails_and_changes_nothing() {
 
 #[test]
 fn a_driver_that_counts_in_blocks_is_refused_unless_they_are_sectors() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let daemon = host.start("--create 1M --logical-block-size 4K");
     for (domain, is_running) in [(1, false), (2, true)] {
@@ -75,7 +75,7 @@ fn a_driver_that_counts_in_blocks_is_refused_unless_they_are_sectors() {
 
 #[test]
 fn blocks_that_are_larger_than_a_page_are_refused_at_the_start() {
-    require_stand_in!();
+    require_fake!();
     for host in [Host::new(Site::new()), Host::of::<Scsifront>(Site::new())] {
         let refusal = host.site.refusal_of(host.command("--create 1M --logical-block-size 8K"));
         assert_mentions(&refusal, &["8192", "--logical-block-size 4K"]);
@@ -85,7 +85,7 @@ fn blocks_that_are_larger_than_a_page_are_refused_at_the_start() {
 
 #[test]
 fn grub_starts_its_next_stage_without_waiting_for_the_backend() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (mut daemon, mut guest) = host.serve("--create 1M", Shape::default());
     guest.ok(&Req::write(0, &[7; 512]));
@@ -112,7 +112,7 @@ fn grub_starts_its_next_stage_without_waiting_for_the_backend() {
 
 #[test]
 fn a_guest_that_took_the_kernels_offer_has_its_queues() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let daemon = host.start("--create 8M --num-queues 1");
     let vbd = host.add(1, &[("multi-queue-max-queues", "16"), ("state", "2")]);

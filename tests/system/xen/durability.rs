@@ -26,7 +26,7 @@ for_each_front!(
 );
 
 fn sigkill_and_upgrades_lose_nothing<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_program!("qemu-img");
     let rounds = std::env::var("CRASH_ROUNDS").map_or(40, |rounds| rounds.parse().unwrap());
     let overlay = "--format qcow2 --create --backing-file base.raw";
@@ -66,7 +66,7 @@ fn sigkill_and_upgrades_lose_nothing<F: Front>() {
 }
 
 fn a_backup_under_load_is_of_one_instant<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_program!("qemu-img");
     let host = Host::of::<F>(Site::new());
     let mut workload = Workload::on_empty_disk(1, 8 * MIB);
@@ -84,7 +84,7 @@ fn a_backup_under_load_is_of_one_instant<F: Front>() {
 /// The bytes are spelled out, because running guests depend on records that earlier releases wrote.
 #[test]
 fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (daemon, mut guest) = host.serve("--create 1M", Shape::default());
     daemon.kill();
@@ -124,7 +124,7 @@ fn a_record_of_version_1_is_recovered_wherever_its_writer_died() {
 }
 
 fn a_guest_is_not_served_from_a_lost_record_or_another_image<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::of::<F>(Site::new());
     let (daemon, mut guest) = (host.start("--create 1M"), F::attach(&host, 0));
     daemon.kill();
@@ -144,7 +144,7 @@ fn a_guest_is_not_served_from_a_lost_record_or_another_image<F: Front>() {
 }
 
 fn a_daemon_with_another_runtime_directory_takes_no_disk_from_its_guest<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::of::<F>(Site::new());
     let (daemon, mut guest) = (host.start("--create 1M --format qcow2"), F::attach(&host, 0));
     let rival = host.command("--runtime-dir elsewhere --blk-file other.img --create 2M");
@@ -185,7 +185,7 @@ fn connect_again<F: Front>(host: &Host, mut guest: F) -> F {
 }
 
 fn the_record_of_an_earlier_connection_is_not_replayed<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let host = Host::of::<F>(Site::new());
     let _mount = crate::support::host::Mount::new(&host.site, "-t tmpfs -o size=4M tmpfs");
@@ -216,7 +216,7 @@ fn the_record_of_an_earlier_connection_is_not_replayed<F: Front>() {
 }
 
 fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_program!("qemu-io");
     let host = Host::of::<F>(Site::new());
     let (daemon, mut guest) = (host.start("--create 1M --format qcow2"), F::attach(&host, 0));
@@ -229,7 +229,7 @@ fn a_completed_qcow2_write_survives_a_guest_that_left_while_the_daemon_was_down<
 }
 
 fn every_stable_write_survives_a_power_cut_at_every_point<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let mut rng = fastrand::Rng::with_seed(1);
     for (rule, flags) in
@@ -266,7 +266,7 @@ fn an_indirect_barrier_runs_alone_between_two_syncs() {
 
 /// Writes of `len` bytes have their operation in byte `at`.
 fn see_a_barrier_run_alone(len: usize, at: usize) {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let host = Host::new(Site::new());
     let storage = FuseDisk::mount(&host.site, vec![0; 1 << 20]);
@@ -290,7 +290,7 @@ fn see_a_barrier_run_alone(len: usize, at: usize) {
 
 #[test]
 fn an_io_error_fails_one_request_and_a_failed_flush_every_later_write() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     for host in Site::on_each_engine().map(Host::new) {
         let storage = FuseDisk::mount(&host.site, vec![0; 1 << 20]);
@@ -315,7 +315,7 @@ fn an_io_error_fails_one_request_and_a_failed_flush_every_later_write() {
 }
 
 fn a_write_that_waits_for_space_outlives_an_upgrade<F: Front>() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let host = Host::of::<F>(Site::new());
     let _mount = crate::support::host::Mount::new(&host.site, "-t tmpfs -o size=4M tmpfs");

@@ -1,4 +1,4 @@
-//! The daemon on stand-ins for Xen, and what the toolstack and the hotplug script do there.
+//! The daemon on fakes for Xen, and what the toolstack and the hotplug script do there.
 
 use std::path::{Path, PathBuf};
 
@@ -8,8 +8,8 @@ use super::xenstored::Xenstored;
 use crate::support::workload::Requester;
 use crate::support::*;
 
-pub fn stand_in() -> PathBuf {
-    Path::new(env!("CARGO_BIN_EXE_vblkd")).with_file_name("examples/xen_stand_in")
+pub fn fake() -> PathBuf {
+    Path::new(env!("CARGO_BIN_EXE_vblkd")).with_file_name("examples/xen_fake")
 }
 
 /// A guest's driver, of either protocol.
@@ -57,7 +57,7 @@ impl Host {
     }
 
     pub fn command(&self, flags: &str) -> std::process::Command {
-        let (program, engine) = (stand_in(), self.site.engine);
+        let (program, engine) = (fake(), self.site.engine);
         let mut command = self.site.shell(&format!(
             "exec '{}' {} --name disk --blk-file disk.img --engine {engine} {flags}",
             program.display(),

@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[test]
 fn a_bad_request_fails_alone_and_changes_nothing() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     host.site.write("disk.img", noise(1, MIB));
     let (_daemon, mut guest) = host.serve("", Shape::default());
@@ -48,7 +48,7 @@ fn a_bad_request_fails_alone_and_changes_nothing() {
 
 #[test]
 fn a_runaway_index_stops_its_queue_until_the_guest_reconnects() {
-    require_stand_in!();
+    require_fake!();
     for jump in [33, u32::MAX] {
         let host = Host::new(Site::new());
         let (daemon, mut guest) =
@@ -65,7 +65,7 @@ fn a_runaway_index_stops_its_queue_until_the_guest_reconnects() {
 
 #[test]
 fn a_ring_that_changes_under_us_and_a_flood_of_events_harm_only_their_guest() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (daemon, guest) = host.serve("--create 1M", Shape::default());
     let memory = std::fs::File::options().write(true).open(host.site.path("guest.memory")).unwrap();
@@ -80,7 +80,7 @@ fn a_ring_that_changes_under_us_and_a_flood_of_events_harm_only_their_guest() {
         for _ in 0..300 {
             let end = guest.rings.index(0, 0).fetch_add(32, SeqCst).wrapping_add(32);
             let start = std::time::Instant::now();
-            while guest.rings.index(0, 2).load(SeqCst) != end && start.elapsed() < PATIENCE {
+            while guest.rings.index(0, 2).load(SeqCst) != end && start.elapsed() < TIMEOUT {
                 guest.rings.kick(0);
             }
         }
@@ -95,7 +95,7 @@ fn a_ring_that_changes_under_us_and_a_flood_of_events_harm_only_their_guest() {
 
 #[test]
 fn junk_and_flapping_in_xenstore_cost_the_guest_its_connection_at_most() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (daemon, guest) = host.serve("--create 1M", Shape::default());
     let vbd = guest.vbd;

@@ -7,7 +7,7 @@ use crate::support::*;
 
 #[test]
 fn every_request_works_in_every_layout_across_reopenings() {
-    require_stand_in!();
+    require_fake!();
     for (site, flags) in Site::on_each_engine().zip(["--direct", "--format qcow2"]) {
         let host = Host::new(site);
         let (daemon, mut guest) =
@@ -39,7 +39,7 @@ fn every_request_works_in_every_layout_across_reopenings() {
 
 #[test]
 fn the_disk_is_described_in_sectors_of_512_bytes_and_grows() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (_daemon, mut guest) = host.serve(
         "--create 8M --logical-block-size 4K --format qcow2 --num-queues 3",
@@ -74,7 +74,7 @@ fn the_disk_is_described_in_sectors_of_512_bytes_and_grows() {
 
 #[test]
 fn the_toolstack_can_forbid_writes_and_discards() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let discard = Req::ranges(kind::DISCARD, &[(0, 4096, 0)]);
     let daemon = host.start("--create 1M");
@@ -96,7 +96,7 @@ fn the_toolstack_can_forbid_writes_and_discards() {
 
 #[test]
 fn one_guest_is_served_at_a_time_and_leaves_nothing_behind() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     // More domains than one reply can list.
     let strangers: Vec<_> =
@@ -134,7 +134,7 @@ fn one_guest_is_served_at_a_time_and_leaves_nothing_behind() {
 
 #[test]
 fn a_rate_limit_delays_requests_and_holds_up_no_stop() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::new(Site::new());
     let (daemon, mut guest) = host.serve("--create 1M --iops 1", Shape::default());
     (0..30).for_each(|_| _ = guest.submit(0, &Req::read(0, 512)));

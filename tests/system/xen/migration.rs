@@ -64,7 +64,7 @@ fn two_hosts<F: Front>() -> ([Host; 2], String) {
 }
 
 fn a_guest_migrates_there_and_back_between_two_daemons<F: Migrant>() {
-    require_stand_in!();
+    require_fake!();
     let (hosts, flags) = two_hosts::<F>();
     let (first, mut guest) =
         (hosts[0].start(&format!("{flags} --create 8M")), F::arrive(&hosts[0], 1));
@@ -91,7 +91,7 @@ fn a_guest_migrates_there_and_back_between_two_daemons<F: Migrant>() {
 }
 
 fn a_guest_that_migrates_to_another_image_waits_for_its_own<F: Migrant>() {
-    require_stand_in!();
+    require_fake!();
     for (make, is_vouched_for) in [("cp older", false), ("cp blank", false), ("cp older", true)] {
         let [source, destination] = [(); 2].map(|()| Host::of::<F>(Site::new()));
         let (image, site) = (source.site.path("disk.img"), &destination.site);
@@ -132,7 +132,7 @@ fn a_guest_that_migrates_to_another_image_waits_for_its_own<F: Migrant>() {
 
 #[test]
 fn a_migration_has_one_writer_at_a_time() {
-    require_stand_in!();
+    require_fake!();
     let ([source, destination], flags) = two_hosts::<Blkfront>();
     let (_old, mut here) = source.serve(&format!("{flags} --create 8M"), Shape::default());
     let new = destination.start(&format!("{flags} --incoming"));
@@ -147,7 +147,7 @@ fn a_migration_has_one_writer_at_a_time() {
 
 #[test]
 fn a_guest_migrates_before_it_has_loaded_its_driver() {
-    require_stand_in!();
+    require_fake!();
     let ([source, destination], flags) = two_hosts::<Blkfront>();
     let (old, vbd) = (source.start(&format!("{flags} --create 8M")), source.add(1, &[]));
     assert_eq!(vbd.hotplug(), "ok");
@@ -174,7 +174,7 @@ fn migrate_after_a_resize<F: Migrant>(before_hand_over: fn(&mut F)) -> (F, [Daem
 
 #[test]
 fn a_destination_states_no_size_but_that_of_the_hand_over() {
-    require_stand_in!();
+    require_fake!();
     let (mut guest, _daemons, _hosts) = migrate_after_a_resize::<Blkfront>(|guest| {
         assert_eq!([guest.vbd.get("state"), guest.vbd.get("sectors")], ["2", ""]);
     });
@@ -185,7 +185,7 @@ fn a_destination_states_no_size_but_that_of_the_hand_over() {
 
 #[test]
 fn a_scsi_destination_reports_the_size_of_the_hand_over() {
-    require_stand_in!();
+    require_fake!();
     let capacity = "25 00 00000000 0000 00 00";
     let (mut guest, _daemons, _hosts) = migrate_after_a_resize::<Scsifront>(|_| ());
     assert_eq!(guest.verdict(&Cmd::new(capacity).reading(8)), "6/2a/09");
@@ -194,7 +194,7 @@ fn a_scsi_destination_reports_the_size_of_the_hand_over() {
 
 #[test]
 fn a_scsi_guest_migrates_to_its_own_host() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::of::<Scsifront>(Site::new());
     let (daemon, mut old) = (host.start("--create 1M"), Scsifront::attach(&host, 0));
     // The first try fails.

@@ -1,10 +1,10 @@
-//! The Xen front end, on stand-ins and on the real thing.
+//! The Xen front end, on fakes and on the real thing.
 
 /// Leaves a test if only `--test system` was built.
-macro_rules! require_stand_in {
+macro_rules! require_fake {
     () => {
         require!(
-            $crate::xen::host::stand_in().exists(),
+            $crate::xen::host::fake().exists(),
             "the examples, which plain `cargo test` builds"
         )
     };

@@ -1,4 +1,4 @@
-//! A guest's rings and grants, on the stand-in's memory and FIFOs.
+//! A guest's rings and grants, on the fake's memory and FIFOs.
 
 use std::fs::{File, OpenOptions};
 use std::io::{Read, Write};
@@ -150,7 +150,7 @@ impl Rings {
             }
             let mut fds: Vec<PollFd> =
                 self.queues.iter().map(|queue| PollFd::new(&queue.call, PollFlags::IN)).collect();
-            vblkd::base::socket::poll(&mut fds, Some(PATIENCE)).unwrap();
+            vblkd::base::socket::poll(&mut fds, Some(TIMEOUT)).unwrap();
             let events =
                 self.queues.iter().filter(|queue| (&queue.call).read(&mut [0; 4096]).is_ok());
             assert!(events.count() > 0, "no event came");

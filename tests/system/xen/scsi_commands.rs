@@ -28,7 +28,7 @@ fn serve_on_fuse(image: Vec<u8>) -> (Host, FuseDisk, String, Daemon, Scsifront) 
 
 #[test]
 fn the_unit_behaves_as_its_model() {
-    require_stand_in!();
+    require_fake!();
     for (site, flags) in Site::on_each_engine().zip(["--direct", "--format qcow2 --iops 20000"]) {
         let (host, daemon, mut guest) = serve(site, &format!("--create 8M {flags}"));
         let mut workload = Workload::on_empty_disk(1, 8 * MIB);
@@ -46,7 +46,7 @@ fn the_unit_behaves_as_its_model() {
 /// The identity is spelled out, since guests find their disks by it.
 #[test]
 fn the_unit_describes_itself() {
-    require_stand_in!();
+    require_fake!();
     let flags = "--create 32T --format qcow2 --logical-block-size 4K --serial abc";
     let (_host, _daemon, mut guest) = serve(Site::new(), flags);
     assert_eq!(guest.data("12 00 00 0024 00")[8..], *b"vblkd   virtual disk    1   ");
@@ -77,7 +77,7 @@ fn the_unit_describes_itself() {
 
 #[test]
 fn each_bad_command_gets_its_sense_and_changes_nothing() {
-    require_stand_in!();
+    require_fake!();
     let (host, daemon, mut guest) = serve(Site::new(), "--create 8M");
     let block = [1; 512];
     let unmap = |list: &str| Cmd::new("42 00 00000000 00 0018 00").writing(&hex(list));
@@ -135,7 +135,7 @@ fn each_bad_command_gets_its_sense_and_changes_nothing() {
 
 #[test]
 fn blocks_are_repeated_verified_and_mapped() {
-    require_stand_in!();
+    require_fake!();
     for flags in ["--format raw", "--format qcow2"] {
         let (_host, _daemon, mut guest) = serve(Site::new(), &format!("--create 8M {flags}"));
         let block = noise(1, 512);
@@ -167,7 +167,7 @@ fn blocks_are_repeated_verified_and_mapped() {
 
 #[test]
 fn compare_and_write_is_atomic_even_across_a_kill() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let (host, storage, flags, daemon, mut guest) = serve_on_fuse(vec![0; 1 << 20]);
     storage.state().stalling = Some(Call::Write);
@@ -202,7 +202,7 @@ fn compare_and_write_is_atomic_even_across_a_kill() {
 
 #[test]
 fn an_abort_or_a_reset_is_answered_after_what_it_covers() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let (_host, storage, _, daemon, mut guest) = serve_on_fuse(vec![0; 1 << 20]);
     for act in [ABORT, RESET] {
@@ -221,7 +221,7 @@ fn an_abort_or_a_reset_is_answered_after_what_it_covers() {
 
 #[test]
 fn each_attention_is_reported_once_even_across_a_kill() {
-    require_stand_in!();
+    require_fake!();
     let (host, daemon, mut guest) = serve(Site::new(), "--create 1M");
     assert_eq!(guest.ask(&Cmd::managing(RESET, 0)).result, MANAGED);
     host.site.ask("resize disk 2M");
@@ -240,7 +240,7 @@ fn each_attention_is_reported_once_even_across_a_kill() {
 
 #[test]
 fn the_cache_switch_and_fua_obey_the_stability_rules() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let mut workload = Workload::on_used_disk(1, 256 * KIB);
     let (host, storage, flags, daemon, mut guest) = serve_on_fuse(workload.image());
@@ -289,7 +289,7 @@ fn the_cache_switch_and_fua_obey_the_stability_rules() {
 
 #[test]
 fn faults_of_the_storage_get_their_sense() {
-    require_stand_in!();
+    require_fake!();
     require_root!();
     let (_host, storage, _, _daemon, mut guest) = serve_on_fuse(vec![0; 1 << 20]);
     let (write, flush) = (Cmd::of(&Req::write(0, &[1; 4096]), 1), Cmd::of(&Req::flush(), 0));

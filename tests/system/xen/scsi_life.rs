@@ -13,7 +13,7 @@ fn wait_until_nothing_is_left(host: &Host) {
 
 #[test]
 fn the_disk_follows_its_guest_through_reboots() {
-    require_stand_in!();
+    require_fake!();
     let host = Host::of::<Scsifront>(Site::new());
     host.create_domain(1, "db");
     host.create_domain(2, "db2");
@@ -60,7 +60,7 @@ fn the_disk_follows_its_guest_through_reboots() {
 
 #[test]
 fn each_daemon_takes_a_free_host() {
-    require_stand_in!();
+    require_fake!();
     let (host, daemon, guest) = serve(Site::new(), "--create 1M");
     let _other = host.start("--create 1M --name other --blk-file other.img");
     host.scsi_hosts(1, 2);
@@ -73,7 +73,7 @@ fn each_daemon_takes_a_free_host() {
 
 #[test]
 fn xl_gets_no_line_for_a_disk_that_attaches_itself() {
-    require_stand_in!();
+    require_fake!();
     let (host, _daemon, _guest) = serve(Site::new(), "--create 1M");
     assert_eq!(host.site.ask("stats disk")["front_end"], "xen-scsi");
     let refusal = complaint(&mut host.site.vblkctl("attach disk --for xl"));
@@ -82,7 +82,7 @@ fn xl_gets_no_line_for_a_disk_that_attaches_itself() {
 
 #[test]
 fn a_detach_removes_the_unit_and_then_the_host_even_across_a_kill() {
-    require_stand_in!();
+    require_fake!();
     let (host, daemon, mut guest) = serve(Site::new(), "--create 1M");
     let mut detach = host.site.vblkctl("detach disk").spawn().unwrap();
     guest.vbd.wait_for("state", 7);
@@ -112,7 +112,7 @@ fn a_detach_removes_the_unit_and_then_the_host_even_across_a_kill() {
 
 #[test]
 fn junk_in_xenstore_costs_the_guest_its_connection_at_most() {
-    require_stand_in!();
+    require_fake!();
     let (host, daemon, guest) = serve(Site::new(), "--create 1M");
     let (vbd, mut rng) = (&guest.vbd, fastrand::Rng::with_seed(1));
     vbd.set_front("state", 1);

@@ -1,4 +1,4 @@
-//! A stand-in for xenstored, on a socket in the site.
+//! A fake for xenstored, on a socket in the site.
 
 use std::collections::BTreeMap;
 use std::io::{Read, Write};

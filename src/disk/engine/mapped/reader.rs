@@ -6,11 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::mapper::Wish;
 use super::window::{self, WINDOW_BYTES};
 use super::{Mapping, Part};
+use crate::base::backoff::Backoff;
 use crate::base::clock::{self, MICROSECOND, Nanos};
-use crate::base::rest::Rest;
 use crate::base::threads;
 use crate::disk::Disk;
-use crate::disk::engine::ring::Flight;
+use crate::disk::engine::ring::Transfer;
 use crate::disk::store::local::CacheGuard;
 
 /// Windows are used only after so many reads in a row that the cache has answered.
@@ -38,7 +38,7 @@ impl<'d> MappedReads<'d> {
 
     /// Sees every read, and returns whether a window has its first bytes, to which it cuts it down.
     #[inline]
-    pub fn covers(&mut self, read: &mut Flight<'_>) -> bool {
+    pub fn covers(&mut self, read: &mut Transfer<'_>) -> bool {
         let Some(mapping) = self.mapping.filter(|_| read.file.is_mappable()) else { return false };
         if self.streak < STREAK {
             self.streak += 1;
@@ -59,7 +59,7 @@ impl<'d> MappedReads<'d> {
 
 /// The part in which a read begins, and where in it.
 #[inline]
-fn locate(read: &Flight<'_>) -> (Part, usize) {
+fn locate(read: &Transfer<'_>) -> (Part, usize) {
     (Part::at(read.store, read.offset), read.offset as usize % WINDOW_BYTES)
 }
 
@@ -68,7 +68,7 @@ pub struct Copier<'d> {
     mapping: Option<&'d Arc<Mapping>>,
     /// The thread's count at the last slow copy.
     major_faults: Option<i64>,
-    rest: Rest,
+    backoff: Backoff,
     /// The store that this batch last read from, and what keeps discards from it.
     guard: Option<(usize, CacheGuard<'d>)>,
 }
@@ -77,12 +77,12 @@ impl<'d> Copier<'d> {
     pub fn new(disk: &'d Disk) -> Self {
         let mapping = disk.mapping.get();
         let major_faults = mapping.and_then(|_| threads::major_faults());
-        Self { mapping, major_faults, rest: Rest::default(), guard: None }
+        Self { mapping, major_faults, backoff: Backoff::default(), guard: None }
     }
 
     /// Called for a whole batch in a row, this lets the walks of its page tables overlap.
     #[inline]
-    pub fn prefetch(&self, read: &Flight<'_>) {
+    pub fn prefetch(&self, read: &Transfer<'_>) {
         if let Some(mapping) = self.mapping {
             let (part, at) = locate(read);
             window::prefetch(mapping.slot(part).address.load(Relaxed) + at);
@@ -91,8 +91,8 @@ impl<'d> Copier<'d> {
 
     /// Does a `read` that a window covered, or leaves it to the kernel. Moves `time` on to its end.
     #[inline]
-    pub fn copy(&mut self, read: &mut Flight<'d>, time: &mut Nanos) -> Option<usize> {
-        let mapping = self.mapping.filter(|_| !self.rest.lasts_at(*time))?;
+    pub fn copy(&mut self, read: &mut Transfer<'d>, time: &mut Nanos) -> Option<usize> {
+        let mapping = self.mapping.filter(|_| !self.backoff.lasts_at(*time))?;
         if self.guard.as_ref().is_none_or(|(store, _)| *store != read.store) {
             self.guard = Some((read.store, read.file.guard_cache()?));
         }
@@ -105,7 +105,7 @@ impl<'d> Copier<'d> {
         slot.used_at.store(start, Relaxed);
         let has_waited = *time - start > SLOW + read.len as Nanos && self.has_faulted();
         if has_waited || is_spoilt {
-            self.rest.after_stall(start, *time);
+            self.backoff.after_stall(start, *time);
             mapping.wish(Wish::Close(part));
         }
         copied

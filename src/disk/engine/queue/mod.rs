@@ -1,6 +1,6 @@
 //! One queue's operations, on their ways through io_uring, plain calls and the pool.
 
-mod errands;
+mod inline;
 mod shortage;
 
 use std::collections::VecDeque;
@@ -9,15 +9,15 @@ use std::os::fd::{AsRawFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::in_place::{Batches, Errand, is_errand, is_quick_read};
-use super::lines::{Lines, Parcel};
+use super::channels::{HelperChannels, RemoteTransfer};
+use super::in_place::{Batches, InlineTransfer, is_faster_inline, is_quick_read};
 use super::mailbox::Mailbox;
 use super::mapped::MappedReads;
 use super::pool::Lane;
-use super::ring::{Flight, Ring};
-use super::{Doorbells, Engine, ErrandKind, Errands, Pool};
+use super::ring::{Ring, Transfer};
+use super::{Doorbells, Engine, InlineIo, InlineKind, Pool};
 use crate::base::log_limit::log_limited;
-use crate::disk::gate::Pass;
+use crate::disk::stripe_lock::StripeGuard;
 use crate::disk::{Action, Completion, Disk, Operation, Place, is_out_of_space};
 
 /// One queue's operations on a disk. Dropping it waits for those in flight.
@@ -29,13 +29,13 @@ pub struct DiskQueue<'d> {
     /// Where the ring stays while a thread other than its own uses this queue.
     ring_aside: Option<Box<Ring<'d>>>,
     is_lent: bool,
-    lines: Lines<'d>,
+    channels: HelperChannels<'d>,
     batches: Batches,
     mapped_reads: MappedReads<'d>,
     /// Missing unless errands are allowed and none are being run.
-    errands: Option<Box<Errands<'d>>>,
+    inline_io: Option<Box<InlineIo<'d>>>,
     /// The errands that are yet to be run, by their kind.
-    gathered: [Vec<Errand<'d>>; ErrandKind::Submit as usize],
+    gathered: [Vec<InlineTransfer<'d>>; InlineKind::Submit as usize],
     mailbox: Arc<Mailbox>,
     doorbells: Doorbells,
     ready: VecDeque<Completion>,
@@ -53,8 +53,8 @@ impl<'d> DiskQueue<'d> {
     pub fn new(pool: &'d Pool, engine: &'d Engine, eventfds: &[RawFd]) -> io::Result<Self> {
         let disk = pool.disk();
         let mailbox = Arc::new(Mailbox::new()?);
-        let lines = Lines::new(disk);
-        let ours = lines.sockets().chain([mailbox.as_raw_fd()]);
+        let channels = HelperChannels::new(disk);
+        let ours = channels.sockets().chain([mailbox.as_raw_fd()]);
         let doorbells = Doorbells::new(eventfds.iter().copied().chain(ours))?;
         let mut queue = Self {
             disk,
@@ -63,10 +63,10 @@ impl<'d> DiskQueue<'d> {
             ring: None,
             ring_aside: None,
             is_lent: false,
-            lines,
+            channels,
             batches: Batches::default(),
             mapped_reads: MappedReads::new(disk),
-            errands: None,
+            inline_io: None,
             gathered: Default::default(),
             mailbox,
             doorbells,
@@ -98,8 +98,8 @@ impl<'d> DiskQueue<'d> {
     fn transfer(&mut self, mut operation: Box<Operation>) {
         let (write, lane) = (operation.action == Action::Write, Lane::of(&operation));
         while operation.buffers.remaining() > 0 {
-            let (store, offset, len, pass) = match self.disk.locate(&operation) {
-                Place::Stored { store, offset, len, pass } => (store, offset, len, pass),
+            let (store, offset, len, guard) = match self.disk.locate(&operation) {
+                Place::Stored { store, offset, len, guard } => (store, offset, len, guard),
                 Place::Zeroes(len) => {
                     operation.buffers.fill_zeroes(len);
                     continue;
@@ -108,7 +108,7 @@ impl<'d> DiskQueue<'d> {
                 Place::Unknown => return self.hand_to_pool(lane, operation),
             };
             let Some(file) = self.disk.stores()[store].local() else {
-                return self.send(operation, store, offset, len, pass);
+                return self.send(operation, store, offset, len, guard);
             };
             if write && !std::mem::replace(&mut self.length_checked, true) {
                 file.glance_at_length();
@@ -116,11 +116,15 @@ impl<'d> DiskQueue<'d> {
             let Some(admission) = file.admit(&mut operation.buffers, offset, len, write) else {
                 return self.hand_to_pool(lane, operation);
             };
-            let (len, _passes) = (admission.len, [pass, admission.pass]);
-            let flight =
-                Flight { operation, file, store, offset, len, writes_through: false, _passes };
+            let (len, _guards) = (admission.len, [guard, admission.guard]);
+            let transfer =
+                Transfer { operation, file, store, offset, len, writes_through: false, _guards };
             let is_alone = self.batches.note_transfer();
-            return if write { self.write(flight, is_alone) } else { self.read(flight, is_alone) };
+            return if write {
+                self.write(transfer, is_alone)
+            } else {
+                self.read(transfer, is_alone)
+            };
         }
         if operation.stable {
             self.hand_to_pool(Lane::Sync, operation);
@@ -130,33 +134,33 @@ impl<'d> DiskQueue<'d> {
     }
 
     #[inline]
-    fn read(&mut self, mut flight: Flight<'d>, is_alone: bool) {
-        if self.errands.is_none() {
-            self.launch(flight);
-        } else if self.mapped_reads.covers(&mut flight) {
-            self.gather(ErrandKind::Copy, flight);
-        } else if is_errand(&flight) {
-            self.gather(ErrandKind::Call, flight);
-        } else if (is_alone || self.ring.is_none()) && is_quick_read(&flight) {
+    fn read(&mut self, mut transfer: Transfer<'d>, is_alone: bool) {
+        if self.inline_io.is_none() {
+            self.launch(transfer);
+        } else if self.mapped_reads.covers(&mut transfer) {
+            self.gather(InlineKind::Copy, transfer);
+        } else if is_faster_inline(&transfer) {
+            self.gather(InlineKind::Call, transfer);
+        } else if (is_alone || self.ring.is_none()) && is_quick_read(&transfer) {
             // io_uring is cheaper for a batch, and a system call for requests that come one by one.
-            self.gather(ErrandKind::QuickRead, flight);
+            self.gather(InlineKind::QuickRead, transfer);
         } else {
-            self.launch(flight);
+            self.launch(transfer);
         }
     }
 
     #[inline]
-    fn write(&mut self, mut flight: Flight<'d>, is_alone: bool) {
+    fn write(&mut self, mut transfer: Transfer<'d>, is_alone: bool) {
         // Writes that come together do better to share one sync.
-        flight.writes_through = is_alone
-            && self.disk.can_write_through(&flight.operation, flight.len)
-            && flight.file.can_write_through()
+        transfer.writes_through = is_alone
+            && self.disk.can_write_through(&transfer.operation, transfer.len)
+            && transfer.file.can_write_through()
             && self.ring.is_some()
             && !self.is_busy();
-        if self.errands.is_some() && !flight.writes_through && is_errand(&flight) {
-            self.gather(ErrandKind::Call, flight);
+        if self.inline_io.is_some() && !transfer.writes_through && is_faster_inline(&transfer) {
+            self.gather(InlineKind::Call, transfer);
         } else {
-            self.launch(flight);
+            self.launch(transfer);
         }
     }
 
@@ -168,27 +172,33 @@ impl<'d> DiskQueue<'d> {
         store: usize,
         offset: u64,
         len: usize,
-        pass: Option<Pass<'d>>,
+        guard: Option<StripeGuard<'d>>,
     ) {
         let (disk, lane) = (self.disk, Lane::of(&operation));
         let remote = disk.stores()[store].remote();
-        let Some((len, own_pass)) =
+        let Some((len, own_guard)) =
             remote.and_then(|it| it.admit(offset, len, lane == Lane::Write))
         else {
             return self.hand_to_pool(lane, operation);
         };
         let writes_through = disk.can_write_through(&operation, len);
-        let parcel =
-            Parcel { operation, store, offset, len, writes_through, _passes: [pass, own_pass] };
-        if let Err(operation) = self.lines.start(parcel) {
+        let transfer = RemoteTransfer {
+            operation,
+            store,
+            offset,
+            len,
+            writes_through,
+            _guards: [guard, own_guard],
+        };
+        if let Err(operation) = self.channels.start(transfer) {
             self.hand_to_pool(lane, operation);
         }
     }
 
     #[inline(never)]
-    fn poll_lines(&mut self) {
-        self.lines.exchange();
-        while let Some((operation, outcome)) = self.lines.reap() {
+    fn poll_channels(&mut self) {
+        self.channels.exchange();
+        while let Some((operation, outcome)) = self.channels.reap() {
             match outcome {
                 Ok(false) => self.transfer(operation),
                 ended => self.ready.push_back(Completion { operation, result: ended.map(drop) }),
@@ -197,18 +207,18 @@ impl<'d> DiskQueue<'d> {
     }
 
     #[inline]
-    fn launch(&mut self, flight: Flight<'d>) {
+    fn launch(&mut self, transfer: Transfer<'d>) {
         match &mut self.ring {
-            Some(ring) => ring.start(flight),
-            None => self.hand_to_pool(Lane::of(&flight.operation), flight.operation),
+            Some(ring) => ring.start(transfer),
+            None => self.hand_to_pool(Lane::of(&transfer.operation), transfer.operation),
         }
     }
 
     /// Goes on from a transfer that the kernel has ended, and whose bytes the cursor has passed.
     #[inline]
-    fn land(&mut self, flight: Flight<'d>, moved: io::Result<usize>) {
-        let Flight { operation, file, len, writes_through, _passes: passes, .. } = flight;
-        drop(passes);
+    fn land(&mut self, transfer: Transfer<'d>, moved: io::Result<usize>) {
+        let Transfer { operation, file, len, writes_through, _guards: guards, .. } = transfer;
+        drop(guards);
         let is_failed_write = moved.is_err() && operation.action == Action::Write;
         if is_failed_write {
             file.note_failed_write();
@@ -249,11 +259,11 @@ impl<'d> DiskQueue<'d> {
     pub fn poll(&mut self) {
         self.pool.run(&mut self.outbox, &self.mailbox);
         self.poll_ring();
-        if self.lines.is_busy() {
-            self.poll_lines();
+        if self.channels.is_busy() {
+            self.poll_channels();
         }
         self.pool.run(&mut self.outbox, &self.mailbox);
-        // A borrower could wait for a pass that the queue's own thread holds.
+        // A borrower could wait for a guard that the queue's own thread holds.
         if !self.outbox.is_empty() && !self.is_lent {
             self.work_unaided();
         }
@@ -275,9 +285,9 @@ impl<'d> DiskQueue<'d> {
 
     #[inline]
     fn reap(&mut self) {
-        while let Some((mut flight, moved)) = self.ring.as_deref_mut().and_then(Ring::reap) {
-            moved.iter().for_each(|moved| flight.operation.buffers.advance(*moved));
-            self.land(flight, moved);
+        while let Some((mut transfer, moved)) = self.ring.as_deref_mut().and_then(Ring::reap) {
+            moved.iter().for_each(|moved| transfer.operation.buffers.advance(*moved));
+            self.land(transfer, moved);
         }
         if self.ring.as_deref().is_some_and(Ring::is_reading) {
             self.mapped_reads.note_miss();
@@ -298,8 +308,8 @@ impl<'d> DiskQueue<'d> {
         !self.ready.is_empty()
             || !self.outbox.is_empty() && !self.is_lent
             || self.mailbox.has_mail()
-            || self.has_errands()
-            || self.lines.has_unsent()
+            || self.has_inline_io()
+            || self.channels.has_unsent()
             || self.ring.as_deref_mut().is_some_and(Ring::has_news)
     }
 
@@ -307,13 +317,15 @@ impl<'d> DiskQueue<'d> {
     /// sync takes far longer than waking does.
     #[inline]
     pub fn is_better_slept_on(&self) -> bool {
-        self.lines.is_busy() || self.ring.as_deref().is_some_and(Ring::is_only_syncing)
+        self.channels.is_busy() || self.ring.as_deref().is_some_and(Ring::is_only_syncing)
     }
 
     /// Whether any operation is with the kernel, the pool or a server.
     #[inline]
     pub fn is_busy(&self) -> bool {
-        self.in_pool > 0 || self.lines.is_busy() || self.ring.as_deref().is_some_and(Ring::is_busy)
+        self.in_pool > 0
+            || self.channels.is_busy()
+            || self.ring.as_deref().is_some_and(Ring::is_busy)
     }
 
     /// Sleeps until there is news, an eventfd is signalled or `timeout` passes. It may wake early.
@@ -331,7 +343,7 @@ impl<'d> DiskQueue<'d> {
 
 impl Drop for DiskQueue<'_> {
     fn drop(&mut self) {
-        self.allow_errands(false);
+        self.allow_inline_io(false);
         loop {
             while self.next_completion().is_some() {}
             if !self.is_busy() {

@@ -26,7 +26,7 @@ impl<'d> DiskQueue<'d> {
 
     /// Waits for the io_uring's transfers and closes it, so that the kernel's workers can end.
     pub fn close_ring(&mut self) {
-        self.allow_errands(false);
+        self.allow_inline_io(false);
         self.drain_ring();
         self.ring = None;
     }
@@ -42,17 +42,17 @@ impl<'d> DiskQueue<'d> {
     #[cold]
     pub(super) fn work_unaided(&mut self) {
         log_limited!(Warn, "the disk is slow for want of threads; raise TasksMax or RLIMIT_NPROC");
-        // That work may wait for the passes of our own transfers.
-        let errands = self.errands.take();
+        // That work may wait for the guards of our own transfers.
+        let inline_io = self.inline_io.take();
         self.launch_gathered();
         self.drain_ring();
-        while self.lines.is_busy() {
-            if !self.lines.has_unsent() {
+        while self.channels.is_busy() {
+            if !self.channels.has_unsent() {
                 self.doorbells.wait(None);
             }
-            self.poll_lines();
+            self.poll_channels();
         }
-        self.errands = errands;
+        self.inline_io = inline_io;
         self.pool.run_here(&mut self.outbox, &self.mailbox);
     }
 }

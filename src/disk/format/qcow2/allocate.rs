@@ -12,8 +12,8 @@ use super::space::Extent;
 use super::tables::Wait;
 use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
-use crate::disk::claims::Claim;
-use crate::disk::{Buffers, gate};
+use crate::disk::range_lock::RangeGuard;
+use crate::disk::{Buffers, stripe_lock};
 
 /// The most that one thread copies at a time.
 const COPY_BYTES: usize = 128 << 10;
@@ -42,13 +42,13 @@ struct Target {
 impl Qcow2 {
     /// The first part of `range` that can be changed at once: one table's, in one stripe.
     pub(super) fn window(&self, range: &Range<u64>) -> Range<u64> {
-        let len = self.geometry().table_span().min(gate::STRIPE);
+        let len = self.geometry().table_span().min(stripe_lock::STRIPE);
         range.start..range.end.min((range.start / len + 1) * len)
     }
 
     /// Keeps others from changing the entries of `window`.
-    pub(super) fn claim(&self, window: &Range<u64>) -> Claim<'_> {
-        self.claims.claim(self.geometry().clusters(window))
+    pub(super) fn lock(&self, window: &Range<u64>) -> RangeGuard<'_> {
+        self.ranges.lock(self.geometry().clusters(window))
     }
 
     pub(super) fn write_allocating(
@@ -62,7 +62,7 @@ impl Qcow2 {
         while !range.is_empty() {
             let window = self.window(&range);
             range.start = window.end;
-            let _claim = self.claim(&window);
+            let _locked = self.lock(&window);
             self.fill(window, &mut Payload::Data(buffers))?;
         }
         Ok(())
@@ -208,7 +208,7 @@ impl Qcow2 {
         }
         let start = offset - offset % geometry.table_span();
         let users = start..start + geometry.table_span();
-        let _claim = self.table_claims.claim(users.clone());
+        let _locked = self.table_ranges.lock(users.clone());
         if is_owned() {
             return Ok(());
         }

@@ -35,7 +35,7 @@ impl Qcow2 {
             let empty_until = self.empty_until(&range, how)?;
             range.start = window.end.max(empty_until);
             if empty_until < window.end {
-                let _claim = self.claim(&window);
+                let _locked = self.lock(&window);
                 holds_space |= self.unmap(&window, how)?;
                 self.clear_in_place(window, how)?;
             }
@@ -105,14 +105,14 @@ impl Qcow2 {
         self.own_table(window.start)?;
         self.commit_backlog_of(&changes)?;
         {
-            let _alone = self.gate.exclude(window.start);
+            let _alone = self.stripes.exclude(window.start);
             self.write_changes(&changes)?;
         }
         point("write.clusters_unmapped");
 
         // A power cut may bring the old entry back. A hole then reads as the zeroes that were
         // asked for, but a device's discarded blocks may not.
-        let may_empty = how == Clearing::Discard || self.file.data.traits().can_grow;
+        let may_empty = how == Clearing::Discard || self.file.data.capabilities().can_grow;
         let (mut emptied, mut holds_space) = (Vec::new(), false);
         for change in &changes {
             match change.old.owned_host(geometry) {

@@ -109,7 +109,7 @@ impl Qcow2 {
 
         if self.file.is_sound() && !(emptied.is_empty() && others.is_empty()) {
             point("commit.freeing");
-            others.iter().for_each(|obsolete| self.gate.drain(obsolete.users.clone()));
+            others.iter().for_each(|obsolete| self.stripes.drain(obsolete.users.clone()));
             let others = others.into_iter().map(|obsolete| obsolete.host).collect();
             let freed = self.with_space(|space| {
                 space.release(emptied, false).and(space.release(others, !self.keeps_space))

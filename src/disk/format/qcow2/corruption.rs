@@ -67,7 +67,7 @@ impl ImageFile {
     }
 
     /// Ends all changes because of `what` was found in `cluster`, and returns the error for them.
-    /// The header is left to [`Qcow2::settle_corrupt`].
+    /// The header is left to [`Qcow2::store_corrupt_flag`].
     #[cold]
     pub fn mark_corrupt(&self, what: &str, cluster: u64) -> io::Error {
         let mut cause = lock(&self.corruption.cause);
@@ -106,14 +106,14 @@ impl Qcow2 {
         let result = self.file.check_sound().and_then(|()| change());
         // Also after a change that has succeeded, while another found the image corrupt.
         if !self.file.is_sound() {
-            self.settle_corrupt()?;
+            self.store_corrupt_flag()?;
         }
         result
     }
 
     /// Empties the journal, and then writes the mark. No successor starts on a marked image, so
     /// none would replay the journal.
-    pub(super) fn settle_corrupt(&self) -> io::Result<()> {
+    pub(super) fn store_corrupt_flag(&self) -> io::Result<()> {
         let committed = self.commit_backlog(0..u64::MAX);
         if let Err(error) = self.file.write_mark() {
             log::error!("cannot mark {} as corrupt: {error}", self.file.store);

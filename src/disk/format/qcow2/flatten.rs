@@ -16,7 +16,7 @@ use crate::disk::format::{AsOwner, Format};
 use crate::disk::{Buffers, is_zero};
 
 impl Qcow2 {
-    pub(super) fn absorb_first_part(
+    pub(super) fn stream_first_part(
         &self,
         range: Range<u64>,
         as_owner: AsOwner<'_>,
@@ -24,7 +24,7 @@ impl Qcow2 {
         if range.start == 0 && self.geometry().version == 2 {
             self.is_flattening.store(true, Release);
             // A discard that has not seen that holds a claim.
-            drop(self.claim(&(0..self.size())));
+            drop(self.lock(&(0..self.size())));
         }
         let mut run = range.clone();
         as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
@@ -90,7 +90,7 @@ impl Qcow2 {
     fn copy_up(&self, window: &Range<u64>, data: &mut [u8]) -> io::Result<()> {
         // Nothing changes for a bitmap, but the header must be made ready for writing.
         self.note_change(&(0..0))?;
-        let _claim = self.claim(window);
+        let _locked = self.lock(window);
         let within = |run: &Range<u64>| {
             (run.start - window.start) as usize..(run.end - window.start) as usize
         };
@@ -129,9 +129,9 @@ impl Qcow2 {
         point("flatten.name_erased");
         self.file.switch(field::BACKING_NAME, &[0; 8])?;
         self.tables.chain.end_at_top();
-        // Whoever still reads the base holds a pass or a claim.
-        self.gate.drain(0..self.size());
-        drop(self.claim(&(0..self.size())));
+        // Whoever still reads the base holds a guard or a claim.
+        self.stripes.drain(0..self.size());
+        drop(self.lock(&(0..self.size())));
         self.stores()[self.own_stores().len()..].iter().try_for_each(|store| store.unlock())
     }
 }

@@ -66,7 +66,7 @@ impl Qcow2 {
         if len <= old_len {
             return Ok(());
         }
-        let _everything = self.claims.claim(0..u64::MAX);
+        let _everything = self.ranges.lock(0..u64::MAX);
         let mut table = store.read_bytes(old.start, old_len as usize)?;
         table.resize(len as usize, 0);
         let start = match len <= old_len.next_multiple_of(geometry.cluster_size()) {

@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use super::backlog::Change;
 use super::entry::Entry;
 use crate::base::fail;
-use crate::disk::Keepsake;
+use crate::disk::JournalMemory;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdmap");
 const VERSION: u64 = 1;
@@ -26,14 +26,14 @@ pub const JOURNAL_WORDS: usize = HEADER_WORDS + RECORDS as usize * RECORD_WORDS;
 /// A ring of records, whose numbers never wrap in practice.
 #[derive(Debug)]
 pub struct Journal {
-    memory: Arc<dyn Keepsake>,
+    memory: Arc<dyn JournalMemory>,
     oldest: u64,
     next: u64,
 }
 
 impl Journal {
     /// Returns `None` if the memory is too small to hold one.
-    pub fn open(memory: Arc<dyn Keepsake>) -> io::Result<Option<Self>> {
+    pub fn open(memory: Arc<dyn JournalMemory>) -> io::Result<Option<Self>> {
         let Some(words) = memory.words().get(..JOURNAL_WORDS) else { return Ok(None) };
         let [magic, version, oldest, next] = [0, 1, OLDEST, NEXT].map(|at| words[at].load(Acquire));
         match (magic, version) {

@@ -1,6 +1,6 @@
 //! Follows a byte of the disk down the chain, and reads it.
 //!
-//! What is found stays true for as long as the caller holds a pass or a claim on those bytes.
+//! What is found stays true for as long as the caller holds a guard or a claim on those bytes.
 
 use std::io;
 use std::ops::Range;

@@ -1,7 +1,7 @@
 //! qcow2 images, from the specification. `docs/qcow2.md` explains the design.
 //!
 //! A thread that needs several locks takes them in this order: the bitmaps, a claim, a table's
-//! claim, the commit, the gate, the space or a slice, and last the backlog, the retired or the
+//! claim, the commit, the stripe lock, the space or a slice, and last the backlog, the retired or the
 //! metadata.
 
 mod allocate;
@@ -47,10 +47,10 @@ pub use writer::{Lineage, Qcow2Writer};
 use super::{AsOwner, Format, FormatKind, Place, Progress};
 use crate::base::points::point;
 use crate::base::{fail, lock};
-use crate::disk::claims::Claims;
-use crate::disk::gate::{self, Gate};
-use crate::disk::store::{Access, Extent, SECTOR, Store, Topology, Traits};
-use crate::disk::{Action, DiskOptions, Keepsake, Operation, Purpose, is_zero};
+use crate::disk::range_lock::RangeLock;
+use crate::disk::store::{Access, Capabilities, Extent, SECTOR, Store, Topology};
+use crate::disk::stripe_lock::{self, StripeLock};
+use crate::disk::{Action, DiskOptions, JournalMemory, Operation, Purpose, is_zero};
 use bitmaps::Bitmap;
 use chain::Chain;
 use changes::Changes;
@@ -75,12 +75,12 @@ pub struct Qcow2 {
     size: AtomicU64,
     access: Access,
     keeps_space: bool,
-    /// Every transfer holds a pass on its part of the disk, so that its cluster is not freed.
-    gate: Gate,
+    /// Every transfer holds a guard on its part of the disk, so that its cluster is not freed.
+    stripes: StripeLock,
     /// Held on the clusters whose entries are changing.
-    claims: Claims,
+    ranges: RangeLock,
     /// Held on the bytes whose L2 table is being made.
-    table_claims: Claims,
+    table_ranges: RangeLock,
     committing: Mutex<()>,
     retired: Mutex<Retired>,
     /// Missing unless the image is ours to write.
@@ -113,9 +113,9 @@ impl Qcow2 {
             size: AtomicU64::new(0),
             access,
             keeps_space: options.keeps_space,
-            gate: Gate::default(),
-            claims: Claims::default(),
-            table_claims: Claims::default(),
+            stripes: StripeLock::default(),
+            ranges: RangeLock::default(),
+            table_ranges: RangeLock::default(),
             committing: Mutex::default(),
             retired: Mutex::default(),
             space: Mutex::default(),
@@ -198,8 +198,8 @@ impl Qcow2 {
         }
         while operation.buffers.remaining() > 0 {
             let offset = operation.position();
-            let len = operation.buffers.remaining().min(gate::left_in_stripe(offset)) as u64;
-            let _pass = self.gate.share(offset);
+            let len = operation.buffers.remaining().min(stripe_lock::left_in_stripe(offset)) as u64;
+            let _guard = self.stripes.share(offset);
             if !write {
                 self.read(&mut operation.buffers, offset..offset + len)?;
             } else if let Some(Range { start, end }) =
@@ -228,8 +228,8 @@ impl Format for Qcow2 {
         &self.stores()[..=self.tables.top().data_store]
     }
 
-    fn traits(&self) -> Traits {
-        let store = self.file.data.traits();
+    fn capabilities(&self) -> Capabilities {
+        let store = self.file.data.capabilities();
         // An image must look the same on whatever storage it is copied to.
         let topology = Topology {
             logical_block: SECTOR as u32,
@@ -237,7 +237,7 @@ impl Format for Qcow2 {
             discard_granularity: self.geometry().cluster_size() as u32,
             ..store.topology
         };
-        Traits {
+        Capabilities {
             topology,
             can_grow: true,
             zeroing_may_unmap: true,
@@ -264,9 +264,9 @@ impl Format for Qcow2 {
 
     #[inline]
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_> {
-        // The pass comes before the lookup: whoever frees a cluster does the two the other way.
-        let pass @ Some(_) = self.gate.try_share(offset) else { return Place::Unknown };
-        let len = len.min(gate::left_in_stripe(offset)) as u64;
+        // The guard comes before the lookup: whoever frees a cluster does the two the other way.
+        let guard @ Some(_) = self.stripes.try_share(offset) else { return Place::Unknown };
+        let len = len.min(stripe_lock::left_in_stripe(offset)) as u64;
         if write {
             return match self.find_owned(offset, len, Wait::Never) {
                 Ok(None) => Place::Unallocated,
@@ -276,14 +276,14 @@ impl Format for Qcow2 {
                 {
                     let (store, len) =
                         (self.tables.top().data_store, (host.end - host.start) as usize);
-                    Place::Stored { store, offset: host.start, len, pass }
+                    Place::Stored { store, offset: host.start, len, guard }
                 }
                 _ => Place::Unknown,
             };
         }
         match self.find(offset, len, Wait::Never) {
             Ok((Source::Stored { store, offset, .. }, len)) => {
-                Place::Stored { store, offset, len: len as usize, pass }
+                Place::Stored { store, offset, len: len as usize, guard }
             }
             Ok((Source::Zeroes, len)) => Place::Zeroes(len as usize),
             Ok((Source::Compressed(_), _)) | Err(_) => Place::Unknown,
@@ -298,7 +298,7 @@ impl Format for Qcow2 {
     }
 
     fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
-        let _pass = self.gate.share(range.start);
+        let _guard = self.stripes.share(range.start);
         let end = range.end.min((range.start + 1).next_multiple_of(self.geometry().table_span()));
         let (source, len) = self.find(range.start, end - range.start, Wait::IfNeeded)?;
         Ok(self.extent_at(source, len))
@@ -358,19 +358,19 @@ impl Format for Qcow2 {
         Ok(changed)
     }
 
-    fn keepsake_words(&self) -> usize {
+    fn journal_words(&self) -> usize {
         JOURNAL_WORDS
     }
 
-    fn set_keepsake(&self, keepsake: Option<Arc<dyn Keepsake>>) -> io::Result<()> {
-        let journal = keepsake.map(Journal::open).transpose()?.flatten();
+    fn set_journal_memory(&self, memory: Option<Arc<dyn JournalMemory>>) -> io::Result<()> {
+        let journal = memory.map(Journal::open).transpose()?.flatten();
         let mut inherited = lock(&self.inherited);
         let _committing = lock(&self.committing);
         (*inherited, lock(&self.tables.backlog).journal) = (journal, None);
         Ok(())
     }
 
-    fn empty_keepsake(&self) -> io::Result<()> {
+    fn commit_journal(&self) -> io::Result<()> {
         self.commit_backlog(0..u64::MAX)
     }
 
@@ -378,8 +378,8 @@ impl Format for Qcow2 {
         self.tables.chain.has_backing_file()
     }
 
-    fn absorb(&self, range: Range<u64>, as_owner: AsOwner<'_>) -> io::Result<u64> {
-        self.absorb_first_part(range, as_owner)
+    fn stream(&self, range: Range<u64>, as_owner: AsOwner<'_>) -> io::Result<u64> {
+        self.stream_first_part(range, as_owner)
     }
 
     fn drop_base(&self) -> io::Result<()> {
@@ -395,7 +395,7 @@ impl Format for Qcow2 {
         match self.file.is_sound().then(tidy) {
             Some(result) if self.file.is_sound() => result,
             // A corrupt image is left as it is, for whoever repairs it.
-            _ => self.settle_corrupt().and_then(|()| self.commit()),
+            _ => self.store_corrupt_flag().and_then(|()| self.commit()),
         }
     }
 }

@@ -123,7 +123,7 @@ impl Refcounts {
         if length > MAX_OFFSET {
             return Err(io::ErrorKind::StorageFull.into());
         }
-        if length > store.length() && !store.traits().can_grow {
+        if length > store.length() && !store.capabilities().can_grow {
             store.refresh_length()?;
         }
         store.grow(length)

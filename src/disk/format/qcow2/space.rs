@@ -116,7 +116,7 @@ impl Space {
 
     fn refill(&mut self, wanted: u64) -> io::Result<()> {
         let (geometry, can_grow) =
-            (self.refcounts.geometry, self.refcounts.file.store.traits().can_grow);
+            (self.refcounts.geometry, self.refcounts.file.store.capabilities().can_grow);
         let most = if can_grow { MAX_RESERVE } else { MAX_DEVICE_RESERVE } >> geometry.cluster_bits;
         // The search may move the table of counts, and freeing the old one resets the appetite.
         let mut clusters = self.find_free()?;
@@ -224,7 +224,7 @@ impl Space {
     pub fn tidy(&mut self) -> io::Result<()> {
         self.return_reserve()?;
         let store = &self.refcounts.file.store;
-        if self.has_changed && store.traits().can_grow && store.truncated_at().is_none() {
+        if self.has_changed && store.capabilities().can_grow && store.truncated_at().is_none() {
             self.cut_free_end()?;
         }
         self.has_changed = false;

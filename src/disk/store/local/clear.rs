@@ -9,7 +9,7 @@ use super::transfer::BOUNCE_BYTES;
 use super::{LocalFile, ioctl};
 use crate::base::outlast_shortage;
 use crate::disk::store::{Clearing, Extent, Store, Transfers};
-use crate::disk::{gate, whole_units};
+use crate::disk::{stripe_lock, whole_units};
 
 impl Clearing for LocalFile {
     fn discard(&self, range: Range<u64>) -> io::Result<()> {
@@ -121,9 +121,10 @@ impl LocalFile {
     ) -> io::Result<bool> {
         while !range.is_empty() {
             let mut piece = range.clone();
-            let _pass = self.rmw_gate.as_ref().map(|gate| {
-                piece.end = piece.end.min(piece.start + gate::left_in_stripe(piece.start) as u64);
-                gate.share(piece.start)
+            let _guard = self.rmw_lock.as_ref().map(|stripes| {
+                piece.end =
+                    piece.end.min(piece.start + stripe_lock::left_in_stripe(piece.start) as u64);
+                stripes.share(piece.start)
             });
             let clear = || outlast_shortage(|| method(&piece));
             if !self.slow_call(|| self.clears.clear(clear))? {

@@ -20,14 +20,14 @@ const PIECE_LEN: usize = 64 << 10;
 
 /// What a file was like when it was opened.
 #[derive(Debug)]
-pub struct Birthmarks {
+pub struct FileIdentity {
     id: u64,
     modified: u64,
     address: [u64; 3],
     has_name: bool,
 }
 
-impl Birthmarks {
+impl FileIdentity {
     pub fn of(file: &File) -> io::Result<Self> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
         let stat = rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, wanted)?;
@@ -83,11 +83,11 @@ fn handle_of(file: &File) -> Option<Vec<u8>> {
 
 impl Identity for LocalFile {
     fn id(&self) -> u64 {
-        self.birthmarks.id
+        self.file_identity.id
     }
 
     fn modified(&self) -> Option<u64> {
-        (!self.properties.is_block_device).then_some(self.birthmarks.modified)
+        (!self.properties.is_block_device).then_some(self.file_identity.modified)
     }
 
     fn changed_at(&self) -> Option<u64> {
@@ -114,7 +114,7 @@ impl Identity for LocalFile {
     }
 
     fn presence(&self) -> Presence {
-        if !self.birthmarks.has_name {
+        if !self.file_identity.has_name {
             return Presence::InPlace;
         }
         // Asking for a size or a time would make NFS write all that is cached.
@@ -124,7 +124,7 @@ impl Identity for LocalFile {
             Err(error) => error == Errno::STALE,
         };
         match rustix::fs::statx(CWD, &self.path, AtFlags::empty(), wanted) {
-            Ok(named) if address(&named) != self.birthmarks.address => Presence::Replaced,
+            Ok(named) if address(&named) != self.file_identity.address => Presence::Replaced,
             _ if is_deleted => Presence::Deleted,
             Err(Errno::NOENT | Errno::NOTDIR) => Presence::Moved,
             // The user that we have become may not be allowed to look.

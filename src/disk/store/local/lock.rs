@@ -1,4 +1,4 @@
-//! Image locks that QEMU's tools understand, and marks that outlast a dead process's I/O.
+//! Image locks that QEMU's tools understand, and lock flags that outlast a dead process's I/O.
 //!
 //! Both are open-file-description locks. The kernel keeps those until the last I/O on the file
 //! has ended, even if the process died long before.
@@ -20,8 +20,8 @@ const WRITE: i64 = 1;
 const RESIZE: i64 = 3;
 const DENIED: [i64; 2] = [WRITE, RESIZE];
 
-/// Marks are locks on single bytes from here on, far past the end of any disk.
-const MARKS: i64 = 1 << 62;
+/// Lock flags are locks on single bytes from here on, far past the end of any disk.
+const FLAGS: i64 = 1 << 62;
 
 impl Access {
     fn permissions(self) -> &'static [i64] {
@@ -63,20 +63,20 @@ impl Locking for LocalFile {
         self.is_held_by_another(&self.file, USES + WRITE)
     }
 
-    fn raise_mark(&self, mark: u64) -> io::Result<()> {
-        if !self.hold_byte(self.marked_file(), mark_byte(mark))? {
+    fn raise_flag(&self, flag: u64) -> io::Result<()> {
+        if !self.hold_byte(self.marked_file(), flag_byte(flag))? {
             fail!("{self} is locked by another process");
         }
         Ok(())
     }
 
-    fn lower_mark(&self, mark: u64) -> io::Result<()> {
-        self.fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, mark_byte(mark), 1)
+    fn lower_flag(&self, flag: u64) -> io::Result<()> {
+        self.fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, flag_byte(flag), 1)
             .map(drop)
     }
 
-    fn sees_mark(&self, mark: u64) -> io::Result<bool> {
-        self.is_held_by_another(self.marked_file(), mark_byte(mark))
+    fn sees_flag(&self, flag: u64) -> io::Result<bool> {
+        self.is_held_by_another(self.marked_file(), flag_byte(flag))
     }
 
     /// The locks of a device belong to one node on one host.
@@ -97,7 +97,7 @@ impl Locking for LocalFile {
 }
 
 impl LocalFile {
-    /// Marks outlast the image lock, so they stand on an open file that is never swapped.
+    /// Lock flags outlast the image lock, so they stand on an open file that is never swapped.
     fn marked_file(&self) -> &File {
         self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
     }
@@ -186,6 +186,6 @@ fn may_keep_locks_local(file: &File) -> bool {
     }
 }
 
-fn mark_byte(mark: u64) -> i64 {
-    MARKS + (mark % (1 << 61)).cast_signed()
+fn flag_byte(flag: u64) -> i64 {
+    FLAGS + (flag % (1 << 61)).cast_signed()
 }

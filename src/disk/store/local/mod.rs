@@ -30,13 +30,13 @@ pub use probe::{Cache, Properties};
 pub use protection::ProtectionFailure;
 pub use wear::{Reserve, Wear, WearSource};
 
-use super::{Access, SECTOR, Sharing, Store, SyncHistory, Traits};
+use super::{Access, Capabilities, SECTOR, Sharing, Store, SyncHistory};
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail, lock};
-use crate::disk::gate::Gate;
+use crate::disk::stripe_lock::StripeLock;
 use claim::Claim;
 use clear_lock::ClearLock;
-use identity::Birthmarks;
+use identity::FileIdentity;
 use write_back::WriteBackWatch;
 
 /// An open file or block device.
@@ -44,7 +44,7 @@ use write_back::WriteBackWatch;
 pub struct LocalFile {
     file: File,
     path: PathBuf,
-    birthmarks: Birthmarks,
+    file_identity: FileIdentity,
     sharing: Sharing,
     /// Present for a block device that is written.
     claim: Option<Claim>,
@@ -59,7 +59,7 @@ pub struct LocalFile {
     /// Held by whoever may change the file's length.
     growth: Mutex<()>,
     /// Keeps writes away from a read-modify-write. Only needed if blocks hold several sectors.
-    rmw_gate: Option<Gate>,
+    rmw_lock: Option<StripeLock>,
     syncs: SyncHistory,
     /// Syncs and discards under way, behind which a write could block.
     slow_calls: AtomicU32,
@@ -80,7 +80,7 @@ impl LocalFile {
         let is_watched = access == Access::ReadWrite && properties.cache != Cache::Resident;
         let watch = || WriteBackWatch::open(path, &file, properties.is_overlay);
         let host = Self {
-            birthmarks: Birthmarks::of(&file)?,
+            file_identity: FileIdentity::of(&file)?,
             sharing: Sharing::Exclusive,
             claim: None,
             write_back: is_watched.then(watch).transpose()?,
@@ -89,7 +89,7 @@ impl LocalFile {
             length: AtomicU64::new(0),
             cut_at: AtomicU64::new(u64::MAX),
             growth: Mutex::default(),
-            rmw_gate: (properties.offset_alignment > SECTOR).then(Gate::default),
+            rmw_lock: (properties.offset_alignment > SECTOR).then(StripeLock::default),
             syncs: SyncHistory::default(),
             slow_calls: AtomicU32::new(0),
             clears: ClearLock::default(),
@@ -293,8 +293,8 @@ impl Store for LocalFile {
         Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
     }
 
-    fn traits(&self) -> Traits {
-        Traits {
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
             topology: self.properties.topology,
             can_grow: !self.properties.is_block_device,
             can_resize: false,

@@ -10,8 +10,8 @@ use super::{Cache, LocalFile};
 use crate::base::zeroed::AlignedBytes;
 use crate::base::{fail, lock, outlast_shortage};
 use crate::disk::Buffers;
-use crate::disk::gate::{self, Pass};
 use crate::disk::store::{Store, Transfers};
+use crate::disk::stripe_lock::{self, StripeGuard};
 
 /// The most that one thread bounces at a time.
 pub(super) const BOUNCE_BYTES: usize = 128 << 10;
@@ -22,7 +22,7 @@ pub struct Admission<'f> {
     /// How many bytes to transfer.
     pub len: usize,
     /// To be held until the kernel has finished.
-    pub pass: Option<Pass<'f>>,
+    pub guard: Option<StripeGuard<'f>>,
 }
 
 impl Transfers for LocalFile {
@@ -53,11 +53,11 @@ impl Transfers for LocalFile {
         self.check_intact(end)?;
         while offset < end {
             let mut len = (end - offset) as usize;
-            if self.rmw_gate.is_some() {
-                len = len.min(gate::left_in_stripe(offset));
+            if self.rmw_lock.is_some() {
+                len = len.min(stripe_lock::left_in_stripe(offset));
             }
             let moved = if !self.properties.copies_writes && self.is_aligned(buffers, offset, len) {
-                let _pass = self.rmw_gate.as_ref().map(|gate| gate.share(offset));
+                let _guard = self.rmw_lock.as_ref().map(|stripes| stripes.share(offset));
                 self.write_once(buffers, offset, len)?
             } else {
                 self.write_bounced(buffers, offset, len)?
@@ -84,14 +84,14 @@ impl LocalFile {
         if end > self.length() || end > self.cut_at.load(Ordering::Acquire) {
             return None;
         }
-        let (len, pass) = match &self.rmw_gate {
+        let (len, guard) = match &self.rmw_lock {
             _ if write && self.properties.copies_writes => return None,
-            Some(gate) if write => {
-                (len.min(gate::left_in_stripe(offset)), Some(gate.try_share(offset)?))
+            Some(stripes) if write => {
+                (len.min(stripe_lock::left_in_stripe(offset)), Some(stripes.try_share(offset)?))
             }
             _ => (len, None),
         };
-        self.is_aligned(buffers, offset, len).then_some(Admission { len, pass })
+        self.is_aligned(buffers, offset, len).then_some(Admission { len, guard })
     }
 
     /// Whether a read with `RWF_NOWAIT` seldom waits, and may find something. One that misses
@@ -189,10 +189,9 @@ impl LocalFile {
         let mut bounce = self.bounce(offset, len);
         let (start, total) = (bounce.start, bounce.memory.len());
         let is_partial = bounce.len < total;
-        let _pass = self
-            .rmw_gate
-            .as_ref()
-            .map(|gate| if is_partial { gate.exclude(offset) } else { gate.share(offset) });
+        let _guard = self.rmw_lock.as_ref().map(|stripes| {
+            if is_partial { stripes.exclude(offset) } else { stripes.share(offset) }
+        });
 
         let block = self.properties.offset_alignment as usize;
         let (ragged_head, ragged_tail) = (bounce.skip > 0, bounce.skip + bounce.len < total);

@@ -1,6 +1,6 @@
 //! Locks a network store in two places: in a file of this host, and in the store if it has a lock.
 //!
-//! The helper shares the open file, so the host's lock and the marks outlast a daemon that is
+//! The helper shares the open file, so the host's lock and the lock flags outlast a daemon that is
 //! killed for just as long as its I/O does.
 
 use std::collections::BTreeSet;
@@ -12,7 +12,7 @@ use std::os::unix::net::UnixStream;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::marks::SharedMarks;
+use super::flags::SharedFlags;
 use super::wire::{Facts, LOCK_FILE, LOSS_NOTE, Verb};
 use super::{NetworkOptions, Remote};
 use crate::base::{Context, fail, hash};
@@ -22,7 +22,7 @@ use crate::disk::{Access, DiskOptions, Purpose};
 
 const MAX_ALIASES: usize = 16;
 
-/// One of the files that carry the marks, and the image lock as far as this host goes.
+/// One of the files that carry the lock flags, and the image lock as far as this host goes.
 #[derive(Debug)]
 pub struct LockFile {
     locks: LocalFile,
@@ -94,14 +94,14 @@ impl Remote {
         Ok(!(self.is_exclusive || self.facts.is_watched) || self.call(verb, 0, 0)? != 0)
     }
 
-    /// An odd mark stands for a process's I/O, of which only its own host can tell.
-    fn shared_marks(&self, mark: u64) -> Option<&SharedMarks> {
-        self.marks.as_ref().filter(|_| mark.is_multiple_of(2))
+    /// An odd lock flag stands for a process's I/O, of which only its own host can tell.
+    fn shared_flags(&self, flag: u64) -> Option<&SharedFlags> {
+        self.flags.as_ref().filter(|_| flag.is_multiple_of(2))
     }
 
-    fn change_shared_mark(&self, verb: Verb, mark: u64) {
-        if let Some(marks) = self.shared_marks(mark) {
-            marks.change(verb, mark, self);
+    fn change_shared_flag(&self, verb: Verb, flag: u64) {
+        if let Some(flags) = self.shared_flags(flag) {
+            flags.change(verb, flag, self);
         }
     }
 
@@ -155,32 +155,32 @@ impl Locking for Remote {
     }
 
     fn has_other_writer(&self) -> io::Result<bool> {
-        let is_vacant = |marks: &SharedMarks| marks.probe(Verb::ProbeLock, 0);
+        let is_vacant = |flags: &SharedFlags| flags.probe(Verb::ProbeLock, 0);
         Ok(self.any_file(true, LocalFile::has_other_writer)?
-            || !self.marks.as_ref().map_or(Ok(true), is_vacant)?)
+            || !self.flags.as_ref().map_or(Ok(true), is_vacant)?)
     }
 
-    fn raise_mark(&self, mark: u64) -> io::Result<()> {
-        self.each_file(|file| file.raise_mark(mark))?;
-        self.change_shared_mark(Verb::RaiseMark, mark);
+    fn raise_flag(&self, flag: u64) -> io::Result<()> {
+        self.each_file(|file| file.raise_flag(flag))?;
+        self.change_shared_flag(Verb::RaiseFlag, flag);
         Ok(())
     }
 
-    fn lower_mark(&self, mark: u64) -> io::Result<()> {
-        self.each_file(|file| file.lower_mark(mark))?;
-        self.change_shared_mark(Verb::LowerMark, mark);
+    fn lower_flag(&self, flag: u64) -> io::Result<()> {
+        self.each_file(|file| file.lower_flag(flag))?;
+        self.change_shared_flag(Verb::LowerFlag, flag);
         Ok(())
     }
 
-    fn sees_mark(&self, mark: u64) -> io::Result<bool> {
-        let probe = |marks: &SharedMarks| marks.probe(Verb::ProbeMark, mark);
-        Ok(self.any_file(true, |file| file.sees_mark(mark))?
-            || self.shared_marks(mark).map_or(Ok(false), probe)?)
+    fn sees_flag(&self, flag: u64) -> io::Result<bool> {
+        let probe = |flags: &SharedFlags| flags.probe(Verb::ProbeFlag, flag);
+        Ok(self.any_file(true, |file| file.sees_flag(flag))?
+            || self.shared_flags(flag).map_or(Ok(false), probe)?)
     }
 
-    /// A client that was there before us may be of a release that shows no marks.
+    /// A client that was there before us may be of a release that shows no lock flags.
     fn shares_locks(&self) -> bool {
-        self.facts.has_marks && self.facts.is_alone
+        self.facts.has_flags && self.facts.is_alone
     }
 
     fn lock_refusal(&self) -> &'static str {

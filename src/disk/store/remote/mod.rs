@@ -3,10 +3,10 @@
 
 mod address;
 mod aliases;
+mod channel;
+mod flags;
 mod helper;
-mod line;
 mod lock;
-mod marks;
 mod process;
 mod transfer;
 mod wire;
@@ -26,19 +26,21 @@ use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 pub use address::{Address, Target, as_file_path, is_remote, shown};
+pub use channel::HelperChannel;
 pub use helper::Head;
-pub use line::Line;
 pub use wire::Verb;
 
 use super::local::LocalFile;
-use super::{Access, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology, Traits};
+use super::{
+    Access, Capabilities, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology,
+};
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::{fail, hash, lock, outlast_shortage, shared_memory, size};
-use crate::disk::gate::Gate;
+use crate::disk::stripe_lock::StripeLock;
 use crate::disk::{DiskOptions, Purpose};
+use flags::SharedFlags;
 use helper::Mission;
 use lock::LockFile;
-use marks::SharedMarks;
 use process::Helper;
 use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_TRANSFER, UNIT};
 
@@ -69,13 +71,13 @@ pub trait Launcher: Debug + Send + Sync {
     ) -> io::Result<(Pid, UnixStream)>;
 
     /// During the daemon's start, waits until the helper of the store `name` has answered on
-    /// `socket`, for at most `patience`, and fails if the daemon is told to stop. Later, it does
+    /// `socket`, for at most `timeout`, and fails if the daemon is told to stop. Later, it does
     /// nothing.
     fn wait_in_start(
         &self,
         socket: BorrowedFd<'_>,
         name: &str,
-        patience: Duration,
+        timeout: Duration,
     ) -> io::Result<()>;
 
     /// Fails unless the daemon could make files in `directory`, after making that if it is missing.
@@ -105,18 +107,18 @@ pub struct Remote {
     name: PathBuf,
     facts: Facts,
     length: AtomicU64,
-    idle_lines: Mutex<Vec<Line>>,
+    idle_channels: Mutex<Vec<HelperChannel>>,
     ages: Mutex<Vec<Weak<AtomicU64>>>,
     helper: Mutex<Helper>,
     launcher: Arc<dyn Launcher>,
     /// What the helper has learnt by itself.
     conditions: MmapRegion,
     lock_files: Vec<LockFile>,
-    marks: Option<SharedMarks>,
+    flags: Option<SharedFlags>,
     /// Whether the store's own lock is wanted too.
     is_exclusive: bool,
     /// Keeps writes away from a read-modify-write.
-    rmw_gate: Gate,
+    rmw_lock: StripeLock,
     syncs: SyncHistory,
 }
 
@@ -157,21 +159,21 @@ impl Remote {
         }
         let is_locked = options.sharing != Sharing::Unlocked && facts.version.is_none();
         let lock_files = is_locked.then(|| lock::open_files(&facts, options, &helper.socket));
-        let (file, conditions) = line::memory_for_helper(CONDITION_BYTES)?;
+        let (file, conditions) = channel::memory_for_helper(CONDITION_BYTES)?;
         helper.socket.send_with_fd(&[wire::CONDITIONS][..], file.as_raw_fd())?;
-        let marks = facts.has_marks.then(|| Line::open(&helper.socket)).transpose()?;
+        let flags = facts.has_flags.then(|| HelperChannel::open(&helper.socket)).transpose()?;
         let remote = Self {
             name: mission.address.shown.as_str().into(),
             length: AtomicU64::new(0),
-            idle_lines: Mutex::default(),
+            idle_channels: Mutex::default(),
             ages: Mutex::default(),
             conditions,
             lock_files: lock_files.transpose()?.unwrap_or_default(),
-            marks: marks.map(SharedMarks::new),
+            flags: flags.map(SharedFlags::new),
             helper: Mutex::new(helper),
             launcher: Arc::clone(launcher),
             is_exclusive: mission.is_exclusive,
-            rmw_gate: Gate::default(),
+            rmw_lock: StripeLock::default(),
             syncs: SyncHistory::default(),
             facts,
         };
@@ -179,44 +181,57 @@ impl Remote {
         Ok(remote)
     }
 
-    /// A line for a queue, if one can carry many requests at once.
-    pub fn line_for_queue(&self) -> Option<Line> {
-        self.facts.is_concurrent.then(|| self.new_line().ok()).flatten()
+    /// A channel for a queue, if one can carry many requests at once.
+    pub fn channel_for_queue(&self) -> Option<HelperChannel> {
+        self.facts.is_concurrent.then(|| self.new_channel().ok()).flatten()
     }
 
-    fn new_line(&self) -> io::Result<Line> {
-        let line = Line::open(&lock(&self.helper).socket)?;
+    fn new_channel(&self) -> io::Result<HelperChannel> {
+        let channel = HelperChannel::open(&lock(&self.helper).socket)?;
         let mut ages = lock(&self.ages);
         ages.retain(|age| age.strong_count() > 0);
-        ages.push(Arc::downgrade(&line.age));
-        Ok(line)
+        ages.push(Arc::downgrade(&channel.age));
+        Ok(channel)
     }
 
-    fn with_line<T>(&self, use_it: impl FnOnce(&mut Line) -> io::Result<T>) -> io::Result<T> {
-        let mut line = outlast_shortage(|| {
-            let idle = lock(&self.idle_lines).pop();
-            idle.map_or_else(|| self.new_line(), Ok)
+    fn with_channel<T>(
+        &self,
+        use_it: impl FnOnce(&mut HelperChannel) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let mut channel = outlast_shortage(|| {
+            let idle = lock(&self.idle_channels).pop();
+            idle.map_or_else(|| self.new_channel(), Ok)
         })?;
-        let result = use_it(&mut line);
+        let result = use_it(&mut channel);
         // A start that is stopped leaves its request behind.
-        if !line.is_busy() {
-            lock(&self.idle_lines).push(line);
+        if !channel.is_busy() {
+            lock(&self.idle_channels).push(channel);
         }
         result
     }
 
     fn call(&self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
-        self.with_line(|line| self.call_on(line, verb, offset, len))
+        self.with_channel(|channel| self.call_on(channel, verb, offset, len))
     }
 
-    /// Makes one request on an idle line, and waits. Its data is that of unit zero.
-    fn call_on(&self, line: &mut Line, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
-        line.ask(verb, offset, len);
-        line.send();
-        self.launcher.wait_in_start(line.as_fd(), &self.name.to_string_lossy(), Duration::MAX)?;
+    /// Makes one request on an idle channel, and waits. Its data is that of unit zero.
+    fn call_on(
+        &self,
+        channel: &mut HelperChannel,
+        verb: Verb,
+        offset: u64,
+        len: u32,
+    ) -> io::Result<u64> {
+        channel.ask(verb, offset, len);
+        channel.send();
+        self.launcher.wait_in_start(
+            channel.as_fd(),
+            &self.name.to_string_lossy(),
+            Duration::MAX,
+        )?;
         loop {
-            line.receive(RecvFlags::empty());
-            if let Some((_, outcome)) = line.next_reply() {
+            channel.receive(RecvFlags::empty());
+            if let Some((_, outcome)) = channel.next_reply() {
                 return outcome;
             }
         }
@@ -268,11 +283,11 @@ impl Store for Remote {
         &self.name
     }
 
-    fn traits(&self) -> Traits {
+    fn capabilities(&self) -> Capabilities {
         let logical = self.facts.alignment.clamp(SECTOR, PAGE) as u32;
         let physical = self.facts.alignment.max(PAGE) as u32;
         let preferred = self.facts.preferred_block.clamp(physical.into(), MAX_TRANSFER);
-        Traits {
+        Capabilities {
             topology: Topology {
                 logical_block: logical,
                 physical_block: physical,

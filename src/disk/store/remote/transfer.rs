@@ -4,28 +4,33 @@ use std::io;
 use std::ops::Range;
 
 use super::{Remote, Verb};
-use crate::disk::gate::{self, Pass};
 use crate::disk::store::{Clearing, Extent, SECTOR, Store, Transfers};
+use crate::disk::stripe_lock::{self, StripeGuard};
 use crate::disk::{Buffers, whole_units};
 
 impl Remote {
-    /// How much of a transfer can go on a line as it is, and the pass to hold meanwhile. This
+    /// How much of a transfer can go on a channel as it is, and the guard to hold meanwhile. This
     /// never waits.
-    pub fn admit(&self, offset: u64, len: usize, write: bool) -> Option<(usize, Option<Pass<'_>>)> {
+    pub fn admit(
+        &self,
+        offset: u64,
+        len: usize,
+        write: bool,
+    ) -> Option<(usize, Option<StripeGuard<'_>>)> {
         let part = self.first_part(offset..offset + len as u64);
         if part.end > self.length() || self.blocks_around(&part) != part {
             return None;
         }
-        let needs_pass = write && self.facts.alignment > SECTOR;
-        let pass = if needs_pass { Some(self.rmw_gate.try_share(offset)?) } else { None };
-        Some(((part.end - part.start) as usize, pass))
+        let needs_guard = write && self.facts.alignment > SECTOR;
+        let guard = if needs_guard { Some(self.rmw_lock.try_share(offset)?) } else { None };
+        Some(((part.end - part.start) as usize, guard))
     }
 
     /// As much of `range` as makes one request, with the blocks around it.
     fn first_part(&self, range: Range<u64>) -> Range<u64> {
         let mut most = self.facts.max_transfer - range.start % self.facts.alignment;
         if self.facts.alignment > SECTOR {
-            most = most.min(gate::left_in_stripe(range.start) as u64);
+            most = most.min(stripe_lock::left_in_stripe(range.start) as u64);
         }
         range.start..range.end.min(range.start + most)
     }
@@ -55,15 +60,16 @@ impl Remote {
         self.grow(range.end)?;
         self.in_parts(range, |offset, len, payload| {
             let is_partial = payload.len() < len;
-            let gate = (is_partial || self.facts.alignment > SECTOR).then_some(&self.rmw_gate);
-            let _pass =
-                gate.map(|gate| if is_partial { gate.exclude(offset) } else { gate.share(offset) });
-            self.with_line(|line| {
+            let stripes = (is_partial || self.facts.alignment > SECTOR).then_some(&self.rmw_lock);
+            let _guard = stripes.map(|stripes| {
+                if is_partial { stripes.exclude(offset) } else { stripes.share(offset) }
+            });
+            self.with_channel(|channel| {
                 if is_partial {
-                    self.call_on(line, Verb::Read, offset, len as u32)?;
+                    self.call_on(channel, Verb::Read, offset, len as u32)?;
                 }
-                fill(&mut line.data(0, len)[payload]);
-                self.call_on(line, Verb::Write, offset, len as u32).map(drop)
+                fill(&mut channel.data(0, len)[payload]);
+                self.call_on(channel, Verb::Write, offset, len as u32).map(drop)
             })
         })
     }
@@ -89,9 +95,9 @@ impl Transfers for Remote {
         let stored = self.inside(offset..offset + len as u64);
         let past_the_end = len - (stored.end - stored.start) as usize;
         self.in_parts(stored, |offset, len, payload| {
-            self.with_line(|line| {
-                self.call_on(line, Verb::Read, offset, len as u32)?;
-                buffers.fill_from(&line.data(0, len)[payload]);
+            self.with_channel(|channel| {
+                self.call_on(channel, Verb::Read, offset, len as u32)?;
+                buffers.fill_from(&channel.data(0, len)[payload]);
                 Ok(())
             })
         })?;

@@ -1,22 +1,22 @@
 //! What a daemon and its network helper tell each other. Both are this same program.
 //!
-//! The helper greets with a [`Greeting`]. After that, each *line* between the two is a socket for
+//! The helper greets with a [`Greeting`]. After that, each *channel* between the two is a socket for
 //! requests and replies, and a piece of shared memory for their data.
 
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-/// A line's memory is handed out in units of this length. A request is known by its first one.
+/// A channel's memory is handed out in units of this length. A request is known by its first one.
 pub const UNIT: usize = 64 << 10;
 pub const UNITS: usize = 128;
-pub const LINE_BYTES: usize = UNIT * UNITS;
+pub const CHANNEL_BYTES: usize = UNIT * UNITS;
 pub const MAX_TRANSFER: u64 = 1 << 20;
 pub const MAX_GREETING: u64 = 16 << 10;
 pub const MAX_ERROR_TEXT: usize = 1024;
 
-/// Comes with a line's memory, and is answered with the line's socket.
-pub const NEW_LINE: u8 = 0;
+/// Comes with a channel's memory, and is answered with the channel's socket.
+pub const NEW_CHANNEL: u8 = 0;
 /// Comes with a file of the host's lock, which the helper keeps open until its I/O has ended.
 pub const LOCK_FILE: u8 = 1;
 /// Comes with the memory for the [`Condition`]s.
@@ -65,10 +65,10 @@ pub struct Facts {
     pub can_discard: bool,
     pub can_zero: bool,
     pub can_resize: bool,
-    /// Whether one line can have several requests going.
+    /// Whether one channel can have several requests going.
     pub is_concurrent: bool,
-    /// Whether it carries marks between hosts.
-    pub has_marks: bool,
+    /// Whether it carries lock flags between hosts.
+    pub has_flags: bool,
     /// Whether its server says that no other client has it open.
     pub is_alone: bool,
     /// Whether a reader keeps it from being removed, for as long as it has not unlocked it.
@@ -96,11 +96,11 @@ pub enum Verb {
     Unlock,
     /// Hashes the next part of a URL. The value is whether all of it has been found right.
     Verify,
-    /// The offset is the mark, here and in the next two.
-    RaiseMark,
-    LowerMark,
+    /// The offset is the lock flag, here and in the next two.
+    RaiseFlag,
+    LowerFlag,
     /// The value is whether another user shows it.
-    ProbeMark,
+    ProbeFlag,
 }
 
 impl Verb {
@@ -118,9 +118,9 @@ impl Verb {
         Self::ProbeLock,
         Self::Unlock,
         Self::Verify,
-        Self::RaiseMark,
-        Self::LowerMark,
-        Self::ProbeMark,
+        Self::RaiseFlag,
+        Self::LowerFlag,
+        Self::ProbeFlag,
     ];
 
     pub fn changes(self) -> bool {
@@ -171,12 +171,17 @@ impl Request {
         frame(self.verb as u8, self.unit, self.len, self.offset)
     }
 
-    /// Nothing, unless its data lies inside the line's memory.
+    /// Nothing, unless its data lies inside the channel's memory.
     pub fn decode(frame: Frame) -> Option<Self> {
         let (verb, unit, len, offset) = fields(frame);
         let verb = *Verb::ALL.get(usize::from(verb))?;
         let data = if verb.has_data() { UNIT.max(len as usize) } else { UNIT };
-        (usize::from(unit) * UNIT + data <= LINE_BYTES).then_some(Self { verb, unit, offset, len })
+        (usize::from(unit) * UNIT + data <= CHANNEL_BYTES).then_some(Self {
+            verb,
+            unit,
+            offset,
+            len,
+        })
     }
 }
 

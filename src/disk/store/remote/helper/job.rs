@@ -9,37 +9,39 @@ use vm_memory::MmapRegion;
 
 use crate::base::{lock, shared_memory};
 use crate::disk::is_out_of_space;
-use crate::disk::store::remote::wire::{Frame, LINE_BYTES, MAX_ERROR_TEXT, Reply, Request, UNIT};
+use crate::disk::store::remote::wire::{
+    CHANNEL_BYTES, Frame, MAX_ERROR_TEXT, Reply, Request, UNIT,
+};
 
-/// The helper's end of a line.
-pub struct LineEnd {
+/// The helper's end of a channel.
+pub struct ChannelEnd {
     pub socket: UnixStream,
     memory: MmapRegion,
     unsent: Mutex<Vec<u8>>,
 }
 
-impl LineEnd {
+impl ChannelEnd {
     pub fn new(socket: UnixStream, memory: File) -> io::Result<Arc<Self>> {
-        let memory = shared_memory::map(memory, 0, LINE_BYTES as u64)?;
+        let memory = shared_memory::map(memory, 0, CHANNEL_BYTES as u64)?;
         Ok(Arc::new(Self { socket, memory, unsent: Mutex::default() }))
     }
 }
 
 pub struct Job {
     pub request: Request,
-    line: Arc<LineEnd>,
+    channel: Arc<ChannelEnd>,
 }
 
 impl Job {
-    pub fn new(line: &Arc<LineEnd>, frame: Frame) -> Option<Self> {
-        Some(Self { request: Request::decode(frame)?, line: Arc::clone(line) })
+    pub fn new(channel: &Arc<ChannelEnd>, frame: Frame) -> Option<Self> {
+        Some(Self { request: Request::decode(frame)?, channel: Arc::clone(channel) })
     }
 
     fn memory(&mut self, len: usize) -> &mut [u8] {
         let start = usize::from(self.request.unit) * UNIT;
         // SAFETY: decoding has checked that the request's units are inside the mapping, and the
         // daemon leaves them alone until the reply.
-        unsafe { std::slice::from_raw_parts_mut(self.line.memory.as_ptr().add(start), len) }
+        unsafe { std::slice::from_raw_parts_mut(self.channel.memory.as_ptr().add(start), len) }
     }
 
     /// What a read fills or a write stores. It stays where it is when the job moves.
@@ -55,7 +57,7 @@ impl Job {
 
 /// Replies that go out together, when this is dropped.
 #[derive(Default)]
-pub struct Replies(Vec<Arc<LineEnd>>);
+pub struct Replies(Vec<Arc<ChannelEnd>>);
 
 impl Replies {
     pub fn is_empty(&self) -> bool {
@@ -73,19 +75,19 @@ impl Replies {
             }
         };
         let reply = Reply { unit: job.request.unit, errno: errno.cast_unsigned(), value };
-        lock(&job.line.unsent).extend(reply.encode());
-        if !self.0.iter().any(|line| Arc::ptr_eq(line, &job.line)) {
-            self.0.push(job.line);
+        lock(&job.channel.unsent).extend(reply.encode());
+        if !self.0.iter().any(|channel| Arc::ptr_eq(channel, &job.channel)) {
+            self.0.push(job.channel);
         }
     }
 }
 
 impl Drop for Replies {
     fn drop(&mut self) {
-        for line in &self.0 {
-            let mut unsent = lock(&line.unsent);
+        for channel in &self.0 {
+            let mut unsent = lock(&channel.unsent);
             // A daemon that has gone needs no reply.
-            let _ = (&line.socket).write_all(&unsent);
+            let _ = (&channel.socket).write_all(&unsent);
             unsent.clear();
         }
     }

@@ -1,4 +1,4 @@
-//! The process that talks to a network store. It gives each of the daemon's lines a thread.
+//! The process that talks to a network store. It gives each of the daemon's channels a thread.
 
 mod host;
 mod http;
@@ -25,7 +25,7 @@ use super::wire::{CONDITIONS, Facts, Frames, Greeting, LOCK_FILE};
 use super::{Needs, NetworkOptions};
 use crate::base::retry_interrupted;
 use crate::disk::{Access, Purpose};
-use job::{Job, LineEnd};
+use job::{ChannelEnd, Job};
 
 /// What a helper is to open.
 #[derive(Clone)]
@@ -49,7 +49,7 @@ trait Client: Send + Sync {
     fn start(&self, jobs: &mut Vec<Job>);
 
     /// For how long [`Self::close`] may keep a successor waiting.
-    fn patience(&self) -> Duration;
+    fn timeout(&self) -> Duration;
 
     /// Ends what is in flight and makes it stable, as the daemon has gone.
     fn close(&self);
@@ -97,34 +97,37 @@ pub fn serve(mut daemon: &UnixStream, mission: &Mission<'_>, confined: io::Resul
         match kind {
             [LOCK_FILE] => file.into_iter().for_each(host::keep_lock_file),
             [CONDITIONS] => file.into_iter().for_each(host::keep_conditions),
-            _ => match file.and_then(|memory| add_line(memory, &client, &open).ok()) {
+            _ => match file.and_then(|memory| add_channel(memory, &client, &open).ok()) {
                 Some(socket) => drop(daemon.send_with_fd(&kind[..], socket.as_raw_fd())),
                 None => drop(daemon.write_all(&kind)),
             },
         }
     }
     let (done, is_done) = std::sync::mpsc::channel();
-    let patience = client.patience();
+    let timeout = client.timeout();
     let _ = thread::Builder::new().spawn(move || {
         std::mem::forget(open.write());
         client.close();
         done.send(())
     });
-    let _ = is_done.recv_timeout(patience);
+    let _ = is_done.recv_timeout(timeout);
 }
 
 /// Returns the daemon's end.
-fn add_line(
+fn add_channel(
     memory: File,
     client: &Arc<dyn Client>,
     open: &Arc<RwLock<()>>,
 ) -> io::Result<UnixStream> {
     let (ours, theirs) = UnixStream::pair()?;
-    let (line, client, open) = (LineEnd::new(ours, memory)?, Arc::clone(client), Arc::clone(open));
+    let (channel, client, open) =
+        (ChannelEnd::new(ours, memory)?, Arc::clone(client), Arc::clone(open));
     spawn("line", move || {
         let (mut frames, mut jobs) = (Frames::default(), Vec::new());
-        while let Ok(true) = frames.fill(|bytes| retry_interrupted(|| (&line.socket).read(bytes))) {
-            jobs.extend(std::iter::from_fn(|| Job::new(&line, frames.pop()?)));
+        while let Ok(true) =
+            frames.fill(|bytes| retry_interrupted(|| (&channel.socket).read(bytes)))
+        {
+            jobs.extend(std::iter::from_fn(|| Job::new(&channel, frames.pop()?)));
             let _open = open.read();
             client.start(&mut jobs);
         }

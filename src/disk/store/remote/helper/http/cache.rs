@@ -22,7 +22,7 @@ const FOLDER: &str = "v1";
 const SUFFIX: &str = "chunk";
 const CHECKSUM_LEN: usize = 4;
 /// A daemon that is stopped while it adds a chunk must not hold up the others.
-const LOCK_PATIENCE: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub fn folder(directory: &Path) -> PathBuf {
     directory.join(FOLDER)
@@ -130,7 +130,7 @@ impl Cache {
         let cost = cost((data.len() + CHECKSUM_LEN) as u64);
         let Some(room) = self.limit.checked_sub(cost) else { fail!("--cache-size is too small") };
         let usage = self.writable("usage")?;
-        if !clock::retry(LOCK_PATIENCE, || Ok(usage.try_lock().is_ok()))? {
+        if !clock::retry(LOCK_TIMEOUT, || Ok(usage.try_lock().is_ok()))? {
             fail!("another daemon holds its lock");
         }
         let mut count = [0; 8];

@@ -26,7 +26,7 @@ use crate::disk::store::remote::Needs;
 use crate::disk::store::remote::wire::{Facts, Verb};
 use cache::Cache;
 use checksum::{Checksum, Progress};
-use origin::{Origin, Patience};
+use origin::{Origin, Retries};
 use pinned::{Pinned, Source};
 
 const CHUNK: u64 = 1 << 20;
@@ -189,8 +189,8 @@ impl Http {
             return Ok((data, Some(source)));
         }
         // With no cache this is --check, which must come to an end.
-        let patience = if self.cache.is_some() { Patience::Endless } else { Patience::Seconds };
-        let (data, source) = self.origin.fetch(&bytes, &self.pinned, patience)?;
+        let timeout = if self.cache.is_some() { Retries::Endless } else { Retries::Seconds };
+        let (data, source) = self.origin.fetch(&bytes, &self.pinned, timeout)?;
         note(&data)?;
         let Some(cache) = &self.cache else { return Ok((data, None)) };
         let stored = cache.store(index, &data, source);
@@ -245,7 +245,7 @@ impl Client for Http {
         }
     }
 
-    fn patience(&self) -> Duration {
+    fn timeout(&self) -> Duration {
         Duration::ZERO
     }
 

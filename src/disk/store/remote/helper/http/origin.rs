@@ -34,7 +34,7 @@ const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 
 /// For how long to ask a server that is away.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Patience {
+pub enum Retries {
     /// Not again: a start that can do without it.
     None,
     /// A start that cannot.
@@ -123,20 +123,20 @@ impl Origin {
     }
 
     /// Finds out which file the URL stands for, and that it is the `pinned` one.
-    pub fn probe(&self, pinned: Option<&Pinned>, patience: Patience) -> Result<Part, Failure> {
+    pub fn probe(&self, pinned: Option<&Pinned>, timeout: Retries) -> Result<Part, Failure> {
         // Not HEAD: a signature is for one method. Nor one byte: BusyBox takes "0-0" for all.
-        self.retrying(0..2, pinned, patience)
+        self.retrying(0..2, pinned, timeout)
     }
 
     pub fn fetch(
         &self,
         bytes: &Range<u64>,
         pinned: &Pinned,
-        patience: Patience,
+        timeout: Retries,
     ) -> Result<(Vec<u8>, Source), Failure> {
         let (version, mut source) = (&pinned.version, Source::Pinned);
         let data = gather(bytes, |rest| {
-            let Part { data, seen, .. } = self.retrying(rest, Some(pinned), patience)?;
+            let Part { data, seen, .. } = self.retrying(rest, Some(pinned), timeout)?;
             if seen.validators.summary(version.length) != version.summary() {
                 source = Source::Mirror;
             }
@@ -149,9 +149,9 @@ impl Origin {
         &self,
         bytes: Range<u64>,
         pinned: Option<&Pinned>,
-        patience: Patience,
+        timeout: Retries,
     ) -> Result<Part, Failure> {
-        let deadline = (patience != Patience::Endless).then(|| Instant::now() + START_TIMEOUT);
+        let deadline = (timeout != Retries::Endless).then(|| Instant::now() + START_TIMEOUT);
         let want = Want { bytes, pinned, deadline, whole_files: Cell::new(0) };
         let (mut pauses, mut tries) = (pauses(), 0);
         loop {
@@ -162,16 +162,16 @@ impl Origin {
             tries += 1;
             let pause = pauses.next().unwrap_or_default();
             let next = (Instant::now() + pause).max(*lock(&self.not_before));
-            let most = match (patience, failure.cause) {
-                (Patience::None, _) => 1,
-                (Patience::Seconds, Cause::Silent) => TRIES_IF_SILENT,
-                (Patience::Seconds, _) => TRIES_IF_BUSY,
-                (Patience::Endless, _) => usize::MAX,
+            let most = match (timeout, failure.cause) {
+                (Retries::None, _) => 1,
+                (Retries::Seconds, Cause::Silent) => TRIES_IF_SILENT,
+                (Retries::Seconds, _) => TRIES_IF_BUSY,
+                (Retries::Endless, _) => usize::MAX,
             };
             if tries >= most || deadline.is_some_and(|deadline| next > deadline) {
                 return Err(failure);
             }
-            if patience == Patience::Endless {
+            if timeout == Retries::Endless {
                 log_limited!(Warn, "cannot read {}, so requests wait: {}", self.name, failure.why);
             }
             sleep(pause);

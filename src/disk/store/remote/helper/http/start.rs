@@ -7,7 +7,7 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use super::cache::Cache;
-use super::origin::{Cause, Origin, Part, Patience};
+use super::origin::{Cause, Origin, Part, Retries};
 use super::pinned::Pinned;
 use super::version::{Version, digest};
 use super::{CHUNK, Mission, url};
@@ -19,7 +19,7 @@ const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
 
 pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Result<Version> {
     let mut version = match mission.pinned.as_deref().map(Version::parse) {
-        None => complete(origin, url, mission, first_look(origin)?, Patience::Seconds)?,
+        None => complete(origin, url, mission, first_look(origin)?, Retries::Seconds)?,
         Some(None) => fail!("its pin in the overlay is damaged; void it with `qemu-img rebase -u`"),
         Some(Some(pinned)) => confirm(origin, url, mission, pinned)?,
     };
@@ -32,10 +32,10 @@ pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Re
 }
 
 fn first_look(origin: &Origin) -> io::Result<Version> {
-    let mut part = origin.probe(None, Patience::Seconds)?;
+    let mut part = origin.probe(None, Retries::Seconds)?;
     if part.is_fresh {
         std::thread::sleep(Duration::from_secs(1));
-        part = origin.probe(None, Patience::Seconds)?;
+        part = origin.probe(None, Retries::Seconds)?;
     }
     let Some(length) = part.seen.length else {
         fail!("its server does not say how long it is; download it, and name the file")
@@ -54,13 +54,13 @@ fn complete(
     url: &str,
     mission: &Mission<'_>,
     version: Version,
-    patience: Patience,
+    timeout: Retries,
 ) -> io::Result<Version> {
     let bytes = 0..CHUNK.min(version.length);
     let open = |version: &Version| Cache::open(mission, url, version);
     let cached = open(&version)?.and_then(|cache| cache.load(0, bytes.end as usize));
     let is_new = cached.is_none();
-    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), patience);
+    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), timeout);
     let (data, source) = cached.map_or_else(fetch, Ok)?;
     let (query, start) = (Some(digest(url::choosing_query(url))), Some(digest(&data)));
     let version = Version { query, start, ..version };
@@ -85,14 +85,14 @@ fn confirm(
         );
     }
     // With no cache, as for --check, not even the base's header could be read.
-    let patience = if mission.cache.is_some() { Patience::None } else { Patience::Seconds };
+    let timeout = if mission.cache.is_some() { Retries::None } else { Retries::Seconds };
     let (sender, receiver) = mpsc::channel();
     let (asked, expected) = (Arc::clone(origin), Pinned::new(pinned.clone()));
-    let probe = move || drop(sender.send(asked.probe(Some(&expected), patience)));
+    let probe = move || drop(sender.send(asked.probe(Some(&expected), timeout)));
     std::thread::Builder::new().name("probe".into()).spawn(probe)?;
     let why = loop {
         let requests = origin.requests.load(Relaxed);
-        let is_heard = || patience != Patience::None || origin.requests.load(Relaxed) != requests;
+        let is_heard = || timeout != Retries::None || origin.requests.load(Relaxed) != requests;
         match receiver.recv_timeout(SILENCE) {
             Ok(Ok(_)) if pinned.start.is_some() => return Ok(pinned),
             Ok(Ok(part)) => {
@@ -102,12 +102,12 @@ fn confirm(
                 let date = &mut seen.validators.last_modified;
                 *date = pinned.validators.last_modified.clone().or(date.take());
                 seen.sha256 = pinned.sha256.clone();
-                return Ok(complete(origin, url, mission, seen, patience).unwrap_or(pinned));
+                return Ok(complete(origin, url, mission, seen, timeout).unwrap_or(pinned));
             }
             Ok(Err(failure)) if failure.cause == Cause::Replaced => {
                 fail!("{}; serve the old file again, {MOVE}", io::Error::from(failure))
             }
-            Ok(Err(failure)) if failure.may_pass() && patience == Patience::None => {
+            Ok(Err(failure)) if failure.may_pass() && timeout == Retries::None => {
                 break io::Error::from(failure).to_string();
             }
             Ok(Err(failure)) => return Err(failure.into()),

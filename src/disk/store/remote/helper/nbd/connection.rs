@@ -104,7 +104,7 @@ pub struct Connection<C> {
 unsafe impl<C: Send> Send for Connection<C> {}
 
 impl<C: Command> Connection<C> {
-    pub fn open(api: &'static Api, export: &NbdExport, patience: Duration) -> io::Result<Self> {
+    pub fn open(api: &'static Api, export: &NbdExport, timeout: Duration) -> io::Result<Self> {
         let start = Instant::now();
         // SAFETY: every string outlives its call, and the handle is checked before it is used.
         unsafe {
@@ -127,7 +127,7 @@ impl<C: Command> Connection<C> {
                 ),
             })?;
             while this.is(api.nbd_aio_is_connecting) {
-                let Some(left) = patience.checked_sub(start.elapsed()) else {
+                let Some(left) = timeout.checked_sub(start.elapsed()) else {
                     fail!("the server does not answer; it may have as many clients as it takes")
                 };
                 this.check((api.nbd_poll)(handle, left.as_millis() as c_int + 1))?;

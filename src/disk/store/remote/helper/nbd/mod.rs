@@ -1,6 +1,6 @@
 //! An export of an NBD server: connecting, and connecting again.
 //!
-//! The lines' threads send, and one more thread waits for the answers.
+//! The channels' threads send, and one more thread waits for the answers.
 
 mod connection;
 mod tcp;
@@ -27,11 +27,11 @@ use connection::{Api, Connection, Terms};
 use traffic::{Order, Traffic};
 
 const MAX_CONNECTIONS: usize = 4;
-const CONNECT_PATIENCE: Duration = Duration::from_secs(10);
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server that has all the clients it takes leaves a further one waiting.
-const EXTRA_PATIENCE: Duration = Duration::from_millis(500);
+const EXTRA_TIMEOUT: Duration = Duration::from_millis(500);
 /// Until then, the host's lock keeps a successor from overtaking what is in flight.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(60);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Connections = Vec<Connection<Order>>;
 
@@ -87,10 +87,10 @@ pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
 }
 
 fn connect(api: &'static Api, export: &NbdExport) -> io::Result<(Terms, Connections)> {
-    let first = Connection::open(api, export, CONNECT_PATIENCE)?;
+    let first = Connection::open(api, export, CONNECT_TIMEOUT)?;
     let terms = first.terms()?;
     let another = || {
-        let connection = Connection::open(api, export, EXTRA_PATIENCE).ok()?;
+        let connection = Connection::open(api, export, EXTRA_TIMEOUT).ok()?;
         (connection.terms().ok()? == terms).then_some(connection)
     };
     let count = if terms.can_multi_conn { MAX_CONNECTIONS } else { 1 };
@@ -171,7 +171,7 @@ impl Nbd {
         let bell = (self.bell.as_raw_fd(), PollFlags::IN);
         let watch = |interest: Option<(RawFd, PollFlags)>| {
             let (fd, flags) = interest.unwrap_or((bell.0, PollFlags::empty()));
-            // SAFETY: it is only polled. If a line's thread closes it meanwhile, the bell rings.
+            // SAFETY: it is only polled. If a channel's thread closes it meanwhile, the bell rings.
             PollFd::from_borrowed_fd(unsafe { BorrowedFd::borrow_raw(fd) }, flags)
         };
         let mut fds: Vec<PollFd<'_>> =
@@ -229,8 +229,8 @@ impl Nbd {
             }
             Ok(()) => {}
         }
-        let mark = traffic.unflushed.mark();
-        traffic.unflushed.forget_up_to(mark);
+        let flag = traffic.unflushed.flag();
+        traffic.unflushed.forget_up_to(flag);
         (traffic.connections, traffic.is_broken) = (connections, false);
         Ok(count)
     }
@@ -253,17 +253,17 @@ impl Client for Nbd {
         }
     }
 
-    fn patience(&self) -> Duration {
-        CLOSE_PATIENCE
+    fn timeout(&self) -> Duration {
+        CLOSE_TIMEOUT
     }
 
     fn close(&self) {
         let mut traffic = lock(&self.traffic);
         traffic.is_closing = true;
         self.ring();
-        let patience = CLOSE_PATIENCE - Duration::from_secs(1);
+        let timeout = CLOSE_TIMEOUT - Duration::from_secs(1);
         let is_open = |it: &mut Traffic| !it.is_settled() || !it.connections.is_empty();
-        if let Ok((traffic, _)) = self.has_settled.wait_timeout_while(traffic, patience, is_open)
+        if let Ok((traffic, _)) = self.has_settled.wait_timeout_while(traffic, timeout, is_open)
             && !traffic.unflushed.changes.is_empty()
         {
             host::note_loss();

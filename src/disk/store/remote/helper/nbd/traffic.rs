@@ -13,12 +13,12 @@ const FLUSH: Request = Request { verb: Verb::Flush, unit: 0, offset: 0, len: 0 }
 
 pub enum Order {
     Job(Job),
-    /// With the daemon's job if it has asked for it, and the mark of what it covers.
+    /// With the daemon's job if it has asked for it, and the lock flag of what it covers.
     Flush(Option<Job>, u64),
     Again(Change),
 }
 
-// SAFETY: a job's data is in its line's memory and a change's on the heap, each of the request's
+// SAFETY: a job's data is in its channel's memory and a change's on the heap, each of the request's
 // length. A change is no read, so its data is only read.
 unsafe impl Command for Order {
     fn parts(&mut self) -> (Request, *mut u8) {
@@ -63,7 +63,7 @@ impl Traffic {
         match job.request.verb {
             Verb::Measure => replies.add(job, Ok(self.terms.length)),
             Verb::Lock | Verb::ProbeLock | Verb::Unlock => replies.add(job, Ok(1)),
-            Verb::Grow | Verb::Verify | Verb::RaiseMark | Verb::LowerMark | Verb::ProbeMark => {
+            Verb::Grow | Verb::Verify | Verb::RaiseFlag | Verb::LowerFlag | Verb::ProbeFlag => {
                 replies.add(job, Err(io::ErrorKind::Unsupported.into()));
             }
             // Each change was stable when it ended, or else nothing can make it so.
@@ -87,7 +87,7 @@ impl Traffic {
                 job.request.verb = Verb::Write;
             }
             let order = match job.request.verb {
-                Verb::Flush => Order::Flush(Some(job), self.unflushed.mark()),
+                Verb::Flush => Order::Flush(Some(job), self.unflushed.flag()),
                 _ => Order::Job(job),
             };
             self.send(order, replies);
@@ -96,7 +96,7 @@ impl Traffic {
             self.unflushed.wants_flush() || self.is_closing && !self.unflushed.changes.is_empty();
         if wants_flush && !self.is_broken && !std::mem::replace(&mut self.is_flushing_unasked, true)
         {
-            self.send(Order::Flush(None, self.unflushed.mark()), replies);
+            self.send(Order::Flush(None, self.unflushed.flag()), replies);
         }
         // Sending can read answers too, of which no event would tell.
         if self.collect(replies) && (!self.waiting.is_empty() || self.is_closing) {
@@ -149,8 +149,8 @@ impl Traffic {
                 }
                 replies.add(job, outcome.map(|()| u64::from(!is_volatile)));
             }
-            Order::Flush(job, mark) => {
-                self.unflushed.forget_up_to(mark);
+            Order::Flush(job, flag) => {
+                self.unflushed.forget_up_to(flag);
                 self.is_flushing_unasked &= job.is_some();
                 if let Err(error) = outcome {
                     self.note_loss(error.to_string());

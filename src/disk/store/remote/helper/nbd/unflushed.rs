@@ -41,12 +41,12 @@ impl Unflushed {
     }
 
     /// Stands for the changes so far, which are those that a flush sent now covers.
-    pub fn mark(&self) -> u64 {
+    pub fn flag(&self) -> u64 {
         self.forgotten + self.changes.len() as u64
     }
 
-    pub fn forget_up_to(&mut self, mark: u64) {
-        let count = mark.saturating_sub(self.forgotten);
+    pub fn forget_up_to(&mut self, flag: u64) {
+        let count = flag.saturating_sub(self.forgotten);
         self.bytes -= self.changes.drain(..count as usize).map(|it| it.cost()).sum::<usize>();
         self.forgotten += count;
     }

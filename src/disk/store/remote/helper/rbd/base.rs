@@ -8,7 +8,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use super::super::{Client, Job, spawn};
-use super::CLOSE_PATIENCE;
+use super::CLOSE_TIMEOUT;
 use super::header::Header;
 use super::image::{Image, finish};
 use super::watch::Watch;
@@ -114,8 +114,8 @@ impl Client for Base {
         }
     }
 
-    fn patience(&self) -> Duration {
-        CLOSE_PATIENCE
+    fn timeout(&self) -> Duration {
+        CLOSE_TIMEOUT
     }
 
     fn close(&self) {

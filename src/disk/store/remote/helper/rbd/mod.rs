@@ -2,10 +2,10 @@
 
 mod api;
 mod base;
+mod flags;
 mod header;
 mod image;
 mod lock;
-mod marks;
 mod pool;
 mod space;
 mod watch;
@@ -30,7 +30,7 @@ use watch::Watch;
 use writer::Writer;
 
 /// If that is not enough, the successor fences us.
-const CLOSE_PATIENCE: Duration = Duration::from_secs(1);
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// librbd's default for the least that a discard frees.
 const DISCARD_GRANULARITY: u64 = 64 << 10;
 
@@ -92,7 +92,7 @@ pub fn open(name: &RbdImage, mission: &Mission<'_>) -> io::Result<Opened> {
         can_zero: true,
         can_resize: true,
         is_concurrent: true,
-        has_marks: mission.is_exclusive,
+        has_flags: mission.is_exclusive,
         is_alone: mission.is_exclusive
             && image.watchers()?.iter().all(|id| *id == pool.client_id()),
         // A watch protects no snapshot, and an image that has one cannot be removed.

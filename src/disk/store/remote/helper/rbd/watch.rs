@@ -11,7 +11,7 @@ use super::pool::Pool;
 use crate::base::lock;
 
 /// A watch is a write, which waits for as long as the pool is full.
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Watch {
     pool: Pool,
@@ -44,7 +44,7 @@ impl Watch {
             }
             drop(running);
         })?;
-        let _ = opened.recv_timeout(PATIENCE);
+        let _ = opened.recv_timeout(TIMEOUT);
         *holder = Some((wanted, ended));
         Ok(())
     }
@@ -52,7 +52,7 @@ impl Watch {
     pub fn end(&self) {
         if let Some((wanted, ended)) = lock(&self.holder).take() {
             drop(wanted);
-            let _ = ended.recv_timeout(PATIENCE);
+            let _ = ended.recv_timeout(TIMEOUT);
         }
     }
 }

@@ -9,12 +9,12 @@ use std::time::Duration;
 use rustix::time::ClockId;
 
 use super::super::{Client, Job, Mission, host, spawn};
-use super::CLOSE_PATIENCE;
+use super::CLOSE_TIMEOUT;
 use super::api::{BLOCKLISTED, Fenced};
+use super::flags::LockFlags;
 use super::header::Header;
 use super::image::{Image, Opening, finish};
 use super::lock::{ImageLock, Owner};
-use super::marks::Marks;
 use super::pool::Pool;
 use super::space::{self, Changes};
 use crate::base::clock::{self, Nanos, SECOND};
@@ -60,7 +60,7 @@ pub struct Writer {
     name: String,
     image: Image,
     /// An image that has none has no lock either.
-    shared: Option<(Header, Arc<Marks>)>,
+    shared: Option<(Header, Arc<LockFlags>)>,
     state: Mutex<State>,
     changes: Arc<Changes>,
     chores: Sender<Chore>,
@@ -77,12 +77,12 @@ impl Writer {
         let (name, (chores, to_do)) = (mission.address.shown.clone(), mpsc::channel());
         let waits = header.is_some() && (mission.is_exclusive || mission.purpose == Purpose::Check);
         let hold = if waits { Hold::Released } else { Hold::Unwanted };
-        let marks = header.clone().map(Marks::new).transpose()?;
+        let flags = header.clone().map(LockFlags::new).transpose()?;
         let on_change = chores.clone();
         image.on_change(move || drop(on_change.send(Chore::HeaderChanged)))?;
         let writer = Arc::new(Self {
             changes: space::watch(pool, image.data_pool(), name.clone())?,
-            shared: header.zip(marks),
+            shared: header.zip(flags),
             state: Mutex::new(State { hold, last_change: 0, length, cut: None, reader: None }),
             name,
             image,
@@ -93,7 +93,7 @@ impl Writer {
         Ok(writer)
     }
 
-    fn shared(&self) -> io::Result<&(Header, Arc<Marks>)> {
+    fn shared(&self) -> io::Result<&(Header, Arc<LockFlags>)> {
         self.shared.as_ref().ok_or_else(|| io::ErrorKind::Unsupported.into())
     }
 
@@ -254,16 +254,16 @@ impl Writer {
         });
     }
 
-    /// Does a request that is about the lock, the marks or the length.
+    /// Does a request that is about the lock, the lock flags or the length.
     fn answer(&self, Request { verb, offset, .. }: Request) -> io::Result<u64> {
         match verb {
             Verb::Measure => self.measure(&mut lock(&self.state)),
             Verb::Lock => self.take_over().map(u64::from),
             Verb::ProbeLock => self.image_lock()?.is_taken().map(|is_taken| (!is_taken).into()),
             Verb::Unlock => self.release().map(|()| 0),
-            Verb::RaiseMark => self.shared()?.1.raise(offset).map(|()| 0),
-            Verb::LowerMark => self.shared()?.1.lower(offset).map(|()| 0),
-            Verb::ProbeMark => self.shared()?.1.is_seen(offset, &self.image).map(u64::from),
+            Verb::RaiseFlag => self.shared()?.1.raise(offset).map(|()| 0),
+            Verb::LowerFlag => self.shared()?.1.lower(offset).map(|()| 0),
+            Verb::ProbeFlag => self.shared()?.1.is_seen(offset, &self.image).map(u64::from),
             _ => Err(io::ErrorKind::Unsupported.into()),
         }
     }
@@ -287,8 +287,8 @@ impl Client for Writer {
         }
     }
 
-    fn patience(&self) -> Duration {
-        CLOSE_PATIENCE
+    fn timeout(&self) -> Duration {
+        CLOSE_TIMEOUT
     }
 
     fn close(&self) {

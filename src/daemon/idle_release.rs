@@ -9,20 +9,20 @@ use std::time::Duration;
 use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 
 use crate::base::log_limit::log_limited;
-use crate::disk::{Disk, HandOver, Mark};
+use crate::disk::{Disk, HandOver, LockFlag};
 
 /// Nothing tells of a destination that starts on another host.
 const REMOTE_INTERVAL: Duration = Duration::from_secs(5);
 /// Nor does anything tell of a source that asks for its image again, and its guest waits meanwhile.
 const RETURN_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Vigil {
+pub struct IdleRelease {
     disk: Arc<Disk>,
     /// Readable once a reader has closed the image, as a destination does when it starts.
     visits: Option<OwnedFd>,
 }
 
-impl Vigil {
+impl IdleRelease {
     /// Must come before the sandbox.
     pub fn new(disk: &Arc<Disk>) -> Self {
         let watch = || {
@@ -41,9 +41,9 @@ impl Vigil {
             return (None, None);
         }
         while visits.is_some_and(|visits| rustix::io::read(visits, &mut [0; 1024]).is_ok()) {}
-        if !disk.sees(Mark::Successor) {
+        if !disk.sees(LockFlag::Successor) {
             let interval = match () {
-                () if disk.sees(Mark::Source) => Some(RETURN_INTERVAL),
+                () if disk.sees(LockFlag::Source) => Some(RETURN_INTERVAL),
                 () => (visits.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL),
             };
             return (visits, interval);

@@ -1,4 +1,4 @@
-//! `vblkd` on a stand-in for Xen's grants and event channels, for the tests.
+//! `vblkd` on a fake for Xen's grants and event channels, for the tests.
 //!
 //! The guest is the file `guest.memory`. A grant is the number of a page, and that byte of the file
 //! says how it is granted. Port N is the FIFOs `kick-N` and `call-N`.
@@ -50,12 +50,12 @@ impl AsRawFd for Port {
 }
 
 #[derive(Debug)]
-struct StandIn {
+struct Fake {
     memory: File,
     ports: Vec<Port>,
 }
 
-impl StandIn {
+impl Fake {
     fn connect() -> io::Result<Arc<dyn Hypervisor>> {
         let open = |name: &str| {
             OpenOptions::new().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(name)
@@ -78,7 +78,7 @@ impl StandIn {
     }
 }
 
-impl Hypervisor for StandIn {
+impl Hypervisor for Fake {
     fn map(&self, _: Domain, grants: &[u32]) -> io::Result<Box<dyn Mapping>> {
         let pages = grants.iter().map(|grant| self.page(*grant, READABLE | WRITABLE));
         let pages = pages.collect::<io::Result<Vec<u64>>>()?;
@@ -122,5 +122,5 @@ impl Hypervisor for StandIn {
 }
 
 fn main() -> ExitCode {
-    vblkd::daemon::main(&std::env::args_os().collect::<Vec<_>>(), StandIn::connect)
+    vblkd::daemon::main(&std::env::args_os().collect::<Vec<_>>(), Fake::connect)
 }

@@ -17,15 +17,15 @@ use super::{Profile, Sandbox};
 use crate::base::{Context, fail, lock, retry_interrupted};
 use crate::disk::{Claimant, open_exclusively};
 
-/// The doorman ends when this closes.
+/// The device opener ends when this closes.
 #[derive(Debug)]
-pub struct Doorman(Mutex<UnixStream>);
+pub struct DeviceOpener(Mutex<UnixStream>);
 
-impl Doorman {
+impl DeviceOpener {
     /// The caller must be the only thread.
     pub fn start(sandbox: &Sandbox, device: &Path, direct: bool) -> io::Result<Self> {
         let (_, socket) = helper::start(c"vblkd-claims", Voice::Mute, |daemon| {
-            sandbox.enter(Profile::Doorman { device })?;
+            sandbox.enter(Profile::DeviceOpener { device })?;
             serve(daemon, device, direct)
         })?;
         Ok(Self(Mutex::new(socket)))
@@ -43,12 +43,12 @@ fn serve(mut daemon: UnixStream, device: &Path, direct: bool) -> io::Result<()> 
     }
 }
 
-impl Claimant for Doorman {
+impl Claimant for DeviceOpener {
     fn claim(&self) -> io::Result<File> {
         const GONE: &str = "the process that claims the device has ended; restart vblkd";
-        let (mut doorman, mut errno) = (lock(&self.0), [0; 4]);
-        doorman.write_all(&[0]).context(GONE)?;
-        match retry_interrupted(|| Ok(doorman.recv_with_fd(&mut errno)?)).context(GONE)? {
+        let (mut device_opener, mut errno) = (lock(&self.0), [0; 4]);
+        device_opener.write_all(&[0]).context(GONE)?;
+        match retry_interrupted(|| Ok(device_opener.recv_with_fd(&mut errno)?)).context(GONE)? {
             (_, Some(device)) => Ok(device),
             (4, None) => Err(io::Error::from_raw_os_error(i32::from_ne_bytes(errno))),
             _ => fail!("{GONE}"),

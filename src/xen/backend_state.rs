@@ -12,18 +12,18 @@ use super::state::State;
 use super::{Domain, Hypervisor, Link, Nodes, Record};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::log_limit::log_limited;
-use crate::disk::{Guest, Mark};
+use crate::disk::{Guest, LockFlag};
 use crate::queue::{CacheMode, CachePolicy, Device, GuestRing};
 
 /// The kernel's backend, or a predecessor, gives up the rings a moment after the device.
-const CONNECT_PATIENCE: Nanos = 3 * SECOND;
+const CONNECT_TIMEOUT: Nanos = 3 * SECOND;
 const CONNECT_INTERVAL: Nanos = 100 * MILLISECOND;
 /// The backend's node that tells which record is that of the present rings.
 const CONNECTED_AT: &str = "vblkd-connected-at";
 
 /// What a backend serves with.
 #[derive(Clone, Debug)]
-pub struct Means {
+pub struct Resources {
     /// The disk and its queues.
     pub device: Arc<Device>,
     /// Grants and event channels.
@@ -34,7 +34,7 @@ pub struct Means {
     pub link: Arc<Link>,
 }
 
-impl Means {
+impl Resources {
     pub(super) fn grants(&self, domain: Domain) -> Grants {
         Grants { hypervisor: Arc::clone(&self.hypervisor), domain }
     }
@@ -50,8 +50,8 @@ impl Means {
     }
 }
 
-pub struct Seat<R: GuestRing> {
-    pub means: Means,
+pub struct BackendState<R: GuestRing> {
+    pub resources: Resources,
     /// Declared before the guest, since its I/O must end first.
     connection: Option<Connection<R>>,
     /// Present for as long as the record is of a guest.
@@ -60,15 +60,15 @@ pub struct Seat<R: GuestRing> {
     failures: Option<(Nanos, Nanos)>,
 }
 
-impl<R: GuestRing> Seat<R> {
+impl<R: GuestRing> BackendState<R> {
     /// Takes over what a predecessor has left in the record. `directory` gives the backend's for
     /// the code of a device.
     pub fn inherit(
-        means: Means,
+        resources: Resources,
         nodes: &mut impl Nodes,
         directory: impl FnOnce(u64) -> String,
     ) -> io::Result<Self> {
-        let (record, ours) = (&means.record, means.record.get(Field::ConnectedAt));
+        let (record, ours) = (&resources.record, resources.record.get(Field::ConnectedAt));
         if record.has_guest() && ours != 0 {
             // The device may have connected again, to a daemon with another runtime directory.
             // Our requests would then be done with whatever their grants hold now.
@@ -77,16 +77,16 @@ impl<R: GuestRing> Seat<R> {
                 record.set(Field::Device, 0);
             }
         }
-        let mut seat = Self { means, connection: None, guest: None, failures: None };
-        if seat.means.record.has_guest() {
-            seat.admit_guest()?;
+        let mut backend_state = Self { resources, connection: None, guest: None, failures: None };
+        if backend_state.resources.record.has_guest() {
+            backend_state.admit_guest()?;
         }
-        Ok(seat)
+        Ok(backend_state)
     }
 
     /// Ties the disk to the record, for as long as its guest may have requests or unflushed writes.
     fn admit_guest(&mut self) -> io::Result<()> {
-        let Means { device, record, .. } = &self.means;
+        let Resources { device, record, .. } = &self.resources;
         let mut guest = Guest::new(&device.disk, device.options.image_moved);
         guest.adopt(record.clone(), &AtomicBool::new(false))?;
         // A guest that migrates makes new rings, so nothing tells it from one that boots.
@@ -106,12 +106,12 @@ impl<R: GuestRing> Seat<R> {
 
     /// Whether the record has the rings of the device of this `code`.
     pub fn holds(&self, code: u64) -> bool {
-        self.means.record.get(Field::Device) == code
+        self.resources.record.get(Field::Device) == code
     }
 
     /// Whether queues run on those rings, and the image is ours.
     pub fn is_serving(&self) -> bool {
-        self.connection.is_some() && self.means.device.disk.holds_lock()
+        self.connection.is_some() && self.resources.device.disk.holds_lock()
     }
 
     /// Whether those rings have their queues, or must have none.
@@ -134,13 +134,13 @@ impl<R: GuestRing> Seat<R> {
         &mut self,
         (who, code): (impl Display, u64),
         now: Nanos,
-        open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
+        open: impl FnOnce(&Resources) -> io::Result<Vec<R>>,
     ) -> Option<State> {
         let started = self.start(code, now, open);
         let since = self.failures.take().map_or(now, |(first, _)| first);
         match started {
             Ok(()) => {}
-            Err(_) if now < since + CONNECT_PATIENCE => self.failures = Some((since, now)),
+            Err(_) if now < since + CONNECT_TIMEOUT => self.failures = Some((since, now)),
             Err(error) => return Some(self.refuse(who, error)),
         }
         self.connection.as_ref().map(|_| State::Connected)
@@ -150,16 +150,17 @@ impl<R: GuestRing> Seat<R> {
         &mut self,
         code: u64,
         now: Nanos,
-        open: impl FnOnce(&Means) -> io::Result<Vec<R>>,
+        open: impl FnOnce(&Resources) -> io::Result<Vec<R>>,
     ) -> io::Result<()> {
         if self.guest.is_none() {
-            self.means.record.clear();
+            self.resources.record.clear();
             self.admit_guest()?;
-            self.means.record.set(Field::ConnectedAt, now);
-            self.means.record.set(Field::Device, code);
+            self.resources.record.set(Field::ConnectedAt, now);
+            self.resources.record.set(Field::Device, code);
         }
         if !self.is_wrong_disk() {
-            self.connection = Some(Connection::start(&self.means.device, open(&self.means)?)?);
+            self.connection =
+                Some(Connection::start(&self.resources.device, open(&self.resources)?)?);
         }
         Ok(())
     }
@@ -179,8 +180,8 @@ impl<R: GuestRing> Seat<R> {
             "the record of {who} is lost, or in another runtime directory, so its requests wait; \
              restart vblkd with its last --runtime-dir, or attach the device anew"
         );
-        let disk = &self.means.device.disk;
-        if disk.keepsake_words() > 0 {
+        let disk = &self.resources.device.disk;
+        if disk.journal_words() > 0 {
             disk.expect_guest();
         }
     }
@@ -190,18 +191,18 @@ impl<R: GuestRing> Seat<R> {
         self.connection = None;
         if let Some(mut guest) = self.guest.take() {
             guest.end();
-            self.means.record.set(Field::Device, 0);
+            self.resources.record.set(Field::Device, 0);
         }
     }
 
     /// Ends the step of `now`, and returns when to try to connect again.
     pub fn report(&mut self, is_attached: bool, now: Nanos) -> Option<Nanos> {
-        self.means.show_cache_mode();
+        self.resources.show_cache_mode();
         // A guest that has loaded no driver yet can migrate too.
         if is_attached {
-            self.means.device.disk.show(Mark::Idle, false);
+            self.resources.device.disk.show(LockFlag::Idle, false);
         }
-        let mut status = self.means.link.state();
+        let mut status = self.resources.link.state();
         status.is_connected = is_attached;
         status.has_had_frontend |= is_attached;
         status.running_queues = self.connection.as_ref().map_or(0, Connection::queues);

@@ -6,20 +6,20 @@ use std::time::Duration;
 
 use super::inbox::{Inbox, Stop};
 use super::polling::Poller;
-use super::stand_in::{self, Relief};
+use super::rescuer::{self, Rescuer};
 use super::{GuestRing, Processor};
 use crate::base::clock::{self, Nanos};
-use crate::disk::engine::ErrandKind;
+use crate::disk::engine::InlineKind;
 
 /// All that the thread which serves a ring needs.
-pub struct Shift<'d, R: GuestRing> {
+pub struct EventLoop<'d, R: GuestRing> {
     pub processor: Processor<'d, R>,
     pub inbox: Inbox<R::Update>,
     /// The guest and the storage each have a pace of their own.
     pollers: [Poller; 2],
 }
 
-impl<'d, R: GuestRing> Shift<'d, R> {
+impl<'d, R: GuestRing> EventLoop<'d, R> {
     pub fn new(processor: Processor<'d, R>, inbox: Inbox<R::Update>, max_poll: Nanos) -> Self {
         Self { processor, inbox, pollers: [Poller::new(max_poll), Poller::new(max_poll)] }
     }
@@ -29,8 +29,8 @@ impl<'d, R: GuestRing> Shift<'d, R> {
         let bell = Arc::clone(&self.inbox.bell);
         let _listener = self.processor.disk().pool().listen(move || bell.ring());
         while self.inbox.stop.is_none() {
-            self.processor.disk().allow_errands(true);
-            self = stand_in::with_relief(self, index, serve);
+            self.processor.disk().allow_inline_io(true);
+            self = rescuer::with_rescuer(self, index, serve);
             self.make_room();
         }
         let Self { mut processor, inbox, .. } = self;
@@ -65,19 +65,19 @@ impl<'d, R: GuestRing> Shift<'d, R> {
 
     /// Polls for as long as that has been paying, and then sleeps.
     pub fn wait(&mut self) {
-        Self::wait_with(self, |shift, timeout| {
-            shift.processor.disk().sleep(timeout);
-            shift
+        Self::wait_with(self, |event_loop, timeout| {
+            event_loop.processor.disk().sleep(timeout);
+            event_loop
         });
     }
 
     /// The same, with a way to `sleep` that may lay the shift down.
     #[inline]
     fn wait_with<S: DerefMut<Target = Self>>(
-        mut shift: S,
+        mut event_loop: S,
         sleep: impl FnOnce(S, Option<Duration>) -> S,
     ) -> S {
-        let Self { processor, inbox, pollers } = &mut *shift;
+        let Self { processor, inbox, pollers } = &mut *event_loop;
         let (poller, start) = (usize::from(processor.disk().is_busy()), clock::now());
         if processor.deadline().is_some()
             || processor.disk().is_better_slept_on()
@@ -87,45 +87,47 @@ impl<'d, R: GuestRing> Shift<'d, R> {
             if !inbox.has_commands() {
                 let begun = processor.begin_sleep();
                 if !processor.has_work() {
-                    shift = sleep(shift, begun.timeout);
+                    event_loop = sleep(event_loop, begun.timeout);
                 }
-                shift.processor.end_sleep(begun);
+                event_loop.processor.end_sleep(begun);
             }
-            shift.pollers[poller].note_sleep(clock::now() - start);
+            event_loop.pollers[poller].note_sleep(clock::now() - start);
         }
-        shift
+        event_loop
     }
 }
 
-/// Returns at a stop, or when the stand-in's thread is needed elsewhere.
-fn serve<R: GuestRing>(relief: &mut Relief<'_, '_, '_, R>) {
-    let mut shift = relief.take_shift();
+/// Returns at a stop, or when the rescuer's thread is needed elsewhere.
+fn serve<R: GuestRing>(rescuer: &mut Rescuer<'_, '_, '_, R>) {
+    let mut event_loop = rescuer.lock_event_loop();
     loop {
-        shift.obey();
-        if shift.inbox.stop.is_some() || shift.processor.disk().pool().is_closed() {
+        event_loop.obey();
+        if event_loop.inbox.stop.is_some() || event_loop.processor.disk().pool().is_closed() {
             return;
         }
-        let has_taken = shift.processor.begin_turn();
-        let has_errands = shift.processor.disk().has_errands();
-        if has_errands {
-            if !relief.is_ready() {
-                shift.processor.disk().allow_errands(false);
+        let has_taken = event_loop.processor.begin_turn();
+        let has_inline_io = event_loop.processor.disk().has_inline_io();
+        if has_inline_io {
+            if !rescuer.is_ready() {
+                event_loop.processor.disk().allow_inline_io(false);
             }
-            for kind in ErrandKind::IN_ORDER {
-                if let Some(mut errands) = shift.processor.disk().take_errands(kind) {
-                    shift = relief.cover(shift, || errands.run(kind));
-                    shift.processor.disk().finish_errands(errands);
+            for kind in InlineKind::IN_ORDER {
+                if let Some(mut inline_io) = event_loop.processor.disk().take_inline_io(kind) {
+                    event_loop = rescuer.cover(event_loop, || inline_io.run(kind));
+                    event_loop.processor.disk().finish_inline_io(inline_io);
                 }
             }
         }
-        // During errands the stand-in may have answered the bell.
-        if !(shift.processor.end_turn() | has_taken | has_errands) {
-            shift = Shift::wait_with(shift, |mut shift, timeout| {
-                if let Some(mut errands) = shift.processor.disk().sleep_or_take_errands(timeout) {
-                    shift = relief.cover(shift, || errands.sleep(timeout));
-                    shift.processor.disk().finish_errands(errands);
+        // During errands the rescuer may have answered the bell.
+        if !(event_loop.processor.end_turn() | has_taken | has_inline_io) {
+            event_loop = EventLoop::wait_with(event_loop, |mut event_loop, timeout| {
+                if let Some(mut inline_io) =
+                    event_loop.processor.disk().sleep_or_take_inline_io(timeout)
+                {
+                    event_loop = rescuer.cover(event_loop, || inline_io.sleep(timeout));
+                    event_loop.processor.disk().finish_inline_io(inline_io);
                 }
-                shift
+                event_loop
             });
         }
     }

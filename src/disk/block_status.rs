@@ -9,8 +9,8 @@ pub const MAX_RUNS: usize = 64;
 const LOOKUPS: usize = 16;
 
 impl Disk {
-    /// Does [`super::Action::Survey`].
-    pub(super) fn survey(&self, spans: &mut Vec<Span>) -> io::Result<()> {
+    /// Does [`super::Action::BlockStatus`].
+    pub(super) fn block_status(&self, spans: &mut Vec<Span>) -> io::Result<()> {
         let Some(mut rest) = spans.pop().map(|span| span.range()) else { return Ok(()) };
         let block = u64::from(self.topology.logical_block);
         for _ in 0..MAX_RUNS * LOOKUPS {

@@ -19,7 +19,7 @@ use crate::disk::bits::Bits;
 /// 32 MiB. The file is written once half of that is used.
 const IN_MEMORY: usize = 512;
 /// The longest that a change waits for room.
-const PATIENCE: Duration = Duration::from_secs(1);
+const TIMEOUT: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 struct State {
@@ -30,7 +30,7 @@ struct State {
 }
 
 #[derive(Debug)]
-pub struct Spill {
+pub struct ScratchStore {
     /// Each granule lies where it does on the disk.
     file: RemoteFile,
     limit: u64,
@@ -40,10 +40,10 @@ pub struct Spill {
     emptied: Condvar,
 }
 
-impl Spill {
+impl ScratchStore {
     /// For a disk of `size` bytes. At most `limit` bytes are in the file at a time.
     pub fn start(file: File, size: u64, limit: u64) -> io::Result<Arc<Self>> {
-        let spill = Arc::new(Self {
+        let scratch = Arc::new(Self {
             file: RemoteFile::new(file),
             limit,
             is_in_file: Words::new(words_for(size)),
@@ -51,10 +51,10 @@ impl Spill {
             filled: Condvar::new(),
             emptied: Condvar::new(),
         });
-        let shared = Arc::clone(&spill);
+        let shared = Arc::clone(&scratch);
         let work = move || shared.write_out().unwrap_or_else(|error| shared.end(error.to_string()));
-        std::thread::Builder::new().name("spill".into()).spawn(work)?;
-        Ok(spill)
+        std::thread::Builder::new().name("scratch".into()).spawn(work)?;
+        Ok(scratch)
     }
 
     fn write_out(&self) -> io::Result<()> {
@@ -107,7 +107,7 @@ impl Spill {
 
     pub fn keep(&self, granule: u64, data: AlignedBytes) -> io::Result<()> {
         let is_full = |state: &mut State| state.end.is_none() && state.memory.len() >= IN_MEMORY;
-        let waited = self.emptied.wait_timeout_while(lock(&self.state), PATIENCE, is_full);
+        let waited = self.emptied.wait_timeout_while(lock(&self.state), TIMEOUT, is_full);
         let (mut state, waited) = waited.unwrap_or_else(PoisonError::into_inner);
         match &state.end {
             Some(reason) => fail!("{reason}"),

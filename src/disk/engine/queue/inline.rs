@@ -3,31 +3,31 @@
 use std::time::Duration;
 
 use super::DiskQueue;
-use crate::disk::engine::ring::{Flight, Ring};
-use crate::disk::engine::{ErrandKind, Errands};
+use crate::disk::engine::ring::{Ring, Transfer};
+use crate::disk::engine::{InlineIo, InlineKind};
 
 impl<'d> DiskQueue<'d> {
-    /// Lets transfers gather for [`Self::take_errands`], or stops that.
-    pub fn allow_errands(&mut self, is_allowed: bool) {
+    /// Lets transfers gather for [`Self::take_inline_io`], or stops that.
+    pub fn allow_inline_io(&mut self, is_allowed: bool) {
         self.launch_gathered();
-        self.errands = is_allowed.then(|| Box::new(Errands::new(self.disk)));
+        self.inline_io = is_allowed.then(|| Box::new(InlineIo::new(self.disk)));
     }
 
     #[inline]
-    pub(super) fn gather(&mut self, kind: ErrandKind, flight: Flight<'d>) {
-        self.gathered[kind as usize].push((flight, None));
+    pub(super) fn gather(&mut self, kind: InlineKind, transfer: Transfer<'d>) {
+        self.gathered[kind as usize].push((transfer, None));
     }
 
-    /// Whether [`Self::take_errands`] has any.
+    /// Whether [`Self::take_inline_io`] has any.
     #[inline]
-    pub fn has_errands(&mut self) -> bool {
+    pub fn has_inline_io(&mut self) -> bool {
         self.gathered.iter().any(|list| !list.is_empty()) || self.has_submission()
     }
 
     /// Whether entering the ring is left to an errand.
     #[inline]
     pub(super) fn defers_submission(&self) -> bool {
-        self.errands.is_some() && self.ring.as_deref().is_some_and(Ring::may_block)
+        self.inline_io.is_some() && self.ring.as_deref().is_some_and(Ring::may_block)
     }
 
     #[inline]
@@ -36,28 +36,31 @@ impl<'d> DiskQueue<'d> {
     }
 
     /// The errands, if some of that `kind` have gathered. They must come back through
-    /// [`Self::finish_errands`], and until then another thread may use the queue, after
+    /// [`Self::finish_inline_io`], and until then another thread may use the queue, after
     /// [`Self::set_lent`].
     #[inline]
-    pub fn take_errands(&mut self, kind: ErrandKind) -> Option<Box<Errands<'d>>> {
-        if kind == ErrandKind::Submit {
+    pub fn take_inline_io(&mut self, kind: InlineKind) -> Option<Box<InlineIo<'d>>> {
+        if kind == InlineKind::Submit {
             return if self.has_submission() { self.take_ring() } else { None };
         }
         let list = &mut self.gathered[kind as usize];
-        let mut errands = self.errands.take_if(|_| !list.is_empty())?;
-        std::mem::swap(&mut errands.list, list);
+        let mut inline_io = self.inline_io.take_if(|_| !list.is_empty())?;
+        std::mem::swap(&mut inline_io.list, list);
         // Only the ring's own thread can complete a read, so it must not go away from one.
         if self.ring.as_deref().is_some_and(Ring::is_reading) {
-            self.finish_errands(errands);
+            self.finish_inline_io(inline_io);
             return None;
         }
-        Some(errands)
+        Some(inline_io)
     }
 
     /// Does as [`Self::sleep`] does, unless that may get stuck. It is then left to the
-    /// [`Errands::sleep`] of the result, which must come back as those of [`Self::take_errands`] do.
-    pub fn sleep_or_take_errands(&mut self, timeout: Option<Duration>) -> Option<Box<Errands<'d>>> {
-        if self.errands.is_none() || !self.ring.as_deref().is_some_and(Ring::may_block_in_wait) {
+    /// [`InlineIo::sleep`] of the result, which must come back as those of [`Self::take_inline_io`] do.
+    pub fn sleep_or_take_inline_io(
+        &mut self,
+        timeout: Option<Duration>,
+    ) -> Option<Box<InlineIo<'d>>> {
+        if self.inline_io.is_none() || !self.ring.as_deref().is_some_and(Ring::may_block_in_wait) {
             self.sleep(timeout);
             return None;
         }
@@ -68,37 +71,37 @@ impl<'d> DiskQueue<'d> {
     }
 
     #[inline]
-    fn take_ring(&mut self) -> Option<Box<Errands<'d>>> {
-        let mut errands = self.errands.take()?;
-        errands.ring = self.ring.take();
-        Some(errands)
+    fn take_ring(&mut self) -> Option<Box<InlineIo<'d>>> {
+        let mut inline_io = self.inline_io.take()?;
+        inline_io.ring = self.ring.take();
+        Some(inline_io)
     }
 
     /// Goes on with each errand's operation. Those that were not tried take the usual way.
     #[inline]
-    pub fn finish_errands(&mut self, mut errands: Box<Errands<'d>>) {
-        let (ring, mut list) = (errands.ring.take(), std::mem::take(&mut errands.list));
+    pub fn finish_inline_io(&mut self, mut inline_io: Box<InlineIo<'d>>) {
+        let (ring, mut list) = (inline_io.ring.take(), std::mem::take(&mut inline_io.list));
         // A transfer that goes on may become a new errand.
-        self.errands = Some(errands);
+        self.inline_io = Some(inline_io);
         if ring.is_some() {
             self.ring = ring;
             self.reap();
         }
-        for errand in list.drain(..) {
-            match errand {
-                (flight, Some(moved)) => self.land(flight, moved),
-                (flight, None) => self.launch(flight),
+        for inline in list.drain(..) {
+            match inline {
+                (transfer, Some(moved)) => self.land(transfer, moved),
+                (transfer, None) => self.launch(transfer),
             }
         }
-        if let Some(errands) = &mut self.errands {
-            errands.list = list;
+        if let Some(inline_io) = &mut self.inline_io {
+            inline_io.list = list;
         }
     }
 
     /// Sends errands that will not be run the usual way.
     pub(super) fn launch_gathered(&mut self) {
         let all = std::mem::take(&mut self.gathered).into_iter().flatten();
-        all.for_each(|(flight, _)| self.launch(flight));
+        all.for_each(|(transfer, _)| self.launch(transfer));
     }
 
     /// Lends the queue to another thread, which may not enter the io_uring, or gives it back.

@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Mark, Ownership};
+use super::{LockFlag, Ownership};
 use crate::base::lock;
 use crate::disk::{Disk, is_zero};
 
@@ -16,7 +16,7 @@ const SAMPLE_LEN: u64 = 64 << 10;
 
 /// What a guest remembers of its disk. It is stored: see `docs/formats.md`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Provenance {
+pub struct ImageIdentity {
     /// Which store it was. Never zero.
     pub id: u64,
     /// Its size in bytes.
@@ -25,7 +25,7 @@ pub struct Provenance {
     pub modified: u64,
 }
 
-impl Provenance {
+impl ImageIdentity {
     /// Some disk of which nothing more is known, and that is no other.
     pub const UNKNOWN: Self = Self { id: 2, size: 0, modified: 0 };
 }
@@ -42,9 +42,9 @@ pub(in crate::disk) enum Sighting {
 
 impl Disk {
     /// What a guest should remember of this disk.
-    pub fn provenance(&self) -> Provenance {
+    pub fn image_identity(&self) -> ImageIdentity {
         let store = self.store();
-        Provenance {
+        ImageIdentity {
             id: store.id() | 1,
             size: self.size(),
             modified: store.modified().unwrap_or(0),
@@ -57,10 +57,10 @@ impl Disk {
     }
 
     /// Why this is neither the `known` disk nor a copy of it, if that can be shown. This may block.
-    pub(super) fn differs_from(&self, known: Provenance) -> Option<&'static str> {
+    pub(super) fn differs_from(&self, known: ImageIdentity) -> Option<&'static str> {
         let is_older = |modified: u64| modified.saturating_add(TIME_SLACK) < known.modified;
         match () {
-            () if self.provenance().id == known.id => None,
+            () if self.image_identity().id == known.id => None,
             () if self.is_new => Some("has just been created"),
             () if self.is_blank() => Some("is blank"),
             () if self.size() < known.size => Some("is smaller"),
@@ -75,12 +75,12 @@ impl Disk {
         if *lock(&self.owner.sighting) == Sighting::Source {
             return Sighting::Source;
         }
-        // In this order, since a source shows its mark before it unlocks, and an idle daemon
-        // unlocks before its mark goes.
+        // In this order, since a source shows its lock flag before it unlocks, and an idle daemon
+        // unlocks before its lock flag goes.
         let now = match self.has_other_writer() {
-            true if !self.sees(Mark::Idle) && self.has_other_writer() => Sighting::Source,
+            true if !self.sees(LockFlag::Idle) && self.has_other_writer() => Sighting::Source,
             true => Sighting::Possible,
-            false if self.sees(Mark::Source) => Sighting::Possible,
+            false if self.sees(LockFlag::Source) => Sighting::Possible,
             false => Sighting::Nobody,
         };
         let mut best = lock(&self.owner.sighting);
@@ -94,7 +94,7 @@ impl Disk {
         self.owner.sees_others
             && self.owner.awaits_migration.load(Relaxed)
             && self.look_for_source() == Sighting::Nobody
-            && self.store().sees_mark(Mark::Source as u64).is_ok()
+            && self.store().sees_flag(LockFlag::Source as u64).is_ok()
     }
 
     /// Why this is not the image of a migration's source, if that can be shown. A predecessor may
@@ -108,7 +108,7 @@ impl Disk {
             let _ = self.store().drop_cache();
         }
         // After a rejection, another image is the operator's choice, and the source may be gone.
-        if suspect_image.map_or_else(|| self.lacks_source(), |id| id == self.provenance().id) {
+        if suspect_image.map_or_else(|| self.lacks_source(), |id| id == self.image_identity().id) {
             return Some("the migration's source has not had open");
         }
         if !self.is_read_only() && self.is_blank() {
@@ -130,7 +130,7 @@ impl Disk {
             () if is_released
                 && self.was_written_since_release() == Some(false)
                 && !self.has_other_writer()
-                && !self.sees(Mark::Source) =>
+                && !self.sees(LockFlag::Source) =>
             {
                 "has not been used since it was handed over"
             }
@@ -144,7 +144,7 @@ impl Disk {
 
     fn is_blank(&self) -> bool {
         let (store, size) = (self.store(), self.size());
-        if !self.format.is_identity() || store.traits().can_grow {
+        if !self.format.is_identity() || store.capabilities().can_grow {
             return self.format.is_blank();
         }
         let end = (0..SAMPLED_END).step_by(SAMPLE_LEN as usize);

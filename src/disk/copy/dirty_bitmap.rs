@@ -21,7 +21,7 @@ use super::{GRANULE, MAX_SIZE, granules, words_for};
 use crate::base::clock::{self, MILLISECOND, Nanos};
 use crate::base::points::point;
 use crate::base::{Context, fail, hash, shared_memory};
-use crate::disk::{Disk, LOCK_PATIENCE};
+use crate::disk::{Disk, LOCK_TIMEOUT};
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdchg");
 const THIS_VERSION: u64 = 2;
@@ -33,7 +33,7 @@ const IMAGE: usize = 2;
 const SIZE: usize = 3;
 const TOKEN: usize = 4;
 const BACKUP_TIME: usize = 5;
-const DOUBT: usize = 6;
+const INVALID: usize = 6;
 /// When we last wrote the image, or beside the image its exact change time.
 const STAMP: usize = 7;
 const WRITERS: usize = 8;
@@ -52,7 +52,7 @@ const LEASE: Nanos = 25 * MILLISECOND;
 
 /// Why the bits cannot be trusted. The numbers are stored.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doubt {
+pub enum Invalid {
     NoRecord = 1,
     Unclean,
     Changed,
@@ -64,12 +64,12 @@ pub enum Doubt {
     RolledBack,
 }
 
-impl Doubt {
+impl Invalid {
     fn from_code(code: u64) -> Self {
-        use Doubt::*;
+        use Invalid::*;
         [Unclean, Changed, Migrated, LateWrites, FailedSync, OldRelease, BaseChanged, RolledBack]
             .into_iter()
-            .find(|doubt| *doubt as u64 == code)
+            .find(|invalid| *invalid as u64 == code)
             .unwrap_or(NoRecord)
     }
 
@@ -92,16 +92,16 @@ impl Doubt {
     }
 }
 
-/// The files of a tracker.
+/// The files of a dirty bitmap.
 #[derive(Debug)]
-pub struct TrackerFiles {
+pub struct BitmapFiles {
     /// In the runtime directory, or in memory.
     pub live: File,
     /// Beside the image.
-    pub resting: Option<File>,
+    pub stored: Option<File>,
 }
 
-impl TrackerFiles {
+impl BitmapFiles {
     fn paths(runtime: &Path, image: &Path, image_id: u64) -> [PathBuf; 2] {
         [runtime.join(format!("{image_id:016x}.changes")), image.with_added_extension("changes")]
     }
@@ -114,7 +114,7 @@ impl TrackerFiles {
 
     fn open_live(path: &Path) -> io::Result<File> {
         let file = Self::open_one(path, true)?;
-        if !clock::retry(LOCK_PATIENCE, || Ok(file.try_lock().is_ok()))? {
+        if !clock::retry(LOCK_TIMEOUT, || Ok(file.try_lock().is_ok()))? {
             fail!("another daemon tracks the changes of this image");
         }
         Ok(file)
@@ -127,23 +127,23 @@ impl TrackerFiles {
         image_id: u64,
         warn: impl Fn(io::Error),
     ) -> io::Result<Self> {
-        let [live, resting] = Self::paths(runtime, image, image_id);
-        let resting = image.is_file().then(|| Self::open_one(&resting, true).map_err(&warn).ok());
+        let [live, stored] = Self::paths(runtime, image, image_id);
+        let stored = image.is_file().then(|| Self::open_one(&stored, true).map_err(&warn).ok());
         let in_memory = |error: io::Error| {
             warn(error);
             shared_memory::create("vblkd-changes", 8 * (HEADER_WORDS + 2 * PLANE_WORDS) as u64)
         };
-        Ok(Self { live: Self::open_live(&live).or_else(in_memory)?, resting: resting.flatten() })
+        Ok(Self { live: Self::open_live(&live).or_else(in_memory)?, stored: stored.flatten() })
     }
 
     /// Opens those of a `disk` that has been backed up.
     pub fn find(runtime: &Path, disk: &Disk) -> io::Result<Option<Self>> {
-        let [live, resting] = Self::paths(runtime, disk.path(), disk.provenance().id);
-        let resting = resting.exists().then(|| Self::open_one(&resting, false)).transpose()?;
-        if resting.is_none() && !live.exists() {
+        let [live, stored] = Self::paths(runtime, disk.path(), disk.image_identity().id);
+        let stored = stored.exists().then(|| Self::open_one(&stored, false)).transpose()?;
+        if stored.is_none() && !live.exists() {
             return Ok(None);
         }
-        Ok(Some(Self { live: Self::open_live(&live)?, resting }))
+        Ok(Some(Self { live: Self::open_live(&live)?, stored }))
     }
 
     /// What tells this run of the host from others. It must be read before the sandbox closes.
@@ -154,23 +154,23 @@ impl TrackerFiles {
 }
 
 #[derive(Debug)]
-pub struct Tracker {
-    files: TrackerFiles,
+pub struct DirtyBitmap {
+    files: BitmapFiles,
     mapping: MmapRegion,
     /// The words of each plane that have memory behind them.
     words: AtomicU64,
 }
 
-impl Tracker {
+impl DirtyBitmap {
     /// Takes up what the files hold, as far as it can be believed. The image lock must be ours.
-    fn open(files: TrackerFiles, disk: &Disk, boot: u64) -> io::Result<Self> {
+    fn open(files: BitmapFiles, disk: &Disk, boot: u64) -> io::Result<Self> {
         let len = 8 * (HEADER_WORDS + 2 * PLANE_WORDS) as u64;
         files.live.set_len(len)?;
         let mapping = shared_memory::map(files.live.try_clone()?, 0, len)?;
-        let tracker = Self { files, mapping, words: AtomicU64::new(0) };
-        tracker.cover(disk.size())?;
-        if let Some(doubt) = tracker.load(disk, boot) {
-            tracker.doubt(doubt);
+        let bitmap = Self { files, mapping, words: AtomicU64::new(0) };
+        bitmap.cover(disk.size())?;
+        if let Some(invalid) = bitmap.load(disk, boot) {
+            bitmap.invalidate(invalid);
         }
         let header = [
             (STAMP, clock::read(ClockId::Realtime)),
@@ -179,20 +179,20 @@ impl Tracker {
             (OTHER_FILES, disk.other_files().unwrap_or(0)),
             (0, MAGIC),
             (VERSION, THIS_VERSION),
-            (IMAGE, disk.provenance().id),
+            (IMAGE, disk.image_identity().id),
             (SIZE, disk.size()),
         ];
-        header.into_iter().for_each(|(index, word)| tracker.set(index, word));
+        header.into_iter().for_each(|(index, word)| bitmap.set(index, word));
         // After a power cut the image may have new data and its old change time.
-        if let Some(resting) = &tracker.files.resting {
-            resting.set_len(0).and_then(|()| resting.sync_data())?;
+        if let Some(stored) = &bitmap.files.stored {
+            stored.set_len(0).and_then(|()| stored.sync_data())?;
         }
-        Ok(tracker)
+        Ok(bitmap)
     }
 
     /// Finds the newest bits, and returns why they cannot be believed.
-    fn load(&self, disk: &Disk, boot: u64) -> Option<Doubt> {
-        let has_rested = self.load_resting(disk);
+    fn load(&self, disk: &Disk, boot: u64) -> Option<Invalid> {
+        let was_stored = self.load_stored(disk);
         let lease = if self.get(WRITERS) > 0 { LEASE } else { 0 };
         let is_ours = |time: u64| time <= self.get(STAMP).saturating_add(lease);
         // Any other time is that of a state which the image had before the last backup.
@@ -203,31 +203,31 @@ impl Tracker {
         Some(match () {
             () if !describes(|index| self.get(index), disk) => {
                 self.set(BACKUP_TIME, 0);
-                let resting = self.files.resting.as_ref().and_then(|file| file.metadata().ok());
-                if resting.is_some_and(|it| it.len() > 0) {
-                    Doubt::Changed
+                let stored = self.files.stored.as_ref().and_then(|file| file.metadata().ok());
+                if stored.is_some_and(|it| it.len() > 0) {
+                    Invalid::Changed
                 } else {
-                    Doubt::NoRecord
+                    Invalid::NoRecord
                 }
             }
-            () if self.get(VERSION) == FLAWED_VERSION => Doubt::OldRelease,
-            () if !has_rested && (self.get(BOOT) != boot || boot == 0 || disk.may_be_remote()) => {
-                Doubt::Unclean
+            () if self.get(VERSION) == FLAWED_VERSION => Invalid::OldRelease,
+            () if !was_stored && (self.get(BOOT) != boot || boot == 0 || disk.may_be_remote()) => {
+                Invalid::Unclean
             }
-            () if !has_rested && !disk.changed_at().is_some_and(is_ours) => Doubt::Changed,
+            () if !was_stored && !disk.changed_at().is_some_and(is_ours) => Invalid::Changed,
             () if !times.all(|(time, index)| time.is_some_and(|it| follows_backup(it, index))) => {
-                Doubt::RolledBack
+                Invalid::RolledBack
             }
-            () if disk.other_files() != Some(self.get(OTHER_FILES)) => Doubt::BaseChanged,
+            () if disk.other_files() != Some(self.get(OTHER_FILES)) => Invalid::BaseChanged,
             () => return None,
         })
     }
 
     /// Takes the file beside the image, and returns `true`, if it is of the image as it is now.
-    fn load_resting(&self, disk: &Disk) -> bool {
+    fn load_stored(&self, disk: &Disk) -> bool {
         let Planes { recent, taken } = self.planes();
         let mut bytes = vec![0; 8 * (HEADER_WORDS + recent.len())];
-        if self.files.resting.as_ref().is_none_or(|file| file.read_exact_at(&mut bytes, 0).is_err())
+        if self.files.stored.as_ref().is_none_or(|file| file.read_exact_at(&mut bytes, 0).is_err())
         {
             return false;
         }
@@ -245,8 +245,8 @@ impl Tracker {
     }
 
     /// Puts the bits beside the image, which must not change any more.
-    fn rest(&self, disk: &Disk) -> io::Result<()> {
-        let (Some(file), Some(time)) = (&self.files.resting, disk.changed_at()) else {
+    fn store(&self, disk: &Disk) -> io::Result<()> {
+        let (Some(file), Some(time)) = (&self.files.stored, disk.changed_at()) else {
             return Ok(());
         };
         let planes = self.planes();
@@ -324,22 +324,22 @@ impl Tracker {
         }
     }
 
-    pub fn doubt(&self, doubt: Doubt) {
-        self.set(DOUBT, doubt as u64);
+    pub fn invalidate(&self, invalid: Invalid) {
+        self.set(INVALID, invalid as u64);
     }
 
     /// Why the bits do not tell what has changed since the backup `token`, if they do not.
-    pub fn objection(&self, token: Option<u64>) -> Option<&'static str> {
-        match self.get(DOUBT) {
+    pub fn why_not_incremental(&self, token: Option<u64>) -> Option<&'static str> {
+        match self.get(INVALID) {
             0 if token == Some(self.get(TOKEN)) => None,
             0 => Some("the folder's last backup is not the disk's last"),
-            code => Some(Doubt::from_code(code).reason()),
+            code => Some(Invalid::from_code(code).reason()),
         }
     }
 
     /// The token of the last backup, if the bits tell what has changed since.
     pub fn token(&self) -> Option<u64> {
-        Some(self.get(TOKEN)).filter(|_| self.get(DOUBT) == 0)
+        Some(self.get(TOKEN)).filter(|_| self.get(INVALID) == 0)
     }
 
     /// Notes that the backup of the instant at `time` is whole, and that `disk` has all it holds.
@@ -348,7 +348,7 @@ impl Tracker {
         for (time, index) in disk.change_times().zip(TIMES_AT_BACKUP) {
             self.set(index, time.unwrap_or(0));
         }
-        [(TOKEN, token), (BACKUP_TIME, time), (DOUBT, 0)]
+        [(TOKEN, token), (BACKUP_TIME, time), (INVALID, 0)]
             .into_iter()
             .for_each(|(index, word)| self.set(index, word));
         point("backup.committed");
@@ -362,7 +362,7 @@ impl Tracker {
 
 /// Whether the header with these words is of a version that we know, and is about `disk`.
 fn describes(word: impl Fn(usize) -> u64, disk: &Disk) -> bool {
-    [0, IMAGE, SIZE].map(&word) == [MAGIC, disk.provenance().id, disk.size()]
+    [0, IMAGE, SIZE].map(&word) == [MAGIC, disk.image_identity().id, disk.size()]
         && matches!(word(VERSION), FLAWED_VERSION | THIS_VERSION)
 }
 
@@ -389,50 +389,50 @@ impl Disk {
 
     /// Notes that the disk has the same contents with no backing file.
     pub(in crate::disk) fn track_flattening(&self) {
-        if let Some(tracker) = self.watch.tracker.get() {
-            tracker.set(OTHER_FILES, self.other_files().unwrap_or(0));
+        if let Some(bitmap) = self.watch.bitmap.get() {
+            bitmap.set(OTHER_FILES, self.other_files().unwrap_or(0));
         }
     }
 
     /// What a failed sync has lost may go back to older data at any time, without a write.
-    pub(in crate::disk) fn doubt_after_failed_sync(&self) {
-        let tracker = self.watch.tracker.get().filter(|_| self.syncs().has_failed());
-        tracker.inspect(|tracker| tracker.doubt(Doubt::FailedSync));
+    pub(in crate::disk) fn invalidate_after_failed_sync(&self) {
+        let bitmap = self.watch.bitmap.get().filter(|_| self.syncs().has_failed());
+        bitmap.inspect(|bitmap| bitmap.invalidate(Invalid::FailedSync));
     }
 
     /// Whether changes are tracked.
     pub fn is_tracked(&self) -> bool {
-        self.watch.tracker.get().is_some()
+        self.watch.bitmap.get().is_some()
     }
 
     /// Tracks changes from now on. What the `files` hold is only believed before the first change.
-    pub fn track(&self, files: TrackerFiles, boot: u64, is_untouched: bool) -> io::Result<()> {
-        let tracker = Tracker::open(files, self, boot)?;
+    pub fn track(&self, files: BitmapFiles, boot: u64, is_untouched: bool) -> io::Result<()> {
+        let bitmap = DirtyBitmap::open(files, self, boot)?;
         if !is_untouched {
-            tracker.doubt(Doubt::NoRecord);
+            bitmap.invalidate(Invalid::NoRecord);
         }
-        let _ = self.watch.tracker.set(tracker);
+        let _ = self.watch.bitmap.set(bitmap);
         Ok(())
     }
 
     /// Makes the tracked changes outlast the host, at a clean stop.
-    pub(in crate::disk) fn rest_tracking(&self) -> io::Result<()> {
-        let tracker = self.watch.tracker.get().filter(|_| !self.syncs().has_failed());
-        tracker.map_or(Ok(()), |tracker| tracker.rest(self))
+    pub(in crate::disk) fn store_bitmap(&self) -> io::Result<()> {
+        let bitmap = self.watch.bitmap.get().filter(|_| !self.syncs().has_failed());
+        bitmap.map_or(Ok(()), |bitmap| bitmap.store(self))
     }
 
     /// Counts what a disk of `old` bytes gains as changed: a device may have anything there.
     pub(in crate::disk) fn track_growth(&self, old: u64, new: u64) {
-        let Some(tracker) = self.watch.tracker.get() else { return };
-        if tracker.cover(new).is_err() {
-            tracker.doubt(Doubt::NoRecord);
+        let Some(bitmap) = self.watch.bitmap.get() else { return };
+        if bitmap.cover(new).is_err() {
+            bitmap.invalidate(Invalid::NoRecord);
         }
-        tracker.planes().mark(granules(old..new));
-        tracker.set(SIZE, new);
+        bitmap.planes().mark(granules(old..new));
+        bitmap.set(SIZE, new);
     }
 
-    /// Fails unless the tracker, if there is one, has room for the whole disk.
-    pub(super) fn check_tracker(&self) -> io::Result<()> {
-        self.watch.tracker.get().map_or(Ok(()), |tracker| tracker.cover(self.size()))
+    /// Fails unless the dirty bitmap, if there is one, has room for the whole disk.
+    pub(super) fn check_bitmap(&self) -> io::Result<()> {
+        self.watch.bitmap.get().map_or(Ok(()), |bitmap| bitmap.cover(self.size()))
     }
 }

@@ -9,19 +9,19 @@ use std::sync::Arc;
 use super::session::Session;
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
-use crate::disk::{Disk, Guest, HandOver, Mark};
+use crate::disk::{Disk, Guest, HandOver, LockFlag};
 use crate::queue::Stop;
 use crate::virtio::ring::{InflightRegion, Parking, Release};
 
 /// What a session knows of its guest's right to the disk.
-pub struct Custody {
+pub struct GuestOwnership {
     pub guest: Guest,
     parking: Option<Arc<Parking>>,
     /// Whether the rings were parked only because a migration may have ended unseen.
     is_doubtful: bool,
 }
 
-impl Custody {
+impl GuestOwnership {
     pub fn new(disk: &Arc<Disk>, is_vouched_for: bool) -> Self {
         Self { guest: Guest::new(disk, is_vouched_for), parking: None, is_doubtful: false }
     }
@@ -51,20 +51,20 @@ impl Session {
         self.reconfigure_all(|session| {
             session.guest.restore_from(&region);
             session.inflight = Some(Arc::clone(&region));
-            session.custody.guest.adopt(region, &session.closing)
+            session.ownership.guest.adopt(region, &session.closing)
         })
     }
 
     /// Decides, as a ring starts, whether it must be parked. It `has_history` if another backend
     /// has used it.
-    pub fn check_custody(&mut self, has_history: bool) -> io::Result<()> {
-        self.custody.guest.start_ring(has_history);
+    pub fn check_ownership(&mut self, has_history: bool) -> io::Result<()> {
+        self.ownership.guest.start_ring(has_history);
         if has_history {
-            self.custody.guest.warn_if_stranger();
+            self.ownership.guest.warn_if_stranger();
         }
-        if self.custody.guest.is_rejected() {
-            if !self.custody.parking.as_ref().is_some_and(|parking| parking.is_for_good()) {
-                self.custody.parking = Some(Arc::new(Parking::new(Release::Never, || ())?));
+        if self.ownership.guest.is_rejected() {
+            if !self.ownership.parking.as_ref().is_some_and(|parking| parking.is_for_good()) {
+                self.ownership.parking = Some(Arc::new(Parking::new(Release::Never, || ())?));
                 // Rings with no history may have started already.
                 self.stop_all(Stop::Disconnected);
             }
@@ -73,7 +73,7 @@ impl Session {
         let handed_over = self.inflight.as_ref().and_then(|region| region.handed_over());
         // QEMU leaves logging on from the start of a migration until the guest runs here again.
         let doubt = self.is_logging.then_some(Release::NewRequest);
-        let is_first = !self.guest.has_run() && self.custody.parking.is_none();
+        let is_first = !self.guest.has_run() && self.ownership.parking.is_none();
         let (region, disk) = (self.inflight.clone(), Arc::clone(&self.device.disk));
         let forget = move || region.iter().for_each(|region| region.set_handed_over(None));
         match handed_over.or(doubt).filter(|_| is_first) {
@@ -85,11 +85,11 @@ impl Session {
                     forget();
                     log::info!("the guest runs here, and is served from {disk} again");
                 };
-                self.custody.parking = Some(Arc::new(Parking::new(release, on_release)?));
-                self.custody.is_doubtful = handed_over.is_none();
+                self.ownership.parking = Some(Arc::new(Parking::new(release, on_release)?));
+                self.ownership.is_doubtful = handed_over.is_none();
                 self.release(HandOver::Unconditional);
             }
-            None if self.custody.parking().is_none() => forget(),
+            None if self.ownership.parking().is_none() => forget(),
             None => {}
         }
         Ok(())
@@ -97,7 +97,8 @@ impl Session {
 
     /// Leaves the image to wherever the guest, whose rings have stopped, may go on.
     pub fn hand_over(&self, hand_over: HandOver) {
-        if let Some(region) = self.inflight.as_ref().filter(|_| self.custody.parking().is_none()) {
+        if let Some(region) = self.inflight.as_ref().filter(|_| self.ownership.parking().is_none())
+        {
             let is_empty = self.vrings.iter().all(|vring| vring.is_empty(&self.table.memory));
             region.set_handed_over(Some(if is_empty {
                 Release::AnyRequest
@@ -121,12 +122,12 @@ impl Session {
     }
 
     /// Takes back what this session has shown on the image, once its rings have stopped.
-    pub fn end_custody(&mut self) {
+    pub fn end_ownership(&mut self) {
         let disk = &self.device.disk;
-        self.custody.guest.end();
+        self.ownership.guest.end();
         // The guest's new daemon has seen the mark by now.
         if !disk.holds_lock() && disk.has_other_writer() {
-            disk.show(Mark::WriteThrough, false);
+            disk.show(LockFlag::WriteThrough, false);
         }
     }
 }

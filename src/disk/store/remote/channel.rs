@@ -1,4 +1,4 @@
-//! The daemon's end of a line to the helper, whose word it does not trust.
+//! The daemon's end of a channel to the helper, whose word it does not trust.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -15,7 +15,7 @@ use rustix::net::{RecvFlags, recv};
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::wire::{self, Frames, LINE_BYTES, MAX_ERROR_TEXT, Reply, Request, UNIT, UNITS, Verb};
+use super::wire::{self, CHANNEL_BYTES, Frames, MAX_ERROR_TEXT, Reply, Request, UNIT, UNITS, Verb};
 use crate::base::clock::{self, Nanos};
 use crate::base::text::printable;
 use crate::base::{logger, retry_interrupted, shared_memory, socket};
@@ -23,12 +23,12 @@ use crate::base::{logger, retry_interrupted, shared_memory, socket};
 /// Neither a clean end nor a failed start, so that a service manager starts us again at once.
 const RESTART_WANTED: i32 = 70;
 
-/// When a line's oldest request was made, or zero.
+/// When a channel's oldest request was made, or zero.
 pub type Age = Arc<AtomicU64>;
 
 /// One thread's way to a network store.
 #[derive(Debug)]
-pub struct Line {
+pub struct HelperChannel {
     socket: UnixStream,
     memory: MmapRegion,
     /// One bit for each unit of the memory.
@@ -58,11 +58,12 @@ pub(super) fn memory_for_helper(len: u64) -> io::Result<(File, MmapRegion)> {
     Ok((file, memory))
 }
 
-impl Line {
+impl HelperChannel {
     pub(super) fn open(helper: &UnixStream) -> io::Result<Self> {
-        let (file, memory) = memory_for_helper(LINE_BYTES as u64)?;
-        let asked =
-            retry_interrupted(|| Ok(helper.send_with_fd(&[wire::NEW_LINE][..], file.as_raw_fd())?));
+        let (file, memory) = memory_for_helper(CHANNEL_BYTES as u64)?;
+        let asked = retry_interrupted(|| {
+            Ok(helper.send_with_fd(&[wire::NEW_CHANNEL][..], file.as_raw_fd())?)
+        });
         if asked.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
             give_up("has ended");
         }
@@ -97,7 +98,7 @@ impl Line {
     /// The memory of a request that has not been sent, or has just been answered.
     pub fn data(&mut self, unit: u8, len: usize) -> &mut [u8] {
         // SAFETY: the mapping is that long. Whatever the helper may write there is only copied.
-        let all = unsafe { std::slice::from_raw_parts_mut(self.memory.as_ptr(), LINE_BYTES) };
+        let all = unsafe { std::slice::from_raw_parts_mut(self.memory.as_ptr(), CHANNEL_BYTES) };
         &mut all[usize::from(unit) * UNIT..][..len]
     }
 
@@ -132,9 +133,9 @@ impl Line {
         }
     }
 
-    /// Takes in the replies that have come, and waits for some for at most `patience`.
-    pub(super) fn receive_within(&mut self, patience: Duration) {
-        let _ = socket::poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(patience));
+    /// Takes in the replies that have come, and waits for some for at most `timeout`.
+    pub(super) fn receive_within(&mut self, timeout: Duration) {
+        let _ = socket::poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], Some(timeout));
         self.receive(RecvFlags::DONTWAIT);
     }
 
@@ -156,13 +157,13 @@ impl Line {
     }
 }
 
-impl AsFd for Line {
+impl AsFd for HelperChannel {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.socket.as_fd()
     }
 }
 
-impl AsRawFd for Line {
+impl AsRawFd for HelperChannel {
     fn as_raw_fd(&self) -> RawFd {
         self.socket.as_raw_fd()
     }

@@ -13,11 +13,11 @@ use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 
 /// A frontend that has been silent for so long has finished.
 const SILENCE: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(20);
+const TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Answers a frontend that reconnects until it falls silent. One that is new asks for the disk's
 /// configuration, and is cut off there.
-pub fn dismiss(frontend: UnixStream) {
+pub fn reject_handshake(frontend: UnixStream) {
     let _ = play_along(frontend);
 }
 
@@ -25,7 +25,7 @@ fn play_along(mut frontend: UnixStream) -> io::Result<()> {
     frontend.set_read_timeout(Some(SILENCE))?;
     frontend.set_write_timeout(Some(SILENCE))?;
     let start = Instant::now();
-    while start.elapsed() < PATIENCE {
+    while start.elapsed() < TIMEOUT {
         let mut header = [[0; 4]; 3];
         frontend.read_exact(header.as_flattened_mut())?;
         let [request, flags, len] = header.map(u32::from_ne_bytes);

@@ -8,14 +8,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::spill::Spill;
+use super::scratch::ScratchStore;
 use super::{GRANULE, words_for};
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::points::point;
 use crate::base::zeroed::{AlignedBytes, Words};
 use crate::base::{fail, lock};
 use crate::disk::bits::Bits;
-use crate::disk::claims::Claims;
+use crate::disk::range_lock::RangeLock;
 use crate::disk::{Disk, is_zero};
 
 /// The longest that changes are held for the instant.
@@ -55,7 +55,7 @@ pub enum Phase {
 }
 
 #[derive(Debug)]
-pub struct Instant {
+pub struct Snapshot {
     pub kind: CopyKind,
     pub size: u64,
     started: u64,
@@ -65,13 +65,13 @@ pub struct Instant {
     /// The granules that the disk need no longer hold: kept, read already, or not wanted.
     pub done: Words,
     /// Held on granules while they are read from the disk.
-    pub claims: Claims,
-    pub spill: Arc<Spill>,
+    pub ranges: RangeLock,
+    pub scratch: Arc<ScratchStore>,
     pub bytes_read: AtomicU64,
 }
 
-impl Instant {
-    pub fn new(kind: CopyKind, size: u64, spill: Arc<Spill>) -> Self {
+impl Snapshot {
+    pub fn new(kind: CopyKind, size: u64, scratch: Arc<ScratchStore>) -> Self {
         Self {
             kind,
             size,
@@ -80,14 +80,14 @@ impl Instant {
             moved_on: Condvar::new(),
             failure: OnceLock::new(),
             done: Words::new(words_for(size)),
-            claims: Claims::default(),
-            spill,
+            ranges: RangeLock::default(),
+            scratch,
             bytes_read: AtomicU64::new(0),
         }
     }
 
     pub fn progress(&self) -> CopyProgress {
-        let (bytes, kept_bytes) = (self.bytes_read.load(Relaxed), self.spill.kept_bytes());
+        let (bytes, kept_bytes) = (self.bytes_read.load(Relaxed), self.scratch.kept_bytes());
         CopyProgress { kind: self.kind, started: self.started, bytes, kept_bytes }
     }
 
@@ -104,7 +104,7 @@ impl Instant {
     pub fn fail(&self, reason: String) {
         let _ = self.failure.set(reason);
         self.enter(Phase::Running);
-        self.spill.close();
+        self.scratch.close();
     }
 
     /// Whatever was read before this succeeds is good.
@@ -112,7 +112,7 @@ impl Instant {
         self.failure.get().map_or(Ok(()), |reason| fail!("{reason}"))
     }
 
-    pub fn lets_go_of(&self, granules: Range<u64>) -> bool {
+    pub fn no_longer_needs(&self, granules: Range<u64>) -> bool {
         self.failure.get().is_some() || Bits(&self.done).are_set(granules)
     }
 
@@ -141,8 +141,8 @@ impl Instant {
     }
 
     fn keep_one(&self, disk: &Disk, granule: Range<u64>) -> io::Result<()> {
-        let _claim = self.claims.claim(granule.clone());
-        if self.lets_go_of(granule.clone()) {
+        let _locked = self.ranges.lock(granule.clone());
+        if self.no_longer_needs(granule.clone()) {
             return Ok(());
         }
         let bytes = self.bytes(&granule);
@@ -151,7 +151,7 @@ impl Instant {
             let mut data = AlignedBytes::new(len as usize, 4096);
             disk.read_into(bytes.start, &mut data)?;
             if !is_zero(&data) {
-                self.spill.keep(granule.start, data)?;
+                self.scratch.keep(granule.start, data)?;
             }
         }
         point("copy.kept");

@@ -8,47 +8,47 @@ use crate::base::lock;
 #[derive(Debug, Default)]
 struct Queue {
     /// Held or wanted, oldest first.
-    claims: Vec<(u64, Range<u64>)>,
+    ranges: Vec<(u64, Range<u64>)>,
     next_id: u64,
     waiters: usize,
 }
 
 #[derive(Debug, Default)]
-pub struct Claims {
+pub struct RangeLock {
     queue: Mutex<Queue>,
     released: Condvar,
 }
 
 /// Given up on drop.
-pub struct Claim<'c> {
-    claims: &'c Claims,
+pub struct RangeGuard<'c> {
+    ranges: &'c RangeLock,
     id: u64,
 }
 
-impl Claims {
+impl RangeLock {
     /// The caller must hold no other claim of this set.
-    pub fn claim(&self, range: Range<u64>) -> Claim<'_> {
+    pub fn lock(&self, range: Range<u64>) -> RangeGuard<'_> {
         let mut queue = lock(&self.queue);
         let id = queue.next_id;
         queue.next_id += 1;
-        queue.claims.push((id, range.clone()));
+        queue.ranges.push((id, range.clone()));
         let is_blocked = |queue: &mut Queue| {
-            let mut earlier = queue.claims.iter().take_while(|(other, _)| *other != id);
+            let mut earlier = queue.ranges.iter().take_while(|(other, _)| *other != id);
             earlier.any(|(_, other)| other.start < range.end && range.start < other.end)
         };
         queue.waiters += 1;
         queue = self.released.wait_while(queue, is_blocked).unwrap_or_else(PoisonError::into_inner);
         queue.waiters -= 1;
-        Claim { claims: self, id }
+        RangeGuard { ranges: self, id }
     }
 }
 
-impl Drop for Claim<'_> {
+impl Drop for RangeGuard<'_> {
     fn drop(&mut self) {
-        let mut queue = lock(&self.claims.queue);
-        queue.claims.retain(|(id, _)| *id != self.id);
+        let mut queue = lock(&self.ranges.queue);
+        queue.ranges.retain(|(id, _)| *id != self.id);
         if queue.waiters > 0 {
-            self.claims.released.notify_all();
+            self.ranges.released.notify_all();
         }
     }
 }

@@ -1,0 +1,61 @@
+//! The lock flags that a store carries between hosts.
+//!
+//! Queues and the main thread use them, so they have a channel of their own, on which nobody waits for
+//! long. The helper does its requests in order.
+
+use std::io;
+use std::sync::Mutex;
+use std::time::{Duration, Instant};
+
+use super::{HelperChannel, Verb};
+use crate::base::lock;
+use crate::base::log_limit::log_limited;
+
+const TIMEOUT: Duration = Duration::from_secs(2);
+
+#[derive(Debug)]
+pub struct SharedFlags {
+    channel: Mutex<HelperChannel>,
+}
+
+impl SharedFlags {
+    pub fn new(channel: HelperChannel) -> Self {
+        Self { channel: Mutex::new(channel) }
+    }
+
+    /// Raises or lowers a lock flag of the store `name`. If the store is slow, that happens later.
+    pub fn change(&self, verb: Verb, flag: u64, name: impl std::fmt::Display) {
+        match self.call(verb, flag) {
+            Err(error) if error.kind() != io::ErrorKind::TimedOut => {
+                log_limited!(Warn, "cannot change a lock on {name} for other hosts: {error}");
+            }
+            _ => {}
+        }
+    }
+
+    pub fn probe(&self, verb: Verb, flag: u64) -> io::Result<bool> {
+        Ok(self.call(verb, flag)? != 0)
+    }
+
+    fn call(&self, verb: Verb, flag: u64) -> io::Result<u64> {
+        let late = || io::Error::new(io::ErrorKind::TimedOut, "the cluster does not answer");
+        let mut channel = lock(&self.channel);
+        channel.receive_within(Duration::ZERO);
+        while channel.next_reply().is_some() {}
+        // Whoever finds an earlier request still out does not wait at all.
+        let is_behind = channel.is_busy();
+        if is_behind && !matches!(verb, Verb::RaiseFlag | Verb::LowerFlag) {
+            return Err(late());
+        }
+        channel.ask(verb, flag, 0).ok_or_else(|| io::Error::other("too many changes wait"))?;
+        channel.send();
+        let start = Instant::now();
+        while let Some(left) = TIMEOUT.checked_sub(start.elapsed()).filter(|_| !is_behind) {
+            channel.receive_within(left);
+            if let Some((_, outcome)) = channel.next_reply() {
+                return outcome;
+            }
+        }
+        Err(late())
+    }
+}
