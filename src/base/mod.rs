@@ -4,6 +4,7 @@ pub mod backoff;
 pub mod bus_fault;
 pub mod clock;
 pub mod env_file;
+pub mod error;
 pub mod home;
 pub mod instance;
 pub mod interrupt;
@@ -21,10 +22,12 @@ pub mod threads;
 pub mod words;
 pub mod zeroed;
 
-use std::fmt::Display;
 use std::io;
 use std::path::Path;
 use std::sync::{Mutex, MutexGuard, PoisonError};
+
+pub(crate) use error::fail;
+pub use error::{Code, Context};
 
 /// Locks a mutex. Poisoning is ignored, because a panic ends the process.
 pub fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -71,26 +74,3 @@ pub fn random_word() -> io::Result<u64> {
 pub fn directory_of(path: &Path) -> &Path {
     path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."))
 }
-
-/// Says what was being done when an error happened.
-pub trait Context<T> {
-    /// Puts `what` before the error's own text, and keeps its kind.
-    fn context(self, what: impl Display) -> io::Result<T>;
-}
-
-impl<T, E: Into<io::Error>> Context<T> for Result<T, E> {
-    fn context(self, what: impl Display) -> io::Result<T> {
-        self.map_err(|error| {
-            let error: io::Error = error.into();
-            io::Error::new(error.kind(), format!("{what}: {error}"))
-        })
-    }
-}
-
-/// Returns from the function with an [`io::Error`] that holds a formatted message.
-macro_rules! fail {
-    ($($message:tt)+) => {
-        return Err(std::io::Error::other(format!($($message)+)))
-    };
-}
-pub(crate) use fail;

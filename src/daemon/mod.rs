@@ -12,6 +12,7 @@ mod outage;
 mod process;
 pub mod sandbox;
 mod settings;
+mod spelling;
 mod values;
 mod xen;
 
@@ -27,9 +28,9 @@ use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, fail, logger, points, size};
 use crate::control::registry::{self, Entry, Record, Registration};
 use crate::control::{Service, Sockets};
-use crate::disk::Disk;
 use crate::disk::copy::BitmapFiles;
 use crate::disk::engine::Engine;
+use crate::disk::{Disk, Setting};
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
 use crate::xen::Connect;
@@ -52,6 +53,7 @@ enum Door {
 /// Does what `arguments` ask for. The process must have no other thread yet.
 pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
     points::connect();
+    Setting::spell_with(spelling::flag);
     let has = |flag: &str| arguments.iter().any(|argument| argument == flag);
     let print_capabilities = || writeln!(io::stdout(), "{CAPABILITIES}");
     // The conventions for backend programs have this flag override any other, good or bad.

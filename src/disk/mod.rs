@@ -16,6 +16,7 @@ mod operation;
 mod ownership;
 mod partitions;
 mod range_lock;
+mod setting;
 mod store;
 mod stripe_lock;
 
@@ -34,6 +35,7 @@ pub use operation::{Action, Completion, Operation, Span, is_out_of_space};
 pub use ownership::{
     Guest, GuestRecord, HandOver, ImageIdentity, JournalMemory, LockFlag, Ownership,
 };
+pub use setting::Setting;
 pub use store::local::{
     BLKDISCARD, BLKSECDISCARD, Claimant, ProtectionFailure, Reserve, Wear, WearSource,
     open_exclusively,

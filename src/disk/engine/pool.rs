@@ -11,9 +11,9 @@ use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::thread::{self, JoinHandle};
 
 use super::mailbox::{Deliveries, Mailbox};
+use crate::base::error::duplicate;
 use crate::base::lock;
 use crate::base::threads::Affinity;
-use crate::disk::operation::copy_error;
 use crate::disk::{Action, Completion, Disk, Operation, Progress};
 
 /// A kind of blocking work.
@@ -297,7 +297,7 @@ impl Shared {
             Lane::Sync => {
                 let result = self.disk.flush();
                 for job in batch.drain(..) {
-                    job.finish(result.as_ref().map_err(copy_error).copied(), deliveries);
+                    job.finish(result.as_ref().map_err(duplicate).copied(), deliveries);
                 }
             }
         }
