@@ -2,6 +2,7 @@
 
 pub mod backoff;
 pub mod bus_fault;
+pub mod byte_lock;
 pub mod clock;
 pub mod env_file;
 pub mod error;
