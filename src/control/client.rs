@@ -84,11 +84,11 @@ impl<T> Reply<T> {
 pub fn reach(daemon: &Entry, timeout: Duration) -> Result<UnixStream, Failure> {
     let down = |state| Failure::Down {
         state,
-        reason: daemon.card.reason.clone().unwrap_or_else(|| "its note is closed to you".into()),
+        reason: daemon.info.reason.clone().unwrap_or_else(|| "its note is closed to you".into()),
     };
     let control = match &daemon.source {
         Source::Socket(control) => control,
-        Source::Note(_) => return Err(down("failed")),
+        Source::FailedStart(_) => return Err(down("failed")),
         Source::Unit(state) => return Err(down(state)),
     };
     Ok(registry::with_open_socket(control, |path| connect(path, timeout))?)

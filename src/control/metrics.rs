@@ -29,7 +29,7 @@ const GAUGES: [StatusMetric; 10] = [
         status.sync_failed.into()
     }),
     ("image_missing", "Whether the image has been deleted, replaced or moved.", |status| {
-        status.image_mishap().is_some().into()
+        status.image_problem().is_some().into()
     }),
     ("limit_requests_per_second", "The limit on requests, or 0.", |status| {
         status.limits.iops.unwrap_or(0)
@@ -106,13 +106,13 @@ impl Text {
 /// The labels that tell a disk from all others.
 pub fn identity<T>(entry: &Entry, all: &[(Entry, T)]) -> String {
     let namesakes =
-        || all.iter().map(|(other, _)| &other.card).filter(|card| card.name == entry.card.name);
-    let mut labels = label("name", &entry.card.name);
+        || all.iter().map(|(other, _)| &other.info).filter(|info| info.name == entry.info.name);
+    let mut labels = label("name", &entry.info.name);
     // A pid would start new series at every upgrade, so it only tells namesakes apart.
-    if let Some(pid) = entry.card.pid.filter(|_| namesakes().count() > 1) {
+    if let Some(pid) = entry.info.pid.filter(|_| namesakes().count() > 1) {
         labels += &format!(",pid=\"{pid}\"");
     }
-    if namesakes().filter(|card| card.pid == entry.card.pid).count() > 1 {
+    if namesakes().filter(|info| info.pid == entry.info.pid).count() > 1 {
         labels += &format!(",{}", label("id", &entry.id));
     }
     labels

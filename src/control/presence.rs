@@ -11,11 +11,11 @@ const TIMEOUT: Duration = Duration::from_millis(250);
 
 /// The last answer, and the look that has yet to give the next.
 #[derive(Debug, Default)]
-pub struct PresenceWatch(Mutex<(Presence, Option<Receiver<Presence>>)>);
+pub struct PresenceCheck(Mutex<(Presence, Option<Receiver<Presence>>)>);
 
-impl PresenceWatch {
+impl PresenceCheck {
     /// How things are, or else how they last were.
-    pub fn look(&self, disk: &Arc<Disk>) -> Presence {
+    pub fn poll(&self, disk: &Arc<Disk>) -> Presence {
         let (known, pending) = &mut *lock(&self.0);
         let timeout = if pending.is_some() { Duration::ZERO } else { TIMEOUT };
         let answer = pending.take().unwrap_or_else(|| {

@@ -91,7 +91,7 @@ pub struct Status {
 
 impl Status {
     /// What has happened to the image, if it is no longer in its place.
-    pub fn image_mishap(&self) -> Option<&str> {
+    pub fn image_problem(&self) -> Option<&str> {
         self.image_state.as_deref().filter(|state| *state != "present")
     }
 }

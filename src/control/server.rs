@@ -39,32 +39,32 @@ impl Sockets {
     pub fn serve(&self, service: &Arc<Service>) -> io::Result<()> {
         let listeners =
             [(Some(&self.control), Rights::All), (self.monitor.as_ref(), Rights::ReadOnly)];
-        let mut doors: Vec<Door<'_>> = listeners
+        let mut listeners: Vec<Listener<'_>> = listeners
             .into_iter()
             .filter_map(|(listener, rights)| {
-                Some(Door { listener: listener?, rights, clients: Vec::new() })
+                Some(Listener { socket: listener?, rights, clients: Vec::new() })
             })
             .collect();
         loop {
-            let mut fds: Vec<PollFd<'_>> = doors.iter().flat_map(Door::interests).collect();
+            let mut fds: Vec<PollFd<'_>> = listeners.iter().flat_map(Listener::interests).collect();
             socket::poll(&mut fds, None)?;
             let mut is_ready =
                 fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
-            doors.iter_mut().for_each(|door| door.advance(&mut is_ready, service));
+            listeners.iter_mut().for_each(|listener| listener.advance(&mut is_ready, service));
         }
     }
 }
 
 /// A listener with its own clients, so that those who only watch displace no operator.
-struct Door<'s> {
-    listener: &'s UnixListener,
+struct Listener<'s> {
+    socket: &'s UnixListener,
     rights: Rights,
     clients: Vec<Client>,
 }
 
-impl Door<'_> {
+impl Listener<'_> {
     fn interests(&self) -> impl Iterator<Item = PollFd<'_>> {
-        self.clients.iter().map(Client::interest).chain([PollFd::new(self.listener, PollFlags::IN)])
+        self.clients.iter().map(Client::interest).chain([PollFd::new(self.socket, PollFlags::IN)])
     }
 
     /// Takes one item from `is_ready` for each of its interests.
@@ -80,7 +80,7 @@ impl Door<'_> {
         clients.append(&mut ready);
 
         if is_ready.next() == Some(true) {
-            match self.listener.accept().and_then(|(stream, _)| Client::new(stream)) {
+            match self.socket.accept().and_then(|(stream, _)| Client::new(stream)) {
                 Ok(client) => clients.push(client),
                 // Out of descriptors, most likely, and the listener stays ready.
                 Err(_) => std::thread::sleep(Duration::from_millis(10)),

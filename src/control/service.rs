@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use serde::Serialize;
 
-use super::presence::{self, PresenceWatch};
+use super::presence::{self, PresenceCheck};
 use super::protocol::{
     self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
 };
@@ -38,7 +38,7 @@ pub struct Service {
     /// What tells this run of the host from others.
     pub boot: u64,
     /// Whether its image is still in place.
-    pub presence: PresenceWatch,
+    pub presence: PresenceCheck,
     /// How many resizes run or wait.
     pub resizes: AtomicUsize,
 }
@@ -160,7 +160,7 @@ impl Service {
             max_queues: self.device.options.count,
             cache_mode: cache_mode.to_owned(),
             sync_failed: disk.syncs().has_failed(),
-            image_state: Some(presence::name(self.presence.look(disk)).to_owned()),
+            image_state: Some(presence::name(self.presence.poll(disk)).to_owned()),
             log_lines_dropped: logger::dropped_lines(),
             protection_errors: self.device.faults.protection_failures(),
             copy: disk.copy_progress(),

@@ -8,7 +8,7 @@ use super::{host, report, table};
 use crate::base::size;
 use crate::control::client::Answer;
 use crate::control::protocol::{Histogram, RequestStats, Stats};
-use crate::control::registry::Card;
+use crate::control::registry::DaemonInfo;
 
 /// More samples than any terminal has columns.
 const HISTORY: usize = 512;
@@ -116,14 +116,14 @@ impl Activity {
             history.drain(..history.len().saturating_sub(HISTORY));
             history.push_back(rates);
             let label = host::distinct_name(&entry, &entries).to_owned();
-            let Card { name, pid, image, .. } = entry.card;
+            let DaemonInfo { name, pid, image, .. } = entry.info;
             Self { name, pid, image, state, id: entry.id, reason, label, rates, history, stats }
         };
         answers.into_iter().map(advance).collect()
     }
 
-    pub fn is_well(&self) -> bool {
-        let is_sound = |stats: &Stats| report::troubles(&stats.status).is_empty();
+    pub fn is_healthy(&self) -> bool {
+        let is_sound = |stats: &Stats| report::problems(&stats.status).is_empty();
         self.stats.as_ref().is_some_and(is_sound) && self.rates.errors == 0
     }
 

@@ -133,7 +133,7 @@ pub fn describe(
 ) -> io::Result<Attachment> {
     let socket = || socket_of(disk, status);
     let limit =
-        status.map(|status| status.max_queues).or(disk.card.max_queues).unwrap_or(ALL_QUEUES);
+        status.map(|status| status.max_queues).or(disk.info.max_queues).unwrap_or(ALL_QUEUES);
     if request.queues > Some(limit) {
         fail!("the daemon takes at most {limit} queues; ask for fewer, or raise its --num-queues");
     }
@@ -143,7 +143,7 @@ pub fn describe(
         Vmm::Qemu => {
             let socket = socket()?;
             let escaped = socket.replace(',', ",,");
-            let words = qemu(request, &disk.card.name, &escaped, qemu_queues)?;
+            let words = qemu(request, &disk.info.name, &escaped, qemu_queues)?;
             Attachment::Arguments(Arguments { words, socket: (socket, escaped) })
         }
         Vmm::Libvirt => Attachment::Xml(libvirt(request, &socket()?, qemu_queues)),
@@ -157,13 +157,13 @@ pub fn describe(
 }
 
 fn socket_of(disk: &Entry, status: Option<&Status>) -> io::Result<String> {
-    let card = &disk.card;
-    let Some(theirs) = card.socket.as_ref().or(status.and_then(|status| status.socket.as_ref()))
+    let info = &disk.info;
+    let Some(theirs) = info.socket.as_ref().or(status.and_then(|status| status.socket.as_ref()))
     else {
-        fail!("{} has no known socket that a VMM could connect to; see `vblkctl list`", card.name);
+        fail!("{} has no known socket that a VMM could connect to; see `vblkctl list`", info.name);
     };
-    let ours = disk.directory().and_then(|directory| card.socket_as_seen_from(directory));
-    if ours.is_none() && card.socket_inode.is_some() {
+    let ours = disk.directory().and_then(|directory| info.socket_as_seen_from(directory));
+    if ours.is_none() && info.socket_inode.is_some() {
         warn(format_args!(
             "the daemon's socket {theirs} is not in view here; use the VMM's path to it"
         ));
@@ -292,8 +292,8 @@ fn libvirt(request: &Request, socket: &str, queues: Option<u16>) -> String {
 }
 
 fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<String> {
-    let name = &disk.card.name;
-    if disk.card.socket.is_some() || status.is_some_and(|status| status.socket.is_some()) {
+    let name = &disk.info.name;
+    if disk.info.socket.is_some() || status.is_some_and(|status| status.socket.is_some()) {
         fail!("{name} is served on a socket; start it with --xen, or as vblkd-xen@NAME");
     }
     if status.and_then(|status| status.front_end.as_deref()) == Some("xen-scsi") {

@@ -24,8 +24,8 @@ pub fn page(host: &Host) -> io::Result<String> {
     let disks: Vec<Entry> = daemons.iter().map(|(entry, _)| entry.clone()).collect();
     let (sender, of_drives) = mpsc::channel();
     std::thread::Builder::new().spawn(move || {
-        let mut turn = None;
-        if clock::retry(TIMEOUT, || Ok(ASKING.try_lock().map(|it| turn = Some(it)).is_ok()))? {
+        let mut guard = None;
+        if clock::retry(TIMEOUT, || Ok(ASKING.try_lock().map(|it| guard = Some(it)).is_ok()))? {
             let _ = sender.send(drives::metrics(&drives::all(&disks)));
         }
         io::Result::Ok(())

@@ -11,7 +11,7 @@ use crate::control::protocol::{Command, Flattening, Reply, Request, VERSION};
 use crate::control::registry::Entry;
 
 pub fn run(disk: &Entry) -> io::Result<Flattening> {
-    let name = &disk.card.name;
+    let name = &disk.info.name;
     let failed = |why: &dyn std::fmt::Display| io::Error::other(format!("{name}: {why}"));
     let stream = client::reach(disk, TIMEOUT).map_err(|failure| failed(&failure))?;
     stream.set_read_timeout(None)?;

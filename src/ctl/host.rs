@@ -38,17 +38,17 @@ impl Host {
 
     /// What to tell a user who sees their own disks only.
     pub fn warning(&self) -> Option<String> {
-        (self.hides_roots && !self.is_blind()).then(how_to_see_roots)
+        (self.hides_roots && !self.sees_nothing()).then(how_to_see_roots)
     }
 
     /// For a user who has never served a disk, an empty list would be a wrong answer.
-    fn is_blind(&self) -> bool {
+    fn sees_nothing(&self) -> bool {
         self.hides_roots && !self.directories.iter().any(|directory| directory.exists())
     }
 
     /// Every disk, by name and process id.
     pub fn disks(&self) -> io::Result<Vec<Entry>> {
-        if self.is_blind() {
+        if self.sees_nothing() {
             fail!("{}", how_to_see_roots());
         }
         let mut disks = Vec::new();
@@ -60,7 +60,7 @@ impl Host {
             disks.append(&mut found);
         }
         disks.sort_by_cached_key(|entry| {
-            (entry.card.name.clone(), entry.card.pid, entry.id.clone())
+            (entry.info.name.clone(), entry.info.pid, entry.id.clone())
         });
         Ok(disks)
     }
@@ -76,12 +76,12 @@ impl Host {
     /// The one disk that `target` means.
     pub fn find(&self, Target { name, pid }: &Target) -> io::Result<Entry> {
         let mut disks = self.disks()?;
-        prefer(&mut disks, |entry| entry.card.name == *name);
-        disks.retain(|Entry { id, card, .. }| {
-            let is_meant = card.name == *name
+        prefer(&mut disks, |entry| entry.info.name == *name);
+        disks.retain(|Entry { id, info, .. }| {
+            let is_meant = info.name == *name
                 || id == name
-                || card.pid.is_some_and(|pid| pid.to_string() == *name);
-            is_meant && (pid.is_none() || *pid == card.pid)
+                || info.pid.is_some_and(|pid| pid.to_string() == *name);
+            is_meant && (pid.is_none() || *pid == info.pid)
         });
         prefer(&mut disks, |entry| entry.directory() == self.directories.first().map(Path::new));
         prefer(&mut disks, |entry| !entry.is_dead());
@@ -133,6 +133,6 @@ fn how_to_see_roots() -> String {
 
 /// What to call a disk where its name alone could be another's.
 pub fn distinct_name<'e>(entry: &'e Entry, all: impl IntoIterator<Item = &'e Entry>) -> &'e str {
-    let namesakes = all.into_iter().filter(|other| other.card.name == entry.card.name);
-    if namesakes.count() > 1 { &entry.id } else { &entry.card.name }
+    let namesakes = all.into_iter().filter(|other| other.info.name == entry.info.name);
+    if namesakes.count() > 1 { &entry.id } else { &entry.info.name }
 }

@@ -67,7 +67,7 @@ pub fn run(options: Options) -> io::Result<()> {
         Action::Attach(request) => {
             let disk = host.find(&request.disk)?;
             let status = client::ask(&disk, Command::Status, TIMEOUT).inspect_err(|failure| {
-                warn(format_args!("{}: {}: {failure}", disk.card.name, failure.state()))
+                warn(format_args!("{}: {}: {failure}", disk.info.name, failure.state()))
             });
             let attachment = attach::describe(&request, &disk, status.ok().as_ref())?;
             print(json, &attachment, attach::Attachment::text)
@@ -96,12 +96,12 @@ pub fn run(options: Options) -> io::Result<()> {
         Action::Supervise(commands) => copy::supervise(&commands),
         Action::Flatten(target) => {
             let disk = host.find(&target)?;
-            print(json, &flatten::run(&disk)?, |outcome| flatten::text(&disk.card.name, outcome))
+            print(json, &flatten::run(&disk)?, |outcome| flatten::text(&disk.info.name, outcome))
         }
         Action::Names => host
             .disks()?
             .iter()
-            .try_for_each(|disk| writeln!(io::stdout(), "{}", printable(&disk.card.name))),
+            .try_for_each(|disk| writeln!(io::stdout(), "{}", printable(&disk.info.name))),
         Action::GenerateUnits { directory } => generator::run(&directory),
     }
 }
@@ -140,16 +140,16 @@ fn to_json(value: &impl Serialize) -> io::Result<String> {
 
 /// Each daemon's answer, or for one that gave none, what else is known of it.
 fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<Value>> {
-    let describe = |(Entry { id, card, .. }, answer): &Answer<T>| {
+    let describe = |(Entry { id, info, .. }, answer): &Answer<T>| {
         let mut value = match answer {
             Ok(answer) => serde_json::to_value(answer)?,
             Err(failure) => json!({
-                "name": card.name,
-                "pid": card.pid,
-                "image": card.image,
+                "name": info.name,
+                "pid": info.pid,
+                "image": info.image,
                 "state": failure.state(),
-                "socket": card.socket,
-                "daemon_version": card.daemon_version,
+                "socket": info.socket,
+                "daemon_version": info.daemon_version,
             }),
         };
         value["id"] = json!(id);
@@ -163,7 +163,7 @@ fn ask<T: DeserializeOwned>(host: &Host, target: &Target, command: Command) -> i
     let disk = host.find(target)?;
     let timeout = if matches!(command, Command::Resize { .. }) { FLUSH_TIMEOUT } else { TIMEOUT };
     client::ask(&disk, command, timeout).map_err(|failure| {
-        let pid = disk.card.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
-        io::Error::other(format!("{}{pid}: {failure}", disk.card.name))
+        let pid = disk.info.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
+        io::Error::other(format!("{}{pid}: {failure}", disk.info.name))
     })
 }

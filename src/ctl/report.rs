@@ -7,8 +7,8 @@ use crate::control::client::Answer;
 use crate::control::protocol::{Health, Limits, RequestStats, Resized, Stats, Status, Wear};
 
 /// What is wrong with a disk that is being served: a word for each thing, and a sentence.
-pub fn troubles(status: &Status) -> Vec<(&'static str, &'static str)> {
-    let image = status.image_mishap();
+pub fn problems(status: &Status) -> Vec<(&'static str, &'static str)> {
+    let image = status.image_problem();
     let all = [
         (status.sync_failed, "sync-failed", "written data may be lost, and flushes fail"),
         (image == Some("moved"), "image-moved", "the next start will not find the image"),
@@ -20,20 +20,20 @@ pub fn troubles(status: &Status) -> Vec<(&'static str, &'static str)> {
 
 pub fn list(daemons: &[Answer<Status>]) -> String {
     let rows = daemons.iter().map(|(entry, answer)| {
-        let (card, status) = (&entry.card, answer.as_ref().ok());
+        let (info, status) = (&entry.info, answer.as_ref().ok());
         let (state, reason) = match answer {
             Ok(status) => {
-                let (words, reasons): (Vec<_>, Vec<_>) = troubles(status).into_iter().unzip();
+                let (words, reasons): (Vec<_>, Vec<_>) = problems(status).into_iter().unzip();
                 ([&[status.state.as_str()], &words[..]].concat().join(","), reasons.join("; "))
             }
             Err(failure) => (failure.state().to_owned(), failure.to_string()),
         };
         // A name and a pid tell daemons apart, unless each has a namespace of its own.
         let twins =
-            daemons.iter().map(|(other, _)| other).filter(|other| other.card.pid == card.pid);
+            daemons.iter().map(|(other, _)| other).filter(|other| other.info.pid == info.pid);
         [
             host::distinct_name(entry, twins).to_owned(),
-            or_dash(card.pid.map(|pid| pid.to_string())),
+            or_dash(info.pid.map(|pid| pid.to_string())),
             state,
             or_dash(status.map(|status| size::display(status.size))),
             or_dash(status.map(|status| status.queues.to_string())),
@@ -42,10 +42,10 @@ pub fn list(daemons: &[Answer<Status>]) -> String {
                     |it| if it.read_only { "read-only".into() } else { it.cache_mode.clone() },
                 ),
             ),
-            or_dash(Some(card.image.clone())),
-            or_dash(status.map_or(card.socket.clone(), |status| status.socket.clone())),
+            or_dash(Some(info.image.clone())),
+            or_dash(status.map_or(info.socket.clone(), |status| status.socket.clone())),
             or_dash(
-                status.map(|status| status.daemon_version.clone()).or(card.daemon_version.clone()),
+                status.map(|status| status.daemon_version.clone()).or(info.daemon_version.clone()),
             ),
             or_dash(status.and_then(|it| running_copy(it).or(it.last_backup.map(ago)))),
             reason,
@@ -159,13 +159,13 @@ pub fn health(health: &Health) -> String {
     lines.extend(
         health.truncated_at.map(|cut| format!("image:   TRUNCATED from outside, to {cut} bytes")),
     );
-    lines.extend(health.status.image_mishap().map(|mishap| {
+    lines.extend(health.status.image_problem().map(|problem| {
         let Status { pid, .. } = health.status;
-        let advice = match mishap {
+        let advice = match problem {
             "moved" => "the next start will not find it".to_owned(),
             _ => format!("its data may vanish at exit; copy it from /proc/{pid}/fd"),
         };
-        format!("image:   {}: {advice}", text::printable(&mishap.to_uppercase()))
+        format!("image:   {}: {advice}", text::printable(&problem.to_uppercase()))
     }));
     if health.waiting_for_space > 0 {
         lines.push(format!(

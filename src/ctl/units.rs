@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::program;
 use crate::base::instance::{Instance, SET_ASIDE, SOCKETS};
 use crate::base::socket;
-use crate::control::registry::{Card, Entry, Source};
+use crate::control::registry::{DaemonInfo, Entry, Source};
 
 const UNIT_DIRECTORIES: [&str; 2] = ["/etc/systemd/system", "/run/systemd/system"];
 
@@ -16,13 +16,13 @@ pub fn complete(entries: &mut Vec<Entry>) {
     let mut units: Vec<Unit> = instances().into_values().map(Unit::new).collect();
     entries.retain(|entry| {
         let is_a_units =
-            entry.card.socket.as_ref().is_some_and(|it| Path::new(it).starts_with(SOCKETS));
-        let is_leftover = matches!(entry.source, Source::Note(_)) && is_a_units;
+            entry.info.socket.as_ref().is_some_and(|it| Path::new(it).starts_with(SOCKETS));
+        let is_leftover = matches!(entry.source, Source::FailedStart(_)) && is_a_units;
         !is_leftover || units.iter().any(|unit| unit.owns(entry))
     });
     units.retain(|unit| {
         let Some(entry) = entries.iter_mut().find(|entry| unit.owns(entry)) else { return true };
-        entry.card.socket = entry.card.socket.take().or(unit.socket());
+        entry.info.socket = entry.info.socket.take().or(unit.socket());
         false
     });
     let properties = ask_systemd(&units);
@@ -99,14 +99,14 @@ impl Unit {
     }
 
     fn owns(&self, entry: &Entry) -> bool {
-        entry.card.socket.is_some() && entry.card.socket == self.socket()
-            || entry.card.name == self.name
+        entry.info.socket.is_some() && entry.info.socket == self.socket()
+            || entry.info.name == self.name
     }
 
     fn entry(&self, properties: Option<&Properties>) -> Entry {
         let (state, reason) = self.diagnose(properties.unwrap_or(&Properties::new()));
         let image = self.instance.setting("VBLKD_BLK_FILE").unwrap_or_default();
-        let card = Card {
+        let info = DaemonInfo {
             name: self.name.clone(),
             image: crate::disk::shown(image.as_ref()).display().to_string(),
             socket: self.socket(),
@@ -115,9 +115,9 @@ impl Unit {
                 .setting("VBLKD_NUM_QUEUES")
                 .and_then(|count| count.parse().ok()),
             reason: Some(reason),
-            ..Card::default()
+            ..DaemonInfo::default()
         };
-        Entry { id: self.service(), card, source: Source::Unit(state) }
+        Entry { id: self.service(), info, source: Source::Unit(state) }
     }
 
     fn diagnose(&self, properties: &Properties) -> (&'static str, String) {

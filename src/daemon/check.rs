@@ -20,7 +20,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
     let path = shown(&options.disk().path);
-    let verdict = match try_out(options, hypervisor)? {
+    let verdict = match dry_run(options, hypervisor)? {
         Some(disk) => {
             if let (false, Err(error)) = (is_served(options), disk.check_vacant()) {
                 log::warn!("as things stand, a start would fail: {error}");
@@ -41,7 +41,7 @@ pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     let is_sound = |(options, _): (Options, Vec<String>)| {
         let is_vacant = |disk: Disk| options.incoming || disk.check_vacant().is_ok();
         is_served(&options)
-            || try_out(&options, hypervisor).is_ok_and(|disk| disk.is_none_or(is_vacant))
+            || dry_run(&options, hypervisor).is_ok_and(|disk| disk.is_none_or(is_vacant))
     };
     // The start that failed has said why.
     logger::install(log::LevelFilter::Off);
@@ -55,7 +55,7 @@ pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     }
 }
 
-fn try_out(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
+fn dry_run(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
     options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     endpoint::check_settings(options)?;

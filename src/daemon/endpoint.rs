@@ -10,7 +10,7 @@ use std::{fmt, io};
 use nix::unistd::{Gid, Group};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 
-use super::{Options, outage};
+use super::{Options, failed_start};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, clock, directory_of, fail, socket};
 use crate::disk::LOCK_TIMEOUT;
@@ -101,7 +101,7 @@ impl fmt::Display for Endpoint {
 
 /// Where the socket will be. It is checked early and made late, so that a mistake in between
 /// changes nothing.
-pub enum Place {
+pub enum SocketSetup {
     Inherited { endpoint: Endpoint, mode: Option<u32>, group: Option<Gid> },
     Path { path: PathBuf, mode: Option<u32>, group: Option<Gid> },
 }
@@ -113,7 +113,7 @@ pub fn check_settings(options: &Options) -> io::Result<()> {
     holds_socket(path).map(drop).context(format_args!("cannot listen on {}", path.display()))
 }
 
-impl Place {
+impl SocketSetup {
     pub fn check(options: &Options, inherited: Option<Endpoint>) -> io::Result<Self> {
         let group = options.socket_group.as_deref().map(find_group).transpose()?;
         let mode = options.socket_mode.or(group.map(|_| 0o660));
@@ -130,7 +130,7 @@ impl Place {
                 Ok(Self::Inherited { endpoint, mode, group })
             }
             (None, Some(path)) => {
-                check_vacant(path).context(format_args!("cannot listen on {}", path.display()))?;
+                check_unused(path).context(format_args!("cannot listen on {}", path.display()))?;
                 Ok(Self::Path { path: path.clone(), mode, group })
             }
             (None, None) => fail!("there is no socket to serve on; pass --socket-path or --fd"),
@@ -140,8 +140,9 @@ impl Place {
     pub fn listen(self, new_files: &mut Vec<NewFile>) -> io::Result<Endpoint> {
         match self {
             Self::Inherited { endpoint, mode, group } => {
-                let adopt =
-                    |path: PathBuf| outage::end(&path).and_then(|()| open_up(&path, mode, group));
+                let adopt = |path: PathBuf| {
+                    failed_start::end(&path).and_then(|()| set_access(&path, mode, group))
+                };
                 // It serves those who can reach it all the same.
                 if let Some(Err(error)) = endpoint.path().map(adopt) {
                     log::warn!("cannot change {endpoint}: {error}");
@@ -151,14 +152,14 @@ impl Place {
             Self::Path { path, mode, group } => replace_dead_socket(&path)
                 .inspect(|_| new_files.push(NewFile::new(&path)))
                 .and_then(|listener| {
-                    open_up(&path, mode, group).map(|()| Endpoint::Listening(listener))
+                    set_access(&path, mode, group).map(|()| Endpoint::Listening(listener))
                 })
                 .context(format_args!("cannot listen on {}", path.display())),
         }
     }
 }
 
-fn open_up(socket: &Path, mode: Option<u32>, group: Option<Gid>) -> io::Result<()> {
+fn set_access(socket: &Path, mode: Option<u32>, group: Option<Gid>) -> io::Result<()> {
     if let Some(group) = group {
         std::os::unix::fs::lchown(socket, None, Some(group.as_raw()))
             .context("cannot apply --socket-group")?;
@@ -193,7 +194,7 @@ fn holds_socket(path: &Path) -> io::Result<bool> {
 }
 
 /// As [`holds_socket`], and the socket must be dead.
-fn check_vacant(path: &Path) -> io::Result<bool> {
+fn check_unused(path: &Path) -> io::Result<bool> {
     let is_there = holds_socket(path)?;
     if is_there && !clock::retry(LOCK_TIMEOUT, || Ok(!socket::is_live(path)?))? {
         fail!("it is in use by another process; stop that, or choose another path");
@@ -203,13 +204,13 @@ fn check_vacant(path: &Path) -> io::Result<bool> {
 
 fn replace_dead_socket(path: &Path) -> io::Result<UnixListener> {
     // Of two daemons that both find it dead, the second must not remove the first one's.
-    let turn = File::open(directory_of(path));
-    if let Ok(directory) = &turn {
+    let lock = File::open(directory_of(path));
+    if let Ok(directory) = &lock {
         clock::retry(LOCK_TIMEOUT, || {
             Ok(!matches!(directory.try_lock(), Err(fs::TryLockError::WouldBlock)))
         })?;
     }
-    if check_vacant(path)? {
+    if check_unused(path)? {
         fs::remove_file(path)?;
     }
     socket::listen_privately(path)

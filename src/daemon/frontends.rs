@@ -58,10 +58,10 @@ impl Connection {
     /// QEMU 7.2 never reconnects if a connection ends while it sets the device up.
     fn let_set_up_finish(&self, link: &Link) {
         let _ = clock::retry(SET_UP_TIMEOUT.saturating_sub(self.started.elapsed()), || {
-            let last_word = link.last_message().unwrap_or(self.started).max(self.started);
+            let last_message = link.last_message().unwrap_or(self.started).max(self.started);
             let pause =
                 if link.status().running_queues > 0 { SET_UP_PAUSE / 10 } else { SET_UP_PAUSE };
-            Ok(last_word.elapsed() > pause || self.is_ending())
+            Ok(last_message.elapsed() > pause || self.is_ending())
         });
     }
 
@@ -119,11 +119,17 @@ pub fn serve(
         let finished = current.as_ref().map(|connection| connection.finished.as_fd());
         let timeout =
             waiting.front().map(|(_, deadline)| deadline.saturating_duration_since(Instant::now()));
-        let is_deserted = current.is_none() && link.status().has_had_frontend;
-        let (visits, next_look) = if is_deserted { idle_release.look() } else { (None, None) };
-        let [signalled, faulted, has_finished, has_caller, _] = wait(
-            [Some(signals.as_fd()), Some(bus_fault), finished, accepting.map(AsFd::as_fd), visits],
-            timeout.or(next_look),
+        let is_idle = current.is_none() && link.status().has_had_frontend;
+        let (inotify_fd, next_poll) = if is_idle { idle_release.poll() } else { (None, None) };
+        let [signalled, faulted, has_finished, has_connection, _] = wait(
+            [
+                Some(signals.as_fd()),
+                Some(bus_fault),
+                finished,
+                accepting.map(AsFd::as_fd),
+                inotify_fd,
+            ],
+            timeout.or(next_poll),
         )?;
 
         if signalled
@@ -136,7 +142,7 @@ pub fn serve(
             current.as_ref().inspect(|connection| connection.let_set_up_finish(link));
             current.as_ref().map(Connection::close);
         }
-        if let Some(listener) = listener.as_ref().filter(|_| has_caller) {
+        if let Some(listener) = listener.as_ref().filter(|_| has_connection) {
             waiting
                 .extend(accept(listener).map(|stream| (stream, Instant::now() + HANDOVER_TIMEOUT)));
         }
@@ -153,7 +159,7 @@ pub fn serve(
             }
         }
         match &current {
-            Some(connection) => turn_away_overdue(&mut waiting, connection),
+            Some(connection) => reject_overdue(&mut waiting, connection),
             None => {
                 let next =
                     waiting.pop_front().map(|(stream, _)| Connection::start(stream, device, link));
@@ -177,7 +183,7 @@ fn accept(listener: &UnixListener) -> Option<UnixStream> {
     None
 }
 
-fn turn_away_overdue(waiting: &mut VecDeque<(UnixStream, Instant)>, current: &Connection) {
+fn reject_overdue(waiting: &mut VecDeque<(UnixStream, Instant)>, current: &Connection) {
     let now = Instant::now();
     waiting.retain_mut(|(_, deadline)| {
         if *deadline <= now && current.is_ending() {

@@ -51,19 +51,19 @@ pub fn inspect(options: &Options, sandbox: &Sandbox) -> io::Result<Option<Disk>>
 }
 
 fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Disk> {
-    let rivals = options.rival_backing_files().map(|[_, last]| {
+    let overridden = options.overridden_backing_file().map(|[_, last]| {
         let last = last.display();
         format!("--backing-file is given twice, and only {last} counts; see --backing-dir")
     });
-    match (Disk::open(wanted), rivals) {
+    match (Disk::open(wanted), overridden) {
         (Err(_), _) if options.incoming && disk::would_create(wanted).is_ok_and(|it| it) => fail!(
             "cannot serve {}: there is no such file or image, and --incoming never makes one; a \
              migration's destination must reach the image of its source",
             disk::shown(&wanted.path).display()
         ),
-        (Err(error), Some(rivals)) => fail!("{error} ({rivals})"),
-        (Ok(disk), Some(rivals)) => {
-            log::warn!("{rivals}");
+        (Err(error), Some(overridden)) => fail!("{error} ({overridden})"),
+        (Ok(disk), Some(overridden)) => {
+            log::warn!("{overridden}");
             Ok(disk)
         }
         (outcome, None) => outcome,
@@ -98,7 +98,7 @@ fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<
     if !disk::would_create(wanted)? {
         return Ok(None);
     }
-    if let Some([first, last]) = options.rival_backing_files() {
+    if let Some([first, last]) = options.overridden_backing_file() {
         let (first, last) = (first.display(), last.display());
         fail!(
             "--backing-file is given twice, as {first} and {last}, and an overlay has one base; \

@@ -16,7 +16,8 @@ use crate::disk::{is_remote, shown};
 
 /// Flags of which a second may be meant to add to the first. With any other it can only be meant
 /// to override, or the first line of the log shows which has won.
-const SEEMING_LISTS: [&str; 5] = ["settings", "block_backend", "cpus", "socket_group", "xen_scsi"];
+const LIST_LIKE_FLAGS: [&str; 5] =
+    ["settings", "block_backend", "cpus", "socket_group", "xen_scsi"];
 
 /// The options that `arguments` and the settings come to, and what is doubtful about them.
 /// `--help` and `--version` print and exit.
@@ -61,7 +62,7 @@ fn overridden(command: &clap::Command, arguments: &[OsString]) -> Vec<String> {
     let as_list =
         |command: clap::Command, id| command.mut_arg(id, |it| it.action(ArgAction::Append));
     let matches =
-        SEEMING_LISTS.into_iter().fold(command.clone(), as_list).try_get_matches_from(arguments);
+        LIST_LIKE_FLAGS.into_iter().fold(command.clone(), as_list).try_get_matches_from(arguments);
     let warning = |id: &str| {
         let mut values = matches.as_ref().ok()?.get_raw(id)?;
         let last = values.next_back()?;
@@ -70,7 +71,7 @@ fn overridden(command: &clap::Command, arguments: &[OsString]) -> Vec<String> {
             .any(|it| it != last)
             .then(|| format!("--{flag} is given twice, and only the last counts"))
     };
-    SEEMING_LISTS.into_iter().filter_map(warning).collect()
+    LIST_LIKE_FLAGS.into_iter().filter_map(warning).collect()
 }
 
 /// clap suggests by spelling alone, and so `--socket-mode` for `--socket`.

@@ -3,12 +3,12 @@
 mod block_backend;
 mod check;
 mod endpoint;
+mod failed_start;
 mod frontends;
 mod idle_release;
 mod image;
 mod invocation;
 mod options;
-mod outage;
 mod process;
 pub mod sandbox;
 mod settings;
@@ -45,7 +45,7 @@ const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-f
 const MISUSE: u8 = 2;
 
 /// How guests reach the disk.
-enum Door {
+enum Transport {
     Socket(Endpoint, Arc<Link>),
     Xen(xen::Host),
 }
@@ -58,7 +58,7 @@ pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
     let print_capabilities = || writeln!(io::stdout(), "{CAPABILITIES}");
     // The conventions for backend programs have this flag override any other, good or bad.
     if has("--print-capabilities") {
-        return conclude(print_capabilities(), ExitCode::FAILURE);
+        return exit_code(print_capabilities(), ExitCode::FAILURE);
     }
     if has("--wait-until-sound") {
         check::wait_until_sound(arguments, hypervisor);
@@ -83,12 +83,12 @@ pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
             .or_else(slow_start::unless_stopped),
     });
     if let (Err(error), Some((instance, endpoint))) = (&result, unready) {
-        outage::begin(&instance, arguments, endpoint.as_ref(), error);
+        failed_start::begin(&instance, arguments, endpoint.as_ref(), error);
     }
-    conclude(result, failure)
+    exit_code(result, failure)
 }
 
-fn conclude(result: io::Result<()>, failure: ExitCode) -> ExitCode {
+fn exit_code(result: io::Result<()>, failure: ExitCode) -> ExitCode {
     logger::last_words(result.as_ref().err());
     if result.is_ok() { ExitCode::SUCCESS } else { failure }
 }
@@ -108,19 +108,22 @@ fn serve(
     if options.xen && inherited.is_some() {
         fail!("a Xen disk has no socket; enable vblkd-xen@NAME.service in place of this unit");
     }
-    let place = (!options.xen).then(|| endpoint::Place::check(options, inherited)).transpose()?;
+    let setup =
+        (!options.xen).then(|| endpoint::SocketSetup::check(options, inherited)).transpose()?;
     let engine = choose_engine(options.engine, &sandbox)?;
 
     let (disk, new_image) = image::open(options, &sandbox)?;
     let mut new_files: Vec<NewFile> = new_image.into_iter().collect();
     let device = Arc::new(Device::new(disk, engine, options.queues()));
     device.throttle.set_limits(limits);
-    let door = match place {
-        Some(place) => Door::Socket(place.listen(&mut new_files)?.closing_first(), Arc::default()),
-        None => Door::Xen(xen::Host::new(options, hypervisor, &device)?),
+    let transport = match setup {
+        Some(setup) => {
+            Transport::Socket(setup.listen(&mut new_files)?.closing_first(), Arc::default())
+        }
+        None => Transport::Xen(xen::Host::new(options, hypervisor, &device)?),
     };
 
-    let service = describe(options, &door, &device, started);
+    let service = describe(options, &transport, &device, started);
     let hidden_journals = hidden_journals(options, &service);
     if !hidden_journals.is_empty() {
         device.disk.expect_guest();
@@ -156,7 +159,7 @@ fn serve(
              remove it, and use `vblkctl incoming` for each migration"
         );
     }
-    announce(&service, &door, &sandbox);
+    announce(&service, &transport, &sandbox);
     if device.disk.lacks_source() && !options.queues().image_moved {
         log::warn!(
             "no other daemon has {} open, so a guest that migrates here would wait; \
@@ -176,11 +179,11 @@ fn serve(
     }
     readiness.notify();
 
-    let served = match door {
-        Door::Socket(endpoint, link) => {
+    let served = match transport {
+        Transport::Socket(endpoint, link) => {
             frontends::serve(endpoint, &device, &link, &signals, bus_fault, &idle_release)
         }
-        Door::Xen(host) => host.serve(&signals, &idle_release),
+        Transport::Xen(host) => host.serve(&signals, &idle_release),
     };
     // The kernel would take a while to close our rings, and a successor waits for the lock.
     let flushed = device.disk.close();
@@ -199,7 +202,7 @@ fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
     entries.retain(|entry| {
         // 0.2.0 did not lock its journals.
         let is_hidden = |version: &str| version == "0.2.0" || !disk.can_see_journals();
-        (entry.card.image == service.record.image || entry.card.name == service.record.name)
+        (entry.info.image == service.record.image || entry.info.name == service.record.name)
             && entry.killed_version().is_some_and(is_hidden)
     });
     entries
@@ -229,14 +232,19 @@ fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> 
     }
 }
 
-fn describe(options: &Options, door: &Door, device: &Arc<Device>, started: Instant) -> Service {
+fn describe(
+    options: &Options,
+    transport: &Transport,
+    device: &Arc<Device>,
+    started: Instant,
+) -> Service {
     let absolute = |path: &std::path::Path| {
         let absolute = std::path::absolute(path).ok().filter(|_| !crate::disk::is_remote(path));
         absolute.as_deref().unwrap_or(path).display().to_string()
     };
-    let (socket, link): (_, Arc<dyn FrontEnd>) = match door {
-        Door::Socket(endpoint, link) => (endpoint.path(), link.clone()),
-        Door::Xen(host) => (None, host.link()),
+    let (socket, link): (_, Arc<dyn FrontEnd>) = match transport {
+        Transport::Socket(endpoint, link) => (endpoint.path(), link.clone()),
+        Transport::Xen(host) => (None, host.link()),
     };
     let name = options.disk_name(socket.as_deref());
     Service {
@@ -265,10 +273,10 @@ fn register(
     registered.inspect_err(|error| log::warn!("vblkctl will not see this disk: {error}")).ok()
 }
 
-fn announce(service: &Service, door: &Door, sandbox: &Sandbox) {
-    let endpoint = match door {
-        Door::Socket(endpoint, _) => endpoint.to_string(),
-        Door::Xen(_) => "Xen".to_owned(),
+fn announce(service: &Service, transport: &Transport, sandbox: &Sandbox) {
+    let endpoint = match transport {
+        Transport::Socket(endpoint, _) => endpoint.to_string(),
+        Transport::Xen(_) => "Xen".to_owned(),
     };
     let (device, disk) = (&service.device, &service.device.disk);
     log::info!(

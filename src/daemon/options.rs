@@ -281,7 +281,7 @@ impl Options {
     }
 
     /// A `--backing-file` that a later one has overridden, and that later one.
-    pub(super) fn rival_backing_files(&self) -> Option<[PathBuf; 2]> {
+    pub(super) fn overridden_backing_file(&self) -> Option<[PathBuf; 2]> {
         let last = self.backing_file.last()?;
         Some([self.backing_file.iter().find(|file| *file != last)?, last].map(|file| shown(file)))
     }

@@ -130,7 +130,7 @@ impl Settings {
         if !self.known.iter().any(|known| known == name) {
             return self.unknown(name, &origin);
         }
-        let value = self.as_meant(name, value, &origin);
+        let value = self.normalized(name, value, &origin);
         // An empty variable is how a file leaves a setting out.
         match value.is_empty() {
             true => self.values.remove(name),
@@ -139,7 +139,7 @@ impl Settings {
         Ok(())
     }
 
-    fn as_meant(&mut self, name: &str, typed: OsString, origin: &str) -> OsString {
+    fn normalized(&mut self, name: &str, typed: OsString, origin: &str) -> OsString {
         let Some(text) = typed.to_str().map(|text| text.trim_end_matches('\r')) else {
             return typed;
         };
@@ -159,8 +159,8 @@ impl Settings {
 
     /// A slip is refused, since the disk would not be what its author meant.
     fn unknown(&mut self, name: &str, origin: &str) -> io::Result<()> {
-        let (nearest, is_slip) = self.nearest(name);
-        if is_slip {
+        let (nearest, is_typo) = self.nearest(name);
+        if is_typo {
             fail!("{origin} is not a setting; did you mean {nearest}?");
         }
         if name.to_uppercase().starts_with(PREFIX) {

@@ -71,12 +71,13 @@ impl Host {
             let deadline = backend.step(clock::now())?;
             std::thread::sleep(STEP_PAUSE);
             let status = link.status();
-            let is_deserted = status.has_had_frontend && !status.is_connected;
-            let (visits, next_look) = if is_deserted { idle_release.look() } else { (None, None) };
+            let is_idle = status.has_had_frontend && !status.is_connected;
+            let (inotify_fd, next_poll) = if is_idle { idle_release.poll() } else { (None, None) };
             let left = deadline.map(|it| Duration::from_nanos(it.saturating_sub(clock::now())));
             let at_once = backend.doorbell().is_none().then_some(Duration::ZERO);
-            let fds = [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), visits];
-            if wait(fds, [left, next_look, at_once].into_iter().flatten().min())?[0] {
+            let fds =
+                [Some(signals.as_fd()), backend.doorbell(), Some(link.doorbell()), inotify_fd];
+            if wait(fds, [left, next_poll, at_once].into_iter().flatten().min())?[0] {
                 log::info!("stopping");
                 return Ok(());
             }

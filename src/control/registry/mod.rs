@@ -1,12 +1,12 @@
-//! The runtime directory, in which each daemon has its control sockets and a card of who it is.
+//! The runtime directory, in which each daemon has its control sockets and a info file of who it is.
 //!
-//! A sandboxed daemon cannot delete files. It empties its card when it exits, which tells a
+//! A sandboxed daemon cannot delete files. It empties its info file when it exits, which tells a
 //! clean exit from a crash, and whoever looks next removes what is left.
 //!
 //! Daemons in containers share nothing but this directory, so a pid neither is unique nor can be
 //! looked up. Only a socket tells whether its daemon lives.
 
-mod card;
+mod info;
 mod registration;
 
 use std::fs::{self, File, TryLockError};
@@ -14,7 +14,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-pub use card::{Card, Record};
+pub use info::{DaemonInfo, Record};
 pub use registration::{Registration, report_failure};
 
 use crate::base::{Context, clock, directory_of, fail, home, socket};
@@ -24,9 +24,9 @@ pub const SYSTEM_DIRECTORY: &str = "/run/vblkd";
 
 const CONTROL: &str = "ctl";
 const MONITOR: &str = "mon";
-const CARD: &str = "json";
-/// The card of a start that failed, which has no socket.
-const NOTE: &str = "failed";
+const INFO: &str = "json";
+/// The info file of a start that failed, which has no socket.
+const FAILED: &str = "failed";
 
 /// Makes the runtime directory, if it is missing.
 pub fn make_directory(path: &Path) -> io::Result<()> {
@@ -52,7 +52,7 @@ pub struct Entry {
     /// What tells it from every other entry of its directory.
     pub id: String,
     /// What is known without asking its daemon.
-    pub card: Card,
+    pub info: DaemonInfo,
     /// How we know of it.
     pub source: Source,
 }
@@ -63,7 +63,7 @@ pub enum Source {
     /// A daemon registered this control socket, and has not exited cleanly.
     Socket(PathBuf),
     /// A start that failed left this note.
-    Note(PathBuf),
+    FailedStart(PathBuf),
     /// It is only enabled, and is in this state.
     Unit(&'static str),
 }
@@ -73,15 +73,15 @@ impl Entry {
     pub fn is_dead(&self) -> bool {
         match &self.source {
             Source::Socket(control) => is_dead(control),
-            Source::Note(_) | Source::Unit(_) => true,
+            Source::FailedStart(_) | Source::Unit(_) => true,
         }
     }
 
     /// The version of its last daemon, if that one was killed.
     pub fn killed_version(&self) -> Option<&str> {
         match self.source {
-            Source::Socket(_) if self.is_dead() => self.card.daemon_version.as_deref(),
-            _ => self.card.killed_version.as_deref(),
+            Source::Socket(_) if self.is_dead() => self.info.daemon_version.as_deref(),
+            _ => self.info.killed_version.as_deref(),
         }
     }
 
@@ -92,7 +92,7 @@ impl Entry {
 
     fn file(&self) -> Option<&Path> {
         match &self.source {
-            Source::Socket(file) | Source::Note(file) => Some(file),
+            Source::Socket(file) | Source::FailedStart(file) => Some(file),
             Source::Unit(_) => None,
         }
     }
@@ -100,8 +100,8 @@ impl Entry {
     /// Removes its files, unless its daemon lives.
     pub fn prune(&self) -> io::Result<()> {
         let Some(directory) = self.directory().filter(|_| self.is_dead()) else { return Ok(()) };
-        let _turn = take_turn(directory, TURN_TIMEOUT)?;
-        self.remove_if_dead().context(format_args!("cannot forget {}", self.card.name))
+        let _lock = lock_directory(directory, LOCK_TIMEOUT)?;
+        self.remove_if_dead().context(format_args!("cannot forget {}", self.info.name))
     }
 
     fn remove_if_dead(&self) -> io::Result<()> {
@@ -134,7 +134,7 @@ fn is_dead(control: &Path) -> bool {
 
 /// Removes a note, or a control socket and the files beside it.
 fn remove(file: &Path) -> io::Result<()> {
-    for extension in [CARD, MONITOR] {
+    for extension in [INFO, MONITOR] {
         let _ = fs::remove_file(file.with_extension(extension));
     }
     match fs::remove_file(file) {
@@ -143,11 +143,11 @@ fn remove(file: &Path) -> io::Result<()> {
     }
 }
 
-const TURN_TIMEOUT: Duration = Duration::from_secs(1);
+const LOCK_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Locks the directory for a change, if that can be done in time. In a container a successor has
 /// the same pid, and so the same file names, and must not be removed in its predecessor's place.
-fn take_turn(directory: &Path, timeout: Duration) -> io::Result<Option<File>> {
+fn lock_directory(directory: &Path, timeout: Duration) -> io::Result<Option<File>> {
     let lock = File::open(directory)?;
     let is_ours =
         clock::retry(timeout, || Ok(!matches!(lock.try_lock(), Err(TryLockError::WouldBlock))))?;
@@ -167,23 +167,23 @@ pub fn scan(directory: &Path) -> io::Result<Vec<Entry>> {
 pub fn is_served(directory: &Path, name: &str) -> bool {
     let files = fs::read_dir(directory).into_iter().flatten().flatten().map(|file| file.path());
     files.filter(|file| file.extension().is_some_and(|it| it == CONTROL)).any(|control| {
-        Card::read(&control.with_extension(CARD)).is_ok_and(|card| card.name == name)
+        DaemonInfo::read(&control.with_extension(INFO)).is_ok_and(|info| info.name == name)
             && !is_dead(&control)
     })
 }
 
 fn read_entry(file: PathBuf) -> Option<Entry> {
     let id = file.file_stem()?.to_str()?.to_owned();
-    let (card_file, source) = match file.extension()?.to_str()? {
-        CONTROL => (file.with_extension(CARD), Source::Socket(file.clone())),
-        NOTE => (file.clone(), Source::Note(file.clone())),
+    let (info_file, source) = match file.extension()?.to_str()? {
+        CONTROL => (file.with_extension(INFO), Source::Socket(file.clone())),
+        FAILED => (file.clone(), Source::FailedStart(file.clone())),
         _ => return None,
     };
-    let is_empty = || fs::metadata(&card_file).is_ok_and(|card| card.len() == 0);
+    let is_empty = || fs::metadata(&info_file).is_ok_and(|info| info.len() == 0);
     if is_empty() {
         if matches!(source, Source::Socket(_))
             && is_dead(&file)
-            && let Ok(Some(_turn)) = take_turn(directory_of(&file), Duration::ZERO)
+            && let Ok(Some(_lock)) = lock_directory(directory_of(&file), Duration::ZERO)
             && is_dead(&file)
             && is_empty()
         {
@@ -191,9 +191,11 @@ fn read_entry(file: PathBuf) -> Option<Entry> {
         }
         return None;
     }
-    let card = match Card::read(&card_file) {
-        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => Card::guessed_from(&id),
-        card => card.ok()?,
+    let info = match DaemonInfo::read(&info_file) {
+        Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+            DaemonInfo::guessed_from(&id)
+        }
+        info => info.ok()?,
     };
-    Some(Entry { id, card, source })
+    Some(Entry { id, info, source })
 }

@@ -7,7 +7,9 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-use super::{CARD, CONTROL, Card, Entry, MONITOR, NOTE, TURN_TIMEOUT, scan, take_turn};
+use super::{
+    CONTROL, DaemonInfo, Entry, FAILED, INFO, LOCK_TIMEOUT, MONITOR, lock_directory, scan,
+};
 use crate::base::new_file::NewFile;
 use crate::base::socket;
 use crate::control::placement::Placement;
@@ -18,7 +20,7 @@ struct Directory<'p> {
     path: &'p Path,
     /// A set-group-ID directory hands its group to our files, and that group may watch.
     is_monitored: bool,
-    _turn: Option<File>,
+    _lock: Option<File>,
 }
 
 impl<'p> Directory<'p> {
@@ -28,21 +30,21 @@ impl<'p> Directory<'p> {
         // A scan sweeps up after clean exits, which it cannot do while we have the turn.
         scan(path)?;
         // Whoever may read the directory can hold its lock, and must not keep a disk from starting.
-        Ok(Self { path, is_monitored, _turn: take_turn(path, TURN_TIMEOUT)? })
+        Ok(Self { path, is_monitored, _lock: lock_directory(path, LOCK_TIMEOUT)? })
     }
 
     fn namesakes(&self, name: &str) -> io::Result<Vec<Entry>> {
-        Ok(scan(self.path)?.into_iter().filter(|entry| entry.card.name == name).collect())
+        Ok(scan(self.path)?.into_iter().filter(|entry| entry.info.name == name).collect())
     }
 
     /// The first free name for a control socket.
-    fn vacancy(&self, name: &str) -> PathBuf {
+    fn unused_socket_path(&self, name: &str) -> PathBuf {
         let stem = format!("{}.{}", plain(name), std::process::id());
         let mut control = self.path.join(format!("{stem}.{CONTROL}"));
         for number in 2.. {
-            let has_card = fs::metadata(control.with_extension(CARD)).is_ok_and(|c| c.len() > 0);
+            let has_info = fs::metadata(control.with_extension(INFO)).is_ok_and(|c| c.len() > 0);
             let is_there = control.symlink_metadata().is_ok();
-            if !is_there || (!has_card && super::is_dead(&control)) {
+            if !is_there || (!has_info && super::is_dead(&control)) {
                 break;
             }
             control = self.path.join(format!("{stem}.{number}.{CONTROL}"));
@@ -51,13 +53,13 @@ impl<'p> Directory<'p> {
         control
     }
 
-    fn write(&self, path: &Path, card: &Card) -> io::Result<(File, NewFile)> {
+    fn write(&self, path: &Path, info: &DaemonInfo) -> io::Result<(File, NewFile)> {
         let file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path)?;
         let new_file = NewFile::new(path);
         if self.is_monitored {
             file.set_permissions(Permissions::from_mode(0o640))?;
         }
-        file.write_all_at(&serde_json::to_vec(card)?, 0)?;
+        file.write_all_at(&serde_json::to_vec(info)?, 0)?;
         Ok((file, new_file))
     }
 }
@@ -81,11 +83,11 @@ impl Registration {
         let (record, socket) = (&service.record, service.socket.clone());
         let directory = Directory::open(directory)?;
         directory.namesakes(&record.name)?.iter().for_each(|entry| drop(entry.remove_if_dead()));
-        let card = Card {
+        let info = DaemonInfo {
             runtime_dir: Some(fs::canonicalize(directory.path)?.display().to_string()),
             socket_inode: socket.as_ref().and_then(|path| Some(fs::metadata(path).ok()?.ino())),
             placements: Some(service.device.disk.paths().flat_map(Placement::of).collect()),
-            ..Card::ours(&record.name, record.image.clone(), socket)
+            ..DaemonInfo::ours(&record.name, record.image.clone(), socket)
         };
 
         let mut made = Vec::new();
@@ -97,13 +99,13 @@ impl Registration {
             }
             Ok(listener)
         };
-        // The sockets come first, so that a card with no live socket always means death.
-        let path = directory.vacancy(&record.name);
+        // The sockets come first, so that a info file with no live socket always means death.
+        let path = directory.unused_socket_path(&record.name);
         let control = listen(&path, 0o600)?;
         let monitor = directory.is_monitored.then(|| listen(&path.with_extension(MONITOR), 0o660));
         let sockets = Sockets { control, monitor: monitor.transpose()? };
-        let (file, card_file) = directory.write(&path.with_extension(CARD), &card)?;
-        new_files.extend(made.into_iter().chain([card_file]));
+        let (file, info_file) = directory.write(&path.with_extension(INFO), &info)?;
+        new_files.extend(made.into_iter().chain([info_file]));
         Ok((Self(file), sockets))
     }
 }
@@ -126,20 +128,20 @@ pub fn report_failure(
     let absolute =
         |path: &Path| std::path::absolute(path).as_deref().unwrap_or(path).display().to_string();
     let mut others = directory.namesakes(name)?;
-    let card = Card {
+    let info = DaemonInfo {
         reason: Some(reason.to_owned()),
         killed_version: others.iter().find_map(Entry::killed_version).map(str::to_owned),
-        ..Card::ours(name, image.map(absolute).unwrap_or_default(), socket.map(absolute))
+        ..DaemonInfo::ours(name, image.map(absolute).unwrap_or_default(), socket.map(absolute))
     };
     let mut hasher = DefaultHasher::new();
     name.hash(&mut hasher);
     let note =
-        directory.path.join(format!("{}.x{:08x}.{NOTE}", plain(name), hasher.finish() as u32));
+        directory.path.join(format!("{}.x{:08x}.{FAILED}", plain(name), hasher.finish() as u32));
 
     // An earlier note is replaced in one step, so that a disk that keeps failing is never missed.
     let draft = note.with_extension("new");
     let _ = fs::remove_file(&draft);
-    let (_, _draft_file) = directory.write(&draft, &card)?;
+    let (_, _draft_file) = directory.write(&draft, &info)?;
     others.retain(|entry| entry.file() != Some(&note));
     if others.iter().all(Entry::is_dead) {
         fs::rename(&draft, &note)?;

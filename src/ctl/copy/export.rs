@@ -123,19 +123,19 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
     let mut exports = Vec::new();
     for (session, path) in sessions {
         let (name, has_changes) = (&session.name, session.why_not_incremental.is_none());
-        let news = json!({"name": name, "path": path.to_string_lossy(), "size": session.size, "dirty_bitmap": has_changes.then_some(nbd::CHANGES)});
+        let announcement = json!({"name": name, "path": path.to_string_lossy(), "size": session.size, "dirty_bitmap": has_changes.then_some(nbd::CHANGES)});
         let line = |_: &Value| {
             printable(&format!("{name}: nbd+unix:///?socket={}", path.display())) + "\n"
         };
-        crate::ctl::print(json, &news, line)?;
+        crate::ctl::print(json, &announcement, line)?;
         let progress = Progress::new(name, request.common.bandwidth, None);
         let (size, copy) = (session.size, Mutex::new((session, progress)));
         exports.push(Arc::new(Server { copy, size, has_changes, clients: Mutex::default() }));
     }
     while signals.read_signal()?.is_none() {
-        let doors = listeners.iter().map(|(listener, _)| PollFd::new(listener, PollFlags::IN));
+        let sockets = listeners.iter().map(|(listener, _)| PollFd::new(listener, PollFlags::IN));
         socket::poll(
-            &mut Vec::from_iter(doors.chain([PollFd::new(&signals, PollFlags::IN)])),
+            &mut Vec::from_iter(sockets.chain([PollFd::new(&signals, PollFlags::IN)])),
             Some(CHECK_INTERVAL),
         )?;
         for ((listener, _), export) in listeners.iter().zip(&exports) {

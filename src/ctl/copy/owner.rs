@@ -14,7 +14,7 @@ use nix::fcntl::{FcntlArg, fcntl};
 use serde::{Deserialize, Serialize};
 
 use crate::base::fail;
-use crate::control::registry::Card;
+use crate::control::registry::DaemonInfo;
 
 /// A disk may have been restored because its former storage hangs.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
@@ -31,13 +31,13 @@ pub struct Owner {
 }
 
 impl Owner {
-    pub fn of(card: &Card, image_id: u64) -> Self {
-        let metadata = std::fs::metadata(&card.image);
+    pub fn of(info: &DaemonInfo, image_id: u64) -> Self {
+        let metadata = std::fs::metadata(&info.image);
         let is_device = metadata.is_ok_and(|it| it.file_type().is_block_device());
         Self {
-            name: card.name.clone(),
+            name: info.name.clone(),
             host: rustix::system::uname().nodename().to_string_lossy().into_owned(),
-            image: card.image.clone(),
+            image: info.image.clone(),
             image_id: (!is_device).then(|| format!("{image_id:016x}")),
         }
     }

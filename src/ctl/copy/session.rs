@@ -59,10 +59,10 @@ impl Session {
         let disk = host.find(&Target { name: name.to_owned(), pid: None })?;
         let stream = client::reach(&disk, TIMEOUT).map_err(io::Error::other).context(name)?;
         let memory = shared_memory::create("vblkd-copy", BUFFER_BYTES as u64)?;
-        let image = Path::new(&disk.card.image);
+        let image = Path::new(&disk.info.image);
         let scratch = scratch::create(common.scratch.as_deref(), image)?;
         let mut session = Self {
-            name: disk.card.name.clone(),
+            name: disk.info.name.clone(),
             size: 0,
             why_not_incremental: None,
             owner: Owner::default(),
@@ -83,7 +83,7 @@ impl Session {
                 false => error,
             }
         })?;
-        session.owner = Owner::of(&disk.card, greeting.image_id);
+        session.owner = Owner::of(&disk.info, greeting.image_id);
         let scratch = match greeting.takes_scratch_socket {
             true => scratch::serve(Arc::clone(&session.scratch))?,
             false => session.scratch.try_clone()?,

@@ -127,7 +127,7 @@ impl GuardedFile {
             return Ok(State::Unwatched);
         }
         std::thread::Builder::new().spawn(move || {
-            while this.upgrade().is_some_and(|it| it.look()) {
+            while this.upgrade().is_some_and(|it| it.poll()) {
                 std::thread::sleep(WATCH_INTERVAL);
             }
         })?;
@@ -135,7 +135,7 @@ impl GuardedFile {
     }
 
     /// Returns whether to look again.
-    fn look(&self) -> bool {
+    fn poll(&self) -> bool {
         let mut state = lock(&self.state);
         self.empty_if_short(&mut state, 0);
         matches!(*state, State::Watched { .. })

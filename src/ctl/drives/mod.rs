@@ -79,10 +79,10 @@ fn name_of(directory: &Path) -> String {
 /// Every drive, by name, as sysfs has it. No drive has been asked anything yet.
 fn find_all(disks: &[Entry]) -> Vec<Drive> {
     let stacks: Vec<(&Entry, BTreeSet<String>)> =
-        disks.iter().map(|disk| (disk, stack::devices_below(&disk.card))).collect();
+        disks.iter().map(|disk| (disk, stack::devices_below(&disk.info))).collect();
     let disks_on = |device: &str| -> BTreeSet<String> {
-        let tenants = stacks.iter().filter(|(_, devices)| devices.contains(device));
-        tenants.map(|(disk, _)| disk.card.name.clone()).collect()
+        let users = stacks.iter().filter(|(_, devices)| devices.contains(device));
+        users.map(|(disk, _)| disk.info.name.clone()).collect()
     };
     let controllers = files_in("/sys/class/nvme").map(|it| Drive::controller(&it, &disks_on));
     let others = files_in("/sys/block")

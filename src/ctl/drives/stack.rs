@@ -5,21 +5,21 @@ use std::path::{Path, PathBuf};
 
 use super::{files_in, name_of, text};
 use crate::control::placement::Placement;
-use crate::control::registry::Card;
+use crate::control::registry::DaemonInfo;
 
 /// The names of all block devices below a disk's files.
-pub fn devices_below(card: &Card) -> BTreeSet<String> {
+pub fn devices_below(info: &DaemonInfo) -> BTreeSet<String> {
     // The first release did not say where its image lies. A disk with no daemon is not looked up,
     // since its storage may be why.
-    let is_of_first_release = card.daemon_version.is_none() && card.pid.is_some();
+    let lacks_placements = info.daemon_version.is_none() && info.pid.is_some();
     let looked_up = || {
-        is_of_first_release
-            .then(|| Placement::of(Path::new(&card.image)))
+        lacks_placements
+            .then(|| Placement::of(Path::new(&info.image)))
             .into_iter()
             .flatten()
             .collect()
     };
-    let placements: Vec<Placement> = card.placements.clone().unwrap_or_else(looked_up);
+    let placements: Vec<Placement> = info.placements.clone().unwrap_or_else(looked_up);
     let mut pending: Vec<PathBuf> = placements.iter().flat_map(directories).collect();
     let mut seen = BTreeSet::new();
     while let Some(link) = pending.pop() {

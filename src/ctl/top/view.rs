@@ -68,7 +68,7 @@ impl View {
     /// As many whole parts as fit, the weightiest first.
     fn title(&self, disks: &[Activity], room: usize) -> String {
         let (above, below) = (self.first, disks.len().saturating_sub(self.first + self.page));
-        let unwell = disks.iter().filter(|disk| !disk.is_well()).count();
+        let unwell = disks.iter().filter(|disk| !disk.is_healthy()).count();
         let total: f64 = disks.iter().map(|disk| disk.rates.iops).sum();
         let parts = [
             Some(format!("{} disk{}", disks.len(), if disks.len() == 1 { "" } else { "s" })),
@@ -108,7 +108,8 @@ impl View {
         let body = disks.iter().zip(&rows).enumerate().skip(self.first).take(self.page);
         let body = body.map(|(index, (disk, cells))| {
             let spark = text_sparkline(&recent(disk, spare, |rates| rates.iops as u64));
-            let row = row(cells, spark).fg(if disk.is_well() { Color::Reset } else { Color::Red });
+            let row =
+                row(cells, spark).fg(if disk.is_healthy() { Color::Reset } else { Color::Red });
             if index == self.selected { row.reversed() } else { row }
         });
         let titles =

@@ -53,7 +53,7 @@ impl Drop for Starting {
         let Some(start) = START.take().filter(|it| it.is_reported) else { return };
         let entries = start.directory.as_deref().and_then(|it| registry::scan(it).ok());
         let is_note =
-            |it: &Entry| it.card.name == start.name && matches!(it.source, Source::Note(_));
+            |it: &Entry| it.info.name == start.name && matches!(it.source, Source::FailedStart(_));
         for note in entries.into_iter().flatten().filter(is_note) {
             match note.killed_version() {
                 // The note has replaced that daemon's entry, which tells a successor of its guest.

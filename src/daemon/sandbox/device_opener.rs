@@ -12,7 +12,7 @@ use std::sync::Mutex;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::helper::{self, Voice, errno_of};
+use super::helper::{self, Stderr, errno_of};
 use super::{Profile, Sandbox};
 use crate::base::{Context, fail, lock, retry_interrupted};
 use crate::disk::{Claimant, open_exclusively};
@@ -24,7 +24,7 @@ pub struct DeviceOpener(Mutex<UnixStream>);
 impl DeviceOpener {
     /// The caller must be the only thread.
     pub fn start(sandbox: &Sandbox, device: &Path, direct: bool) -> io::Result<Self> {
-        let (_, socket) = helper::start(c"vblkd-claims", Voice::Mute, |daemon| {
+        let (_, socket) = helper::start(c"vblkd-claims", Stderr::Closed, |daemon| {
             sandbox.enter(Profile::DeviceOpener { device })?;
             serve(daemon, device, direct)
         })?;

@@ -9,17 +9,17 @@ use nix::unistd::{ForkResult, Pid, fork};
 
 /// Whether a helper keeps the standard error.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Voice {
+pub enum Stderr {
     /// The daemon meets the same kernel, and reports what it lacks.
-    Mute,
-    Logs,
+    Closed,
+    Kept,
 }
 
 /// Runs `serve` in a child that has no descriptor but its end of the socket that is returned.
 /// The caller must be the only thread.
 pub fn start(
     name: &CStr,
-    voice: Voice,
+    stderr: Stderr,
     serve: impl FnOnce(UnixStream) -> io::Result<()>,
 ) -> io::Result<(Pid, UnixStream)> {
     let (ours, theirs) = UnixStream::pair()?;
@@ -27,18 +27,18 @@ pub fn start(
     if let ForkResult::Parent { child } = unsafe { fork() }? {
         return Ok((child, ours));
     }
-    if voice == Voice::Mute {
+    if stderr == Stderr::Closed {
         log::set_max_level(log::LevelFilter::Off);
     }
     let _ = rustix::thread::set_name(name);
-    let _ = close_all_but(&theirs, voice).and_then(|()| serve(theirs));
+    let _ = close_all_but(&theirs, stderr).and_then(|()| serve(theirs));
     // SAFETY: this leaves without the destructors, which belong to the parent.
     unsafe { libc::_exit(0) }
 }
 
-fn close_all_but(kept: &UnixStream, voice: Voice) -> io::Result<()> {
+fn close_all_but(kept: &UnixStream, stderr: Stderr) -> io::Result<()> {
     let (kept, mut lowest) = (kept.as_raw_fd().cast_unsigned(), 0);
-    if voice == Voice::Logs {
+    if stderr == Stderr::Kept {
         // A library may print, and must not hit a connection that has taken such a number.
         let nothing = std::fs::File::options().read(true).write(true).open("/dev/null")?;
         rustix::stdio::dup2_stdin(&nothing)?;

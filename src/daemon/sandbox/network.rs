@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use rustix::fs::{Access, access};
 use rustix::io::Errno;
 
-use super::helper::{self, Voice};
+use super::helper::{self, Stderr};
 use super::{Profile, Sandbox};
 use crate::base::Context;
 use crate::daemon::process::slow_start;
@@ -51,7 +51,7 @@ impl Launcher for Sandbox {
         let granted =
             Needs { writable: needs.writable.clone().filter(|_| !is_check), ..needs.clone() };
         let tried = needs.writable.as_deref().filter(|_| is_check);
-        helper::start(c"vblkd-net", Voice::Logs, |daemon| {
+        helper::start(c"vblkd-net", Stderr::Kept, |daemon| {
             let confined = self.enter(Profile::Network(&granted));
             serve(daemon, confined.and_then(|()| tried.map_or(Ok(()), check_as_helper)));
             Ok(())

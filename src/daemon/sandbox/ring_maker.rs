@@ -15,7 +15,7 @@ use nix::sys::signal::{SigSet, SigmaskHow};
 use rustix::event::{PollFd, PollFlags};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::helper::{self, Voice, errno_of};
+use super::helper::{self, Stderr, errno_of};
 use super::{Profile, Sandbox};
 use crate::base::{Context, retry_interrupted, socket};
 use crate::disk::engine::{LocalRings, RingSource};
@@ -27,7 +27,7 @@ type ParameterBytes = [u8; size_of::<Parameters>()];
 struct DivertedRings {
     parameters: ParameterBytes,
     /// The maker ends when this closes.
-    _lifeline: UnixStream,
+    _socket: UnixStream,
 }
 
 impl RingSource for DivertedRings {
@@ -55,7 +55,7 @@ fn check(result: libc::c_long) -> io::Result<RawFd> {
 
 /// Starts the maker, and diverts this process's calls to it. The caller must be the only thread.
 pub fn start(sandbox: &Sandbox) -> io::Result<Box<dyn RingSource>> {
-    let (child, ours) = helper::start(c"vblkd-rings", Voice::Mute, |daemon| {
+    let (child, ours) = helper::start(c"vblkd-rings", Stderr::Closed, |daemon| {
         sandbox.enter(Profile::RingMaker).and_then(|()| serve(daemon))
     })?;
     let rings = connect(ours);
@@ -89,7 +89,7 @@ fn connect(mut maker: UnixStream) -> io::Result<Option<DivertedRings>> {
         }
     };
     maker.send_with_fd(&[0u8][..], listener.as_raw_fd())?;
-    Ok(Some(DivertedRings { parameters, _lifeline: maker }))
+    Ok(Some(DivertedRings { parameters, _socket: maker }))
 }
 
 fn divert_setup_calls() -> io::Result<OwnedFd> {
@@ -173,7 +173,7 @@ fn answer(listener: &File) -> io::Result<()> {
     // does to this process, the caller gets descriptor 0 for an answer.
     let delivered = LocalRings.make().and_then(|ring| {
         let srcfd = ring.as_raw_fd().cast_unsigned();
-        let mut gift = libc::seccomp_notif_addfd {
+        let mut add_fd = libc::seccomp_notif_addfd {
             id,
             flags: 0,
             srcfd,
@@ -181,7 +181,7 @@ fn answer(listener: &File) -> io::Result<()> {
             newfd_flags: libc::O_CLOEXEC as u32,
         };
         // SAFETY: the structure is the one that the request reads.
-        unsafe { ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut gift) }
+        unsafe { ioctl(listener, libc::SECCOMP_IOCTL_NOTIF_ADDFD, &mut add_fd) }
     });
     let (val, error) = delivered.map_or_else(|error| (0, -errno_of(&error)), |fd| (fd.into(), 0));
     let mut reply = libc::seccomp_notif_resp { id, val, error, flags: 0 };

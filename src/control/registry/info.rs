@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::control::placement::Placement;
 use crate::control::protocol;
 
-const MAX_CARD_BYTES: u64 = 1 << 20;
+const MAX_INFO_BYTES: u64 = 1 << 20;
 
 /// Who a daemon is.
 #[derive(Clone, Debug)]
@@ -25,7 +25,7 @@ pub struct Record {
 
 /// A daemon's file in the runtime directory. The first release wrote only a [`Record`].
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Card {
+pub struct DaemonInfo {
     /// The version of the control protocol, which covers this file.
     pub version: Option<u32>,
     /// The disk's name.
@@ -54,8 +54,8 @@ pub struct Card {
     pub placements: Option<Vec<Placement>>,
 }
 
-impl Card {
-    /// The card of this process.
+impl DaemonInfo {
+    /// The info file of this process.
     pub(super) fn ours(name: &str, image: String, socket: Option<String>) -> Self {
         Self {
             version: Some(protocol::VERSION),
@@ -73,11 +73,11 @@ impl Card {
         let flags = libc::O_NONBLOCK | libc::O_NOFOLLOW;
         let file = OpenOptions::new().read(true).custom_flags(flags).open(path)?;
         let mut text = Vec::new();
-        file.take(MAX_CARD_BYTES).read_to_end(&mut text)?;
+        file.take(MAX_INFO_BYTES).read_to_end(&mut text)?;
         Ok(serde_json::from_slice(&text)?)
     }
 
-    /// What the file's name tells of a card that is closed to us.
+    /// What the file's name tells of a info file that is closed to us.
     pub(super) fn guessed_from(id: &str) -> Self {
         let mut parts = id.split('.');
         let name = parts.next().unwrap_or_default().to_owned();
