@@ -11,7 +11,9 @@ use serde::de::DeserializeOwned;
 use super::protocol::{Command, MAX_REPLY_BYTES, Outcome, Reply, Request, VERSION};
 use super::registry::{self, Entry, Source};
 
-/// How long a survey of all daemons waits for each.
+/// How long to wait for a daemon that was asked by name.
+pub const TIMEOUT: Duration = Duration::from_secs(3);
+/// How long to wait for each daemon when all are asked.
 const ASK_ALL_TIMEOUT: Duration = Duration::from_millis(500);
 
 /// Why a daemon gave no result.

@@ -1,28 +1,24 @@
 //! The steps of a copy, on a control connection that has become the copy's own.
 
-use std::collections::VecDeque;
 use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
+
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use vm_memory::MmapRegion;
-use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::protocol::MAX_REPLY_BYTES;
-use super::service::reply_line;
-use crate::base::{fail, retry_interrupted, shared_memory};
+use super::channel::Channel;
+use super::protocol::reply_line;
+use crate::base::{fail, shared_memory};
 use crate::disk::copy::{BitmapFiles, CopyKind, SnapshotReader};
 use crate::disk::{Disk, FormatKind};
 
 /// The length of the memory that data passes through.
 pub const BUFFER_BYTES: usize = 4 << 20;
-const MAX_FILES: usize = 8;
 
 /// The result of the command `copy`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,58 +66,6 @@ pub enum Step {
     },
 }
 
-/// Lines of JSON, and the descriptors that come with them.
-#[derive(Debug)]
-pub struct Channel {
-    stream: UnixStream,
-    input: Vec<u8>,
-    files: VecDeque<File>,
-}
-
-impl Channel {
-    /// Takes over a connection that blocks.
-    pub fn new(stream: UnixStream) -> Self {
-        Self { stream, input: Vec::new(), files: VecDeque::new() }
-    }
-
-    /// Sends `message`, after its `files`.
-    pub fn send(&mut self, message: &impl Serialize, files: &[&File]) -> io::Result<()> {
-        for file in files {
-            self.stream.send_with_fd(&b"\n"[..], file.as_raw_fd())?;
-        }
-        self.stream.write_all(&[serde_json::to_vec(message)?, vec![b'\n']].concat())
-    }
-
-    /// The next message. Fails with `UnexpectedEof` if the peer has gone.
-    pub fn receive<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        loop {
-            match self.input.iter().position(|byte| *byte == b'\n') {
-                Some(0) => drop(self.input.remove(0)),
-                Some(end) => {
-                    return Ok(serde_json::from_slice(self.input.drain(..=end).as_slice())?);
-                }
-                None if self.input.len() > MAX_REPLY_BYTES || self.files.len() > MAX_FILES => {
-                    fail!("the message is too long")
-                }
-                None => {
-                    let mut bytes = [0; 16384];
-                    let (len, file) =
-                        retry_interrupted(|| Ok(self.stream.recv_with_fd(&mut bytes)?))?;
-                    if len == 0 {
-                        return Err(io::ErrorKind::UnexpectedEof.into());
-                    }
-                    self.input.extend(&bytes[..len]);
-                    self.files.extend(file);
-                }
-            }
-        }
-    }
-
-    fn file(&mut self) -> io::Result<File> {
-        self.files.pop_front().ok_or_else(|| io::Error::other("a descriptor is missing"))
-    }
-}
-
 struct Session {
     disk: Arc<Disk>,
     boot: u64,
@@ -139,7 +83,7 @@ pub(super) fn start(stream: &UnixStream, disk: &Arc<Disk>, boot: u64) -> io::Res
 
 impl Session {
     fn serve(&mut self) -> io::Result<()> {
-        self.channel.stream.set_nonblocking(false)?;
+        self.channel.stream().set_nonblocking(false)?;
         let greeting = Greeting {
             image_id: self.disk.image_identity().id,
             is_tracked: self.disk.is_tracked(),
@@ -148,10 +92,10 @@ impl Session {
         };
         let mut reply = reply_line(Ok(greeting));
         loop {
-            self.channel.stream.write_all(&reply)?;
+            self.channel.stream().write_all(&reply)?;
             let step = self.channel.receive()?;
             reply = reply_line(self.carry_out(step));
-            self.channel.files.clear();
+            self.channel.close_files();
         }
     }
 

@@ -5,15 +5,14 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Service;
-use super::protocol::Flattening;
-use super::service::reply_line;
+use super::protocol::{Flattening, reply_line};
 use crate::base::Context;
+use crate::disk::Disk;
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) fn start(stream: &UnixStream, service: &Service) -> io::Result<()> {
-    let (mut stream, disk) = (stream.try_clone()?, Arc::clone(&service.device.disk));
+pub(super) fn start(stream: &UnixStream, disk: &Arc<Disk>) -> io::Result<()> {
+    let (mut stream, disk) = (stream.try_clone()?, Arc::clone(disk));
     let work = move || {
         stream.set_nonblocking(false)?;
         let progress = |done, had_base, is_finished| Flattening {

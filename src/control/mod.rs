@@ -1,5 +1,6 @@
 //! The control protocol: its messages, its server in the daemon, and its client.
 
+pub mod channel;
 pub mod client;
 pub mod copy;
 mod flatten;
@@ -8,9 +9,7 @@ pub mod placement;
 mod presence;
 pub mod protocol;
 pub mod registry;
-mod server;
+pub mod server;
 mod service;
 
-pub use registry::Registration;
-pub use server::Sockets;
 pub use service::Service;

@@ -4,6 +4,7 @@
 #![expect(missing_docs, reason = "the fields are documented for their users, in docs/control.md")]
 
 use std::collections::BTreeMap;
+use std::io;
 
 use serde::{Deserialize, Serialize};
 
@@ -57,6 +58,15 @@ pub struct Reply<T> {
 pub enum Outcome<T> {
     Result(T),
     Error(String),
+}
+
+/// The line that carries `outcome`.
+pub fn reply_line(outcome: io::Result<impl Serialize>) -> Vec<u8> {
+    let outcome = outcome.map_or_else(|error| Outcome::Error(error.to_string()), Outcome::Result);
+    let mut line = serde_json::to_vec(&Reply { version: VERSION, outcome })
+        .expect("replies have only string keys");
+    line.push(b'\n');
+    line
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

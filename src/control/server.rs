@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
 
-use super::Service;
-use super::protocol::MAX_REQUEST_BYTES;
-use super::service::{Answer, Rights, reply_line};
+use super::protocol::{MAX_REQUEST_BYTES, reply_line};
+use super::registry::Sockets;
+use super::service::{Answer, Rights, Service};
 use crate::base::socket;
 
 /// A further client displaces the one that has been quiet for longest.
@@ -26,32 +26,22 @@ struct Client {
     has_finished: bool,
 }
 
-/// A daemon's listeners. Neither may block.
-#[derive(Debug)]
-pub struct Sockets {
-    pub(super) control: UnixListener,
-    /// For those who may watch, and change nothing.
-    pub(super) monitor: Option<UnixListener>,
-}
-
-impl Sockets {
-    /// Answers clients for as long as the process lives.
-    pub fn serve(&self, service: &Arc<Service>) -> io::Result<()> {
-        let listeners =
-            [(Some(&self.control), Rights::All), (self.monitor.as_ref(), Rights::ReadOnly)];
-        let mut listeners: Vec<Listener<'_>> = listeners
-            .into_iter()
-            .filter_map(|(listener, rights)| {
-                Some(Listener { socket: listener?, rights, clients: Vec::new() })
-            })
-            .collect();
-        loop {
-            let mut fds: Vec<PollFd<'_>> = listeners.iter().flat_map(Listener::interests).collect();
-            socket::poll(&mut fds, None)?;
-            let mut is_ready =
-                fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
-            listeners.iter_mut().for_each(|listener| listener.advance(&mut is_ready, service));
-        }
+/// Answers clients for as long as the process lives.
+pub fn serve(sockets: &Sockets, service: &Arc<Service>) -> io::Result<()> {
+    let listeners =
+        [(Some(&sockets.control), Rights::All), (sockets.monitor.as_ref(), Rights::ReadOnly)];
+    let mut listeners: Vec<Listener<'_>> = listeners
+        .into_iter()
+        .filter_map(|(listener, rights)| {
+            Some(Listener { socket: listener?, rights, clients: Vec::new() })
+        })
+        .collect();
+    loop {
+        let mut fds: Vec<PollFd<'_>> = listeners.iter().flat_map(Listener::interests).collect();
+        socket::poll(&mut fds, None)?;
+        let mut is_ready =
+            fds.iter().map(|fd| !fd.revents().is_empty()).collect::<Vec<bool>>().into_iter();
+        listeners.iter_mut().for_each(|listener| listener.advance(&mut is_ready, service));
     }
 }
 

@@ -7,13 +7,11 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
-use serde::Serialize;
-
 use super::presence::{self, PresenceCheck};
 use super::protocol::{
-    self, Command, Histogram, Limits, Outcome, Reply, Request, RequestStats, VERSION,
+    self, Command, Histogram, Limits, Request, RequestStats, VERSION, reply_line,
 };
-use super::registry::Record;
+
 use super::{copy, flatten};
 use crate::base::{Context, clock, fail, logger, size};
 use crate::disk::{Ownership, Reserve};
@@ -25,8 +23,10 @@ const MAX_RESIZES: usize = 8;
 
 /// One daemon, as its operator sees it.
 pub struct Service {
-    /// Who it is.
-    pub record: Record,
+    /// The disk's name.
+    pub name: String,
+    /// The absolute path of its image.
+    pub image: String,
     /// The path of its vhost-user socket, if that has one.
     pub socket: Option<String>,
     /// The device.
@@ -58,15 +58,6 @@ pub(super) enum Answer {
     Later(PipeReader),
     /// A long task has taken the connection over.
     Elsewhere,
-}
-
-/// The line that carries `outcome`.
-pub(super) fn reply_line(outcome: io::Result<impl Serialize>) -> Vec<u8> {
-    let outcome = outcome.map_or_else(|error| Outcome::Error(error.to_string()), Outcome::Result);
-    let mut line = serde_json::to_vec(&Reply { version: VERSION, outcome })
-        .expect("replies have only string keys");
-    line.push(b'\n');
-    line
 }
 
 fn parse(line: &[u8]) -> io::Result<Command> {
@@ -111,7 +102,9 @@ impl Service {
                 return begun(started.map(|()| Answer::Elsewhere));
             }
             Ok(Command::Flatten) => {
-                return begun(flatten::start(stream, self).map(|()| Answer::Elsewhere));
+                return begun(
+                    flatten::start(stream, &self.device.disk).map(|()| Answer::Elsewhere),
+                );
             }
             Ok(Command::Detach) => reply_line(self.detach()),
             Err(error) => reply_line(Err::<(), _>(error)),
@@ -143,9 +136,9 @@ impl Service {
             CacheMode::Unknown => "writethrough-until-flush",
         };
         protocol::Status {
-            name: self.record.name.clone(),
-            pid: self.record.pid,
-            image: self.record.image.clone(),
+            name: self.name.clone(),
+            pid: std::process::id(),
+            image: self.image.clone(),
             state: state.to_owned(),
             daemon_version: env!("CARGO_PKG_VERSION").to_owned(),
             socket: self.socket.clone(),

@@ -7,8 +7,9 @@ use std::process::Command;
 use clap::{Args, ValueEnum, ValueHint};
 use serde::Serialize;
 
-use super::options::Target;
-use super::{program, warn};
+use super::host::Target;
+use super::output::warn;
+use super::program;
 use crate::base::socket::MAX_PATH_LEN;
 use crate::base::{Context, directory_of, fail, size};
 use crate::control::protocol::Status;

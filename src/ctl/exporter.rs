@@ -5,8 +5,8 @@ use std::net::{TcpListener, TcpStream};
 use std::sync::{Mutex, mpsc};
 use std::time::{Duration, Instant};
 
+use super::drives;
 use super::host::Host;
-use super::{all_stats, drives};
 use crate::base::{Context, clock};
 use crate::control::metrics;
 use crate::control::registry::Entry;
@@ -20,7 +20,7 @@ const MAX_REQUEST_BYTES: usize = 8192;
 pub fn page(host: &Host) -> io::Result<String> {
     /// A drive that hangs gets one thread, and not one for each scrape.
     static ASKING: Mutex<()> = Mutex::new(());
-    let daemons = all_stats(host)?;
+    let daemons = host.stats()?;
     let disks: Vec<Entry> = daemons.iter().map(|(entry, _)| entry.clone()).collect();
     let (sender, of_drives) = mpsc::channel();
     std::thread::Builder::new().spawn(move || {

@@ -2,11 +2,10 @@
 
 use std::io;
 
-use super::TIMEOUT;
 use super::progress::Progress;
 use crate::base::text::printable;
-use crate::control::client;
-use crate::control::copy::Channel;
+use crate::control::channel::Channel;
+use crate::control::client::{self, TIMEOUT};
 use crate::control::protocol::{Command, Flattening, Reply, Request, VERSION};
 use crate::control::registry::Entry;
 

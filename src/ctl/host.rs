@@ -5,15 +5,24 @@ use std::io;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use clap::Args;
 use nix::unistd::Group;
 use serde::de::DeserializeOwned;
 
-use super::options::Target;
 use super::units;
 use crate::base::fail;
 use crate::control::client::{self, Answer};
-use crate::control::protocol::Command;
+use crate::control::protocol::{Command, Stats};
 use crate::control::registry::{self, Entry, SYSTEM_DIRECTORY};
+
+#[derive(Debug, Args)]
+pub struct Target {
+    /// The disk's name, or its daemon's pid or id
+    pub name: String,
+    /// Which daemon, if several share the name
+    #[arg(long)]
+    pub pid: Option<u32>,
+}
 
 /// The runtime directories in view.
 pub struct Host {
@@ -71,6 +80,11 @@ impl Host {
         command: &Command,
     ) -> io::Result<Vec<Answer<T>>> {
         Ok(client::ask_all(self.disks()?, command))
+    }
+
+    /// The statistics of every disk.
+    pub fn stats(&self) -> io::Result<Vec<Answer<Stats>>> {
+        self.ask_all(&Command::Stats)
     }
 
     /// The one disk that `target` means.

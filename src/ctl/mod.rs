@@ -10,6 +10,7 @@ mod generator;
 mod host;
 mod incoming;
 mod options;
+mod output;
 mod program;
 mod progress;
 mod report;
@@ -17,7 +18,6 @@ mod table;
 mod top;
 mod units;
 
-use std::fmt::Display;
 use std::io::{self, Write};
 use std::time::Duration;
 
@@ -29,14 +29,13 @@ pub use options::Options;
 
 use crate::base::text::printable;
 use crate::base::{clock, fail};
-use crate::control::client::{self, Answer};
-use crate::control::protocol::{Command, Detaching, Limits, Stats, Status};
+use crate::control::client::{self, Answer, TIMEOUT};
+use crate::control::protocol::{Command, Detaching, Limits, Status};
 use crate::control::registry::Entry;
-use host::Host;
-use options::{Action, Target};
+use host::{Host, Target};
+use options::Action;
+use output::{print, warn};
 
-/// How long to wait for a daemon that was asked by name.
-const TIMEOUT: Duration = Duration::from_secs(3);
 /// A resize or a detach flushes the disk.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(120);
 
@@ -78,7 +77,7 @@ pub fn run(options: Options) -> io::Result<()> {
         Action::Top { interval, count } => top::run(host, interval, count, json),
         Action::Metrics { listen: Some(address) } => exporter::serve(&address, host),
         Action::Metrics { listen: None } if json => {
-            print(json, &as_json(&all_stats(host)?)?, |_| String::new())
+            print(json, &as_json(&host.stats()?)?, |_| String::new())
         }
         Action::Metrics { listen: None } => {
             io::stdout().write_all(exporter::page(host)?.as_bytes())
@@ -112,30 +111,6 @@ fn detach(host: &Host, target: &Target) -> io::Result<Detaching> {
         fail!("{}: the guest has not let go yet; the disk goes when it does", target.name);
     }
     Ok(Detaching { is_attached: false })
-}
-
-fn all_stats(host: &Host) -> io::Result<Vec<Answer<Stats>>> {
-    host.ask_all(&Command::Stats)
-}
-
-fn warn(message: impl Display) {
-    let _ = writeln!(io::stderr(), "vblkctl: warning: {}", printable(&message.to_string()));
-}
-
-fn print<T: Serialize>(
-    json: bool,
-    value: &T,
-    as_text: impl FnOnce(&T) -> String,
-) -> io::Result<()> {
-    let text = if json { to_json(value)? } else { as_text(value) };
-    io::stdout().write_all(text.as_bytes())
-}
-
-/// One line of JSON that is safe on a terminal: serde leaves DEL and the C1 controls as they are.
-fn to_json(value: &impl Serialize) -> io::Result<String> {
-    let escape =
-        |c: char| if c.is_control() { format!("\\u{:04x}", u32::from(c)) } else { c.into() };
-    Ok(serde_json::to_string(value)?.chars().map(escape).collect::<String>() + "\n")
 }
 
 /// Each daemon's answer, or for one that gave none, what else is known of it.

@@ -4,8 +4,9 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PathBufValueParser, TypedValueParser};
-use clap::{Args, Parser, Subcommand, ValueHint};
+use clap::{Parser, Subcommand, ValueHint};
 
+use super::host::Target;
 use super::{attach, copy};
 use crate::base::{home, size, words};
 
@@ -55,15 +56,6 @@ pub struct Options {
     pub(super) runtime_dir: Option<PathBuf>,
     #[command(subcommand)]
     pub(super) action: Action,
-}
-
-#[derive(Debug, Args)]
-pub struct Target {
-    /// The disk's name, or its daemon's pid or id
-    pub name: String,
-    /// Which daemon, if several share the name
-    #[arg(long)]
-    pub pid: Option<u32>,
 }
 
 #[derive(Debug, Subcommand)]

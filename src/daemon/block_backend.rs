@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use super::options::MAX_QUEUES;
+use super::values::MAX_QUEUES;
 use crate::base::home;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]

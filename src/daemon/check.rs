@@ -4,9 +4,10 @@ use std::ffi::OsString;
 use std::io::{self, Write};
 use std::time::{Duration, Instant};
 
-use super::options::Switch;
+use super::options::Options;
 use super::sandbox::Sandbox;
-use super::{Options, choose_engine, endpoint, image, invocation};
+use super::values::Switch;
+use super::{endpoint, engine, image, invocation};
 use crate::base::text::printable;
 use crate::base::{fail, logger, size};
 use crate::control::registry;
@@ -65,7 +66,7 @@ fn dry_run(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
         hypervisor()?;
     }
     // Only helpers are confined here. A source of rings for a sandbox would change this process.
-    choose_engine(options.engine, &Sandbox::new(false, None)?)?;
+    engine::choose(options.engine, &Sandbox::new(false, None)?)?;
     image::inspect(options, &sandbox)
 }
 

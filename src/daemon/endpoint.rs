@@ -10,7 +10,8 @@ use std::{fmt, io};
 use nix::unistd::{Gid, Group};
 use rustix::net::{AddressFamily, SocketType, sockopt};
 
-use super::{Options, failed_start};
+use super::options::Options;
+use crate::base::instance::SET_ASIDE;
 use crate::base::new_file::NewFile;
 use crate::base::{Context, clock, directory_of, fail, socket};
 use crate::disk::LOCK_TIMEOUT;
@@ -140,9 +141,8 @@ impl SocketSetup {
     pub fn listen(self, new_files: &mut Vec<NewFile>) -> io::Result<Endpoint> {
         match self {
             Self::Inherited { endpoint, mode, group } => {
-                let adopt = |path: PathBuf| {
-                    failed_start::end(&path).and_then(|()| set_access(&path, mode, group))
-                };
+                let adopt =
+                    |path: PathBuf| put_back(&path).and_then(|()| set_access(&path, mode, group));
                 // It serves those who can reach it all the same.
                 if let Some(Err(error)) = endpoint.path().map(adopt) {
                     log::warn!("cannot change {endpoint}: {error}");
@@ -157,6 +157,16 @@ impl SocketSetup {
                 .context(format_args!("cannot listen on {}", path.display())),
         }
     }
+}
+
+/// Puts back the socket at `path`, if a start that failed has set it aside.
+fn put_back(path: &Path) -> io::Result<()> {
+    let aside = path.with_extension(SET_ASIDE);
+    if !aside.exists() {
+        return Ok(());
+    }
+    // It is dead if the socket unit has been restarted since.
+    if socket::is_live(&aside)? { fs::rename(aside, path) } else { fs::remove_file(aside) }
 }
 
 fn set_access(socket: &Path, mode: Option<u32>, group: Option<Gid>) -> io::Result<()> {

@@ -6,12 +6,11 @@
 use std::ffi::OsString;
 use std::fs;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use super::endpoint::Endpoint;
 use super::settings;
 use crate::base::instance::{Instance, SET_ASIDE};
-use crate::base::socket;
 use crate::control::registry;
 use crate::virtio::vhost_user;
 
@@ -44,16 +43,5 @@ pub fn begin(
         while let Ok((frontend, _)) = listener.accept() {
             vhost_user::reject_handshake(frontend);
         }
-    }
-}
-
-/// Puts back the socket at `path`, if it was set aside.
-pub fn end(path: &Path) -> io::Result<()> {
-    let aside = path.with_extension(SET_ASIDE);
-    match aside.exists() {
-        true if socket::is_live(&aside)? => fs::rename(aside, path),
-        // The socket unit has been restarted since.
-        true => fs::remove_file(aside),
-        false => Ok(()),
     }
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Options;
+use super::options::Options;
 use super::sandbox::Sandbox;
 use super::values::Creation;
 use crate::base::fail;

@@ -9,7 +9,7 @@ use clap::error::{ContextKind, ContextValue, ErrorKind};
 use clap::parser::ValueSource;
 use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
 
-use super::Options;
+use super::options::Options;
 use super::settings::{self, Setting, Settings};
 use crate::base::{fail, words};
 use crate::disk::{is_remote, shown};

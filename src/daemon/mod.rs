@@ -3,6 +3,7 @@
 mod block_backend;
 mod check;
 mod endpoint;
+mod engine;
 mod failed_start;
 mod frontends;
 mod idle_release;
@@ -26,8 +27,9 @@ pub use options::Options;
 
 use crate::base::new_file::NewFile;
 use crate::base::{Context, bus_fault, fail, logger, points, size};
-use crate::control::registry::{self, Entry, Record, Registration};
-use crate::control::{Service, Sockets};
+use crate::control::placement::Placement;
+use crate::control::registry::{self, DaemonInfo, Entry, Registration, Sockets};
+use crate::control::{Service, server};
 use crate::disk::copy::BitmapFiles;
 use crate::disk::engine::Engine;
 use crate::disk::{Disk, Setting};
@@ -35,9 +37,10 @@ use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
 use crate::xen::Connect;
 use endpoint::Endpoint;
-use options::{EngineChoice, Switch};
+
 use process::slow_start;
 use sandbox::{Profile, Sandbox};
+use values::Switch;
 
 /// The answer to `--print-capabilities`, in the schema of QEMU's `vhost-user.json`.
 const CAPABILITIES: &str = r#"{"type": "block", "features": ["read-only", "blk-file"]}"#;
@@ -110,7 +113,7 @@ fn serve(
     }
     let setup =
         (!options.xen).then(|| endpoint::SocketSetup::check(options, inherited)).transpose()?;
-    let engine = choose_engine(options.engine, &sandbox)?;
+    let engine = engine::choose(options.engine, &sandbox)?;
 
     let (disk, new_image) = image::open(options, &sandbox)?;
     let mut new_files: Vec<NewFile> = new_image.into_iter().collect();
@@ -172,8 +175,7 @@ fn serve(
         std::thread::Builder::new().name("control".into()).spawn(move || {
             // A predecessor's guest must be seen while it lives, in case it leaves with writes.
             service.device.disk.ownership();
-            sockets
-                .serve(&Arc::new(service))
+            server::serve(&sockets, &Arc::new(service))
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
         })?;
     }
@@ -202,7 +204,7 @@ fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
     entries.retain(|entry| {
         // 0.2.0 did not lock its journals.
         let is_hidden = |version: &str| version == "0.2.0" || !disk.can_see_journals();
-        (entry.info.image == service.record.image || entry.info.name == service.record.name)
+        (entry.info.image == service.image || entry.info.name == service.name)
             && entry.killed_version().is_some_and(is_hidden)
     });
     entries
@@ -217,19 +219,6 @@ fn find_bitmap(options: &Options, disk: &Disk) -> Option<BitmapFiles> {
 
 fn warn_of_full_backup(error: &io::Error) {
     log::warn!("the next backup will be a full one: {error}");
-}
-
-fn choose_engine(choice: EngineChoice, sandbox: &Sandbox) -> io::Result<Engine> {
-    if choice == EngineChoice::Threads {
-        return Ok(Engine::Threads);
-    }
-    match sandbox.ring_source().and_then(Engine::io_uring) {
-        Err(error) if choice == EngineChoice::Auto => {
-            log::warn!("io_uring is not available, so a pool of threads does the I/O: {error}");
-            Ok(Engine::Threads)
-        }
-        engine => engine.context("io_uring is not available; allow it, or pass --engine threads"),
-    }
 }
 
 fn describe(
@@ -248,7 +237,8 @@ fn describe(
     };
     let name = options.disk_name(socket.as_deref());
     Service {
-        record: Record { name, pid: std::process::id(), image: absolute(device.disk.path()) },
+        name,
+        image: absolute(device.disk.path()),
         socket: socket.as_deref().map(absolute),
         device: Arc::clone(device),
         link,
@@ -264,8 +254,12 @@ fn register(
     service: &Service,
     new_files: &mut Vec<NewFile>,
 ) -> Option<(Registration, Sockets)> {
+    let info = DaemonInfo {
+        placements: Some(service.device.disk.paths().flat_map(Placement::of).collect()),
+        ..DaemonInfo::ours(&service.name, service.image.clone(), service.socket.clone())
+    };
     let registered = registry::directory(options.runtime_dir.as_deref()).and_then(|directory| {
-        Registration::create(&directory, service, new_files).context(format_args!(
+        Registration::create(&directory, info, new_files).context(format_args!(
             "the runtime directory {} is unusable (see --runtime-dir)",
             directory.display()
         ))
@@ -282,7 +276,7 @@ fn announce(service: &Service, transport: &Transport, sandbox: &Sandbox) {
     log::info!(
         "{}serving {} ({}, {}, {}, {}{}) as {:?} on {endpoint}: {} engine, up to {} queues, sandbox {}",
         if disk.is_new() {
-            format!("created the new image {}; ", service.record.image)
+            format!("created the new image {}; ", service.image)
         } else {
             String::new()
         },
@@ -292,7 +286,7 @@ fn announce(service: &Service, transport: &Transport, sandbox: &Sandbox) {
         if disk.is_read_only() { "read-only" } else { "read-write" },
         if disk.is_direct() { "direct" } else { "cached" },
         if disk.holds_lock() { "" } else { ", incoming" },
-        service.record.name,
+        service.name,
         device.engine.name(),
         device.options.count,
         if sandbox.is_on() { "on" } else { "off" },

@@ -7,7 +7,7 @@ use clap::builder::NonEmptyStringValueParser;
 use clap::{Parser, ValueEnum, ValueHint, value_parser};
 
 use super::block_backend::BlockBackend;
-use super::values::{self, CpuList, Creation};
+use super::values::{self, CpuList, Creation, MAX_QUEUES, Switch};
 use crate::base::instance::Instance;
 use crate::base::{fail, size, words};
 use crate::control::protocol::Limits;
@@ -18,9 +18,6 @@ use crate::disk::{
 use crate::queue::{CachePolicy, OnEnospc, QueueOptions, Serial};
 use crate::virtio::blk::limits;
 use crate::xen::vscsi::{Guest, ScsiAddress};
-
-/// The vhost-user messages that carry a descriptor have eight bits for the queue.
-pub(super) const MAX_QUEUES: u16 = 256;
 
 const SOCKET: &str = "Front end";
 const DISK: &str = "Disk";
@@ -55,14 +52,6 @@ pub(super) enum EngineChoice {
     IoUring,
     /// A pool of threads
     Threads,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
-pub(super) enum Switch {
-    #[value(aliases = words::YES)]
-    On,
-    #[value(aliases = words::NO)]
-    Off,
 }
 
 /// Serve a disk image or block device to a virtual machine, over vhost-user-blk, Xen's blkif or pvSCSI

@@ -3,16 +3,27 @@
 use std::path::PathBuf;
 use std::str::FromStr;
 
+use clap::ValueEnum;
 use clap::builder::{PathBufValueParser, TypedValueParser};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
-use super::options::Switch;
 use crate::base::instance::Instance;
 use crate::base::{home, size, words};
 use crate::disk::{CreateSize, SECTOR};
 
 /// What `--create` means with no size.
 pub const SIZE_OF_BACKING_FILE: &str = "backing";
+
+/// The vhost-user messages that carry a descriptor have eight bits for the queue.
+pub const MAX_QUEUES: u16 = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
+pub enum Switch {
+    #[value(aliases = words::YES)]
+    On,
+    #[value(aliases = words::NO)]
+    Off,
+}
 
 /// The value of `--create`.
 #[derive(Clone, Copy, Debug)]

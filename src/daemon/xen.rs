@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use nix::sys::signalfd::SignalFd;
 
-use super::Options;
 use super::frontends::wait;
 use super::idle_release::IdleRelease;
+use super::options::Options;
 use crate::base::{clock, fail};
 use crate::control::registry;
 use crate::queue::{Device, FrontEnd};

@@ -12,18 +12,7 @@ use crate::control::protocol;
 
 const MAX_INFO_BYTES: u64 = 1 << 20;
 
-/// Who a daemon is.
-#[derive(Clone, Debug)]
-pub struct Record {
-    /// Its `--name`.
-    pub name: String,
-    /// Its process id.
-    pub pid: u32,
-    /// The absolute path of its image.
-    pub image: String,
-}
-
-/// A daemon's file in the runtime directory. The first release wrote only a [`Record`].
+/// A daemon's file in the runtime directory. Version 0.1.0 wrote only `name`, `pid` and `image`.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct DaemonInfo {
     /// The version of the control protocol, which covers this file.
@@ -56,7 +45,7 @@ pub struct DaemonInfo {
 
 impl DaemonInfo {
     /// The info file of this process.
-    pub(super) fn ours(name: &str, image: String, socket: Option<String>) -> Self {
+    pub fn ours(name: &str, image: String, socket: Option<String>) -> Self {
         Self {
             version: Some(protocol::VERSION),
             name: name.to_owned(),

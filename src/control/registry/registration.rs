@@ -7,13 +7,12 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-use super::{
-    CONTROL, DaemonInfo, Entry, FAILED, INFO, LOCK_TIMEOUT, MONITOR, lock_directory, scan,
+use super::entries::{
+    self, CONTROL, Entry, FAILED, INFO, LOCK_TIMEOUT, MONITOR, lock_directory, scan,
 };
+use super::info::DaemonInfo;
 use crate::base::new_file::NewFile;
 use crate::base::socket;
-use crate::control::placement::Placement;
-use crate::control::{Service, Sockets};
 
 /// A runtime directory that is ours to change.
 struct Directory<'p> {
@@ -25,7 +24,7 @@ struct Directory<'p> {
 
 impl<'p> Directory<'p> {
     fn open(path: &'p Path) -> io::Result<Self> {
-        super::make_directory(path)?;
+        entries::make_directory(path)?;
         let is_monitored = fs::metadata(path)?.mode() & libc::S_ISGID != 0;
         // A scan sweeps up after clean exits, which it cannot do while we have the turn.
         scan(path)?;
@@ -44,12 +43,12 @@ impl<'p> Directory<'p> {
         for number in 2.. {
             let has_info = fs::metadata(control.with_extension(INFO)).is_ok_and(|c| c.len() > 0);
             let is_there = control.symlink_metadata().is_ok();
-            if !is_there || (!has_info && super::is_dead(&control)) {
+            if !is_there || (!has_info && entries::is_dead(&control)) {
                 break;
             }
             control = self.path.join(format!("{stem}.{number}.{CONTROL}"));
         }
-        let _ = super::remove(&control);
+        let _ = entries::remove(&control);
         control
     }
 
@@ -68,6 +67,14 @@ fn plain(name: &str) -> String {
     name.chars().filter(|c| c.is_ascii_alphanumeric() || matches!(c, '-' | '_')).take(24).collect()
 }
 
+/// A daemon's listeners. Neither may block.
+#[derive(Debug)]
+pub struct Sockets {
+    pub(crate) control: UnixListener,
+    /// For those who may watch, and change nothing.
+    pub(crate) monitor: Option<UnixListener>,
+}
+
 /// This daemon's entry. Dropping it marks a clean exit.
 #[derive(Debug)]
 pub struct Registration(File);
@@ -77,17 +84,18 @@ impl Registration {
     /// files to `new_files`.
     pub fn create(
         directory: &Path,
-        service: &Service,
+        info: DaemonInfo,
         new_files: &mut Vec<NewFile>,
     ) -> io::Result<(Self, Sockets)> {
-        let (record, socket) = (&service.record, service.socket.clone());
         let directory = Directory::open(directory)?;
-        directory.namesakes(&record.name)?.iter().for_each(|entry| drop(entry.remove_if_dead()));
+        directory.namesakes(&info.name)?.iter().for_each(|entry| drop(entry.remove_if_dead()));
         let info = DaemonInfo {
             runtime_dir: Some(fs::canonicalize(directory.path)?.display().to_string()),
-            socket_inode: socket.as_ref().and_then(|path| Some(fs::metadata(path).ok()?.ino())),
-            placements: Some(service.device.disk.paths().flat_map(Placement::of).collect()),
-            ..DaemonInfo::ours(&record.name, record.image.clone(), socket)
+            socket_inode: info
+                .socket
+                .as_ref()
+                .and_then(|path| Some(fs::metadata(path).ok()?.ino())),
+            ..info
         };
 
         let mut made = Vec::new();
@@ -100,7 +108,7 @@ impl Registration {
             Ok(listener)
         };
         // The sockets come first, so that a info file with no live socket always means death.
-        let path = directory.unused_socket_path(&record.name);
+        let path = directory.unused_socket_path(&info.name);
         let control = listen(&path, 0o600)?;
         let monitor = directory.is_monitored.then(|| listen(&path.with_extension(MONITOR), 0o660));
         let sockets = Sockets { control, monitor: monitor.transpose()? };

@@ -15,12 +15,15 @@ use nix::sys::signalfd::{SfdFlags, SignalFd};
 use rustix::event::{PollFd, PollFlags};
 use serde_json::{Value, json};
 
+use super::group::{prepare, take_instant};
+use super::nbd;
+use super::options::Export;
 use super::session::Session;
-use super::{Export, nbd, prepare, take_instant};
 use crate::base::new_file::NewFile;
 use crate::base::text::printable;
 use crate::base::{Context, lock, socket};
 use crate::ctl::host::Host;
+use crate::ctl::output::print;
 use crate::ctl::progress::Progress;
 use crate::disk::copy::{CopyKind, Run};
 
@@ -127,7 +130,7 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
         let line = |_: &Value| {
             printable(&format!("{name}: nbd+unix:///?socket={}", path.display())) + "\n"
         };
-        crate::ctl::print(json, &announcement, line)?;
+        print(json, &announcement, line)?;
         let progress = Progress::new(name, request.common.bandwidth, None);
         let (size, copy) = (session.size, Mutex::new((session, progress)));
         exports.push(Arc::new(Server { copy, size, has_changes, clients: Mutex::default() }));

@@ -12,7 +12,7 @@ use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction
 
 use super::supervisor::{Commands, Report, STOP_SIGNALS};
 use crate::base::{Context, fail};
-use crate::control::copy::Channel;
+use crate::control::channel::Channel;
 
 /// For the signal handler: the supervisor's process id, and our end of the socket to it.
 static SUPERVISOR: AtomicI32 = AtomicI32::new(0);

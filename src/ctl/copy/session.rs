@@ -14,16 +14,18 @@ use serde::de::DeserializeOwned;
 use vm_memory::MmapRegion;
 
 use super::filesystem::Filesystem;
+use super::options::Common;
 use super::owner::Owner;
+use super::scratch;
 use super::space::{GuardedFile, Space};
-use super::{Common, scratch};
 use crate::base::points::point;
 use crate::base::{Context, fail, shared_memory};
+use crate::control::channel::Channel;
 use crate::control::client;
-use crate::control::copy::{BUFFER_BYTES, Channel, Greeting, Step};
+use crate::control::copy::{BUFFER_BYTES, Greeting, Step};
 use crate::control::protocol::{Command, Reply, Request, VERSION};
-use crate::ctl::host::Host;
-use crate::ctl::options::Target;
+use crate::ctl::host::{Host, Target};
+use crate::ctl::output;
 use crate::disk::copy::{BitmapFiles, CopyKind, Run};
 
 /// The most that is read at once.
@@ -99,7 +101,7 @@ impl Session {
             disk.directory().filter(|_| kind == CopyKind::Backup && !greeting.is_tracked)
         {
             let warn = |error: io::Error| {
-                crate::ctl::warn(format_args!("{name}: a restart may cost a full backup: {error}"))
+                output::warn(format_args!("{name}: a restart may cost a full backup: {error}"))
             };
             let BitmapFiles { live, stored } =
                 BitmapFiles::create(runtime, image, greeting.image_id, warn)?;

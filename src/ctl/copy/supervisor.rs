@@ -15,10 +15,12 @@ use nix::sys::signal::{SigHandler, Signal, signal};
 use rustix::event::{PollFd, PollFlags};
 use rustix::process::{self, Pid, WaitOptions};
 
-use super::INSTANT;
 use crate::base::{Context, clock, fail, socket, words};
-use crate::control::copy::Channel;
+use crate::control::channel::Channel;
+use crate::ctl::output::warn;
 
+/// A heading in `--help`.
+pub const INSTANT: &str = "The instant";
 /// What terminals and service managers send to end a process.
 pub const STOP_SIGNALS: [Signal; 4] =
     [Signal::SIGHUP, Signal::SIGINT, Signal::SIGQUIT, Signal::SIGTERM];
@@ -131,7 +133,7 @@ fn end_group(flag: &str, group: Pid) {
         }
     }
     if !matches!(is_empty(), Ok(true)) {
-        crate::ctl::warn(format_args!(
+        warn(format_args!(
             "{flag} cannot be killed, as under sudo or on hung storage, and the guest may be \
              frozen until it ends; end the process group {}",
             group.as_raw_nonzero()
@@ -156,7 +158,7 @@ pub fn supervise(commands: &Commands) -> io::Result<()> {
     let mut report = |result: io::Result<()>| {
         let report: Report = result.err().map(|error| error.to_string());
         if let (Err(_), Some(error)) = (channel.send(&report, &[]), report) {
-            crate::ctl::warn(error);
+            warn(error);
         }
     };
 

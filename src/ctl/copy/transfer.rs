@@ -6,9 +6,9 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
-use super::Common;
 use super::destination::Destination;
 use super::folder::Parent;
+use super::options::Common;
 use super::session::{CHUNK, SLOTS, Session};
 use super::space::GuardedFile;
 use crate::base::Context;

@@ -1,8 +1,8 @@
 //! Drives, in Prometheus's text format.
 
+use super::drive::{Drive, Namespace};
 use super::nvme::{Health, WARNINGS};
 use super::traffic::Totals;
-use super::{Drive, Namespace};
 use crate::control::metrics::{Text, label};
 
 /// Further labels, and a value.

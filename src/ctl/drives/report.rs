@@ -2,9 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use super::drive::{Drive, Namespace};
 use super::nvme::{Format, Health, LoggedError};
 use super::traffic::Rate;
-use super::{Drive, Namespace};
 use crate::base::size;
 use crate::base::text::printable;
 use crate::ctl::table::{self, or_dash};

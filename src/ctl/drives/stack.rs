@@ -3,9 +3,10 @@
 use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 
-use super::{files_in, name_of, text};
+use super::sysfs::{name_of, text};
 use crate::control::placement::Placement;
 use crate::control::registry::DaemonInfo;
+use crate::ctl::units::files_in;
 
 /// The names of all block devices below a disk's files.
 pub fn devices_below(info: &DaemonInfo) -> BTreeSet<String> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{SECTOR, text};
+use super::sysfs::{SECTOR, text};
 use crate::base::clock::MILLISECOND;
 
 /// Since the host started.

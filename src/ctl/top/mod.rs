@@ -9,19 +9,20 @@ use std::time::{Duration, Instant};
 
 use super::activity::Activity;
 use super::host::Host;
-use super::{all_stats, print, table};
+use super::output::print;
+use super::table;
 use screen::{Event, Screen};
 use view::View;
 
 pub fn run(host: &Host, interval: Duration, count: Option<u64>, json: bool) -> io::Result<()> {
     let updates = count.unwrap_or(u64::MAX);
-    let mut disks = Activity::advance(Vec::new(), all_stats(host)?);
+    let mut disks = Activity::advance(Vec::new(), host.stats()?);
     if !json && io::stdout().is_terminal() {
         return watch(&mut Screen::open()?, host, disks, interval, updates);
     }
     for _ in 0..updates {
         std::thread::sleep(interval);
-        disks = Activity::advance(disks, all_stats(host)?);
+        disks = Activity::advance(disks, host.stats()?);
         print(json, &disks, |disks| {
             table::render(Activity::HEADER, disks.iter().map(Activity::cells)) + "\n"
         })?;
@@ -49,7 +50,7 @@ fn watch(
                 Some(Event::Redraw) => {}
             }
         }
-        disks = Activity::advance(disks, all_stats(host)?);
+        disks = Activity::advance(disks, host.stats()?);
     }
     Ok(())
 }

@@ -10,7 +10,7 @@ use rustix::event::{PollFd, PollFlags};
 
 use crate::base::{fail, socket};
 use crate::control::registry::{self, Entry, Source};
-use crate::daemon::Options;
+use crate::daemon::options::Options;
 use crate::disk::shown;
 
 /// A wait is reported once it has lasted so long.

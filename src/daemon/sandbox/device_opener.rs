@@ -13,7 +13,6 @@ use std::sync::Mutex;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::helper::{self, Stderr, errno_of};
-use super::{Profile, Sandbox};
 use crate::base::{Context, fail, lock, retry_interrupted};
 use crate::disk::{Claimant, open_exclusively};
 
@@ -22,10 +21,14 @@ use crate::disk::{Claimant, open_exclusively};
 pub struct DeviceOpener(Mutex<UnixStream>);
 
 impl DeviceOpener {
-    /// The caller must be the only thread.
-    pub fn start(sandbox: &Sandbox, device: &Path, direct: bool) -> io::Result<Self> {
+    /// The new process first calls `confine`. The caller must be the only thread.
+    pub fn start(
+        device: &Path,
+        direct: bool,
+        confine: impl FnOnce() -> io::Result<()>,
+    ) -> io::Result<Self> {
         let (_, socket) = helper::start(c"vblkd-claims", Stderr::Closed, |daemon| {
-            sandbox.enter(Profile::DeviceOpener { device })?;
+            confine()?;
             serve(daemon, device, direct)
         })?;
         Ok(Self(Mutex::new(socket)))

@@ -1,50 +1,35 @@
 //! Confines the process once its files are open. `docs/security.md` says what each layer stops.
 
+mod cache_directory;
 mod device_opener;
+mod filesystem;
 mod helper;
-mod network;
+
 mod privileges;
+mod profile;
 mod ring_maker;
 mod seccomp;
 
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::UnixStream;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::Duration;
 
-use landlock::{
-    ABI, Access, AccessFs, AccessNet, PathBeneath, PathFd, Ruleset, RulesetAttr,
-    RulesetCreatedAttr, RulesetStatus, Scope, path_beneath_rules,
-};
-
+use nix::unistd::Pid;
 use rustix::thread::CapabilitySet;
 
+pub use profile::Profile;
+
+use super::process::slow_start;
 use crate::base::Context;
 use crate::disk::engine::{LocalRings, RingSource};
-use crate::disk::{Claimant, DiskOptions, Needs};
+use crate::disk::{Claimant, DiskOptions, Launcher, Needs, Purpose};
 use device_opener::DeviceOpener;
+use helper::Stderr;
 use privileges::Account;
-
-/// Which of our processes is confined.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Profile<'p> {
-    /// The one that serves the guest.
-    Daemon {
-        /// Whether it gets rings from [`Sandbox::ring_source`].
-        uses_io_uring: bool,
-        /// Whether it uses grants and event channels.
-        uses_xen: bool,
-    },
-    /// The one that makes its io_urings.
-    RingMaker,
-    /// The one that opens its block device.
-    DeviceOpener {
-        /// The one file that it may open.
-        device: &'p Path,
-    },
-    /// One that holds the connections of a network store.
-    Network(&'p Needs),
-}
 
 /// A sandbox that has been checked and not yet entered.
 #[derive(Clone, Debug)]
@@ -66,7 +51,11 @@ impl Sandbox {
 
     /// Where io_urings will come from once inside. The caller must be the only thread.
     pub fn ring_source(&self) -> io::Result<Box<dyn RingSource>> {
-        if self.is_on { ring_maker::start(self) } else { Ok(Box::new(LocalRings)) }
+        if self.is_on {
+            ring_maker::start(|| self.enter(Profile::RingMaker))
+        } else {
+            Ok(Box::new(LocalRings))
+        }
     }
 
     /// What will claim the disk once inside, if that is a block device which is written. The
@@ -76,7 +65,8 @@ impl Sandbox {
         if !is_device || disk.read_only || disk.has_other_writers {
             return Ok(None);
         }
-        Ok(Some(Arc::new(DeviceOpener::start(self, &disk.path, disk.direct)?)))
+        let confine = || self.enter(Profile::DeviceOpener { device: &disk.path });
+        Ok(Some(Arc::new(DeviceOpener::start(&disk.path, disk.direct, confine)?)))
     }
 
     /// Calls `open`, and again as the user if root is denied, as NFS with `root_squash` denies it.
@@ -108,7 +98,7 @@ impl Sandbox {
             return Ok(());
         }
         privileges::drop_all_but(kept).context("cannot drop privileges")?;
-        if let Err(error) = close_filesystem(profile) {
+        if let Err(error) = filesystem::restrict(profile) {
             log::warn!("the sandbox lacks Landlock: {error}");
         }
         if let Err(error) = seccomp::install(profile) {
@@ -118,36 +108,46 @@ impl Sandbox {
     }
 }
 
-/// Denies all that this kernel's Landlock can, except what the `profile` is for.
-fn close_filesystem(profile: Profile<'_>) -> Result<(), Box<dyn std::error::Error>> {
-    let abi = ABI::V6;
-    let mut network = AccessNet::from_all(abi);
-    if matches!(profile, Profile::Network(Needs { uses_unix_sockets: false, .. })) {
-        network.remove(AccessNet::ConnectTcp);
-    }
-    let ruleset = Ruleset::default()
-        .handle_access(AccessFs::from_all(abi))?
-        .handle_access(network)?
-        .scope(Scope::from_all(abi))?;
-    let mut ruleset = ruleset.create()?;
-    match profile {
-        Profile::DeviceOpener { device } => {
-            let rights = AccessFs::ReadFile | AccessFs::WriteFile | AccessFs::IoctlDev;
-            ruleset = ruleset.add_rule(PathBeneath::new(PathFd::new(device)?, rights))?;
+/// Starts the processes that hold the connections of network stores.
+impl Launcher for Sandbox {
+    fn launch(
+        &self,
+        needs: &Needs,
+        purpose: Purpose,
+        serve: &dyn Fn(UnixStream, io::Result<()>),
+    ) -> io::Result<(Pid, UnixStream)> {
+        let is_check = purpose == Purpose::Check;
+        if let Some(directory) = &needs.writable {
+            match is_check {
+                true if directory.is_dir() => Ok(()),
+                true => self.check_directory(directory),
+                false => cache_directory::make(directory, self.account.as_ref()),
+            }
+            .context(format_args!("cannot make {} (see --cache-dir)", directory.display()))?;
         }
-        Profile::Network(needs) => {
-            let read = AccessFs::ReadFile | AccessFs::ReadDir;
-            let write =
-                AccessFs::WriteFile | AccessFs::Truncate | AccessFs::MakeReg | AccessFs::RemoveFile;
-            ruleset = ruleset
-                .add_rules(path_beneath_rules(network::SYSTEM_FILES, read))?
-                .add_rules(path_beneath_rules(&needs.readable, read))?
-                .add_rules(path_beneath_rules(&needs.writable, read | write))?;
-        }
-        Profile::Daemon { .. } | Profile::RingMaker => {}
+        let granted =
+            Needs { writable: needs.writable.clone().filter(|_| !is_check), ..needs.clone() };
+        let tried = needs.writable.as_deref().filter(|_| is_check);
+        helper::start(c"vblkd-net", Stderr::Kept, |daemon| {
+            let confined = self.enter(Profile::Network(&granted));
+            serve(
+                daemon,
+                confined.and_then(|()| tried.map_or(Ok(()), cache_directory::check_writable)),
+            );
+            Ok(())
+        })
     }
-    match ruleset.restrict_self()?.ruleset {
-        RulesetStatus::NotEnforced => Err("this kernel does not have it enabled".into()),
-        RulesetStatus::FullyEnforced | RulesetStatus::PartiallyEnforced => Ok(()),
+
+    fn wait_in_start(
+        &self,
+        socket: BorrowedFd<'_>,
+        name: &str,
+        timeout: Duration,
+    ) -> io::Result<()> {
+        slow_start::wait_for(socket, name, timeout)
+    }
+
+    fn check_directory(&self, directory: &Path) -> io::Result<()> {
+        cache_directory::check_creatable(directory)
     }
 }

@@ -16,7 +16,6 @@ use rustix::event::{PollFd, PollFlags};
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::helper::{self, Stderr, errno_of};
-use super::{Profile, Sandbox};
 use crate::base::{Context, retry_interrupted, socket};
 use crate::disk::engine::{LocalRings, RingSource};
 
@@ -53,10 +52,11 @@ fn check(result: libc::c_long) -> io::Result<RawFd> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result as RawFd) }
 }
 
-/// Starts the maker, and diverts this process's calls to it. The caller must be the only thread.
-pub fn start(sandbox: &Sandbox) -> io::Result<Box<dyn RingSource>> {
+/// Starts the maker, which first calls `confine`, and diverts this process's calls to it.
+/// The caller must be the only thread.
+pub fn start(confine: impl FnOnce() -> io::Result<()>) -> io::Result<Box<dyn RingSource>> {
     let (child, ours) = helper::start(c"vblkd-rings", Stderr::Closed, |daemon| {
-        sandbox.enter(Profile::RingMaker).and_then(|()| serve(daemon))
+        confine().and_then(|()| serve(daemon))
     })?;
     let rings = connect(ours);
     if !matches!(rings, Ok(Some(_))) {

@@ -7,7 +7,7 @@ use seccompiler::{
     SeccompFilter, SeccompRule,
 };
 
-use super::Profile;
+use super::profile::Profile;
 use crate::disk::{BLKDISCARD, BLKSECDISCARD};
 
 /// `IORING_REGISTER_FILES`, `IORING_REGISTER_RESTRICTIONS` and `IORING_REGISTER_ENABLE_RINGS`.
