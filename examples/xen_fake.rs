@@ -12,7 +12,9 @@ use std::sync::Arc;
 
 use vblkd::base::shared_memory;
 use vblkd::disk::Segment;
-use vblkd::xen::{Channel, Direction, Domain, GrantSpan, Hypervisor, MAX_QUEUES, Mapping, PAGE};
+use vblkd::xen::{
+    Direction, Domain, EventChannel, GrantSpan, Hypervisor, MAX_QUEUES, Mapping, PAGE,
+};
 use vm_memory::MmapRegion;
 
 const READABLE: u8 = 1;
@@ -33,7 +35,7 @@ struct Port {
     call: File,
 }
 
-impl Channel for Port {
+impl EventChannel for Port {
     fn notify(&self) {
         let _ = (&self.call).write(&[1]);
     }
@@ -110,7 +112,7 @@ impl Hypervisor for Fake {
         })
     }
 
-    fn bind(&self, _: u16, _: Domain, port: u32) -> io::Result<Box<dyn Channel>> {
+    fn bind(&self, _: u16, _: Domain, port: u32) -> io::Result<Box<dyn EventChannel>> {
         let Port { kick, call } =
             self.ports.get(port as usize).ok_or(io::ErrorKind::InvalidInput)?;
         Ok(Box::new(Port { kick: kick.try_clone()?, call: call.try_clone()? }))

@@ -4,7 +4,7 @@
 
 use arbitrary::Arbitrary;
 use vblkd::disk::{Action, Span, Topology};
-use vblkd::scsi::{Attentions, Command, MAX_TRANSFER, Step, Unit};
+use vblkd::scsi::{UnitAttentions, Command, MAX_TRANSFER, Step, Unit};
 use vblkd::xen::PAGE;
 use vblkd::xen::vscsi::{MAX_SEGMENTS, Request, Slot};
 
@@ -13,10 +13,10 @@ struct Input {
     flags: [bool; 5],
     block_shift: u8,
     blocks: u32,
-    room: u32,
+    data_in_len: u32,
     cdb: [u8; 16],
-    sent_len: u16,
-    sent: Vec<u8>,
+    data_out_len: u16,
+    data_out: Vec<u8>,
     slot: Slot,
 }
 
@@ -41,32 +41,32 @@ fn unit(Input { flags, block_shift, blocks, .. }: &Input) -> Unit {
         },
         is_read_only: flags[0],
         is_thin: flags[1],
-        stated_transfer: 256 << 10,
+        advertised_transfer: 256 << 10,
         has_other_writers: flags[2],
         has_cache: flags[3],
         has_cache_switch: flags[4],
-        knows_cache: true,
-        attentions: Attentions::default(),
+        expects_cache: true,
+        attentions: UnitAttentions::default(),
     }
 }
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
     let mut spans = Vec::new();
-    if Request(&input.slot).buffer(&mut spans, |_, list| repeat(&input.sent, list)).is_some() {
+    if Request(&input.slot).buffer(&mut spans, |_, list| repeat(&input.data_out, list)).is_some() {
         assert!(spans.len() <= MAX_SEGMENTS);
         assert!(spans.iter().all(|it| usize::from(it.offset) + usize::from(it.len) <= PAGE));
     }
 
-    let (mut unit, room) = (unit(&input), input.room as usize);
-    let mut sent = vec![0; input.sent_len.into()];
-    repeat(&input.sent, &mut sent);
-    let command = Command { lun: 0, cdb: &input.cdb, sent: &sent, room };
+    let (mut unit, data_in_len) = (unit(&input), input.data_in_len as usize);
+    let mut data_out = vec![0; input.data_out_len.into()];
+    repeat(&input.data_out, &mut data_out);
+    let command = Command { lun: 0, cdb: &input.cdb, data_out: &data_out, data_in_len };
     let Ok(mut task) = unit.decode(command) else { return };
     assert!(task.work_len() <= MAX_TRANSFER);
     let (mut work, mut runs) = (vec![0; task.work_len()], Vec::new());
     for _ in 0..100 {
         let is_change;
-        (is_change, runs) = match task.advance(&mut sent, &mut work, &runs) {
+        (is_change, runs) = match task.advance(&mut data_out, &mut work, &runs) {
             Ok(Step::Transfer { offset, memory, is_write, .. }) => {
                 (is_write, vec![Span { offset, len: memory.len() as u64, unmap: false }])
             }
@@ -77,7 +77,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
                 assert!(unit.has_cache_switch || is_on == unit.has_cache);
                 continue;
             }
-            Ok(Step::End(len)) => return assert!(len <= room.min(work.len())),
+            Ok(Step::End(len)) => return assert!(len <= data_in_len.min(work.len())),
             Err(_) => return,
         };
         assert!(!(is_change && unit.is_read_only));

@@ -18,7 +18,7 @@ use vblkd::disk::Segment;
 use vblkd::queue::{Device, FrontEnd};
 use vblkd::xen::blkif::{Abi, BlockBackend, MAX_SEGMENTS, Request, Rules, Slot};
 use vblkd::xen::{
-    Backend, Channel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, NewDirectory, Nodes,
+    Backend, EventChannel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, NewDirectory, Nodes,
     PAGE, Record, Resources,
 };
 use vblkd_fuzz::{DISK_LEN, file_of};
@@ -127,7 +127,7 @@ impl AsRawFd for Held<EventFd> {
     }
 }
 
-impl Channel for Held<EventFd> {
+impl EventChannel for Held<EventFd> {
     fn notify(&self) {}
     fn unmask(&self) {}
 }
@@ -150,7 +150,7 @@ impl Hypervisor for Guests {
         Ok(())
     }
 
-    fn bind(&self, _: u16, domain: Domain, _: u32) -> io::Result<Box<dyn Channel>> {
+    fn bind(&self, _: u16, domain: Domain, _: u32) -> io::Result<Box<dyn EventChannel>> {
         Ok(Box::new(Held(EventFd::new(0)?, Arc::clone(&self.tokens[usize::from(domain)]))))
     }
 
@@ -160,8 +160,8 @@ impl Hypervisor for Guests {
 }
 
 fn parse(Input { flags, slot, list, .. }: &Input) {
-    let [is_wide, is_read_only, discards, erases, has_large_blocks] = *flags;
-    let abi = if is_wide { Abi::Wide } else { Abi::Narrow };
+    let [is_64_bit, is_read_only, discards, erases, has_large_blocks] = *flags;
+    let abi = if is_64_bit { Abi::X86_64 } else { Abi::X86_32 };
     let block = if has_large_blocks { 4096 } else { 512 };
     let rules = Rules { abi, block, is_read_only, discards, erases };
     let mut spans = Vec::new();

@@ -110,18 +110,18 @@ impl Drop for Shrinkable {
 
 thread_local! {
     /// The start and end of what the thread may fault on, and the flag for that.
-    static EXCUSE: Cell<(usize, usize, *const AtomicBool)> = const { Cell::new((0, 0, std::ptr::null())) };
+    static EXPECTED: Cell<(usize, usize, *const AtomicBool)> = const { Cell::new((0, 0, std::ptr::null())) };
 }
 
-/// Runs `body`. A fault that it meets in `range` sets `is_spoilt`, and raises no alarm. Any thread
+/// Runs `body`. A fault that it meets in `range` sets `has_faulted`, and raises no alarm. Any thread
 /// that has read the stand-in page finds the flag set afterwards.
 #[inline]
-pub fn excusing<T>(range: Range<usize>, is_spoilt: &AtomicBool, body: impl FnOnce() -> T) -> T {
-    EXCUSE.set((range.start, range.end, is_spoilt));
+pub fn excusing<T>(range: Range<usize>, has_faulted: &AtomicBool, body: impl FnOnce() -> T) -> T {
+    EXPECTED.set((range.start, range.end, has_faulted));
     compiler_fence(Ordering::SeqCst);
     let result = body();
     compiler_fence(Ordering::SeqCst);
-    EXCUSE.set((0, 0, std::ptr::null()));
+    EXPECTED.set((0, 0, std::ptr::null()));
     fence(Ordering::Acquire);
     result
 }
@@ -142,14 +142,14 @@ extern "C" fn on_fault(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc:
     // SAFETY: the kernel passes a valid `siginfo_t`, which for a fault holds the address.
     let (code, address) = unsafe { ((*info).si_code, (*info).si_addr()) };
     let errno = Errno::last_raw();
-    let (start, end, flag) = EXCUSE.get();
-    let is_excused = (start..end).contains(&address.addr());
-    if is_excused {
+    let (start, end, flag) = EXPECTED.get();
+    let is_expected = (start..end).contains(&address.addr());
+    if is_expected {
         // SAFETY: `excusing` still borrows the flag, or the range would be empty.
         unsafe { &*flag }.store(true, Ordering::SeqCst);
     }
     match ALARM.get() {
-        _ if is_excused && replace_page(address) => {}
+        _ if is_expected && replace_page(address) => {}
         Some(alarm) if code == libc::BUS_ADRERR && replace_page(address) => {
             let _ = rustix::io::write(alarm, &1u64.to_ne_bytes());
         }

@@ -26,7 +26,7 @@ struct Command {
     result: u32,
 }
 
-fn ask(
+fn admin_command(
     device: &File,
     opcode: u8,
     namespace: u32,
@@ -53,7 +53,13 @@ fn ask(
 fn log_page(device: &File, page: u32, len: usize) -> io::Result<Vec<u8>> {
     // Reading must not clear a warning that the host's own monitoring has yet to see.
     const RETAIN_EVENT: u32 = 1 << 15;
-    ask(device, GET_LOG_PAGE, u32::MAX, page | RETAIN_EVENT | (len as u32 / 4 - 1) << 16, len)
+    admin_command(
+        device,
+        GET_LOG_PAGE,
+        u32::MAX,
+        page | RETAIN_EVENT | (len as u32 / 4 - 1) << 16,
+        len,
+    )
 }
 
 /// The 512 bytes of the SMART / Health Information log.
@@ -68,10 +74,10 @@ pub fn error_log(device: &File, entries: usize) -> io::Result<Vec<u8>> {
 
 /// The 4,096 bytes of the Identify Controller structure.
 pub fn identify_controller(device: &File) -> io::Result<Vec<u8>> {
-    ask(device, IDENTIFY, 0, 1, 4096)
+    admin_command(device, IDENTIFY, 0, 1, 4096)
 }
 
 /// The 4,096 bytes of the Identify Namespace structure.
 pub fn identify_namespace(device: &File, namespace: u32) -> io::Result<Vec<u8>> {
-    ask(device, IDENTIFY, namespace, 0, 4096)
+    admin_command(device, IDENTIFY, namespace, 0, 4096)
 }

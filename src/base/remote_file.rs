@@ -63,8 +63,8 @@ impl RemoteFile {
     /// Fills `target` from `offset`.
     pub fn read_exact_at(&self, target: &mut [u8], offset: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => {
-                ask(stream, turn, [READ, offset, target.len() as u64], &[], target)
+            Self::Served(stream, exclusive) => {
+                call(stream, exclusive, [READ, offset, target.len() as u64], &[], target)
             }
             Self::Direct(file) => file.read_exact_at(target, offset),
         }
@@ -73,8 +73,8 @@ impl RemoteFile {
     /// Writes `data` at `offset`.
     pub fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => {
-                ask(stream, turn, [WRITE, offset, data.len() as u64], data, &mut [])
+            Self::Served(stream, exclusive) => {
+                call(stream, exclusive, [WRITE, offset, data.len() as u64], data, &mut [])
             }
             Self::Direct(file) => file.write_all_at(data, offset),
         }
@@ -83,8 +83,8 @@ impl RemoteFile {
     /// Frees `len` bytes from `offset`.
     pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, turn) => {
-                ask(stream, turn, [PUNCH_HOLE, offset, len], &[], &mut [])
+            Self::Served(stream, exclusive) => {
+                call(stream, exclusive, [PUNCH_HOLE, offset, len], &[], &mut [])
             }
             Self::Direct(file) => Request::PunchHole(offset, len).carry_out(file, &mut []),
         }
@@ -107,14 +107,14 @@ fn receive_words<const N: usize>(mut stream: &UnixStream) -> io::Result<[u64; N]
     stream.read_exact(words.as_flattened_mut()).map(|()| words.map(u64::from_le_bytes))
 }
 
-fn ask(
+fn call(
     mut stream: &UnixStream,
-    turn: &Mutex<()>,
+    exclusive: &Mutex<()>,
     request: [u64; 3],
     data: &[u8],
     target: &mut [u8],
 ) -> io::Result<()> {
-    let _turn = lock(turn);
+    let _exclusive = lock(exclusive);
     stream.write_all(request.map(u64::to_le_bytes).as_flattened())?;
     stream.write_all(data)?;
     match receive_words(stream)? {

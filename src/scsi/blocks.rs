@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::opcodes::Opcode;
-use super::task::Verified;
+use super::task::AfterCompare;
 use super::{Command, MAX_TRANSFER, Sense, Task, Unit, ensure, number};
 use crate::disk::{Span, is_zero};
 
@@ -32,8 +32,8 @@ impl Unit {
     }
 
     /// The most blocks of a COMPARE AND WRITE, which sends them twice.
-    pub(super) fn max_compared(&self) -> u64 {
-        (u64::from(self.stated_transfer) / 2 / self.block()).min(255)
+    pub(super) fn max_compare_and_write(&self) -> u64 {
+        (u64::from(self.advertised_transfer) / 2 / self.block()).min(255)
     }
 
     fn bytes_of(&self, first: u64, count: u64) -> Result<Range<u64>, Sense> {
@@ -47,18 +47,21 @@ impl Unit {
         command: Command<'_>,
     ) -> Result<Task, Sense> {
         use Opcode::*;
-        let Command { cdb, sent, room, .. } = command;
+        let Command { cdb, data_out, data_in_len, .. } = command;
         let is_change = matches!(opcode, Write | WriteSame | Unmap | CompareAndWrite);
         ensure(!(is_change && self.is_read_only), Sense::WRITE_PROTECTED)?;
         let (first, count, count_at) = address(cdb);
         match opcode {
-            Unmap => return self.unmap(sent.get(..count as usize).ok_or(Sense::BAD_LIST_LENGTH)?),
+            Unmap => {
+                return self.unmap(data_out.get(..count as usize).ok_or(Sense::BAD_LIST_LENGTH)?);
+            }
             GetLbaStatus => {
-                let (start, room) = (self.bytes_of(first, 1)?.start, room.min(count as usize));
+                let (start, data_in_len) =
+                    (self.bytes_of(first, 1)?.start, data_in_len.min(count as usize));
                 return Ok(Task::BlockStatus {
                     bytes: start..self.size,
                     block: self.block(),
-                    room,
+                    data_in_len,
                 });
             }
             _ => {}
@@ -66,21 +69,21 @@ impl Unit {
         let bytes = self.bytes_of(first, count)?;
         let (len, block) = ((bytes.end - bytes.start) as usize, self.block() as usize);
         let fits = |condition: bool| ensure(condition, Sense::bad_field(count_at));
-        let is_forced = cdb.len() > 6 && cdb[1] & FUA != 0;
+        let is_fua = cdb.len() > 6 && cdb[1] & FUA != 0;
         match opcode {
             SynchronizeCache => Ok(Task::Flush),
             WriteSame => {
                 let has_data = cdb[1] & NO_DATA_OUT == 0;
                 ensure(self.is_thin || cdb[1] & UNMAP == 0, Sense::bad_field(1))?;
                 fits((1..=MAX_WRITE_SAME as usize).contains(&len))?;
-                fits(sent.len() == if has_data { block } else { 0 })?;
+                fits(data_out.len() == if has_data { block } else { 0 })?;
                 let span =
                     Span { offset: bytes.start, len: len as u64, unmap: cdb[1] & UNMAP != 0 };
-                Ok(if is_zero(sent) { Task::Zero(span) } else { Task::Repeat(bytes) })
+                Ok(if is_zero(data_out) { Task::Zero(span) } else { Task::WriteSame(bytes) })
             }
             CompareAndWrite => {
-                fits(count <= self.max_compared() && sent.len() == 2 * len)?;
-                let then = Verified::Swap { is_forced };
+                fits(count <= self.max_compare_and_write() && data_out.len() == 2 * len)?;
+                let then = AfterCompare::Write { is_fua };
                 Ok(if len == 0 {
                     Task::Done(0)
                 } else {
@@ -88,17 +91,19 @@ impl Unit {
                 })
             }
             _ if len == 0 => Ok(Task::Done(0)),
-            Read => fits(len <= room.min(MAX_TRANSFER)).map(|()| Task::Read { bytes, is_forced }),
-            Write => fits(len <= sent.len().min(MAX_TRANSFER)).map(|()| Task::Write {
+            Read => {
+                fits(len <= data_in_len.min(MAX_TRANSFER)).map(|()| Task::Read { bytes, is_fua })
+            }
+            Write => fits(len <= data_out.len().min(MAX_TRANSFER)).map(|()| Task::Write {
                 bytes,
                 skipped: 0,
-                is_forced,
+                is_fua,
             }),
             _ => {
                 let choices = [Some(0), Some(len), None, Some(block)];
                 let expected = choices[usize::from(cdb[1] >> 1 & 3)].ok_or(Sense::bad_field(1))?;
-                fits(len <= MAX_TRANSFER && expected <= sent.len())?;
-                Ok(Task::Verify { bytes, expected, then: Verified::End })
+                fits(len <= MAX_TRANSFER && expected <= data_out.len())?;
+                Ok(Task::Verify { bytes, expected, then: AfterCompare::End })
             }
         }
     }

@@ -13,7 +13,7 @@ const PAGES: [u8; 6] = [0, 0x80, 0x83, 0xb0, 0xb1, 0xb2];
 const NO_UNIT: u8 = 0x7f;
 
 impl Unit {
-    pub(super) fn inquire(&self, cdb: &[u8], is_ours: bool) -> Result<Vec<u8>, Sense> {
+    pub(super) fn inquiry(&self, cdb: &[u8], is_ours: bool) -> Result<Vec<u8>, Sense> {
         let (wants_page, page) = (cdb[1] & 1 != 0, cdb[2]);
         if !wants_page {
             ensure(page == 0, Sense::bad_field(2))?;
@@ -49,10 +49,10 @@ impl Unit {
         let (topology, mut page) = (self.topology, vec![0; 64]);
         let blocks = |bytes: u32| u64::from(bytes) / self.block();
         page[4] = ZERO_IS_NO_LENGTH;
-        page[5] = if self.has_other_writers { 0 } else { self.max_compared() as u8 };
+        page[5] = if self.has_other_writers { 0 } else { self.max_compare_and_write() as u8 };
         put(&mut page, 6, 2, blocks(topology.minimum_io));
-        put(&mut page, 8, 4, blocks(self.stated_transfer));
-        put(&mut page, 12, 4, blocks(topology.optimal_io.min(self.stated_transfer)));
+        put(&mut page, 8, 4, blocks(self.advertised_transfer));
+        put(&mut page, 12, 4, blocks(topology.optimal_io.min(self.advertised_transfer)));
         if self.is_thin {
             put(&mut page, 20, 4, MAX_UNMAP / self.block());
             put(&mut page, 24, 4, MAX_UNMAP_RANGES as u64);
@@ -66,14 +66,14 @@ impl Unit {
         (self.size / self.block()).saturating_sub(1)
     }
 
-    pub(super) fn short_capacity(&self) -> Vec<u8> {
+    pub(super) fn read_capacity_10(&self) -> Vec<u8> {
         let mut reply = vec![0; 8];
         put(&mut reply, 0, 4, self.last_block());
         put(&mut reply, 4, 4, self.block());
         reply
     }
 
-    pub(super) fn long_capacity(&self) -> Vec<u8> {
+    pub(super) fn read_capacity_16(&self) -> Vec<u8> {
         let mut reply = vec![0; 32];
         put(&mut reply, 0, 8, self.last_block());
         put(&mut reply, 8, 4, self.block());

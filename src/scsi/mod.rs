@@ -11,10 +11,10 @@ mod sense;
 mod task;
 mod unit;
 
-pub use opcodes::runs_alone;
+pub use opcodes::is_exclusive;
 pub use sense::Sense;
 pub use task::{Step, Task};
-pub use unit::{Attentions, Command, Unit};
+pub use unit::{Command, Unit, UnitAttentions};
 
 /// The most bytes that one command reads or writes.
 pub const MAX_TRANSFER: usize = 1 << 20;

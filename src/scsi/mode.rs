@@ -39,7 +39,7 @@ impl Unit {
         descriptor
     }
 
-    pub(super) fn sense_modes(&self, cdb: &[u8]) -> Result<Vec<u8>, Sense> {
+    pub(super) fn mode_sense(&self, cdb: &[u8]) -> Result<Vec<u8>, Sense> {
         const HAS_FUA: u8 = 0x10;
         let (wants_descriptor, is_long) = (cdb[1] & 8 == 0, cdb[1] & 0x18 == 0x10);
         let (values, code) = (cdb[2] >> 6, cdb[2] & ALL_PAGES);
@@ -68,13 +68,13 @@ impl Unit {
         Ok(reply)
     }
 
-    pub(super) fn select_modes(&self, cdb: &[u8], sent: &[u8]) -> Result<Task, Sense> {
+    pub(super) fn mode_select(&self, cdb: &[u8], data_out: &[u8]) -> Result<Task, Sense> {
         let (header, width) = header_of(cdb);
         let len = number(cdb, cdb.len() - 1 - width, width) as usize;
         if len == 0 {
             return Ok(Task::Done(0));
         }
-        let mut list = sent.get(..len).ok_or(Sense::BAD_LIST_LENGTH)?;
+        let mut list = data_out.get(..len).ok_or(Sense::BAD_LIST_LENGTH)?;
         let mut cut = |len: usize| list.split_off(..len).ok_or(Sense::BAD_LIST_LENGTH);
         let head = cut(header)?;
         let descriptor = cut(number(head, header - width, width) as usize)?;

@@ -79,7 +79,7 @@ fn find(mut entries: impl Iterator<Item = Entry>, code: u8, action: u64) -> Opti
 }
 
 /// Whether the command `cdb` must begin after all before it have ended, and end before any other.
-pub fn runs_alone(cdb: &[u8]) -> bool {
+pub fn is_exclusive(cdb: &[u8]) -> bool {
     matches!(cdb.first(), Some(0x15 | 0x55 | 0x89))
 }
 
@@ -93,7 +93,7 @@ impl Unit {
     }
 
     /// Names the command, checks its reserved bits, and cuts it to its length.
-    pub(super) fn recognize<'c>(&self, cdb: &'c [u8]) -> Result<(Opcode, &'c [u8]), Sense> {
+    pub(super) fn look_up<'c>(&self, cdb: &'c [u8]) -> Result<(Opcode, &'c [u8]), Sense> {
         let &[code, flags, ..] = cdb else { return Err(Sense::BAD_OPCODE) };
         let unknown = if has_action(code) { Sense::bad_field(1) } else { Sense::BAD_OPCODE };
         let (opcode, usage) =

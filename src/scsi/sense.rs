@@ -52,7 +52,7 @@ impl Sense {
     }
 
     /// In the fixed format.
-    pub fn fixed(self) -> [u8; 18] {
+    pub fn fixed_format(self) -> [u8; 18] {
         let mut bytes = [0; 18];
         [bytes[2], bytes[12], bytes[13]] = self.code;
         bytes[0] = 0x70 | u8::from(self.information.is_some()) << 7;
@@ -65,7 +65,7 @@ impl Sense {
     }
 
     /// In the descriptor format, for a sense that has nothing but its code.
-    pub(super) fn described(self) -> [u8; 8] {
+    pub(super) fn descriptor_format(self) -> [u8; 8] {
         let [key, code, qualifier] = self.code;
         [0x72, key, code, qualifier, 0, 0, 0, 0]
     }

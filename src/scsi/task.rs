@@ -15,27 +15,27 @@ pub enum Task {
     Reply(Vec<u8>),
     Read {
         bytes: Range<u64>,
-        is_forced: bool,
+        is_fua: bool,
     },
     /// The data starts after so many `skipped` bytes of what was sent.
     Write {
         bytes: Range<u64>,
         skipped: usize,
-        is_forced: bool,
+        is_fua: bool,
     },
     /// Reads, and compares with so many `expected` bytes of what was sent, over and over.
     Verify {
         bytes: Range<u64>,
         expected: usize,
-        then: Verified,
+        then: AfterCompare,
     },
     Compare {
         bytes: Range<u64>,
         expected: usize,
-        then: Verified,
+        then: AfterCompare,
     },
     /// Writes what was sent, over and over.
-    Repeat(Range<u64>),
+    WriteSame(Range<u64>),
     Zero(Span),
     Discard(Vec<Span>),
     Flush,
@@ -43,19 +43,19 @@ pub enum Task {
     BlockStatus {
         bytes: Range<u64>,
         block: u64,
-        room: usize,
+        data_in_len: usize,
     },
-    Describe {
+    ReportLbaStatus {
         block: u64,
-        room: usize,
+        data_in_len: usize,
     },
 }
 
 /// What follows a comparison that finds no difference.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verified {
+pub enum AfterCompare {
     End,
-    Swap { is_forced: bool },
+    Write { is_fua: bool },
 }
 
 /// What a task needs next.
@@ -63,7 +63,7 @@ pub enum Verified {
 #[expect(missing_docs, reason = "the names say it")]
 pub enum Step<'b> {
     /// A read or a write. One that is forced must be stable when it ends.
-    Transfer { offset: u64, memory: &'b mut [u8], is_write: bool, is_forced: bool },
+    Transfer { offset: u64, memory: &'b mut [u8], is_write: bool, is_fua: bool },
     /// An action that moves no data.
     Act(Action, Vec<Span>),
     /// The write cache is to be on, or off, before the next step.
@@ -75,11 +75,11 @@ pub enum Step<'b> {
 impl<'b> Step<'b> {
     fn read(bytes: &Range<u64>, work: &'b mut [u8]) -> Self {
         let memory = &mut work[..len_of(bytes)];
-        Self::Transfer { offset: bytes.start, memory, is_write: false, is_forced: false }
+        Self::Transfer { offset: bytes.start, memory, is_write: false, is_fua: false }
     }
 
-    fn write(offset: u64, memory: &'b mut [u8], is_forced: bool) -> Self {
-        Self::Transfer { offset, memory, is_write: true, is_forced }
+    fn write(offset: u64, memory: &'b mut [u8], is_fua: bool) -> Self {
+        Self::Transfer { offset, memory, is_write: true, is_fua }
     }
 }
 
@@ -92,8 +92,8 @@ impl Task {
     pub fn kind(&self) -> (RequestKind, u64) {
         let (kind, len) = match self {
             Self::Write { bytes, .. }
-            | Self::Repeat(bytes)
-            | Self::Verify { bytes, then: Verified::Swap { .. }, .. } => {
+            | Self::WriteSame(bytes)
+            | Self::Verify { bytes, then: AfterCompare::Write { .. }, .. } => {
                 (RequestKind::Write, len_of(bytes))
             }
             Self::Read { bytes, .. } | Self::Verify { bytes, .. } => {
@@ -114,17 +114,17 @@ impl Task {
         match self {
             Self::Reply(reply) => reply.len(),
             Self::Read { bytes, .. } | Self::Verify { bytes, .. } => len_of(bytes),
-            Self::Repeat(bytes) => len_of(bytes).min(MAX_TRANSFER),
+            Self::WriteSame(bytes) => len_of(bytes).min(MAX_TRANSFER),
             Self::BlockStatus { .. } => 8 + 16 * MAX_RUNS,
             _ => 0,
         }
     }
 
     /// How much of what was sent it uses, unless that is all.
-    pub fn sent_len(&self) -> Option<usize> {
+    pub fn data_out_len(&self) -> Option<usize> {
         match self {
             Self::Write { bytes, .. } => Some(len_of(bytes)),
-            Self::Verify { expected, then: Verified::End, .. } => Some(*expected),
+            Self::Verify { expected, then: AfterCompare::End, .. } => Some(*expected),
             Self::Done(_) | Self::Reply(_) | Self::Flush => Some(0),
             _ => None,
         }
@@ -140,7 +140,7 @@ impl Task {
     /// Goes on after the last step has succeeded. `runs` are what a survey has found.
     pub fn advance<'b>(
         &mut self,
-        sent: &'b mut [u8],
+        data_out: &'b mut [u8],
         work: &'b mut [u8],
         runs: &[Span],
     ) -> Result<Step<'b>, Sense> {
@@ -151,27 +151,27 @@ impl Task {
                 return Ok(Step::End(reply.len()));
             }
             // What is read must be what the medium holds.
-            Self::Read { bytes, is_forced: true } => {
-                (Step::Act(Action::Flush, Vec::new()), Self::Read { bytes, is_forced: false })
+            Self::Read { bytes, is_fua: true } => {
+                (Step::Act(Action::Flush, Vec::new()), Self::Read { bytes, is_fua: false })
             }
             Self::Read { bytes, .. } => (Step::read(&bytes, work), Self::Done(len_of(&bytes))),
-            Self::Write { bytes, skipped, is_forced } => {
-                let from = &mut sent[skipped..][..len_of(&bytes)];
-                (Step::write(bytes.start, from, is_forced), Self::Done(0))
+            Self::Write { bytes, skipped, is_fua } => {
+                let from = &mut data_out[skipped..][..len_of(&bytes)];
+                (Step::write(bytes.start, from, is_fua), Self::Done(0))
             }
             Self::Verify { bytes, expected, then } => {
                 (Step::read(&bytes, work), Self::Compare { bytes, expected, then })
             }
             Self::Compare { bytes, expected, then } => {
-                compare(&work[..len_of(&bytes)], &sent[..expected])?;
+                compare(&work[..len_of(&bytes)], &data_out[..expected])?;
                 *self = then.task(bytes);
-                return self.advance(sent, work, runs);
+                return self.advance(data_out, work, runs);
             }
-            Self::Repeat(bytes) => {
+            Self::WriteSame(bytes) => {
                 let from = &mut work[..len_of(&bytes).min(MAX_TRANSFER)];
-                from.chunks_mut(sent.len()).for_each(|block| block.copy_from_slice(sent));
+                from.chunks_mut(data_out.len()).for_each(|block| block.copy_from_slice(data_out));
                 let rest = bytes.start + from.len() as u64..bytes.end;
-                let rest = if rest.is_empty() { Self::Done(0) } else { Self::Repeat(rest) };
+                let rest = if rest.is_empty() { Self::Done(0) } else { Self::WriteSame(rest) };
                 (Step::write(bytes.start, from, false), rest)
             }
             Self::Zero(span) => (Step::Act(Action::Zero, vec![span]), Self::Done(0)),
@@ -179,15 +179,18 @@ impl Task {
             Self::Flush => (Step::Act(Action::Flush, Vec::new()), Self::Done(0)),
             Self::SetCache(true) => (Step::SetCache(true), Self::Done(0)),
             Self::SetCache(false) => (Step::SetCache(false), Self::Flush),
-            Self::BlockStatus { bytes, block, room } => {
+            Self::BlockStatus { bytes, block, data_in_len } => {
                 // A descriptor has 32 bits for its blocks.
                 let len = (bytes.end - bytes.start).min(block << 31);
                 let span = Span { offset: bytes.start, len, unmap: false };
-                (Step::Act(Action::BlockStatus, vec![span]), Self::Describe { block, room })
+                (
+                    Step::Act(Action::BlockStatus, vec![span]),
+                    Self::ReportLbaStatus { block, data_in_len },
+                )
             }
-            Self::Describe { block, room } => {
-                *self = Self::Reply(describe(runs, block, room));
-                return self.advance(sent, work, runs);
+            Self::ReportLbaStatus { block, data_in_len } => {
+                *self = Self::Reply(lba_status(runs, block, data_in_len));
+                return self.advance(data_out, work, runs);
             }
         };
         *self = rest;
@@ -195,11 +198,11 @@ impl Task {
     }
 }
 
-impl Verified {
+impl AfterCompare {
     fn task(self, bytes: Range<u64>) -> Task {
         match self {
             Self::End => Task::Done(0),
-            Self::Swap { is_forced } => Task::Write { skipped: len_of(&bytes), bytes, is_forced },
+            Self::Write { is_fua } => Task::Write { skipped: len_of(&bytes), bytes, is_fua },
         }
     }
 }
@@ -209,10 +212,10 @@ fn compare(found: &[u8], expected: &[u8]) -> Result<(), Sense> {
     difference.map_or(Ok(()), |offset| Err(Sense::miscompare(offset)))
 }
 
-/// The answer to GET LBA STATUS, with no more descriptors than there is `room` for.
-fn describe(runs: &[Span], block: u64, room: usize) -> Vec<u8> {
+/// The answer to GET LBA STATUS, with no more descriptors than there is `data_in_len` for.
+fn lba_status(runs: &[Span], block: u64, data_in_len: usize) -> Vec<u8> {
     let mut body = vec![0; 4];
-    for run in runs.iter().take((room.saturating_sub(8) / 16).max(1)) {
+    for run in runs.iter().take((data_in_len.saturating_sub(8) / 16).max(1)) {
         let mut descriptor = [0; 16];
         put(&mut descriptor, 0, 8, run.offset / block);
         put(&mut descriptor, 8, 4, run.len / block);
@@ -220,6 +223,6 @@ fn describe(runs: &[Span], block: u64, room: usize) -> Vec<u8> {
         body.extend(descriptor);
     }
     let mut reply = with_header(4, (0, 4), &body);
-    reply.truncate(room);
+    reply.truncate(data_in_len);
     reply
 }

@@ -6,9 +6,9 @@ use crate::disk::Topology;
 
 /// The unit attentions that are yet to be reported. The bits are stored, and must not change.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Attentions(pub u64);
+pub struct UnitAttentions(pub u64);
 
-impl Attentions {
+impl UnitAttentions {
     /// The unit has been reset.
     pub const RESET: u64 = 1;
     /// Its capacity has changed.
@@ -30,9 +30,9 @@ pub struct Command<'c> {
     /// The command descriptor block.
     pub cdb: &'c [u8],
     /// The data that came with it.
-    pub sent: &'c [u8],
+    pub data_out: &'c [u8],
     /// How many bytes may go back.
-    pub room: usize,
+    pub data_in_len: usize,
 }
 
 /// A disk, as its initiator sees it.
@@ -49,7 +49,7 @@ pub struct Unit {
     /// Its block sizes.
     pub topology: Topology,
     /// The most bytes that initiators are told to send with a command. Longer transfers still work.
-    pub stated_transfer: u32,
+    pub advertised_transfer: u32,
     /// Whether it is write-protected.
     pub is_read_only: bool,
     /// Whether it gives space back.
@@ -62,9 +62,9 @@ pub struct Unit {
     pub has_cache_switch: bool,
     /// Whether the initiator has shown that it expects a cache. One that was restored or has
     /// migrated may have turned it off elsewhere.
-    pub knows_cache: bool,
+    pub expects_cache: bool,
     /// What the next commands must report.
-    pub attentions: Attentions,
+    pub attentions: UnitAttentions,
 }
 
 impl Unit {
@@ -72,46 +72,43 @@ impl Unit {
     #[inline]
     pub fn resize(&mut self, size: u64) {
         if std::mem::replace(&mut self.size, size) != size {
-            self.attentions.0 |= Attentions::RESIZE;
+            self.attentions.0 |= UnitAttentions::RESIZE;
         }
     }
 
     /// Whether every change must be stable when it completes.
     #[inline]
     pub fn writes_through(&self) -> bool {
-        !self.has_cache || !self.knows_cache && self.has_cache_switch
+        !self.has_cache || !self.expects_cache && self.has_cache_switch
     }
 
     /// Checks a command, and takes the attention that it reports.
     pub fn decode(&mut self, command: Command<'_>) -> Result<Task, Sense> {
-        let (recognized, is_ours) =
-            (self.recognize(command.cdb), command.lun == u16::from(self.lun));
-        let is_exempt = matches!(
-            recognized,
-            Ok((Opcode::Inquiry | Opcode::ReportLuns | Opcode::RequestSense, _))
-        );
+        let (found, is_ours) = (self.look_up(command.cdb), command.lun == u16::from(self.lun));
+        let is_exempt =
+            matches!(found, Ok((Opcode::Inquiry | Opcode::ReportLuns | Opcode::RequestSense, _)));
         if !is_exempt {
             ensure(is_ours, Sense::NO_SUCH_UNIT)?;
             self.attentions.take().map_or(Ok(()), Err)?;
         }
-        let (opcode, cdb) = recognized?;
-        self.knows_cache |=
+        let (opcode, cdb) = found?;
+        self.expects_cache |=
             matches!(opcode, Opcode::ModeSense | Opcode::ModeSelect | Opcode::SynchronizeCache);
         let (mut reply, wanted) = match opcode {
             Opcode::TestUnitReady => (Vec::new(), 0),
             Opcode::RequestSense => (self.request_sense(cdb, is_ours), cdb[4].into()),
-            Opcode::Inquiry => (self.inquire(cdb, is_ours)?, number(cdb, 3, 2)),
-            Opcode::ModeSense if cdb.len() == 6 => (self.sense_modes(cdb)?, cdb[4].into()),
-            Opcode::ModeSense => (self.sense_modes(cdb)?, number(cdb, 7, 2)),
-            Opcode::ReadCapacity if cdb.len() == 10 => (self.short_capacity(), 8),
-            Opcode::ReadCapacity => (self.long_capacity(), number(cdb, 10, 4)),
+            Opcode::Inquiry => (self.inquiry(cdb, is_ours)?, number(cdb, 3, 2)),
+            Opcode::ModeSense if cdb.len() == 6 => (self.mode_sense(cdb)?, cdb[4].into()),
+            Opcode::ModeSense => (self.mode_sense(cdb)?, number(cdb, 7, 2)),
+            Opcode::ReadCapacity if cdb.len() == 10 => (self.read_capacity_10(), 8),
+            Opcode::ReadCapacity => (self.read_capacity_16(), number(cdb, 10, 4)),
             Opcode::ReportLuns => (self.report_luns(cdb)?, number(cdb, 6, 4)),
             Opcode::ReportOpcodes => (self.report_opcodes(cdb)?, number(cdb, 6, 4)),
-            Opcode::ModeSelect => return self.select_modes(cdb, command.sent),
+            Opcode::ModeSelect => return self.mode_select(cdb, command.data_out),
             Opcode::StartStopUnit => return start_or_stop(cdb[4]),
             _ => return self.decode_blocks(opcode, Command { cdb, ..command }),
         };
-        reply.truncate(command.room.min(wanted as usize));
+        reply.truncate(command.data_in_len.min(wanted as usize));
         Ok(Task::Reply(reply))
     }
 
@@ -120,7 +117,7 @@ impl Unit {
             true => self.attentions.take().unwrap_or(Sense::NONE),
             false => Sense::NO_SUCH_UNIT,
         };
-        if cdb[1] == 0 { sense.fixed().into() } else { sense.described().into() }
+        if cdb[1] == 0 { sense.fixed_format().into() } else { sense.descriptor_format().into() }
     }
 
     fn report_luns(&self, cdb: &[u8]) -> Result<Vec<u8>, Sense> {

@@ -79,13 +79,13 @@ impl<R: GuestRing> BackendState<R> {
         }
         let mut backend_state = Self { resources, connection: None, guest: None, failures: None };
         if backend_state.resources.record.has_guest() {
-            backend_state.admit_guest()?;
+            backend_state.attach_guest()?;
         }
         Ok(backend_state)
     }
 
     /// Ties the disk to the record, for as long as its guest may have requests or unflushed writes.
-    fn admit_guest(&mut self) -> io::Result<()> {
+    fn attach_guest(&mut self) -> io::Result<()> {
         let Resources { device, record, .. } = &self.resources;
         let mut guest = Guest::new(&device.disk, device.options.image_moved);
         guest.adopt(record.clone(), &AtomicBool::new(false))?;
@@ -154,7 +154,7 @@ impl<R: GuestRing> BackendState<R> {
     ) -> io::Result<()> {
         if self.guest.is_none() {
             self.resources.record.clear();
-            self.admit_guest()?;
+            self.attach_guest()?;
             self.resources.record.set(Field::ConnectedAt, now);
             self.resources.record.set(Field::Device, code);
         }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use vm_memory::{FileOffset, MmapRegion};
 
-use super::{Channel, Direction, Domain, GrantSpan, Hypervisor, MAX_QUEUES, Mapping, PAGE};
+use super::{Direction, Domain, EventChannel, GrantSpan, Hypervisor, MAX_QUEUES, Mapping, PAGE};
 use crate::base::{Context, fail, retry_interrupted};
 use crate::disk::Segment;
 
@@ -31,7 +31,7 @@ const DESTINATION_IS_GRANT: u16 = 2;
 
 /// `gntdev_grant_copy_segment`. Each end is an address, or else a grant, an offset and a domain.
 #[repr(C)]
-struct Copy {
+struct CopySegment {
     source: u64,
     destination: u64,
     len: u16,
@@ -106,7 +106,7 @@ struct Port {
     number: u32,
 }
 
-impl Channel for Port {
+impl EventChannel for Port {
     fn notify(&self) {
         // SAFETY: the call takes a port.
         let _ = unsafe { ioctl(&self.device, NOTIFY, &mut [self.number]) };
@@ -163,9 +163,9 @@ impl Hypervisor for Kernel {
                 Direction::FromGuest => (theirs, ours, SOURCE_IS_GRANT),
                 Direction::ToGuest => (ours, theirs, DESTINATION_IS_GRANT),
             };
-            Copy { source, destination, len, flags, status: 0 }
+            CopySegment { source, destination, len, flags, status: 0 }
         };
-        let mut copies: Vec<Copy> = spans.iter().map(describe).collect();
+        let mut copies: Vec<CopySegment> = spans.iter().map(describe).collect();
         let mut argument = [copies.len() as u64, copies.as_mut_ptr().expose_provenance() as u64];
         // SAFETY: the call takes a count and a list, whose addresses the caller vouches for.
         unsafe { ioctl(&self.grants, COPY_GRANTS, &mut argument) }?;
@@ -175,7 +175,7 @@ impl Hypervisor for Kernel {
         Ok(())
     }
 
-    fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn Channel>> {
+    fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn EventChannel>> {
         let device = Arc::clone(&self.channels[usize::from(queue)]);
         // SAFETY: the call takes a domain and a port.
         let number = unsafe { ioctl(&device, BIND, &mut [domain.into(), port]) }?;

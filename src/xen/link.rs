@@ -16,7 +16,7 @@ pub struct Link {
     status: Mutex<FrontEndStatus>,
     /// Whether the device is to go. It is missing where that is up to the toolstack.
     wants_detach: Option<AtomicBool>,
-    bell: OwnedFd,
+    event: OwnedFd,
 }
 
 impl Link {
@@ -28,11 +28,11 @@ impl Link {
             running_queues: 0,
             cache_mode: CacheMode::WriteBack,
         };
-        let bell = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
+        let event = eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?;
         Ok(Self {
             status: Mutex::new(status),
             wants_detach: can_detach.then(AtomicBool::default),
-            bell,
+            event,
         })
     }
 
@@ -42,19 +42,19 @@ impl Link {
 
     /// Readable once the disk has become ours, has grown or is to be detached, until the next step.
     pub fn doorbell(&self) -> BorrowedFd<'_> {
-        self.bell.as_fd()
+        self.event.as_fd()
     }
 
     pub(super) fn wants_detach(&self) -> bool {
-        self.wants_detach.as_ref().is_some_and(|wish| wish.load(SeqCst))
+        self.wants_detach.as_ref().is_some_and(|flag| flag.load(SeqCst))
     }
 
-    pub(super) fn ring(&self) -> bool {
-        rustix::io::write(&self.bell, &1u64.to_ne_bytes()).is_ok()
+    pub(super) fn signal(&self) -> bool {
+        rustix::io::write(&self.event, &1u64.to_ne_bytes()).is_ok()
     }
 
-    pub(super) fn hush(&self) {
-        let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+    pub(super) fn clear_signal(&self) {
+        let _ = rustix::io::read(&self.event, &mut [0; 8]);
     }
 }
 
@@ -68,10 +68,10 @@ impl FrontEnd for Link {
     }
 
     fn announce_size(&self, _size: u64) -> bool {
-        self.ring() && self.status().running_queues > 0
+        self.signal() && self.status().running_queues > 0
     }
 
     fn detach(&self) -> bool {
-        self.wants_detach.as_ref().map(|wish| wish.store(true, SeqCst)).is_some() && self.ring()
+        self.wants_detach.as_ref().map(|flag| flag.store(true, SeqCst)).is_some() && self.signal()
     }
 }

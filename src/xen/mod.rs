@@ -81,7 +81,7 @@ pub trait Mapping: Debug + Send {
 }
 
 /// A bound event channel, until this is dropped. Its descriptor becomes readable at an event.
-pub trait Channel: AsRawFd + Debug + Send {
+pub trait EventChannel: AsRawFd + Debug + Send {
     /// Signals the guest.
     fn notify(&self);
 
@@ -107,7 +107,7 @@ pub trait Hypervisor: Debug + Send + Sync {
     ) -> io::Result<()>;
 
     /// Binds the guest's `port` for `queue`, which has no other channel.
-    fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn Channel>>;
+    fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn EventChannel>>;
 
     /// A file that every daemon of this host opens for itself, and keeps open for writing.
     fn host_file(&self) -> &File;

@@ -38,7 +38,7 @@ pub(super) enum Field {
     /// The next four are the state of a SCSI unit.
     Attentions,
     KnownSize,
-    KnowsCache,
+    ExpectsCache,
     /// The stamp of a COMPARE AND WRITE that has found its match.
     Matched,
     SuspectImage,

@@ -56,9 +56,9 @@ pub trait Nodes {
     /// Sets children of `directory`, all at once, and not if that would bring it back to life.
     fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()>;
 
-    /// Makes the `directories` at once, unless one exists or the node `witness` does not. Returns
+    /// Makes the `directories` at once, unless one exists or the node `required` does not. Returns
     /// whether it did.
-    fn create(&mut self, witness: &str, directories: &[NewDirectory]) -> io::Result<bool>;
+    fn create(&mut self, required: &str, directories: &[NewDirectory]) -> io::Result<bool>;
 
     /// Removes a node and all below it, if it exists.
     fn remove(&mut self, path: &str) -> io::Result<()>;
@@ -151,14 +151,14 @@ impl Xenstore {
         fail!("xenstored does not answer")
     }
 
-    fn insist(&mut self, kind: u32, payload: &str) -> io::Result<String> {
+    fn call_checked(&mut self, kind: u32, payload: &str) -> io::Result<String> {
         self.call(kind, payload)?.or_else(|error| fail!("xenstored refuses {payload:?}: {error}"))
     }
 
     fn set_all(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()> {
         let mut payloads =
             children.iter().map(|(name, value)| format!("{directory}/{name}\0{value}"));
-        payloads.try_for_each(|payload| self.insist(WRITE, &payload).map(drop))
+        payloads.try_for_each(|payload| self.call_checked(WRITE, &payload).map(drop))
     }
 
     /// Does `body` as one change of `subject`, again and again until no other gets in its way.
@@ -168,7 +168,7 @@ impl Xenstore {
         body: impl Fn(&mut Self) -> io::Result<T>,
     ) -> io::Result<T> {
         for _ in 0..MAX_TRIES {
-            let number = self.insist(TRANSACTION_START, "\0")?;
+            let number = self.call_checked(TRANSACTION_START, "\0")?;
             self.transaction = number.trim_end_matches('\0').parse().map_err(io::Error::other)?;
             let result = body(self)?;
             let outcome = self.call(TRANSACTION_END, "T\0")?;
@@ -208,17 +208,17 @@ impl Nodes for Xenstore {
         })
     }
 
-    fn create(&mut self, witness: &str, directories: &[NewDirectory]) -> io::Result<bool> {
-        self.transact(witness, |this| {
-            let mut is_wanted = this.read(witness)?.is_some();
+    fn create(&mut self, required: &str, directories: &[NewDirectory]) -> io::Result<bool> {
+        self.transact(required, |this| {
+            let mut is_wanted = this.read(required)?.is_some();
             for directory in directories {
                 is_wanted &= this.read(&directory.path)?.is_none();
             }
             for NewDirectory { path, owner, reader, children } in
                 directories.iter().filter(|_| is_wanted)
             {
-                this.insist(WRITE, &format!("{path}\0"))?;
-                this.insist(SET_PERMISSIONS, &format!("{path}\0n{owner}\0r{reader}\0"))?;
+                this.call_checked(WRITE, &format!("{path}\0"))?;
+                this.call_checked(SET_PERMISSIONS, &format!("{path}\0n{owner}\0r{reader}\0"))?;
                 this.set_all(path, children)?;
             }
             Ok(is_wanted)
@@ -230,7 +230,8 @@ impl Nodes for Xenstore {
     }
 
     fn watch(&mut self, path: &str, is_on: bool) -> io::Result<()> {
-        self.insist(if is_on { WATCH } else { UNWATCH }, &format!("{path}\0vblkd\0")).map(drop)
+        self.call_checked(if is_on { WATCH } else { UNWATCH }, &format!("{path}\0vblkd\0"))
+            .map(drop)
     }
 
     fn take_changes(&mut self) -> io::Result<BTreeSet<String>> {

@@ -13,7 +13,7 @@ use std::sync::atomic::{
 
 use vm_memory::{FileOffset, MmapRegion};
 
-use super::Release as Evidence;
+use super::UnparkOn;
 use crate::base::{fail, shared_memory};
 use crate::disk::{GuestRecord, ImageIdentity, JournalMemory, SyncWitness};
 use crate::queue::CacheMode;
@@ -139,18 +139,18 @@ impl InflightRegion {
     }
 
     /// What would show that the guest runs here again, if its rings have been handed over.
-    pub fn handed_over(&self) -> Option<Evidence> {
+    pub fn handed_over(&self) -> Option<UnparkOn> {
         match self.tail()?.handed_over.load(Acquire) {
             0 => None,
-            1 => Some(Evidence::AnyRequest),
-            _ => Some(Evidence::NewRequest),
+            1 => Some(UnparkOn::AnyRequest),
+            _ => Some(UnparkOn::NewRequest),
         }
     }
 
     /// Records that the rings have been handed over, or with `None` that the guest runs here.
-    pub fn set_handed_over(&self, evidence: Option<Evidence>) {
+    pub fn set_handed_over(&self, unpark_on: Option<UnparkOn>) {
         let code =
-            evidence.map_or(0, |evidence| if evidence == Evidence::AnyRequest { 1 } else { 2 });
+            unpark_on.map_or(0, |unpark_on| if unpark_on == UnparkOn::AnyRequest { 1 } else { 2 });
         self.tail().inspect(|tail| tail.handed_over.store(code, Release));
     }
 

@@ -29,7 +29,7 @@ pub struct GuestMemory {
     /// The regions again, by their guest addresses.
     mappings: Vec<(u64, Arc<Shrinkable>)>,
     /// Shared by the versions, so that it can change after a queue has got one.
-    unsettled_until: Arc<AtomicU64>,
+    grace_until: Arc<AtomicU64>,
 }
 
 impl GuestMemory {
@@ -58,7 +58,7 @@ impl GuestMemory {
         };
         let mut memory = Self { table, ..self.clone() };
         memory.mappings.retain(|(start, _)| *start != address);
-        memory.unsettled_until.store(clock::now() + REMOVAL_GRACE, Relaxed);
+        memory.grace_until.store(clock::now() + REMOVAL_GRACE, Relaxed);
         Ok(memory)
     }
 
@@ -73,7 +73,7 @@ impl GuestMemory {
                 }
             }
         }
-        let until = &*self.unsettled_until;
+        let until = &*self.grace_until;
         let prolong = |time: Nanos| (clock::now() < time).then_some(Nanos::MAX);
         Prolonged(until.fetch_update(Relaxed, Relaxed, prolong).is_ok().then_some(until))
     }
@@ -85,28 +85,28 @@ impl GuestMemory {
 
     /// When to look again for an address that is missing, if it may yet come back.
     pub(super) fn retry_at(&self, now: Nanos) -> Option<Nanos> {
-        let until = self.unsettled_until.load(Relaxed);
+        let until = self.grace_until.load(Relaxed);
         (now < until).then(|| until.min(now + REMOVAL_GRACE))
     }
 
-    fn window(&self, address: u64) -> Option<Window> {
-        self.table.find_region(GuestAddress(address)).map(Window::of)
+    fn region(&self, address: u64) -> Option<Region> {
+        self.table.find_region(GuestAddress(address)).map(Region::of)
     }
 
     /// Our address of the `len` bytes at `address`, if one region holds them all.
     pub(super) fn contiguous(&self, address: u64, len: u64) -> Option<*mut u8> {
-        let segment = self.window(address)?.cut(address, len)?;
+        let segment = self.region(address)?.cut(address, len)?;
         (segment.len as u64 == len).then_some(segment.start)
     }
 
     /// Calls `visit` with the guest address and length of each run of our bytes in `segment`.
-    pub(super) fn reverse(&self, segment: Segment, mut visit: impl FnMut(u64, u64)) {
-        for window in self.table.iter().map(Window::of) {
-            let start = segment.start.addr().max(window.host.addr());
+    pub(super) fn for_each_guest_range(&self, segment: Segment, mut visit: impl FnMut(u64, u64)) {
+        for region in self.table.iter().map(Region::of) {
+            let start = segment.start.addr().max(region.host.addr());
             let end =
-                (segment.start.addr() + segment.len).min(window.host.addr() + window.len as usize);
+                (segment.start.addr() + segment.len).min(region.host.addr() + region.len as usize);
             if start < end {
-                visit(window.guest + (start - window.host.addr()) as u64, (end - start) as u64);
+                visit(region.guest + (start - region.host.addr()) as u64, (end - start) as u64);
             }
         }
     }
@@ -114,13 +114,13 @@ impl GuestMemory {
 
 /// One region's addresses.
 #[derive(Clone, Copy)]
-struct Window {
+struct Region {
     guest: u64,
     len: u64,
     host: *mut u8,
 }
 
-impl Window {
+impl Region {
     const EMPTY: Self = Self { guest: 0, len: 0, host: std::ptr::null_mut() };
 
     fn of(region: &GuestRegionMmap) -> Self {
@@ -142,12 +142,12 @@ impl Window {
 pub struct Translator {
     memory: Arc<GuestMemory>,
     /// The last two regions used: headers and data often lie apart.
-    recent: [Cell<Window>; 2],
+    recent: [Cell<Region>; 2],
 }
 
 impl Translator {
     pub fn new(memory: Arc<GuestMemory>) -> Self {
-        Self { memory, recent: [const { Cell::new(Window::EMPTY) }; 2] }
+        Self { memory, recent: [const { Cell::new(Region::EMPTY) }; 2] }
     }
 
     pub fn memory(&self) -> &GuestMemory {
@@ -157,14 +157,14 @@ impl Translator {
     /// The first of the `len` bytes at `address`, up to the end of their region.
     #[inline]
     pub fn first_segment(&self, address: u64, len: u64) -> Option<Segment> {
-        let recent = self.recent.iter().find_map(|window| window.get().cut(address, len));
+        let recent = self.recent.iter().find_map(|region| region.get().cut(address, len));
         recent.or_else(|| self.look_up(address, len))
     }
 
     fn look_up(&self, address: u64, len: u64) -> Option<Segment> {
-        let window = self.memory.window(address)?;
-        self.recent[1].set(self.recent[0].replace(window));
-        window.cut(address, len)
+        let region = self.memory.region(address)?;
+        self.recent[1].set(self.recent[0].replace(region));
+        region.cut(address, len)
     }
 
     /// Copies 16 bytes, the size of a descriptor and of a header, reading each only once.

@@ -16,6 +16,6 @@ pub use inflight::{InflightRegion, QueueRecord};
 pub use ledger::Ledger;
 pub use memory::{GuestMemory, MAX_REGIONS};
 pub use notifier::Notifier;
-pub use parking::{Parking, Release};
+pub use parking::{Parking, UnparkOn};
 pub use split::{MAX_RING_SIZE, Ring};
 pub use virtqueue::{Negotiated, Settings, Virtqueue};

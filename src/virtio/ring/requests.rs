@@ -184,6 +184,9 @@ impl Virtqueue {
 fn log_changes(log: &DirtyLog, ticket: &Ticket, data: &[Segment]) {
     let status = ticket.status.map(|start| Segment { start, len: 1 });
     for segment in data.iter().chain(&status) {
-        ticket.memory.memory().reverse(*segment, |address, len| log.mark(address, len));
+        ticket
+            .memory
+            .memory()
+            .for_each_guest_range(*segment, |address, len| log.mark(address, len));
     }
 }

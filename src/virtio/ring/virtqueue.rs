@@ -101,10 +101,10 @@ impl Virtqueue {
     }
 
     /// Sets what the guest signals, and what the ring must wait for first.
-    pub fn woken_by(self, kick: EventConsumer, parking: Option<Arc<Parking>>) -> Self {
+    pub fn with_kick(self, kick: EventConsumer, parking: Option<Arc<Parking>>) -> Self {
         // Read now, since the guest may run on as soon as the frontend has its reply.
         let parking =
-            parking.map(|parking| (Arc::clone(&parking), parking.resting_index(&self.ledger)));
+            parking.map(|parking| (Arc::clone(&parking), parking.idle_index(&self.ledger)));
         Self { kick: Some(kick), parking, ..self }
     }
 
@@ -119,7 +119,7 @@ impl Virtqueue {
     }
 
     #[cold]
-    fn give_up(&mut self, error: RingError) {
+    fn stop_broken_ring(&mut self, error: RingError) {
         let index = self.negotiated.index;
         log_limited!(Warn, "queue {index} is stopped until the guest resets it: {error}");
         self.intake = Intake::None;
@@ -137,7 +137,9 @@ impl GuestRing for Virtqueue {
     }
 
     fn is_parked(&self) -> bool {
-        self.parking.as_ref().is_some_and(|(parking, index)| parking.keeps(&self.ledger, *index))
+        self.parking
+            .as_ref()
+            .is_some_and(|(parking, index)| parking.stays_parked(&self.ledger, *index))
     }
 
     fn begin(&mut self) {
@@ -185,7 +187,7 @@ impl GuestRing for Virtqueue {
     #[inline]
     fn find_next(&mut self, starts_batch: bool) -> bool {
         let Some(head) = self.ledger.peek().unwrap_or_else(|error| {
-            self.give_up(error);
+            self.stop_broken_ring(error);
             None
         }) else {
             return false;

@@ -27,7 +27,7 @@ pub struct GuestState {
     /// Whether a ring has run on this connection.
     has_run: bool,
     /// Whether the mode came from the guest or its stored state since the rings last stopped.
-    is_vouched_for: bool,
+    is_mode_confirmed: bool,
 }
 
 impl GuestState {
@@ -39,13 +39,13 @@ impl GuestState {
             policy,
             disk: Arc::clone(disk),
             has_run: false,
-            is_vouched_for: false,
+            is_mode_confirmed: false,
         }
     }
 
     /// The value of `writeback`, for a frontend that will take it as the truth from now on.
     pub fn report_writeback(&mut self, negotiated: Features) -> bool {
-        if !self.is_vouched_for {
+        if !self.is_mode_confirmed {
             if negotiated.has(Features::CONFIG_WCE) && !negotiated.has(Features::FLUSH) {
                 // 5.2.5.2 demands this initial value.
                 self.cache.set_mode(CacheMode::WriteThrough);
@@ -63,7 +63,7 @@ impl GuestState {
         if self.policy != CachePolicy::Off {
             self.cache.set_mode(mode);
         }
-        self.is_vouched_for = true;
+        self.is_mode_confirmed = true;
     }
 
     /// Whether the daemon that the guest comes from says so.
@@ -74,7 +74,7 @@ impl GuestState {
     /// Notes that a ring starts. One that `was_used_elsewhere` shows that the guest is older
     /// than this connection, so what we reported may not be what it believes.
     pub fn ring_starts(&mut self, was_used_elsewhere: bool) {
-        if was_used_elsewhere && !self.is_vouched_for {
+        if was_used_elsewhere && !self.is_mode_confirmed {
             self.cache.replace_mode(CacheMode::WriteBack, CacheMode::Unknown);
             if self.source_writes_through() {
                 self.cache.set_mode(CacheMode::WriteThrough);
@@ -88,12 +88,13 @@ impl GuestState {
     }
 
     pub fn rings_have_stopped(&mut self) {
-        self.is_vouched_for = false;
+        self.is_mode_confirmed = false;
     }
 
     /// Takes over what a predecessor recorded, unless this connection knows better.
     pub fn restore_from(&mut self, region: &InflightRegion) {
-        if let Some(mode) = region.cache_mode().filter(|_| !self.has_run && !self.is_vouched_for) {
+        if let Some(mode) = region.cache_mode().filter(|_| !self.has_run && !self.is_mode_confirmed)
+        {
             self.set_mode(mode);
         }
     }

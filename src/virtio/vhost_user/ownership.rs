@@ -11,24 +11,24 @@ use crate::base::log_limit::log_limited;
 use crate::base::points::point;
 use crate::disk::{Disk, Guest, HandOver, LockFlag};
 use crate::queue::Stop;
-use crate::virtio::ring::{InflightRegion, Parking, Release};
+use crate::virtio::ring::{InflightRegion, Parking, UnparkOn};
 
 /// What a session knows of its guest's right to the disk.
 pub struct GuestOwnership {
     pub guest: Guest,
     parking: Option<Arc<Parking>>,
     /// Whether the rings were parked only because a migration may have ended unseen.
-    is_doubtful: bool,
+    may_have_migrated: bool,
 }
 
 impl GuestOwnership {
-    pub fn new(disk: &Arc<Disk>, is_vouched_for: bool) -> Self {
-        Self { guest: Guest::new(disk, is_vouched_for), parking: None, is_doubtful: false }
+    pub fn new(disk: &Arc<Disk>, image_moved: bool) -> Self {
+        Self { guest: Guest::new(disk, image_moved), parking: None, may_have_migrated: false }
     }
 
     /// What a ring that starts now must wait for.
     pub fn parking(&self) -> Option<Arc<Parking>> {
-        self.parking.clone().filter(|parking| parking.holds())
+        self.parking.clone().filter(|parking| parking.is_parked())
     }
 
     /// The frontend has done something that it does only for a running guest.
@@ -38,7 +38,7 @@ impl GuestOwnership {
 
     /// A frontend stops a ring when its guest stops, and what is in flight must complete then.
     pub fn ring_is_told_to_stop(&self) {
-        if self.is_doubtful {
+        if self.may_have_migrated {
             self.guest_has_run();
         }
     }
@@ -63,8 +63,8 @@ impl Session {
             self.ownership.guest.warn_if_stranger();
         }
         if self.ownership.guest.is_rejected() {
-            if !self.ownership.parking.as_ref().is_some_and(|parking| parking.is_for_good()) {
-                self.ownership.parking = Some(Arc::new(Parking::new(Release::Never, || ())?));
+            if !self.ownership.parking.as_ref().is_some_and(|parking| parking.is_permanent()) {
+                self.ownership.parking = Some(Arc::new(Parking::new(UnparkOn::Never, || ())?));
                 // Rings with no history may have started already.
                 self.stop_all(Stop::Disconnected);
             }
@@ -72,21 +72,21 @@ impl Session {
         }
         let handed_over = self.inflight.as_ref().and_then(|region| region.handed_over());
         // QEMU leaves logging on from the start of a migration until the guest runs here again.
-        let doubt = self.is_logging.then_some(Release::NewRequest);
+        let maybe_migrated = self.is_logging.then_some(UnparkOn::NewRequest);
         let is_first = !self.guest.has_run() && self.ownership.parking.is_none();
         let (region, disk) = (self.inflight.clone(), Arc::clone(&self.device.disk));
         let forget = move || region.iter().for_each(|region| region.set_handed_over(None));
-        match handed_over.or(doubt).filter(|_| is_first) {
-            Some(release) => {
+        match handed_over.or(maybe_migrated).filter(|_| is_first) {
+            Some(unpark_on) => {
                 log::warn!(
                     "the guest may have migrated away, so its rings wait until it runs here again"
                 );
-                let on_release = move || {
+                let on_unpark = move || {
                     forget();
                     log::info!("the guest runs here, and is served from {disk} again");
                 };
-                self.ownership.parking = Some(Arc::new(Parking::new(release, on_release)?));
-                self.ownership.is_doubtful = handed_over.is_none();
+                self.ownership.parking = Some(Arc::new(Parking::new(unpark_on, on_unpark)?));
+                self.ownership.may_have_migrated = handed_over.is_none();
                 self.release(HandOver::Unconditional);
             }
             None if self.ownership.parking().is_none() => forget(),
@@ -101,9 +101,9 @@ impl Session {
         {
             let is_empty = self.vrings.iter().all(|vring| vring.is_empty(&self.table.memory));
             region.set_handed_over(Some(if is_empty {
-                Release::AnyRequest
+                UnparkOn::AnyRequest
             } else {
-                Release::NewRequest
+                UnparkOn::NewRequest
             }));
         }
         point("handover.recorded");

@@ -18,10 +18,10 @@ const TIMEOUT: Duration = Duration::from_secs(20);
 /// Answers a frontend that reconnects until it falls silent. One that is new asks for the disk's
 /// configuration, and is cut off there.
 pub fn reject_handshake(frontend: UnixStream) {
-    let _ = play_along(frontend);
+    let _ = answer_until_silent(frontend);
 }
 
-fn play_along(mut frontend: UnixStream) -> io::Result<()> {
+fn answer_until_silent(mut frontend: UnixStream) -> io::Result<()> {
     frontend.set_read_timeout(Some(SILENCE))?;
     frontend.set_write_timeout(Some(SILENCE))?;
     let start = Instant::now();

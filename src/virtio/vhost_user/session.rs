@@ -43,7 +43,7 @@ pub struct Session {
     pub inflight: Option<Arc<InflightRegion>>,
     pub ownership: GuestOwnership,
     /// Whether the rings have all stopped once on this connection.
-    was_stored: bool,
+    has_stopped: bool,
     pub transfer: Option<Transfer>,
 }
 
@@ -61,7 +61,7 @@ impl Session {
             table: MemoryTable::default(),
             inflight: None,
             ownership: GuestOwnership::new(&device.disk, device.options.image_moved),
-            was_stored: false,
+            has_stopped: false,
             transfer: None,
             device,
             link,
@@ -183,7 +183,7 @@ impl Session {
         let has_moved = vring.stopped_at != Some(ledger.next_available());
         let has_history = used_index != 0 || !self.device.disk.holds_lock();
         self.warn_of_short_ring(index, ring_size);
-        if self.was_stored && has_moved && used_index != 0 && self.device.disk.holds_lock() {
+        if self.has_stopped && has_moved && used_index != 0 && self.device.disk.holds_lock() {
             log_limited!(
                 Warn,
                 "queue {index} has jumped, as after loadvm, and {} is not rolled back with the guest",
@@ -205,7 +205,7 @@ impl Session {
             cache: Arc::clone(&self.guest.cache),
         };
         let ring =
-            Virtqueue::new(&self.device, ledger, negotiated, settings).woken_by(kick, parking);
+            Virtqueue::new(&self.device, ledger, negotiated, settings).with_kick(kick, parking);
         self.vrings[index].worker =
             Some(Worker::start(&self.device, &self.pool, ring, index as u16)?);
         Ok(())
@@ -247,7 +247,7 @@ impl Session {
         }
         if one_stopped && running == 0 {
             self.guest.rings_have_stopped();
-            self.was_stored = true;
+            self.has_stopped = true;
             if self.is_logging {
                 self.hand_over(HandOver::Migration);
             } else {

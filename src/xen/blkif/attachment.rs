@@ -121,7 +121,7 @@ impl Attachment {
     }
 
     /// The block size that a connected guest goes by, whatever the flags say now.
-    pub fn stated_block(&self, nodes: &mut impl Nodes) -> io::Result<Option<u32>> {
+    pub fn advertised_block_size(&self, nodes: &mut impl Nodes) -> io::Result<Option<u32>> {
         let block = self.address.read(nodes, "sector-size")?.parse().ok();
         Ok(block.filter(|block: &u32| block.is_power_of_two()))
     }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use super::Rules;
 use super::attachment::{Address, Attachment, DEVICES};
-use super::queue::{BlockQueue, Terms};
+use super::queue::{BlockQueue, Negotiated};
 use crate::base::clock::{Nanos, SECOND};
 use crate::base::log_limit::log_limited;
 use crate::queue::Device;
@@ -35,7 +35,7 @@ pub struct BlockBackend<N> {
     device: Arc<Device>,
     nodes: N,
     /// Devices that name us, and when we stop waiting for the kernel's backend to greet each.
-    newcomers: BTreeMap<Address, Nanos>,
+    new_devices: BTreeMap<Address, Nanos>,
     has_scanned: bool,
     /// The one device that the disk serves.
     guest: Option<Attachment>,
@@ -53,7 +53,7 @@ impl<N: Nodes> Backend for BlockBackend<N> {
         // The guest that a predecessor served comes before any that asks now.
         for address in &addresses {
             if self.guest.is_none()
-                && self.names_us(*address)?
+                && self.is_for_this_disk(*address)?
                 && address.read(&mut self.nodes, ANSWER)? == ACCEPTED
             {
                 self.adopt(*address)?;
@@ -61,10 +61,10 @@ impl<N: Nodes> Backend for BlockBackend<N> {
         }
         self.follow_guest(now)?;
         for address in addresses {
-            self.greet(address, now)?;
+            self.set_up_device(address, now)?;
         }
         let retry = self.backend_state.report(self.guest.is_some(), now);
-        Ok(self.newcomers.values().copied().chain(retry).min())
+        Ok(self.new_devices.values().copied().chain(retry).min())
     }
 }
 
@@ -79,7 +79,7 @@ impl<N: Nodes> BlockBackend<N> {
                 Address::from_code(code).directory()
             })?,
             nodes,
-            newcomers: BTreeMap::new(),
+            new_devices: BTreeMap::new(),
             has_scanned: false,
             guest: None,
         })
@@ -88,7 +88,7 @@ impl<N: Nodes> BlockBackend<N> {
     fn changed_devices(&mut self, changes: &BTreeSet<String>) -> io::Result<BTreeSet<Address>> {
         let mut addresses: BTreeSet<Address> =
             changes.iter().filter_map(|path| Address::of(path)).collect();
-        addresses.extend(self.newcomers.keys());
+        addresses.extend(self.new_devices.keys());
         // The empty path stands for changes that were too many to list.
         if !std::mem::replace(&mut self.has_scanned, true) || changes.contains("") {
             for domain in self.nodes.list(DEVICES)? {
@@ -102,16 +102,16 @@ impl<N: Nodes> BlockBackend<N> {
         Ok(addresses)
     }
 
-    fn names_us(&mut self, address: Address) -> io::Result<bool> {
+    fn is_for_this_disk(&mut self, address: Address) -> io::Result<bool> {
         Ok(address.read(&mut self.nodes, "params")? == self.name
             && address.read(&mut self.nodes, "script")?.rsplit('/').next() == Some(SCRIPT))
     }
 
     /// Sees a device that we do not serve through to the script's request, and answers that.
-    fn greet(&mut self, address: Address, now: Nanos) -> io::Result<()> {
-        let due = self.newcomers.remove(&address).unwrap_or(now + BLKBACK_TIMEOUT);
+    fn set_up_device(&mut self, address: Address, now: Nanos) -> io::Result<()> {
+        let due = self.new_devices.remove(&address).unwrap_or(now + BLKBACK_TIMEOUT);
         let is_served = self.guest.as_ref().is_some_and(|guest| guest.address == address);
-        if is_served || !self.names_us(address)? {
+        if is_served || !self.is_for_this_disk(address)? {
             return Ok(());
         }
         let directory = address.directory();
@@ -126,7 +126,7 @@ impl<N: Nodes> BlockBackend<N> {
                     [Attachment::offer(self.device.options.count), vec![State::InitWait.node()]];
                 self.nodes.write(&directory, &offer.concat())
             }
-            State::Initialising => Ok(_ = self.newcomers.insert(address, due)),
+            State::Initialising => Ok(_ = self.new_devices.insert(address, due)),
             _ => Ok(()),
         }
     }
@@ -172,7 +172,7 @@ impl<N: Nodes> BlockBackend<N> {
     }
 
     fn follow_guest(&mut self, now: Nanos) -> io::Result<()> {
-        self.backend_state.resources.link.hush();
+        self.backend_state.resources.link.clear_signal();
         let Some(attachment) = self.guest.clone() else {
             self.backend_state.disconnect();
             return Ok(());
@@ -185,21 +185,17 @@ impl<N: Nodes> BlockBackend<N> {
         let has_rings = self.backend_state.holds(address.code());
 
         // A guest may remove its own node, and the toolstack still counts the disk as its.
-        let has_let_go =
+        let has_disconnected =
             !has_rings || matches!(theirs, None | Some(State::Closed | State::Initialising));
-        if !is_ours || !is_online && has_let_go {
+        if !is_ours || !is_online && has_disconnected {
             self.backend_state.disconnect();
             self.guest = None;
             self.nodes.watch(&frontend, false)?;
             log::info!("{address} has been detached");
-            let farewell = [(ANSWER, "detached".to_owned()), State::Closed.node()];
-            return if is_ours {
-                self.nodes.write(&address.directory(), &farewell)
-            } else {
-                Ok(())
-            };
+            let closed = [(ANSWER, "detached".to_owned()), State::Closed.node()];
+            return if is_ours { self.nodes.write(&address.directory(), &closed) } else { Ok(()) };
         }
-        if has_let_go {
+        if has_disconnected {
             self.backend_state.disconnect();
         }
         // GRUB goes from Closed to Initialised without waiting for InitWait.
@@ -226,13 +222,13 @@ impl<N: Nodes> BlockBackend<N> {
         // Once the toolstack has asked the guest to close, that stands.
         let is_closing = theirs == Some(State::Closing) && ours != State::Closed || !is_online;
         match if is_closing { State::Closing } else { wanted } {
-            State::Connected => self.tell_properties(&attachment, ours != State::Connected),
+            State::Connected => self.write_properties(&attachment, ours != State::Connected),
             wanted if wanted != ours => self.nodes.write(&address.directory(), &[wanted.node()]),
             _ => Ok(()),
         }
     }
 
-    fn tell_properties(&mut self, attachment: &Attachment, is_new: bool) -> io::Result<()> {
+    fn write_properties(&mut self, attachment: &Attachment, is_new: bool) -> io::Result<()> {
         let (resources, disk) = (&self.backend_state.resources, &self.device.disk);
         // Until the hand-over the size may be stale, and Linux would shrink its disk to that.
         if !self.backend_state.is_serving() {
@@ -255,8 +251,8 @@ impl<N: Nodes> BlockBackend<N> {
     fn connect(&mut self, attachment: &Attachment, ours: State, now: Nanos) -> io::Result<State> {
         let (address, disk) = (attachment.address, &self.device.disk);
         // A guest may go on using a disk that it has been asked to close.
-        let was_told = matches!(ours, State::Connected | State::Closing);
-        let stated = attachment.stated_block(&mut self.nodes)?.filter(|_| was_told);
+        let was_connected = matches!(ours, State::Connected | State::Closing);
+        let stated = attachment.advertised_block_size(&mut self.nodes)?.filter(|_| was_connected);
         let block = stated.unwrap_or(disk.topology().logical_block);
         let (abi, queues) = match attachment.transport(&mut self.nodes, block)? {
             Ok(transport) => transport,
@@ -276,7 +272,7 @@ impl<N: Nodes> BlockBackend<N> {
                 let back_ring = BackRing::open(grants, &resources.record, queue, abi.slot_len())?;
                 let (disk, writes_through) = (Arc::clone(disk), resources.writes_through());
                 let link = Arc::clone(&resources.link);
-                Ok(BlockQueue::new(Terms { disk, link, rules, writes_through }, back_ring))
+                Ok(BlockQueue::new(Negotiated { disk, link, rules, writes_through }, back_ring))
             };
             (0..).zip(&queues).map(open).collect()
         });

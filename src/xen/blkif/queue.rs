@@ -10,12 +10,12 @@ use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Disk, Operation, Segment, Span};
 use crate::queue::{GuestRing, RequestKind, Taken};
-use crate::xen::ring::{BackRing, Bounce};
+use crate::xen::ring::{BackRing, BounceBuffer};
 use crate::xen::{Direction, GrantSpan, Link};
 
 /// What holds for all queues of a connection.
 #[derive(Clone, Debug)]
-pub struct Terms {
+pub struct Negotiated {
     pub disk: Arc<Disk>,
     pub link: Arc<Link>,
     pub rules: Rules,
@@ -29,12 +29,12 @@ pub struct Ticket {
     kind: RequestKind,
     /// The status if it fails.
     failure: Status,
-    bounce: Option<Bounce>,
+    bounce: Option<BounceBuffer>,
 }
 
 #[derive(Debug)]
 pub struct BlockQueue {
-    terms: Terms,
+    negotiated: Negotiated,
     back_ring: BackRing<{ size_of::<Slot>() }>,
     /// The request that [`GuestRing::find_next`] found.
     next: Slot,
@@ -45,9 +45,9 @@ pub struct BlockQueue {
 }
 
 impl BlockQueue {
-    pub fn new(terms: Terms, back_ring: BackRing<{ size_of::<Slot>() }>) -> Self {
+    pub fn new(negotiated: Negotiated, back_ring: BackRing<{ size_of::<Slot>() }>) -> Self {
         Self {
-            terms,
+            negotiated,
             back_ring,
             next: [0; _],
             spans: Vec::new(),
@@ -56,7 +56,7 @@ impl BlockQueue {
         }
     }
 
-    fn copy(&self, bounce: &mut Bounce, direction: Direction) -> Result<(), Refusal> {
+    fn copy(&self, bounce: &mut BounceBuffer, direction: Direction) -> Result<(), Refusal> {
         let has_copied = self.back_ring.grants.copy(&bounce.spans, &mut bounce.memory, direction);
         if has_copied { Ok(()) } else { Err(Refusal::BadGrant) }
     }
@@ -80,7 +80,7 @@ impl BlockQueue {
         // An erase that is still in the cache has erased nothing.
         operation.stable = !flushes
             && (kind == RequestKind::SecureErase
-                || kind.changes_data() && self.terms.writes_through);
+                || kind.changes_data() && self.negotiated.writes_through);
         if kind.is_transfer() {
             let bounce =
                 ticket.bounce.insert(self.back_ring.bounces.acquire(&self.spans, bytes as usize));
@@ -119,7 +119,7 @@ impl GuestRing for BlockQueue {
     fn begin(&mut self) {
         self.back_ring.begin();
         // The backend may be waiting for the disk, to state its size.
-        self.terms.link.ring();
+        self.negotiated.link.signal();
     }
 
     fn update(&mut self, _: Infallible) {}
@@ -145,15 +145,21 @@ impl GuestRing for BlockQueue {
         _now: Nanos,
         pay: impl FnOnce(u64) -> Result<(), Nanos>,
     ) -> Result<Taken<Ticket>, Nanos> {
-        let (slot, terms) = (self.next, &self.terms);
+        let (slot, negotiated) = (self.next, &self.negotiated);
         let fetch = |grant: u32, list: &mut [u8]| {
             let span = GrantSpan { grant, offset: 0, len: list.len() as u16 };
             self.back_ring.grants.copy(&[span], list, Direction::FromGuest)
         };
         self.spans.clear();
-        let request =
-            Request::parse(&slot, &terms.rules, terms.disk.size(), &mut self.spans, fetch);
-        let (kind, bytes) = (request::kind(&slot, &terms.rules), request.map_or(0, |it| it.bytes));
+        let request = Request::parse(
+            &slot,
+            &negotiated.rules,
+            negotiated.disk.size(),
+            &mut self.spans,
+            fetch,
+        );
+        let (kind, bytes) =
+            (request::kind(&slot, &negotiated.rules), request.map_or(0, |it| it.bytes));
         // A replay has paid already.
         if !self.back_ring.ledger.is_replaying() {
             pay(if kind.is_transfer() { bytes } else { 0 })?;
@@ -181,7 +187,7 @@ impl GuestRing for BlockQueue {
     fn finish(&mut self, ticket: Ticket, operation: &mut Operation, is_ok: bool) -> bool {
         // Linux answers a failed flush by never sending another, and reporting success. So from
         // then on, no change may be acknowledged.
-        let syncs = self.terms.disk.syncs();
+        let syncs = self.negotiated.disk.syncs();
         if !is_ok && operation.action == Action::Flush && !syncs.has_failed() {
             syncs.mark_failed();
         }
@@ -198,7 +204,7 @@ impl GuestRing for BlockQueue {
         }
         self.back_ring
             .ledger
-            .answer(ticket.entry, &self.terms.rules.abi.response(&ticket.slot, status));
+            .answer(ticket.entry, &self.negotiated.rules.abi.response(&ticket.slot, status));
         self.in_flight -= 1;
         self.is_at_barrier &= self.in_flight > 0;
         status == Status::Okay

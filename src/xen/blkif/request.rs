@@ -25,24 +25,24 @@ pub type Slot = [u8; 112];
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Abi {
     /// 64-bit fields are aligned to eight bytes.
-    Wide,
+    X86_64,
     /// To four, as on 32-bit x86.
-    Narrow,
+    X86_32,
 }
 
 impl Abi {
     /// The layout that the node `protocol` names.
     pub fn named(protocol: Option<&str>) -> Option<Self> {
         match protocol {
-            None | Some("x86_64-abi" | "arm-abi") => Some(Self::Wide),
-            Some("x86_32-abi") => Some(Self::Narrow),
+            None | Some("x86_64-abi" | "arm-abi") => Some(Self::X86_64),
+            Some("x86_32-abi") => Some(Self::X86_32),
             Some(_) => None,
         }
     }
 
     /// Where a request's id lies. All later fields follow from that.
     fn id_offset(self) -> usize {
-        if self == Self::Wide { 8 } else { 4 }
+        if self == Self::X86_64 { 8 } else { 4 }
     }
 
     pub(super) fn slot_len(self) -> usize {

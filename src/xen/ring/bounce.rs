@@ -8,37 +8,39 @@ const BUDGET: usize = 8 << 20;
 
 /// One request's data, and where it comes from or goes to.
 #[derive(Debug)]
-pub struct Bounce {
+pub struct BounceBuffer {
     pub memory: AlignedBytes,
     pub spans: Vec<GrantSpan>,
 }
 
 #[derive(Debug, Default)]
-pub struct Bounces {
+pub struct BouncePool {
     /// By the logarithm of their number of pages.
-    idle: [Vec<Bounce>; 9],
+    idle: [Vec<BounceBuffer>; 9],
     idle_bytes: usize,
     used_bytes: usize,
 }
 
-impl Bounces {
+impl BouncePool {
     pub fn has_room(&self) -> bool {
         self.used_bytes < BUDGET
     }
 
     /// Room for `len` bytes of `spans`, at most 1 MiB.
-    pub fn acquire(&mut self, spans: &[GrantSpan], len: usize) -> Bounce {
+    pub fn acquire(&mut self, spans: &[GrantSpan], len: usize) -> BounceBuffer {
         let len = len.next_power_of_two().max(PAGE);
         let idle =
             self.idle[(len / PAGE).ilog2() as usize].pop().inspect(|_| self.idle_bytes -= len);
-        let mut bounce = idle
-            .unwrap_or_else(|| Bounce { memory: AlignedBytes::new(len, PAGE), spans: Vec::new() });
+        let mut bounce = idle.unwrap_or_else(|| BounceBuffer {
+            memory: AlignedBytes::new(len, PAGE),
+            spans: Vec::new(),
+        });
         self.used_bytes += len;
         spans.clone_into(&mut bounce.spans);
         bounce
     }
 
-    pub fn release(&mut self, bounce: Bounce) {
+    pub fn release(&mut self, bounce: BounceBuffer) {
         let len = bounce.memory.len();
         self.used_bytes -= len;
         if self.idle_bytes + len > BUDGET {

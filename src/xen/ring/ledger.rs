@@ -82,7 +82,7 @@ impl<const SLOT: usize> Ledger<SLOT> {
     }
 
     /// What tells the request of an entry from its neighbours in time. It is never zero.
-    pub fn stamp(&self, index: u16) -> u64 {
+    pub fn request_tag(&self, index: u16) -> u64 {
         self.entry(index)[TAKEN].load(Acquire)
     }
 
@@ -151,7 +151,7 @@ impl<const SLOT: usize> Ledger<SLOT> {
         wants_event
     }
 
-    pub fn ask_for_event(&self) {
-        self.ring.ask_for_event(self.consumed);
+    pub fn request_event(&self) {
+        self.ring.request_event(self.consumed);
     }
 }

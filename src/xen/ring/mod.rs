@@ -8,9 +8,9 @@ use std::io;
 use std::os::fd::RawFd;
 use std::sync::Arc;
 
-pub use bounce::{Bounce, Bounces};
+pub use bounce::{BounceBuffer, BouncePool};
 
-use super::{Channel, Direction, Domain, GrantSpan, Hypervisor, Record};
+use super::{Direction, Domain, EventChannel, GrantSpan, Hypervisor, Record};
 use crate::base::Context;
 use crate::base::log_limit::log_limited;
 use crate::disk::Segment;
@@ -50,9 +50,9 @@ pub struct BackRing<const SLOT: usize> {
     pub grants: Grants,
     pub index: u16,
     pub ledger: Ledger<SLOT>,
-    pub bounces: Bounces,
+    pub bounces: BouncePool,
     pub is_closed: bool,
-    channel: Box<dyn Channel>,
+    channel: Box<dyn EventChannel>,
 }
 
 impl<const SLOT: usize> BackRing<SLOT> {
@@ -68,7 +68,14 @@ impl<const SLOT: usize> BackRing<SLOT> {
         let channel =
             hypervisor.bind(index, *domain, nodes.port).context("cannot bind its event channel")?;
         let ledger = Ledger::resume(Ring::new(pages, slot_len), record, index)?;
-        Ok(Self { grants, index, ledger, bounces: Bounces::default(), is_closed: false, channel })
+        Ok(Self {
+            grants,
+            index,
+            ledger,
+            bounces: BouncePool::default(),
+            is_closed: false,
+            channel,
+        })
     }
 
     pub fn doorbells(&self) -> Vec<RawFd> {
@@ -106,7 +113,7 @@ impl<const SLOT: usize> BackRing<SLOT> {
     /// The channel stays masked while we work, so a flood of events costs nothing then.
     pub fn ask_for_kicks(&self) {
         self.channel.unmask();
-        self.ledger.ask_for_event();
+        self.ledger.request_event();
     }
 }
 

@@ -75,7 +75,7 @@ impl Ring {
     }
 
     /// Asks for an event at the request of `position`. The caller must then look at the ring again.
-    pub fn ask_for_event(&self, position: u32) {
+    pub fn request_event(&self, position: u32) {
         self.words()[REQUEST_EVENT].store(position.wrapping_add(1), Relaxed);
         fence(SeqCst);
     }

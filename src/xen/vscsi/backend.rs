@@ -6,7 +6,7 @@
 use std::io;
 use std::os::fd::BorrowedFd;
 
-use super::guest::{DOMAINS, Guest, NEWS};
+use super::guest::{DOMAIN_WATCHES, DOMAINS, Guest};
 use super::host::{ScsiAddress, UNIT_STATE, VirtualHost};
 use super::queue::ScsiQueue;
 use crate::base::clock::Nanos;
@@ -36,7 +36,7 @@ impl<N: Nodes> Backend for ScsiBackend<N> {
 
     fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>> {
         let changes = self.nodes.take_changes()?;
-        self.backend_state.resources.link.hush();
+        self.backend_state.resources.link.clear_signal();
         self.is_detached |= self.backend_state.resources.link.wants_detach();
         for host in Vec::from_iter(self.hosts.iter().skip(1).copied()) {
             if self.is_detached || self.nodes.read(&host.frontend_state())?.is_none() {
@@ -53,8 +53,8 @@ impl<N: Nodes> Backend for ScsiBackend<N> {
             self.backend_state.disconnect();
         }
         // A guest that flaps its state must not make us read the name of every domain.
-        let has_news = changes.iter().any(|path| !path.starts_with(DOMAINS));
-        if !self.is_detached && (has_news || self.hosts.is_empty()) {
+        let domains_changed = changes.iter().any(|path| !path.starts_with(DOMAINS));
+        if !self.is_detached && (domains_changed || self.hosts.is_empty()) {
             self.offer()?;
         }
         Ok(self.backend_state.report(!self.hosts.is_empty(), now))
@@ -69,7 +69,7 @@ impl<N: Nodes> ScsiBackend<N> {
         mut nodes: N,
         resources: Resources,
     ) -> io::Result<Self> {
-        NEWS.iter().try_for_each(|path| nodes.watch(path, true))?;
+        DOMAIN_WATCHES.iter().try_for_each(|path| nodes.watch(path, true))?;
         let directory = |code| VirtualHost::from_code(code).directory();
         let (name, backend_state) =
             (name.to_owned(), BackendState::inherit(resources, &mut nodes, directory)?);

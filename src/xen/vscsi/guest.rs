@@ -9,7 +9,7 @@ pub const DOMAINS: &str = "/local/domain";
 /// What xl adds to the names of the new domain and of the old until a migration has ended.
 const SUFFIXES: [&str; 2] = ["--incoming", "--migratedaway"];
 /// These change when a domain is made or renamed, and no guest can write to them.
-pub const NEWS: [&str; 2] = ["/vm", "@introduceDomain"];
+pub const DOMAIN_WATCHES: [&str; 2] = ["/vm", "@introduceDomain"];
 
 /// A guest, which has a new domain after each reboot.
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -8,15 +8,15 @@ use std::io;
 use std::os::fd::RawFd;
 
 use super::ScsiAddress;
-use super::request::{Act, Outcome, Request, SLOT_LEN, Slot, safe_transfer, shorten};
+use super::request::{Act, Outcome, Request, SLOT_LEN, Slot, safe_transfer, truncate_spans};
 use crate::base::clock::Nanos;
 use crate::base::hash;
 use crate::base::log_limit::log_limited;
 use crate::disk::{Action, Operation, Segment};
 use crate::queue::{CachePolicy, GuestRing, RequestKind, Taken};
-use crate::scsi::{self, Attentions, Command, MAX_TRANSFER, Sense, Step, Task, Unit};
+use crate::scsi::{self, Command, MAX_TRANSFER, Sense, Step, Task, Unit, UnitAttentions};
 use crate::xen::record::Field;
-use crate::xen::ring::{BackRing, Bounce, QueueNodes};
+use crate::xen::ring::{BackRing, BounceBuffer, QueueNodes};
 use crate::xen::{Direction, Domain, GrantSpan, Resources};
 
 /// What answering a request needs.
@@ -27,12 +27,12 @@ pub struct Ticket {
     room: usize,
     /// What is left to do, or else how it has ended.
     task: Result<Task, Outcome>,
-    sent: Option<Bounce>,
+    data_out: Option<BounceBuffer>,
     /// How much of that came from the guest.
-    sent_len: usize,
+    data_out_len: usize,
     /// And how much the command uses.
     used: usize,
-    work: Option<Bounce>,
+    work: Option<BounceBuffer>,
 }
 
 #[derive(Debug)]
@@ -50,7 +50,7 @@ pub struct ScsiQueue {
     is_blocked: bool,
 }
 
-fn memory(bounce: &mut Option<Bounce>) -> &mut [u8] {
+fn memory(bounce: &mut Option<BounceBuffer>) -> &mut [u8] {
     bounce.as_mut().map_or(&mut [], |bounce| &mut bounce.memory)
 }
 
@@ -76,14 +76,14 @@ impl ScsiQueue {
             serial,
             size: record.get(Field::KnownSize),
             topology: disk.topology(),
-            stated_transfer: safe_transfer(disk.topology().logical_block),
+            advertised_transfer: safe_transfer(disk.topology().logical_block),
             is_read_only: disk.is_read_only(),
             is_thin: disk.discards(),
             has_other_writers: disk.has_other_writers(),
             has_cache: !resources.writes_through(),
             has_cache_switch: options.write_cache == CachePolicy::Guest,
-            knows_cache: record.get(Field::KnowsCache) != 0,
-            attentions: Attentions(record.get(Field::Attentions)),
+            expects_cache: record.get(Field::ExpectsCache) != 0,
+            attentions: UnitAttentions(record.get(Field::Attentions)),
         };
         Ok(Self {
             back_ring: BackRing::open(resources.grants(domain), record, (0, ring), SLOT_LEN)?,
@@ -105,7 +105,7 @@ impl ScsiQueue {
         }
         let cdb = match request.act() {
             Act::Command(cdb) => cdb,
-            Act::Abort(_) | Act::Reset => return Err(Outcome::Managed),
+            Act::Abort(_) | Act::Reset => return Err(Outcome::TmfComplete),
             Act::Unknown => return Err(Outcome::Malformed),
         };
         let (grants, spans) = (&self.back_ring.grants, &mut self.spans);
@@ -114,37 +114,41 @@ impl ScsiQueue {
         let direction = request.buffer(spans, fetch).ok_or(Outcome::Malformed)?;
         ticket.room = GrantSpan::total(spans);
         if direction == Direction::FromGuest {
-            ticket.sent_len = ticket.room.min(MAX_TRANSFER);
-            shorten(spans, ticket.sent_len);
-            let sent = ticket.sent.insert(self.back_ring.bounces.acquire(&[], ticket.sent_len));
-            fetch(spans, &mut sent.memory).then(|| spans.clear()).ok_or(Outcome::Malformed)?;
+            ticket.data_out_len = ticket.room.min(MAX_TRANSFER);
+            truncate_spans(spans, ticket.data_out_len);
+            let data_out =
+                ticket.data_out.insert(self.back_ring.bounces.acquire(&[], ticket.data_out_len));
+            fetch(spans, &mut data_out.memory).then(|| spans.clear()).ok_or(Outcome::Malformed)?;
         }
-        let (sent, room) = (&memory(&mut ticket.sent)[..ticket.sent_len], GrantSpan::total(spans));
-        self.unit.decode(Command { lun, cdb, sent, room }).map_err(Outcome::Check)
+        let (data_out, data_in_len) =
+            (&memory(&mut ticket.data_out)[..ticket.data_out_len], GrantSpan::total(spans));
+        self.unit
+            .decode(Command { lun, cdb, data_out, data_in_len })
+            .map_err(Outcome::CheckCondition)
     }
 
     /// Makes `operation` the next step of the ticket's task, and returns whether there is one.
     fn advance(&mut self, ticket: &mut Ticket, operation: &mut Operation) -> bool {
         let Ok(task) = &mut ticket.task else { return false };
-        let is_swap = matches!(task, Task::Compare { .. });
-        let (sent, work) =
-            (&mut memory(&mut ticket.sent)[..ticket.sent_len], memory(&mut ticket.work));
-        let step = task.advance(sent, work, &operation.spans);
+        let is_after_compare = matches!(task, Task::Compare { .. });
+        let (data_out, work) =
+            (&mut memory(&mut ticket.data_out)[..ticket.data_out_len], memory(&mut ticket.work));
+        let step = task.advance(data_out, work, &operation.spans);
         operation.buffers.clear();
         operation.spans.clear();
-        let (action, is_forced) = match step {
-            Ok(Step::Transfer { offset, memory, is_write, is_forced }) => {
+        let (action, is_fua) = match step {
+            Ok(Step::Transfer { offset, memory, is_write, is_fua }) => {
                 // A successor must not compare with what we may have written.
-                if is_swap {
+                if is_after_compare {
                     self.resources
                         .record
-                        .set(Field::Matched, self.back_ring.ledger.stamp(ticket.entry));
+                        .set(Field::Matched, self.back_ring.ledger.request_tag(ticket.entry));
                 }
                 let segment = Segment { start: memory.as_mut_ptr(), len: memory.len() };
                 // SAFETY: the ticket keeps the memory, and nothing uses that until the operation has ended.
                 unsafe { operation.buffers.push(segment) };
                 operation.offset = offset;
-                (if is_write { Action::Write } else { Action::Read }, is_forced)
+                (if is_write { Action::Write } else { Action::Read }, is_fua)
             }
             Ok(Step::Act(action, spans)) => {
                 operation.spans.extend(spans);
@@ -157,26 +161,26 @@ impl ScsiQueue {
                 return self.advance(ticket, operation);
             }
             Ok(Step::End(len)) => return ticket.end(Outcome::Good(len)),
-            Err(sense) => return ticket.end(Outcome::Check(sense)),
+            Err(sense) => return ticket.end(Outcome::CheckCondition(sense)),
         };
         operation.action = action;
-        operation.stable = operation.is_change() && (is_forced || self.unit.writes_through());
+        operation.stable = operation.is_change() && (is_fua || self.unit.writes_through());
         true
     }
 
     /// Copies back the `len` bytes that a command has produced.
-    fn deliver(&self, ticket: &mut Ticket, len: usize) -> Outcome {
-        let Some(Bounce { memory, spans }) = ticket.work.as_mut().filter(|_| len > 0) else {
-            return Outcome::Good(ticket.sent_len.min(ticket.used));
+    fn copy_data_in(&self, ticket: &mut Ticket, len: usize) -> Outcome {
+        let Some(BounceBuffer { memory, spans }) = ticket.work.as_mut().filter(|_| len > 0) else {
+            return Outcome::Good(ticket.data_out_len.min(ticket.used));
         };
-        shorten(spans, len);
+        truncate_spans(spans, len);
         let has_copied = self.back_ring.grants.copy(spans, memory, Direction::ToGuest);
         if has_copied { Outcome::Good(len) } else { Outcome::Malformed }
     }
 
     fn release(&mut self, ticket: Ticket) {
         ticket
-            .sent
+            .data_out
             .into_iter()
             .chain(ticket.work)
             .for_each(|it| self.back_ring.bounces.release(it));
@@ -217,7 +221,7 @@ impl GuestRing for ScsiQueue {
         let Some(slot) = self.back_ring.peek() else { return false };
         self.next = slot;
         self.is_blocked = match Request(&slot).act() {
-            Act::Command(cdb) => scsi::runs_alone(cdb) && !self.in_flight.is_empty(),
+            Act::Command(cdb) => scsi::is_exclusive(cdb) && !self.in_flight.is_empty(),
             Act::Abort(id) => self.in_flight.contains(&id),
             Act::Reset => !self.in_flight.is_empty(),
             Act::Unknown => false,
@@ -237,15 +241,15 @@ impl GuestRing for ScsiQueue {
         // A replay may have had its effect, so it must not be turned away.
         let attentions = self.unit.attentions;
         if is_replay {
-            self.unit.attentions = Attentions::default();
+            self.unit.attentions = UnitAttentions::default();
         }
         let mut ticket = Ticket {
             entry: 0,
             id: request.id(),
             room: 0,
             task: Err(Outcome::Malformed),
-            sent: None,
-            sent_len: 0,
+            data_out: None,
+            data_out_len: 0,
             used: 0,
             work: None,
         };
@@ -265,18 +269,18 @@ impl GuestRing for ScsiQueue {
         self.in_flight.push(ticket.id);
         match (&mut ticket.task, request.act()) {
             (Ok(task), Act::Command(cdb)) => {
-                self.is_blocked = scsi::runs_alone(cdb);
-                ticket.used = task.sent_len().unwrap_or(ticket.sent_len);
-                let (record, stamp) =
-                    (&self.resources.record, self.back_ring.ledger.stamp(ticket.entry));
-                if is_replay && record.get(Field::Matched) == stamp {
+                self.is_blocked = scsi::is_exclusive(cdb);
+                ticket.used = task.data_out_len().unwrap_or(ticket.data_out_len);
+                let (record, request_tag) =
+                    (&self.resources.record, self.back_ring.ledger.request_tag(ticket.entry));
+                if is_replay && record.get(Field::Matched) == request_tag {
                     task.assume_match();
                 }
                 let len = Some(task.work_len()).filter(|len| *len > 0);
                 ticket.work = len.map(|len| self.back_ring.bounces.acquire(&self.spans, len));
             }
-            (Err(Outcome::Managed), Act::Reset) => {
-                self.unit.attentions.0 |= Attentions::RESET;
+            (Err(Outcome::TmfComplete), Act::Reset) => {
+                self.unit.attentions.0 |= UnitAttentions::RESET;
                 self.resources.record.set(Field::Attentions, self.unit.attentions.0);
             }
             _ => {}
@@ -291,18 +295,20 @@ impl GuestRing for ScsiQueue {
 
     fn note_error(&mut self, ticket: &mut Ticket, operation: &Operation, error: &io::Error) {
         let is_read = matches!(operation.action, Action::Read | Action::BlockStatus);
-        ticket.end(Outcome::Check(Sense::of_error(error, is_read)));
+        ticket.end(Outcome::CheckCondition(Sense::of_error(error, is_read)));
     }
 
     fn finish(&mut self, mut ticket: Ticket, _: &mut Operation, _: bool) -> bool {
         let outcome = match ticket.task {
-            Err(Outcome::Good(len)) => self.deliver(&mut ticket, len),
+            Err(Outcome::Good(len)) => self.copy_data_in(&mut ticket, len),
             Err(outcome) => outcome,
             Ok(_) => Outcome::Malformed,
         };
         match outcome {
             // Guests probe for commands and pages, so a refusal is no news.
-            Outcome::Check(sense) => log_limited!(Debug, "a command has ended with {sense}"),
+            Outcome::CheckCondition(sense) => {
+                log_limited!(Debug, "a command has ended with {sense}")
+            }
             Outcome::Malformed => log_limited!(Warn, "refused a request with a bad buffer or type"),
             _ => {}
         }
@@ -311,7 +317,7 @@ impl GuestRing for ScsiQueue {
         place.map(|place| self.in_flight.swap_remove(place));
         self.is_blocked = false;
         self.release(ticket);
-        matches!(outcome, Outcome::Good(_) | Outcome::Managed)
+        matches!(outcome, Outcome::Good(_) | Outcome::TmfComplete)
     }
 
     /// The record forgets an attention only once the guest has it.
@@ -320,7 +326,7 @@ impl GuestRing for ScsiQueue {
         let record = &self.resources.record;
         record.set(Field::Attentions, self.unit.attentions.0);
         record.set(Field::KnownSize, self.unit.size);
-        record.set(Field::KnowsCache, self.unit.knows_cache.into());
+        record.set(Field::ExpectsCache, self.unit.expects_cache.into());
         if self.in_flight.is_empty() && !self.back_ring.ledger.is_replaying() {
             record.set(Field::Matched, 0);
         }

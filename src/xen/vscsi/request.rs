@@ -41,9 +41,9 @@ pub enum Act<'s> {
 pub enum Outcome {
     /// A command has succeeded, and moved so many bytes.
     Good(usize),
-    Check(Sense),
+    CheckCondition(Sense),
     /// An abort or a reset has succeeded.
-    Managed,
+    TmfComplete,
     NoTarget,
     Malformed,
 }
@@ -111,7 +111,7 @@ fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Option<()> {
 }
 
 /// Leaves the first `len` bytes of `spans`.
-pub fn shorten(spans: &mut Vec<GrantSpan>, mut len: usize) {
+pub fn truncate_spans(spans: &mut Vec<GrantSpan>, mut len: usize) {
     spans.retain_mut(|span| {
         span.len = usize::from(span.len).min(len) as u16;
         len -= usize::from(span.len);
@@ -125,15 +125,15 @@ impl Outcome {
         const CHECK_CONDITION: u32 = 2;
         let (result, moved) = match self {
             Self::Good(moved) => (0, moved),
-            Self::Check(_) => (CHECK_CONDITION, 0),
-            Self::Managed => (0x2002, 0),
+            Self::CheckCondition(_) => (CHECK_CONDITION, 0),
+            Self::TmfComplete => (0x2002, 0),
             Self::NoTarget => (4 << 16, 0),
             Self::Malformed => (7 << 16, 0),
         };
         let mut words = [0; 27];
         (words[0], words[25], words[26]) = (id.into(), result, (room - moved) as u32);
-        if let Self::Check(sense) = self {
-            let sense = sense.fixed();
+        if let Self::CheckCondition(sense) = self {
+            let sense = sense.fixed_format();
             words[0] |= (sense.len() as u32) << 24;
             for (word, bytes) in words[1..].iter_mut().zip(sense.chunks(4)) {
                 *word = field(bytes, 0, bytes.len()) as u32;
