@@ -41,6 +41,8 @@ const THREADS_AND_TIME: &[libc::c_long] = &[
     libc::SYS_getrusage,
     libc::SYS_gettid,
     libc::SYS_madvise,
+    // A drain orders itself against the queues with this, so that they need no fence.
+    libc::SYS_membarrier,
     libc::SYS_mremap,
     libc::SYS_nanosleep,
     libc::SYS_rseq,
