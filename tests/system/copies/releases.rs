@@ -1,7 +1,7 @@
 //! The programs and the backups of 0.2.0, beside today's.
 
 use super::*;
-use crate::support::released::{self, V0_2};
+use crate::support::released::V0_2;
 
 fn old_vblkctl(site: &Site, arguments: &str) -> Command {
     let mut command = site.command(V0_2.program("vblkctl"));
@@ -10,8 +10,8 @@ fn old_vblkctl(site: &Site, arguments: &str) -> Command {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn an_old_chain_is_served_and_not_built_on() {
-    require!(released::is_built(), "the earlier releases");
     let site = Site::new();
     site.write("disk.img", noise(1, MIB));
     let (_daemon, mut driver) = site.serve("");
@@ -31,8 +31,8 @@ fn an_old_chain_is_served_and_not_built_on() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn either_program_may_be_the_old_one_when_the_scratch_file_is_used() {
-    require!(released::is_built(), "the earlier releases");
     for is_daemon_old in [false, true] {
         let (site, image) = (Site::new(), noise(1, MIB).repeat(48));
         site.write("disk.img", &image);

@@ -146,6 +146,7 @@ fn a_journal_that_is_replayed_after_another_guest_and_a_backup_is_in_the_next_ba
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_journal_of_the_last_release_that_is_replayed_after_a_backup_is_in_the_next_backup() {
     let site = Site::new();
     site.write("base", noise(1, MIB));
@@ -171,6 +172,7 @@ fn a_guest_that_returns_to_a_source_after_a_destination_has_looked_is_served() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_restart_ends_the_wait_for_the_guest_of_the_last_release() {
     let site = Site::new();
     V0_2.start(&site, &format!("{THERE} --format qcow2 --create 1M")).kill();
@@ -180,6 +182,7 @@ fn a_restart_ends_the_wait_for_the_guest_of_the_last_release() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_start_that_fails_does_not_end_the_wait_for_the_guest_of_the_last_release() {
     let site = Site::new();
     site.write("base", vec![1; 1 << 20]);
