@@ -183,4 +183,23 @@ mod tests {
         assert_eq!(serde_json::to_string(&Code::NoSuchDisk).unwrap(), "\"no-such-disk\"");
         assert_eq!(serde_json::from_str::<Code>("\"wrong-key\"").unwrap(), Code::Io);
     }
+
+    #[test]
+    fn the_docs_list_every_code() {
+        let (_, body) = include_str!("error.rs").split_once("pub enum Code {").unwrap();
+        let variants = body.lines().take_while(|line| *line != "}").map(str::trim);
+        let variants = variants
+            .filter(|line| !line.starts_with("//"))
+            .filter_map(|line| line.strip_suffix(','));
+
+        let (_, table) =
+            include_str!("../../docs/control.md").split_once("| code | means |").unwrap();
+        let listed = table.lines().skip(2).take_while(|row| !row.is_empty()).map(|row| {
+            let name = row.split('`').nth(1).unwrap();
+            let code: Code = serde_json::from_value(name.into()).unwrap();
+            assert_eq!(serde_json::to_value(code).unwrap(), name);
+            format!("{code:?}")
+        });
+        assert_eq!(Vec::from_iter(listed), Vec::from_iter(variants));
+    }
 }

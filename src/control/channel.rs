@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::protocol::MAX_REPLY_BYTES;
-use crate::base::{fail, retry_interrupted};
+use crate::base::{Code, fail, retry_interrupted};
 
 const MAX_FILES: usize = 8;
 
@@ -46,7 +46,7 @@ impl Channel {
                     return Ok(serde_json::from_slice(self.input.drain(..=end).as_slice())?);
                 }
                 None if self.input.len() > MAX_REPLY_BYTES || self.files.len() > MAX_FILES => {
-                    fail!("the message is too long")
+                    fail!(Protocol, "the message is too long")
                 }
                 None => {
                     let mut bytes = [0; 16384];
@@ -74,6 +74,6 @@ impl Channel {
 
     /// Takes the oldest descriptor that came.
     pub(super) fn file(&mut self) -> io::Result<File> {
-        self.files.pop_front().ok_or_else(|| io::Error::other("a descriptor is missing"))
+        self.files.pop_front().ok_or_else(|| Code::Protocol.error("a descriptor is missing"))
     }
 }

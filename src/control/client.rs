@@ -8,8 +8,9 @@ use std::time::Duration;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType, sockopt};
 use serde::de::DeserializeOwned;
 
-use super::protocol::{Command, MAX_REPLY_BYTES, Outcome, Reply, Request, VERSION};
+use super::protocol::{Command, MAX_REPLY_BYTES, Reply, Request, VERSION};
 use super::registry::{self, Entry, Source};
+use crate::base::Code;
 
 /// How long to wait for a daemon that was asked by name.
 pub const TIMEOUT: Duration = Duration::from_secs(3);
@@ -35,7 +36,7 @@ pub enum Failure {
     Hung,
     /// It answered with an error.
     #[error("{0}")]
-    Refused(String),
+    Refused(io::Error),
     /// Talking to it failed in some other way.
     #[error("cannot talk to the daemon: {0}")]
     Unreachable(io::Error),
@@ -63,23 +64,23 @@ impl From<io::Error> for Failure {
     }
 }
 
+impl From<Failure> for io::Error {
+    fn from(failure: Failure) -> Self {
+        match failure {
+            Failure::Refused(error) => error,
+            Failure::Hung => Code::TimedOut.error(failure),
+            _ => Code::Unreachable.error(failure),
+        }
+    }
+}
+
 /// Sends one command, and waits up to `timeout` for its result.
 pub fn ask<T: DeserializeOwned>(
     daemon: &Entry,
     command: Command,
     timeout: Duration,
 ) -> Result<T, Failure> {
-    exchange(reach(daemon, timeout)?, command)?.result()
-}
-
-impl<T> Reply<T> {
-    /// Its result, or its error as a failure.
-    pub fn result(self) -> Result<T, Failure> {
-        match self.outcome {
-            Outcome::Result(result) => Ok(result),
-            Outcome::Error(message) => Err(Failure::Refused(message)),
-        }
-    }
+    exchange(reach(daemon, timeout)?, command)?.result().map_err(Failure::Refused)
 }
 
 /// A connection on which each call waits up to `timeout`.

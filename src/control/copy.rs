@@ -102,7 +102,7 @@ impl Session {
     fn carry_out(&mut self, step: Step) -> io::Result<Value> {
         let Some((copy, buffer)) = &mut self.copy else {
             let Step::Prepare { kind, scratch_limit } = step else {
-                fail!("the copy is not prepared")
+                fail!(Protocol, "the copy is not prepared")
             };
             let buffer = shared_memory::map(self.channel.file()?, 0, BUFFER_BYTES as u64)?;
             let copy =
@@ -110,7 +110,7 @@ impl Session {
             return Ok(json!(self.copy.insert((copy, buffer)).0.size()));
         };
         Ok(match step {
-            Step::Prepare { .. } => fail!("the copy is prepared already"),
+            Step::Prepare { .. } => fail!(Protocol, "the copy is prepared already"),
             Step::Track if self.disk.is_tracked() => Value::Null,
             Step::Track => {
                 let files =
@@ -129,13 +129,13 @@ impl Session {
                 // our reply and its next request for that part.
                 let all = unsafe { std::slice::from_raw_parts_mut(buffer.as_ptr(), BUFFER_BYTES) };
                 let Some(part) = all.get_mut(at..at.saturating_add(len)) else {
-                    fail!("that is outside the buffer")
+                    fail!(Protocol, "that is outside the buffer")
                 };
                 json!(copy.read(offset, part)?)
             }
             Step::Reflink { bytes, at } => match &self.target {
                 Some(target) => json!(copy.reflink(bytes, target, at)?),
-                None => fail!("there is no target"),
+                None => fail!(Protocol, "there is no target"),
             },
             Step::Check => json!(copy.check()?),
             Step::Commit { token } => json!(copy.commit(token)?),

@@ -8,6 +8,7 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
+use crate::base::Code;
 use crate::disk::copy::CopyProgress;
 
 pub const VERSION: u32 = 1;
@@ -51,6 +52,19 @@ pub struct Reply<T> {
     pub version: u32,
     #[serde(flatten)]
     pub outcome: Outcome<T>,
+    /// Of an error. Daemons before 0.3.0 send none.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub code: Option<Code>,
+}
+
+impl<T> Reply<T> {
+    /// Its result, or its error with the code.
+    pub fn result(self) -> io::Result<T> {
+        match self.outcome {
+            Outcome::Result(result) => Ok(result),
+            Outcome::Error(message) => Err(self.code.unwrap_or(Code::Io).error(message)),
+        }
+    }
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -62,8 +76,9 @@ pub enum Outcome<T> {
 
 /// The line that carries `outcome`.
 pub fn reply_line(outcome: io::Result<impl Serialize>) -> Vec<u8> {
+    let code = outcome.as_ref().err().map(Code::of);
     let outcome = outcome.map_or_else(|error| Outcome::Error(error.to_string()), Outcome::Result);
-    let mut line = serde_json::to_vec(&Reply { version: VERSION, outcome })
+    let mut line = serde_json::to_vec(&Reply { version: VERSION, outcome, code })
         .expect("replies have only string keys");
     line.push(b'\n');
     line
@@ -253,6 +268,18 @@ pub struct Detaching {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn an_error_reaches_the_client_with_its_code() {
+        let received = |line: &[u8]| {
+            let error = serde_json::from_slice::<Reply<u64>>(line).unwrap().result().unwrap_err();
+            (Code::of(&error), error.to_string())
+        };
+        let sent = reply_line(Err::<(), _>(Code::Busy.error("wait")));
+        assert_eq!(received(&sent), (Code::Busy, "wait".into()));
+        assert_eq!(received(br#"{"version":1,"error":"old"}"#), (Code::Io, "old".into()));
+        assert_eq!(reply_line(Ok(7)), b"{\"version\":1,\"result\":7}\n");
+    }
 
     #[test]
     fn percentiles_are_the_limits_of_their_buckets() {

@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags};
 use super::protocol::{MAX_REQUEST_BYTES, reply_line};
 use super::registry::Sockets;
 use super::service::{Answer, Rights, Service};
+use crate::base::Code;
 use crate::base::socket;
 
 /// A further client displaces the one that has been quiet for longest.
@@ -111,16 +112,19 @@ impl Client {
                 self.receive()?;
             }
             if let Some(end) = self.input.iter().position(|byte| *byte == b'\n') {
-                match service.answer(self.input.drain(..=end).as_slice(), rights, &self.stream) {
-                    Answer::Now(reply) => self.output = reply.into(),
-                    Answer::Later(pipe) => self.pending = Some(pipe),
-                    Answer::Elsewhere => return Ok(false),
+                let line: Vec<u8> = self.input.drain(..=end).collect();
+                match service.answer(&line, rights, &self.stream) {
+                    Ok(Answer::Now(reply)) => self.output = reply.into(),
+                    Ok(Answer::Later(pipe)) => self.pending = Some(pipe),
+                    Ok(Answer::Elsewhere) => return Ok(false),
+                    Err(error) => self.refuse(error),
                 }
             } else if self.input.len() >= MAX_REQUEST_BYTES {
-                let error = io::Error::other(format!(
-                    "the request is longer than {MAX_REQUEST_BYTES} bytes"
-                ));
-                self.output = reply_line(Err::<(), _>(error)).into();
+                self.refuse(
+                    Code::Protocol.error(format_args!(
+                        "the request is longer than {MAX_REQUEST_BYTES} bytes"
+                    )),
+                );
                 self.has_finished = true;
             }
         }
@@ -130,6 +134,10 @@ impl Client {
         }
         self.output.shrink_to_fit();
         Ok(!self.has_finished || self.pending.is_some())
+    }
+
+    fn refuse(&mut self, error: io::Error) {
+        self.output = reply_line(Err::<(), _>(error)).into();
     }
 
     fn receive(&mut self) -> io::Result<()> {

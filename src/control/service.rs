@@ -7,6 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+
 use super::presence::{self, PresenceCheck};
 use super::protocol::{
     self, Command, Histogram, Limits, Request, RequestStats, VERSION, reply_line,
@@ -60,17 +63,34 @@ pub(super) enum Answer {
     Elsewhere,
 }
 
+impl Answer {
+    fn now(result: impl Serialize) -> Self {
+        Self::Now(reply_line(Ok(result)))
+    }
+}
+
 fn parse(line: &[u8]) -> io::Result<Command> {
     // The version comes first: another one may have commands that this one cannot read.
-    let request: serde_json::Value =
-        serde_json::from_slice(line).context("the request is not JSON")?;
+    let request: Value = match serde_json::from_slice(line) {
+        Ok(request) => request,
+        Err(error) => fail!(Protocol, "the request is not JSON: {error}"),
+    };
     if request["version"] != VERSION {
         fail!(
+            UnknownVersion,
             "the request has version {}, and this daemon speaks version {VERSION}",
             request["version"]
         );
     }
-    Ok(serde_json::from_value::<Request>(request).context("bad request")?.command)
+    // Every argument is optional, so the name of a command that we know parses alone.
+    let is_unknown = |name: &str| Command::deserialize(json!({"command": name})).is_err();
+    match Request::deserialize(&request) {
+        Ok(request) => Ok(request.command),
+        Err(error) if request["command"].as_str().is_some_and(is_unknown) => {
+            fail!(UnknownCommand, "bad request: {error}")
+        }
+        Err(error) => fail!(Protocol, "bad request: {error}"),
+    }
 }
 
 impl Service {
@@ -80,34 +100,29 @@ impl Service {
         line: &[u8],
         rights: Rights,
         stream: &UnixStream,
-    ) -> Answer {
-        let begun = |answer: io::Result<Answer>| {
-            answer.unwrap_or_else(|error| Answer::Now(reply_line(Err::<(), _>(error))))
-        };
-        Answer::Now(match parse(line) {
-            Ok(command) if rights == Rights::ReadOnly && !command.only_reads() => {
-                reply_line(Err::<(), _>(io::Error::other(
-                    "your access is read-only; make changes as root, or as the daemon's owner",
-                )))
+    ) -> io::Result<Answer> {
+        let command = parse(line)?;
+        if rights == Rights::ReadOnly && !command.only_reads() {
+            fail!(
+                PermissionDenied,
+                "your access is read-only; make changes as root, or as the daemon's owner"
+            );
+        }
+        Ok(match command {
+            Command::Status => Answer::now(self.status()),
+            Command::Stats => Answer::now(self.stats()),
+            Command::Health => Answer::now(self.health()),
+            Command::Limit(change) => Answer::now(self.limit(change)?),
+            Command::Detach => Answer::now(self.detach()?),
+            Command::Resize { size } => Answer::Later(self.begin_resize(size)?),
+            Command::Copy => {
+                copy::start(stream, &self.device.disk, self.boot)?;
+                Answer::Elsewhere
             }
-            Ok(Command::Status) => reply_line(Ok(self.status())),
-            Ok(Command::Stats) => reply_line(Ok(self.stats())),
-            Ok(Command::Health) => reply_line(Ok(self.health())),
-            Ok(Command::Resize { size }) => {
-                return begun(self.begin_resize(size).map(Answer::Later));
+            Command::Flatten => {
+                flatten::start(stream, &self.device.disk)?;
+                Answer::Elsewhere
             }
-            Ok(Command::Limit(change)) => reply_line(self.limit(change)),
-            Ok(Command::Copy) => {
-                let started = copy::start(stream, &self.device.disk, self.boot);
-                return begun(started.map(|()| Answer::Elsewhere));
-            }
-            Ok(Command::Flatten) => {
-                return begun(
-                    flatten::start(stream, &self.device.disk).map(|()| Answer::Elsewhere),
-                );
-            }
-            Ok(Command::Detach) => reply_line(self.detach()),
-            Err(error) => reply_line(Err::<(), _>(error)),
         })
     }
 
@@ -231,7 +246,11 @@ impl Service {
     /// A resize flushes, so it has a thread of its own.
     fn begin_resize(self: &Arc<Self>, wanted: Option<u64>) -> io::Result<PipeReader> {
         if self.resizes.load(Relaxed) >= MAX_RESIZES {
-            fail!("{MAX_RESIZES} resizes wait for {} already; mend its storage", self.device.disk);
+            fail!(
+                Busy,
+                "{MAX_RESIZES} resizes wait for {} already; mend its storage",
+                self.device.disk
+            );
         }
         let ((reader, mut writer), service) = (io::pipe()?, Arc::clone(self));
         let work = move || {
@@ -265,7 +284,10 @@ impl Service {
 
     fn detach(&self) -> io::Result<protocol::Detaching> {
         if !self.link.detach() {
-            fail!("it is no --xen-scsi disk; detach it in its VMM, or with `xl block-detach`");
+            fail!(
+                Unsupported,
+                "it is no --xen-scsi disk; detach it in its VMM, or with `xl block-detach`"
+            );
         }
         Ok(protocol::Detaching { is_attached: self.link.status().is_connected })
     }
@@ -296,7 +318,9 @@ impl Limits {
         ) {
             (Some(rate), ..) => Ok(Rate::new(rate, burst)),
             (None, Some(burst), Some(old)) => Ok(Some(Rate { burst, ..old })),
-            (None, Some(_), None) => fail!("--{name}-burst needs a limit; pass --{name} too"),
+            (None, Some(_), None) => {
+                fail!(InvalidArgument, "--{name}-burst needs a limit; pass --{name} too")
+            }
             (None, None, _) => Ok(old),
         };
         Ok(RateLimits {

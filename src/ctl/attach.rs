@@ -11,7 +11,7 @@ use super::host::Target;
 use super::output::warn;
 use super::program;
 use crate::base::socket::MAX_PATH_LEN;
-use crate::base::{Context, directory_of, fail, size};
+use crate::base::{Code, Context, directory_of, fail, size};
 use crate::control::protocol::Status;
 use crate::control::registry::Entry;
 
@@ -136,7 +136,10 @@ pub fn describe(
     let limit =
         status.map(|status| status.max_queues).or(disk.info.max_queues).unwrap_or(ALL_QUEUES);
     if request.queues > Some(limit) {
-        fail!("the daemon takes at most {limit} queues; ask for fewer, or raise its --num-queues");
+        fail!(
+            LimitExceeded,
+            "the daemon takes at most {limit} queues; ask for fewer, or raise its --num-queues"
+        );
     }
     // QEMU asks for a queue for each vCPU, and fails if the daemon has fewer.
     let qemu_queues = request.queues.or(Some(limit).filter(|limit| *limit < ALL_QUEUES));
@@ -161,7 +164,11 @@ fn socket_of(disk: &Entry, status: Option<&Status>) -> io::Result<String> {
     let info = &disk.info;
     let Some(theirs) = info.socket.as_ref().or(status.and_then(|status| status.socket.as_ref()))
     else {
-        fail!("{} has no known socket that a VMM could connect to; see `vblkctl list`", info.name);
+        fail!(
+            NotFound,
+            "{} has no known socket that a VMM could connect to; see `vblkctl list`",
+            info.name
+        );
     };
     let ours = disk.directory().and_then(|directory| info.socket_as_seen_from(directory));
     if ours.is_none() && info.socket_inode.is_some() {
@@ -171,7 +178,10 @@ fn socket_of(disk: &Entry, status: Option<&Status>) -> io::Result<String> {
     }
     let socket = ours.map_or_else(|| theirs.clone(), |path| path.display().to_string());
     if socket.contains(|c: char| c.is_control() || c == char::REPLACEMENT_CHARACTER) {
-        fail!("the socket's path {socket:?} is not plain text; serve the disk on another");
+        fail!(
+            Unsupported,
+            "the socket's path {socket:?} is not plain text; serve the disk on another"
+        );
     }
     Ok(socket)
 }
@@ -228,7 +238,7 @@ fn qemu_version(request: &Request) -> io::Result<Version> {
     let ask = |qemu: &Path| -> io::Result<Version> {
         let text = program::output(Command::new(qemu).arg("--version"))?;
         let found = text.split_once("version ").and_then(|(_, rest)| version(rest));
-        found.ok_or_else(|| io::Error::other("it names none"))
+        found.ok_or_else(|| Code::ProgramFailed.error("it names none"))
     };
     match (request.qemu_version, &request.vmm) {
         (Some(stated), _) => Ok(stated),
@@ -253,7 +263,10 @@ fn version(text: &str) -> Option<Version> {
 
 fn cloud_hypervisor(request: &Request, socket: &str) -> io::Result<Vec<String>> {
     if socket.contains([',', '"', '[', ']']) {
-        fail!("cloud-hypervisor would misread the path {socket}; serve the disk on a plainer one");
+        fail!(
+            Unsupported,
+            "cloud-hypervisor would misread the path {socket}; serve the disk on a plainer one"
+        );
     }
     let memory = ("--memory", format!("size={},shared=on", memory_text(request.memory)));
     let queues = request.queues.map(|count| format!(",num_queues={count}")).unwrap_or_default();
@@ -295,10 +308,16 @@ fn libvirt(request: &Request, socket: &str, queues: Option<u16>) -> String {
 fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<String> {
     let name = &disk.info.name;
     if disk.info.socket.is_some() || status.is_some_and(|status| status.socket.is_some()) {
-        fail!("{name} is served on a socket; start it with --xen, or as vblkd-xen@NAME");
+        fail!(
+            Unsupported,
+            "{name} is served on a socket; start it with --xen, or as vblkd-xen@NAME"
+        );
     }
     if status.and_then(|status| status.front_end.as_deref()) == Some("xen-scsi") {
-        fail!("{name} attaches itself, as a SCSI disk; for an xl disk, start it with --xen");
+        fail!(
+            Unsupported,
+            "{name} attaches itself, as a SCSI disk; for an xl disk, start it with --xen"
+        );
     }
     let access = if status.is_some_and(|status| status.read_only) { "access=ro," } else { "" };
     let device = request.target.as_deref().unwrap_or("xvda");

@@ -58,7 +58,7 @@ impl Host {
     /// Every disk, by name and process id.
     pub fn disks(&self) -> io::Result<Vec<Entry>> {
         if self.sees_nothing() {
-            fail!("{}", how_to_see_roots());
+            fail!(PermissionDenied, "{}", how_to_see_roots());
         }
         let mut disks = Vec::new();
         for directory in &self.directories {
@@ -104,6 +104,7 @@ impl Host {
                 let places: Vec<_> =
                     self.directories.iter().map(|path| path.to_string_lossy()).collect();
                 fail!(
+                    NoSuchDisk,
                     "there is no such disk as {name:?} in {}; see `vblkctl list`",
                     places.join(" or ")
                 )
@@ -112,6 +113,7 @@ impl Host {
             several => {
                 let ids: Vec<&str> = several.iter().map(|entry| entry.id.as_str()).collect();
                 fail!(
+                    AmbiguousName,
                     "{name:?} could be any of several daemons; add --pid, or give one of these in its place: {}",
                     ids.join(", ")
                 )

@@ -25,7 +25,7 @@ pub fn run(host: &Host, name: &str) -> io::Result<Status> {
     if status()?
         .is_some_and(|status| !["listening", "migrating", "wrong-disk"].contains(&&*status.state))
     {
-        fail!("{name} has a VMM here already; run this on the migration's destination");
+        fail!(InUse, "{name} has a VMM here already; run this on the migration's destination");
     }
     let mark = instance.incoming_mark();
     fs::create_dir_all(SOCKETS).and_then(|()| fs::write(&mark, "")).context(mark.display())?;
@@ -34,6 +34,6 @@ pub fn run(host: &Host, name: &str) -> io::Result<Status> {
     let restarted = Command::new("systemctl").args(["restart", &service]).status();
     match (restarted.context("cannot run systemctl")?.success(), status()?) {
         (true, Some(status)) => Ok(status),
-        _ => fail!("{service} did not start; see `vblkctl list`"),
+        _ => fail!(ProgramFailed, "{service} did not start; see `vblkctl list`"),
     }
 }

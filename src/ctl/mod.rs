@@ -2,6 +2,7 @@
 
 mod activity;
 mod attach;
+mod connection;
 pub mod copy;
 mod drives;
 mod exporter;
@@ -28,7 +29,7 @@ use serde_json::{Value, json};
 pub use options::Options;
 
 use crate::base::text::printable;
-use crate::base::{clock, fail};
+use crate::base::{Context, clock, fail};
 use crate::control::client::{self, Answer, TIMEOUT};
 use crate::control::protocol::{Command, Detaching, Limits, Status};
 use crate::control::registry::Entry;
@@ -108,7 +109,11 @@ pub fn run(options: Options) -> io::Result<()> {
 fn detach(host: &Host, target: &Target) -> io::Result<Detaching> {
     let is_done = || ask(host, target, Command::Detach).map(|it: Detaching| !it.is_attached);
     if !clock::retry(FLUSH_TIMEOUT, is_done)? {
-        fail!("{}: the guest has not let go yet; the disk goes when it does", target.name);
+        fail!(
+            TimedOut,
+            "{}: the guest has not let go yet; the disk goes when it does",
+            target.name
+        );
     }
     Ok(Detaching { is_attached: false })
 }
@@ -137,8 +142,6 @@ fn as_json<T: Serialize>(daemons: &[Answer<T>]) -> io::Result<Vec<Value>> {
 fn ask<T: DeserializeOwned>(host: &Host, target: &Target, command: Command) -> io::Result<T> {
     let disk = host.find(target)?;
     let timeout = if matches!(command, Command::Resize { .. }) { FLUSH_TIMEOUT } else { TIMEOUT };
-    client::ask(&disk, command, timeout).map_err(|failure| {
-        let pid = disk.info.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
-        io::Error::other(format!("{}{pid}: {failure}", disk.info.name))
-    })
+    let pid = disk.info.pid.map(|pid| format!(" (pid {pid})")).unwrap_or_default();
+    client::ask(&disk, command, timeout).context(format_args!("{}{pid}", disk.info.name))
 }

@@ -21,8 +21,8 @@ pub fn output(command: &mut Command) -> io::Result<String> {
     });
     let bytes = receiver.recv_timeout(TIMEOUT).inspect_err(|_| drop(child.kill()));
     match (bytes, child.wait()?) {
-        (Err(_), _) => fail!("it did not answer within {} seconds", TIMEOUT.as_secs()),
-        (Ok(_), status) if !status.success() => fail!("it ended with {status}"),
+        (Err(_), _) => fail!(TimedOut, "it did not answer within {} seconds", TIMEOUT.as_secs()),
+        (Ok(_), status) if !status.success() => fail!(ProgramFailed, "it ended with {status}"),
         (Ok(bytes), _) => Ok(String::from_utf8_lossy(&bytes).into_owned()),
     }
 }

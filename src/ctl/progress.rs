@@ -1,4 +1,4 @@
-//! Paces a copy, and shows on a terminal how far it has got.
+//! Limits the rate of a job, and shows on a terminal how far it has got.
 
 use std::io::{self, IsTerminal, Write};
 use std::time::{Duration, Instant};
@@ -16,22 +16,18 @@ pub struct Progress {
     total: Option<u64>,
     started: Instant,
     drawn: Option<Instant>,
-    /// When the bytes so far are paid for.
+    /// When the rate limit allows the next bytes.
     due: Instant,
     pub bytes: u64,
 }
 
 impl Progress {
-    pub fn is_shown() -> bool {
-        io::stderr().is_terminal()
-    }
-
-    pub fn new(name: &str, bandwidth: Option<u64>, total: Option<u64>) -> Self {
+    pub fn new(name: &str, bandwidth: Option<u64>) -> Self {
         let (name, now) = (printable(name), Instant::now());
         Self {
             name,
             bandwidth: bandwidth.filter(|it| *it > 0),
-            total,
+            total: None,
             started: now,
             drawn: None,
             due: now,
@@ -39,7 +35,13 @@ impl Progress {
         }
     }
 
-    /// Counts `bytes`, and waits for as long as they cost.
+    /// Adds a bar, on a terminal. Only then is `total` called, which may be slow.
+    pub fn with_bar(mut self, total: impl FnOnce() -> io::Result<u64>) -> io::Result<Self> {
+        self.total = io::stderr().is_terminal().then(total).transpose()?;
+        Ok(self)
+    }
+
+    /// Counts `bytes`, and sleeps for as long as the rate limit requires.
     pub fn add(&mut self, bytes: u64) {
         self.bytes += bytes;
         if let Some(rate) = self.bandwidth {
@@ -70,6 +72,8 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.drawn.inspect(|_| drop(write!(io::stderr(), "\r\x1b[K")));
+        if self.drawn.is_some() {
+            let _ = write!(io::stderr(), "\r\x1b[K");
+        }
     }
 }

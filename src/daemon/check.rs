@@ -29,6 +29,7 @@ pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
             format!("can be served ({}, {})", disk.format().name(), size::display(disk.size()))
         }
         None if is_served(options) => fail!(
+            NotFound,
             "{} is missing, so the running disk would be replaced by a blank one; check the path",
             path.display()
         ),

@@ -41,7 +41,7 @@ impl Endpoint {
     fn from_fd(fd: RawFd) -> io::Result<Self> {
         // SAFETY: the call takes no pointer, and fails cleanly if `fd` is not open.
         if unsafe { libc::fcntl(fd, libc::F_SETFD, libc::FD_CLOEXEC) } == -1 {
-            fail!("it is not open");
+            fail!(InvalidArgument, "it is not open");
         }
         // SAFETY: `fd` is open, and was passed for us to own. Nothing has been opened yet.
         let socket = std::mem::ManuallyDrop::new(unsafe { OwnedFd::from_raw_fd(fd) });
@@ -49,7 +49,7 @@ impl Endpoint {
         if (sockopt::socket_domain(&*socket), sockopt::socket_type(&*socket))
             != (Ok(AddressFamily::UNIX), Ok(SocketType::STREAM))
         {
-            fail!("it is not a Unix stream socket");
+            fail!(InvalidArgument, "it is not a Unix stream socket");
         }
         let socket = std::mem::ManuallyDrop::into_inner(socket);
         if sockopt::socket_acceptconn(&socket)? {
@@ -134,7 +134,9 @@ impl SocketSetup {
                 check_unused(path).context(format_args!("cannot listen on {}", path.display()))?;
                 Ok(Self::Path { path: path.clone(), mode, group })
             }
-            (None, None) => fail!("there is no socket to serve on; pass --socket-path or --fd"),
+            (None, None) => {
+                fail!(InvalidArgument, "there is no socket to serve on; pass --socket-path or --fd")
+            }
         }
     }
 
@@ -181,25 +183,30 @@ fn find_group(name: &str) -> io::Result<Gid> {
     match (Group::from_name(name).ok().flatten(), name.parse()) {
         (Some(group), _) => Ok(group.gid),
         (None, Ok(number)) => Ok(Gid::from_raw(number)),
-        (None, Err(_)) => fail!("--socket-group: there is no group {name:?}"),
+        (None, Err(_)) => fail!(NotFound, "--socket-group: there is no group {name:?}"),
     }
 }
 
 /// Checks that nothing is at `path` but, at most, a socket. Returns whether one is.
 fn holds_socket(path: &Path) -> io::Result<bool> {
     if path.as_os_str().len() > 107 {
-        fail!("the path is too long for a socket, which takes 107 bytes; choose a shorter one");
+        fail!(
+            InvalidArgument,
+            "the path is too long for a socket, which takes 107 bytes; choose a shorter one"
+        );
     }
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound && directory_of(path).is_dir() => {
             Ok(false)
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            fail!("its directory does not exist; create it")
+            fail!(NotFound, "its directory does not exist; create it")
         }
         Err(error) => Err(error),
         Ok(metadata) if metadata.file_type().is_socket() => Ok(true),
-        Ok(_) => fail!("it exists and is not a socket; remove it, or choose another path"),
+        Ok(_) => {
+            fail!(AlreadyExists, "it exists and is not a socket; remove it, or choose another path")
+        }
     }
 }
 
@@ -207,7 +214,7 @@ fn holds_socket(path: &Path) -> io::Result<bool> {
 fn check_unused(path: &Path) -> io::Result<bool> {
     let is_there = holds_socket(path)?;
     if is_there && !clock::retry(LOCK_TIMEOUT, || Ok(!socket::is_live(path)?))? {
-        fail!("it is in use by another process; stop that, or choose another path");
+        fail!(InUse, "it is in use by another process; stop that, or choose another path");
     }
     Ok(is_there)
 }

@@ -16,7 +16,7 @@ use rustix::event::{PollFd, PollFlags};
 use super::endpoint::Endpoint;
 use super::idle_release::IdleRelease;
 use crate::base::log_limit::{LogLimit, log_limited};
-use crate::base::{clock, fail, socket, threads};
+use crate::base::{Code, Context, clock, socket, threads};
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::{self, Link};
 
@@ -150,11 +150,13 @@ pub fn serve(
             && rustix::io::read(bus_fault, &mut [0; 8]).is_ok()
             && current.as_ref().is_some_and(Connection::close)
         {
-            report(Err(io::Error::other("it shrank or lost memory that it had shared with us")));
+            report(
+                Err(Code::Protocol.error("it shrank or lost memory that it had shared with us")),
+            );
         }
         if let Some(connection) = current.take_if(|_| has_finished) {
             match connection.join() {
-                Err(error) if listener.is_none() => fail!("dropped the frontend: {error}"),
+                result if listener.is_none() => result.context("dropped the frontend")?,
                 result => report(result),
             }
         }

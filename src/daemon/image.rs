@@ -7,8 +7,8 @@ use std::sync::Arc;
 use super::options::Options;
 use super::sandbox::Sandbox;
 use super::values::Creation;
-use crate::base::fail;
 use crate::base::new_file::NewFile;
+use crate::base::{Code, fail};
 use crate::control::registry;
 use crate::disk::{self, CreateSize, Disk, DiskOptions, NetworkOptions, Purpose, SECTOR};
 use crate::queue::Serial;
@@ -57,11 +57,14 @@ fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Disk> {
     });
     match (Disk::open(wanted), overridden) {
         (Err(_), _) if options.incoming && disk::would_create(wanted).is_ok_and(|it| it) => fail!(
+            NotFound,
             "cannot serve {}: there is no such file or image, and --incoming never makes one; a \
              migration's destination must reach the image of its source",
             disk::shown(&wanted.path).display()
         ),
-        (Err(error), Some(overridden)) => fail!("{error} ({overridden})"),
+        (Err(error), Some(overridden)) => {
+            Err(Code::of(&error).error(format_args!("{error} ({overridden})")))
+        }
         (Ok(disk), Some(overridden)) => {
             log::warn!("{overridden}");
             Ok(disk)
@@ -101,6 +104,7 @@ fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<
     if let Some([first, last]) = options.overridden_backing_file() {
         let (first, last) = (first.display(), last.display());
         fail!(
+            InvalidArgument,
             "--backing-file is given twice, as {first} and {last}, and an overlay has one base; \
              name that one, and allow the files below it with --backing-dir"
         );
@@ -110,7 +114,10 @@ fn size_to_create(options: &Options, wanted: &DiskOptions) -> io::Result<Option<
     }
     match lacks_unit {
         Some(bytes) if bytes % SECTOR != 0 => {
-            fail!("--create {bytes} would be {bytes} bytes; give a unit, as in {bytes}G")
+            fail!(
+                InvalidArgument,
+                "--create {bytes} would be {bytes} bytes; give a unit, as in {bytes}G"
+            )
         }
         Some(bytes) => log::warn!("--create {bytes} has no unit, so the disk has {bytes} bytes"),
         None => {}
@@ -122,6 +129,7 @@ fn check_name_suits_raw(name: &Path) -> io::Result<()> {
     let extension = disk::as_file_path(name).extension().map(|it| it.to_ascii_lowercase());
     if extension.is_some_and(|found| OTHER_FORMATS.iter().any(|other| found == *other)) {
         fail!(
+            InvalidArgument,
             "--create would make {} a raw image, whatever its name; pass --format qcow2, or --format raw",
             disk::shown(name).display()
         );

@@ -11,7 +11,7 @@ use clap::{Arg, ArgAction, CommandFactory, FromArgMatches};
 
 use super::options::Options;
 use super::settings::{self, Setting, Settings};
-use crate::base::{fail, words};
+use crate::base::{Code, fail, words};
 use crate::disk::{is_remote, shown};
 
 /// Flags of which a second may be meant to add to the first. With any other it can only be meant
@@ -28,7 +28,9 @@ pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
     });
     let typed = match command.clone().try_get_matches_from(arguments) {
         Ok(matches) => matches,
-        Err(error) if error.use_stderr() => fail!("{}; see --help", one_line(&with_synonym(error))),
+        Err(error) if error.use_stderr() => {
+            fail!(InvalidArgument, "{}; see --help", one_line(&with_synonym(error)))
+        }
         Err(help) => help.exit(),
     };
     let variable = |flag: &Arg| settings::variable(flag.get_id().as_str());
@@ -48,11 +50,11 @@ pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
     let options = command
         .try_get_matches_from(all)
         .and_then(|matches| Options::from_arg_matches(&matches))
-        .map_err(|error| io::Error::other(one_line(&error)))
+        .map_err(|error| Code::InvalidArgument.error(one_line(&error)))
         .and_then(Options::checked);
     match (options, file) {
-        (Err(error), Some(file)) => fail!("{}: {error}", file.display()),
-        (Err(error), None) => fail!("{error}; see --help"),
+        (Err(error), Some(file)) => fail!(InvalidArgument, "{}: {error}", file.display()),
+        (Err(error), None) => fail!(InvalidArgument, "{error}; see --help"),
         (Ok(options), _) => Ok((options, settings.warnings)),
     }
 }
@@ -90,7 +92,9 @@ fn as_argument(flag: &Arg, Setting { value, origin }: &Setting) -> io::Result<Op
     let mut argument = OsString::from(format!("--{}", flag.get_long().unwrap_or_default()));
     let switch = value.to_str().and_then(words::switch);
     if matches!(flag.get_action(), ArgAction::SetTrue) {
-        let Some(is_on) = switch else { fail!("{origin} is {value:?}; write true or false") };
+        let Some(is_on) = switch else {
+            fail!(InvalidArgument, "{origin} is {value:?}; write true or false")
+        };
         return Ok(is_on.then_some(argument));
     }
     // A flag whose value may be left out is a switch too.
@@ -103,7 +107,7 @@ fn as_argument(flag: &Arg, Setting { value, origin }: &Setting) -> io::Result<Op
     let trial = clap::Command::new("vblkd").no_binary_name(true).arg(alone);
     match trial.try_get_matches_from([&argument]) {
         Ok(_) => Ok(Some(argument)),
-        Err(error) => fail!("{origin}: {}", one_line(&error)),
+        Err(error) => fail!(InvalidArgument, "{origin}: {}", one_line(&error)),
     }
 }
 

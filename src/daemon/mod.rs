@@ -109,7 +109,10 @@ fn serve(
     let limits = options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     if options.xen && inherited.is_some() {
-        fail!("a Xen disk has no socket; enable vblkd-xen@NAME.service in place of this unit");
+        fail!(
+            InvalidArgument,
+            "a Xen disk has no socket; enable vblkd-xen@NAME.service in place of this unit"
+        );
     }
     let setup =
         (!options.xen).then(|| endpoint::SocketSetup::check(options, inherited)).transpose()?;

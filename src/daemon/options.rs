@@ -236,25 +236,37 @@ impl Options {
             self.poll_us = if backend.polls { self.poll_us } else { 0 };
         }
         if self.blk_file.is_none() && !self.print_capabilities {
-            fail!("--blk-file is missing: name the image or block device to serve");
+            fail!(
+                InvalidArgument,
+                "--blk-file is missing: name the image or block device to serve"
+            );
         }
         if (!self.backing_file.is_empty() || self.backing_format.is_some())
             && self.format != Some(FormatKind::Qcow2)
         {
-            fail!("only qcow2 images have backing files; pass --format qcow2");
+            fail!(InvalidArgument, "only qcow2 images have backing files; pass --format qcow2");
         }
         if self.backing_sha256.windows(2).any(|sums| sums[0] != sums[1]) {
-            fail!("--backing-sha256 is given twice, with two sums; a base has one");
+            fail!(
+                InvalidArgument,
+                "--backing-sha256 is given twice, with two sums; a base has one"
+            );
         }
         if !self.backing_sha256.is_empty() && !self.backing_file.last().is_some_and(|it| is_url(it))
         {
-            fail!("--backing-sha256 is for a URL; pass that as --backing-file, or use sha256sum");
+            fail!(
+                InvalidArgument,
+                "--backing-sha256 is for a URL; pass that as --backing-file, or use sha256sum"
+            );
         }
         if self.share_rw && self.format == Some(FormatKind::Qcow2) {
-            fail!("two writers would corrupt a qcow2 image; --share-rw needs a raw one");
+            fail!(
+                InvalidArgument,
+                "two writers would corrupt a qcow2 image; --share-rw needs a raw one"
+            );
         }
         if self.scsi_address.is_some() && self.xen_scsi.is_none() {
-            fail!("only a SCSI device has an address; pass --xen-scsi GUEST");
+            fail!(InvalidArgument, "only a SCSI device has an address; pass --xen-scsi GUEST");
         }
         self.xen |= self.xen_scsi.is_some();
         if let Some(instance) = &self.instance {

@@ -161,7 +161,7 @@ impl Settings {
     fn unknown(&mut self, name: &str, origin: &str) -> io::Result<()> {
         let (nearest, is_typo) = self.nearest(name);
         if is_typo {
-            fail!("{origin} is not a setting; did you mean {nearest}?");
+            fail!(InvalidArgument, "{origin} is not a setting; did you mean {nearest}?");
         }
         if name.to_uppercase().starts_with(PREFIX) {
             self.warnings.push(format!("{origin} is ignored: the nearest setting is {nearest}"));
@@ -174,7 +174,7 @@ impl Settings {
     fn stray_line(&mut self, text: &str, origin: &str) -> io::Result<()> {
         let is_disabled = text.starts_with("//");
         if !is_disabled && (text.to_uppercase().contains(PREFIX) || text.starts_with("--")) {
-            fail!("{origin} is not a setting; write it as {PREFIX}NAME=VALUE");
+            fail!(InvalidArgument, "{origin} is not a setting; write it as {PREFIX}NAME=VALUE");
         }
         self.warnings.push(format!("{origin} is ignored: it is not NAME=VALUE"));
         Ok(())

@@ -24,6 +24,7 @@ const STEP_PAUSE: Duration = Duration::from_millis(5);
 pub fn check_block_size(bytes: u32) -> io::Result<()> {
     if bytes as usize > PAGE {
         fail!(
+            Unsupported,
             "a Xen guest cannot use blocks of {bytes} bytes; pass --logical-block-size 4K or less"
         );
     }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::info::DaemonInfo;
-use crate::base::{Context, clock, directory_of, fail, home, socket};
+use crate::base::{Code, Context, clock, directory_of, fail, home, socket};
 
 /// Where root's daemons register.
 pub const SYSTEM_DIRECTORY: &str = "/run/vblkd";
@@ -26,12 +26,14 @@ pub fn make_directory(path: &Path) -> io::Result<()> {
 /// The runtime directory: the `chosen` one, or else the user's default.
 pub fn directory(chosen: Option<&Path>) -> io::Result<PathBuf> {
     match (chosen, std::env::var_os("XDG_RUNTIME_DIR").filter(|base| !base.is_empty())) {
-        (Some(chosen), _) => {
-            home::expand(chosen.to_owned()).map_err(io::Error::other).context("--runtime-dir")
-        }
+        (Some(chosen), _) => home::expand(chosen.to_owned())
+            .map_err(|why| Code::InvalidArgument.error(why))
+            .context("--runtime-dir"),
         _ if rustix::process::geteuid().is_root() => Ok(SYSTEM_DIRECTORY.into()),
         (_, Some(base)) => Ok(Path::new(&base).join("vblkd")),
-        (_, None) => fail!("XDG_RUNTIME_DIR is not set; set it, or pass --runtime-dir"),
+        (_, None) => {
+            fail!(InvalidArgument, "XDG_RUNTIME_DIR is not set; set it, or pass --runtime-dir")
+        }
     }
 }
 

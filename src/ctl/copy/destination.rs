@@ -51,7 +51,11 @@ pub struct Destination {
 impl Destination {
     pub fn create(path: &Path, space: &Space) -> io::Result<Self> {
         if path.symlink_metadata().is_ok() {
-            fail!("{} exists, and is never overwritten; name a new file", path.display());
+            fail!(
+                AlreadyExists,
+                "{} exists, and is never overwritten; name a new file",
+                path.display()
+            );
         }
         let (file, hidden) = temporary_file(directory_of(path))
             .context(format_args!("cannot create {}", path.display()))?;

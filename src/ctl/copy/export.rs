@@ -131,7 +131,7 @@ pub fn export(host: &Host, request: &Export, json: bool) -> io::Result<()> {
             printable(&format!("{name}: nbd+unix:///?socket={}", path.display())) + "\n"
         };
         print(json, &announcement, line)?;
-        let progress = Progress::new(name, request.common.bandwidth, None);
+        let progress = Progress::new(name, request.common.bandwidth);
         let (size, copy) = (session.size, Mutex::new((session, progress)));
         exports.push(Arc::new(Server { copy, size, has_changes, clients: Mutex::default() }));
     }

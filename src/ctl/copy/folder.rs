@@ -8,6 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use super::label::Label;
 use super::owner::Owner;
+use crate::base::error::reworded;
 use crate::base::{Context, fail};
 
 /// A restore opens every file of a chain, and reads through them all.
@@ -43,7 +44,7 @@ impl Folder {
         let lock = File::open(path)?;
         // Where there are no locks, `check_unchanged` finds a rival.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            fail!("{BUSY}");
+            fail!(InUse, "{BUSY}");
         }
         Ok(Self { path: path.to_owned(), names: names_in(path)?, _lock: lock })
     }
@@ -60,7 +61,7 @@ impl Folder {
 
     /// The newest backup, or why no increment can build on it.
     pub fn last(&self) -> io::Result<Parent> {
-        let Some(name) = self.names.last() else { fail!("the folder has no backup yet") };
+        let Some(name) = self.names.last() else { fail!(NotFound, "the folder has no backup yet") };
         let check = |name: &Path| {
             Label::check(&self.path.join(name))
                 .context(format_args!("{} cannot be built on", name.display()))
@@ -71,21 +72,23 @@ impl Folder {
             let Some((name, token)) = link.parent else { return Ok(last) };
             link = check(&name)?;
             if link.token != token {
-                fail!("{} has been replaced by another backup", name.display());
+                fail!(ChangedOutside, "{} has been replaced by another backup", name.display());
             }
         }
-        fail!("the chain has reached {MAX_CHAIN} files")
+        fail!(LimitExceeded, "the chain has reached {MAX_CHAIN} files")
     }
 
     /// Fails if a backup has arrived since it was opened, as from another host, or if the chain of
     /// `parent` has been spoiled.
     pub fn check_unchanged(&self, parent: Option<&Parent>) -> io::Result<()> {
         if names_in(&self.path)?.iter().any(|name| self.names.binary_search(name).is_err()) {
-            fail!("{BUSY}");
+            fail!(InUse, "{BUSY}");
         }
         match parent.map(|parent| self.last().map(|last| last.token == parent.token)) {
-            Some(Err(error)) => fail!("{error}; back up again"),
-            Some(Ok(false)) => fail!("the last backup has been replaced; back up again"),
+            Some(Err(error)) => Err(reworded(&error, format_args!("{error}; back up again"))),
+            Some(Ok(false)) => {
+                fail!(ChangedOutside, "the last backup has been replaced; back up again")
+            }
             Some(Ok(true)) | None => Ok(()),
         }
     }

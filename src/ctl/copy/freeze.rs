@@ -11,6 +11,7 @@ use nix::errno::Errno;
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
 use super::supervisor::{Commands, Report, STOP_SIGNALS};
+use crate::base::error::reworded;
 use crate::base::{Context, fail};
 use crate::control::channel::Channel;
 
@@ -36,22 +37,23 @@ pub fn around(
         .context("cannot run --freeze or --thaw")?;
     let _handlers = ThawBeforeExit::install(&supervisor, &ours)?;
     let mut channel = Channel::new(ours.try_clone()?);
-    let mut next_report = || match channel.receive::<Report>() {
-        Ok(None) => Ok(()),
-        Ok(Some(error)) => fail!("{error}"),
-        Err(_) => fail!(
-            "the process that runs --freeze and --thaw has gone; the guest may still be frozen"
-        ),
+    let mut next_report = || {
+        let report = channel.receive::<Report>().ok()?;
+        Some(report.map_or(Ok(()), |(code, message)| Err(code.error(message))))
     };
-    let taken = next_report().and_then(|()| take_instant());
+
+    let taken = next_report().map(|frozen| frozen.and_then(|()| take_instant()));
     let _ = ours.shutdown(std::net::Shutdown::Write);
-    let thawed = next_report();
-    // Its reports have told all. With SIGCHLD ignored there is no status to get.
+    let thawed = taken.as_ref().and_then(|_| next_report()).unwrap_or_else(|| {
+        fail!(
+            ProgramFailed,
+            "the process that runs --freeze and --thaw has gone; the guest may still be frozen"
+        )
+    });
+    // The reports say all that its status could, and with SIGCHLD ignored there is no status.
     let _ = supervisor.wait();
-    match (taken, thawed) {
-        (Err(first), Err(second)) if first.to_string() != second.to_string() => {
-            fail!("{first}; {second}")
-        }
+    match (taken.unwrap_or(Ok(())), thawed) {
+        (Err(first), Err(second)) => Err(reworded(&first, format_args!("{first}; {second}"))),
         (taken, thawed) => taken.and(thawed),
     }
 }

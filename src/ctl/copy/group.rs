@@ -9,6 +9,7 @@ use super::options::Common;
 use super::session::Session;
 use super::space::Space;
 use super::{freeze, paths};
+use crate::base::error::reworded;
 use crate::base::text::printable;
 use crate::base::{Context, fail, size};
 use crate::ctl::host::Host;
@@ -35,14 +36,18 @@ pub fn prepare<'p>(
     common: &Common,
 ) -> io::Result<Vec<(Session, &'p Path)>> {
     let (pairs, []) = pairs.as_chunks::<2>() else {
-        fail!("give each disk's name a path of its own; see --help")
+        fail!(InvalidArgument, "give each disk's name a path of its own; see --help")
     };
     if let Some((_, [_, path])) = pairs
         .iter()
         .enumerate()
         .find(|(at, [_, path])| pairs[..*at].iter().any(|it| it[1] == *path))
     {
-        fail!("{} is given twice; each disk needs a path of its own", path.display());
+        fail!(
+            InvalidArgument,
+            "{} is given twice; each disk needs a path of its own",
+            path.display()
+        );
     }
     pairs.iter().try_for_each(|[_, path]| paths::check(path, kind == CopyKind::Export))?;
     common.scratch.iter().try_for_each(|path| paths::check(path, false).context("--scratch"))?;
@@ -91,7 +96,7 @@ pub fn run_all<T: Send>(
         [only] if count == 1 => print(json, &only, line)?,
         _ => print(json, &outcomes, |all| all.iter().map(line).collect())?,
     }
-    let errors: Vec<String> =
-        results.iter().filter_map(|it| Some(it.as_ref().err()?.to_string())).collect();
-    if errors.is_empty() { Ok(()) } else { fail!("{}", errors.join("; ")) }
+    let errors = results.into_iter().filter_map(Result::err);
+    let joined = errors.reduce(|first, next| reworded(&first, format_args!("{first}; {next}")));
+    joined.map_or(Ok(()), Err)
 }

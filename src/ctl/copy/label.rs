@@ -71,26 +71,28 @@ impl Label {
         let Lineage { size, parent, token, is_untouched } = Lineage::of(path)?;
         let (label, token) = match (label, token) {
             (Some(Ok(label @ Self { version: VERSION, .. })), Some(token)) => (label, token),
-            (Some(_), _) => fail!("its label is damaged, or of a later release"),
-            (None, Some(_)) => fail!("it was made by 0.2.0, whose backups may lack writes"),
-            (None, None) => fail!("it is not ours"),
+            (Some(_), _) => fail!(Corrupt, "its label is damaged, or of a later release"),
+            (None, Some(_)) => {
+                fail!(Unsupported, "it was made by 0.2.0, whose backups may lack writes")
+            }
+            (None, None) => fail!(WrongFormat, "it is not ours"),
         };
         let parent_token = label.parent.as_ref().and_then(|it| u64::from_str_radix(it, 16).ok());
         let is_original = label.inode.is_some() && label.inode == inode_of(&metadata);
         match () {
             () if !is_untouched => {
-                fail!("it has been opened for writing, as by a boot or a rebase")
+                fail!(ChangedOutside, "it has been opened for writing, as by a boot or a rebase")
             }
-            () if metadata.len() < label.length => fail!("it has been cut short"),
+            () if metadata.len() < label.length => fail!(ChangedOutside, "it has been cut short"),
             () if metadata.len() > label.length
                 || is_original && metadata.modified()? != label.time() =>
             {
-                fail!("it has been written to")
+                fail!(ChangedOutside, "it has been written to")
             }
             () if tables_of(&file)? != label.tables
                 || parent.is_some() != parent_token.is_some() =>
             {
-                fail!("its tables are damaged")
+                fail!(Corrupt, "its tables are damaged")
             }
             () => Ok(Link { token, size, parent: parent.zip(parent_token) }),
         }

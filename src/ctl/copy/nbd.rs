@@ -87,7 +87,7 @@ fn number(source: &mut impl Read, len: usize) -> io::Result<u64> {
 
 /// Bytes that follow their length.
 fn counted(source: &mut impl Read) -> io::Result<Vec<u8>> {
-    let len @ ..=MAX_OPTION = number(source, 4)? else { fail!("an option is too long") };
+    let len @ ..=MAX_OPTION = number(source, 4)? else { fail!(Protocol, "an option is too long") };
     let mut bytes = vec![0; len as usize];
     source.read_exact(&mut bytes).map(|()| bytes)
 }

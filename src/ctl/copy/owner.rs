@@ -53,6 +53,7 @@ impl Owner {
         }
         let Self { name, host, image, .. } = self;
         fail!(
+            WrongImage,
             "it holds the backups of {name} ({image} on {host}); give {} ({}) a folder of its own, \
              or add --adopt if that is the same disk",
             disk.name,

@@ -42,5 +42,5 @@ pub fn check(path: &Path, is_socket: bool) -> io::Result<()> {
     };
     // A password may be in the rest.
     let shown = if text.contains("://") { format!("{first}//...") } else { text.to_string() };
-    fail!("{shown}: {problem}. If that really is its name, put ./ before it")
+    fail!(InvalidArgument, "{shown}: {problem}. If that really is its name, put ./ before it")
 }

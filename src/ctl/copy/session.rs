@@ -2,15 +2,13 @@
 
 use std::fs::File;
 use std::io;
-use std::net::Shutdown;
+
 use std::ops::Range;
-use std::os::unix::net::UnixStream;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
 use vm_memory::MmapRegion;
 
 use super::filesystem::Filesystem;
@@ -20,10 +18,11 @@ use super::scratch;
 use super::space::{GuardedFile, Space};
 use crate::base::points::point;
 use crate::base::{Context, fail, shared_memory};
-use crate::control::channel::Channel;
 use crate::control::client;
 use crate::control::copy::{BUFFER_BYTES, Greeting, Step};
-use crate::control::protocol::{Command, Reply, Request, VERSION};
+use crate::control::protocol::{Command, Request, Status, VERSION};
+use crate::control::registry::Entry;
+use crate::ctl::connection::Connection;
 use crate::ctl::host::{Host, Target};
 use crate::ctl::output;
 use crate::disk::copy::{BitmapFiles, CopyKind, Run};
@@ -33,7 +32,7 @@ pub const CHUNK: u64 = 1 << 20;
 /// How many reads may be under way.
 pub const SLOTS: usize = BUFFER_BYTES / CHUNK as usize;
 /// A step may wait for the disk's storage.
-const TIMEOUT: Duration = Duration::from_secs(600);
+const STEP_TIMEOUT: Duration = Duration::from_secs(600);
 
 pub struct Session {
     pub name: String,
@@ -45,8 +44,7 @@ pub struct Session {
     /// That of the image, if it is a file.
     filesystem: Option<Filesystem>,
     scratch: Arc<GuardedFile>,
-    stream: UnixStream,
-    channel: Channel,
+    connection: Connection,
     buffer: MmapRegion,
 }
 
@@ -59,7 +57,7 @@ impl Session {
         space: &Space,
     ) -> io::Result<Self> {
         let disk = host.find(&Target { name: name.to_owned(), pid: None })?;
-        let stream = client::reach(&disk, TIMEOUT).map_err(io::Error::other).context(name)?;
+        let connection = Connection::open(&disk, Some(STEP_TIMEOUT), "the daemon has gone")?;
         let memory = shared_memory::create("vblkd-copy", BUFFER_BYTES as u64)?;
         let image = Path::new(&disk.info.image);
         let scratch = scratch::create(common.scratch.as_deref(), image)?;
@@ -71,26 +69,24 @@ impl Session {
             space: space.clone(),
             filesystem: Filesystem::of_image(image),
             scratch: space.guard(scratch, "give --scratch a folder on another filesystem"),
-            channel: Channel::new(stream.try_clone()?),
+
             buffer: shared_memory::map(memory.try_clone()?, 0, BUFFER_BYTES as u64)?,
-            stream,
+            connection,
         };
         point("backup.connected");
-        session.send(&Request { version: VERSION, command: Command::Copy }, &[])?;
-        let greeting: Greeting = session.reply().map_err(|error| {
-            match error.to_string().contains("unknown variant") {
-                true => io::Error::other(format!(
-                    "{name}: its daemon is too old to be copied; upgrade it"
-                )),
-                false => error,
+        let request = Request { version: VERSION, command: Command::Copy };
+        let greeting: Greeting = match session.connection.ask(&request, &[]) {
+            Err(_) if lacks_copy(&disk) => {
+                fail!(UnknownCommand, "{name}: its daemon is too old to be copied; upgrade it")
             }
-        })?;
+            greeting => greeting?,
+        };
         session.owner = Owner::of(&disk.info, greeting.image_id);
         let scratch = match greeting.takes_scratch_socket {
             true => scratch::serve(Arc::clone(&session.scratch))?,
             false => session.scratch.try_clone()?,
         };
-        session.size = session.ask(
+        session.size = session.connection.ask(
             &Step::Prepare { kind, scratch_limit: common.scratch_limit },
             &[&memory, &scratch],
         )?;
@@ -105,69 +101,48 @@ impl Session {
             };
             let BitmapFiles { live, stored } =
                 BitmapFiles::create(runtime, image, greeting.image_id, warn)?;
-            session.ask::<()>(&Step::Track, &Vec::from_iter([&live].into_iter().chain(&stored)))?;
+            session
+                .connection
+                .ask::<()>(&Step::Track, &Vec::from_iter([&live].into_iter().chain(&stored)))?;
         }
         Ok(session)
     }
 
-    fn explain(&self, error: io::Error) -> io::Error {
-        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
-        io::Error::other(match error.kind() {
-            BrokenPipe | ConnectionReset | UnexpectedEof => {
-                format!("{}: the daemon has gone", self.name)
-            }
-            _ => format!("{}: {error}", self.name),
-        })
-    }
-
-    fn send(&mut self, message: &impl Serialize, files: &[&File]) -> io::Result<()> {
-        self.channel.send(message, files).map_err(|error| self.explain(error))
-    }
-
-    fn reply<T: DeserializeOwned>(&mut self) -> io::Result<T> {
-        let reply = self.channel.receive::<Reply<T>>();
-        reply
-            .and_then(|reply| reply.result().map_err(io::Error::other))
-            .map_err(|error| self.explain(error))
-    }
-
-    fn ask<T: DeserializeOwned>(&mut self, step: &Step, files: &[&File]) -> io::Result<T> {
-        self.send(step, files).and_then(|()| self.reply())
-    }
-
     /// No disk goes on until all are held.
     pub fn take_together(sessions: &mut [(&mut Self, Option<u64>)]) -> io::Result<()> {
-        sessions.iter_mut().try_for_each(|(session, _)| session.send(&Step::Hold, &[]))?;
-        sessions.iter_mut().try_for_each(|(session, _)| session.reply::<()>())?;
         sessions
             .iter_mut()
-            .try_for_each(|(session, after)| session.send(&Step::Take { after: *after }, &[]))?;
-        sessions
-            .iter_mut()
-            .try_for_each(|(session, _)| session.reply().map(|it| session.why_not_incremental = it))
+            .try_for_each(|(session, _)| session.connection.send(&Step::Hold, &[]))?;
+        sessions.iter_mut().try_for_each(|(session, _)| session.connection.reply::<()>())?;
+        sessions.iter_mut().try_for_each(|(session, after)| {
+            session.connection.send(&Step::Take { after: *after }, &[])
+        })?;
+        sessions.iter_mut().try_for_each(|(session, _)| {
+            session.connection.reply().map(|it| session.why_not_incremental = it)
+        })
     }
 
     /// Ends the copy now.
     pub fn abandon(&self) {
-        let _ = self.stream.shutdown(Shutdown::Both);
+        self.connection.hang_up();
     }
 
     /// The runs in the first part of `bytes`, and where that part ends.
     pub fn block_status(&mut self, bytes: Range<u64>) -> io::Result<(Vec<Run>, u64)> {
-        self.ask(&Step::BlockStatus { bytes }, &[])
+        self.connection.ask(&Step::BlockStatus { bytes }, &[])
     }
 
     /// Starts to read whole granules, at most [`CHUNK`] bytes, into a slot that is not in use.
     pub fn start_read(&mut self, bytes: &Range<u64>, slot: usize) -> io::Result<()> {
         let (offset, len) = (bytes.start, (bytes.end - bytes.start) as usize);
-        self.send(&Step::Read { offset, len, at: slot * CHUNK as usize }, &[])
+        self.connection.send(&Step::Read { offset, len, at: slot * CHUNK as usize }, &[])
     }
 
     /// The data of the oldest read that was started.
     pub fn finish_read(&mut self, bytes: &Range<u64>, slot: usize) -> io::Result<&[u8]> {
-        self.reply::<()>()?;
+        self.connection.reply::<()>()?;
         if slot >= SLOTS || bytes.end - bytes.start > CHUNK {
-            fail!("that is outside the buffer");
+            fail!(Protocol, "that is outside the buffer");
         }
         // SAFETY: the bytes are in the mapping, and the daemon writes them only when asked to.
         Ok(unsafe {
@@ -185,20 +160,26 @@ impl Session {
         if self.filesystem != Some(Filesystem::of(file)?) {
             return Ok(false);
         }
-        self.ask(&Step::Target, &[file]).map(|()| true)
+        self.connection.ask(&Step::Target, &[file]).map(|()| true)
     }
 
     /// Whether the target now shares `bytes` at its offset `at`, or `None` if it never will.
     pub fn reflink(&mut self, bytes: Range<u64>, at: u64) -> io::Result<Option<bool>> {
-        self.ask(&Step::Reflink { bytes, at }, &[])
+        self.connection.ask(&Step::Reflink { bytes, at }, &[])
     }
 
     pub fn check(&mut self) -> io::Result<()> {
         self.scratch.check().context(&self.name)?;
-        self.ask(&Step::Check, &[])
+        self.connection.ask(&Step::Check, &[])
     }
 
     pub fn commit(&mut self, token: u64) -> io::Result<()> {
-        self.ask(&Step::Commit { token }, &[])
+        self.connection.ask(&Step::Commit { token }, &[])
     }
+}
+
+/// Whether the daemon is of version 0.1, whose errors have no code that would tell.
+fn lacks_copy(disk: &Entry) -> bool {
+    client::ask::<Status>(disk, Command::Status, client::TIMEOUT)
+        .is_ok_and(|status| status.daemon_version.starts_with("0.1."))
 }

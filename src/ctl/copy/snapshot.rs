@@ -16,7 +16,9 @@ use crate::disk::copy::CopyKind;
 
 pub fn snapshot(host: &Host, request: &Snapshot, json: bool) -> io::Result<()> {
     let layout = match (request.format, request.compress) {
-        (FormatKind::Raw, true) => fail!("a raw file cannot be compressed; leave out --format raw"),
+        (FormatKind::Raw, true) => {
+            fail!(InvalidArgument, "a raw file cannot be compressed; leave out --format raw")
+        }
         (FormatKind::Raw, false) => Layout::Raw,
         (FormatKind::Qcow2, compresses) => Layout::Qcow2 { compresses, parent: None, token: None },
     };

@@ -160,6 +160,6 @@ impl GuardedFile {
 
 impl State {
     fn check(&self) -> io::Result<()> {
-        if let Self::Emptied(reason) = self { fail!("{reason}") } else { Ok(()) }
+        if let Self::Emptied(reason) = self { fail!(NoSpace, "{reason}") } else { Ok(()) }
     }
 }

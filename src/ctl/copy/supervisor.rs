@@ -15,7 +15,8 @@ use nix::sys::signal::{SigHandler, Signal, signal};
 use rustix::event::{PollFd, PollFlags};
 use rustix::process::{self, Pid, WaitOptions};
 
-use crate::base::{Context, clock, fail, socket, words};
+use crate::base::error::reworded;
+use crate::base::{Code, Context, clock, fail, socket, words};
 use crate::control::channel::Channel;
 use crate::ctl::output::warn;
 
@@ -30,7 +31,7 @@ const GRACE: Duration = Duration::from_secs(2);
 const MIN_INSTANT_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// What went wrong in a step, if anything.
-pub type Report = Option<String>;
+pub type Report = Option<(Code, String)>;
 
 /// The operator's commands.
 #[derive(Debug, Args)]
@@ -95,10 +96,11 @@ impl Commands {
         }
         end_group(flag, group);
         match (status, is_in_time?) {
-            (Some(status), _) => fail!("{flag} ended with {status}"),
-            (None, true) => fail!("{flag} was interrupted"),
+            (Some(status), _) => fail!(ProgramFailed, "{flag} ended with {status}"),
+            (None, true) => fail!(Cancelled, "{flag} was interrupted"),
             (None, false) => {
                 fail!(
+                    TimedOut,
                     "{flag} did not end within {} s, and was killed; see --freeze-timeout",
                     self.freeze_timeout
                 )
@@ -156,8 +158,8 @@ pub fn supervise(commands: &Commands) -> io::Result<()> {
         socket::poll(&mut input, Some(timeout)).is_ok() && !input[0].revents().is_empty()
     };
     let mut report = |result: io::Result<()>| {
-        let report: Report = result.err().map(|error| error.to_string());
-        if let (Err(_), Some(error)) = (channel.send(&report, &[]), report) {
+        let report: Report = result.err().map(|error| (Code::of(&error), error.to_string()));
+        if let (Err(_), Some((_, error))) = (channel.send(&report, &[]), report) {
             warn(error);
         }
     };
@@ -172,11 +174,10 @@ pub fn supervise(commands: &Commands) -> io::Result<()> {
         .as_ref()
         .map_or(Ok(()), |script| commands.run("--thaw", script, SigHandler::SigIgn, || false));
     report(match thawed {
-        Err(error) => Err(io::Error::other(format!("{error}; the guest may still be frozen"))),
+        Err(error) => Err(reworded(&error, format_args!("{error}; the guest may still be frozen"))),
         Ok(()) if is_in_time => Ok(()),
-        Ok(()) => Err(io::Error::other(
-            "the instant took so long that --thaw ran first; see --freeze-timeout",
-        )),
+        Ok(()) => Err(Code::TimedOut
+            .error("the instant took so long that --thaw ran first; see --freeze-timeout")),
     });
     Ok(())
 }

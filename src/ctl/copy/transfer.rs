@@ -163,12 +163,13 @@ pub fn run(
         Layout::Qcow2 { compresses, parent, token } => (Some(compresses), parent, token),
     };
     let qcow2 = compresses.map(|compresses| Qcow2Writer::new(file, size, compresses));
-    let total = Progress::is_shown().then(|| data_bytes(session)).transpose()?;
+    let progress =
+        Progress::new(&session.name, common.bandwidth).with_bar(|| data_bytes(session))?;
     file.make_room(0).context(destination.path.display())?;
     let may_reflink = compresses != Some(true) && session.offer_target(file)?;
     let mut transfer = Transfer {
         sink: Sink { file, qcow2, parent_size: parent.map_or(0, |it| it.size), unwritten: 0 },
-        progress: Progress::new(&session.name, common.bandwidth, total),
+        progress,
         may_reflink,
         waiting: VecDeque::new(),
         next_slot: 0,

@@ -88,7 +88,7 @@ pub fn one(disks: &[Entry], name: &str, interval: Duration) -> io::Result<Drive>
         drive.name == wanted || drive.namespaces.iter().any(|namespace| namespace.name == wanted)
     };
     let Some(mut drive) = find_all(disks).into_iter().find(is_wanted) else {
-        fail!("there is no such drive as {name:?}; see `vblkctl drives`");
+        fail!(NotFound, "there is no such drive as {name:?}; see `vblkctl drives`");
     };
     std::thread::sleep(interval);
     let before = std::mem::replace(&mut drive.counters, Counters::read(&drive.directories));

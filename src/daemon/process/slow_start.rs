@@ -90,7 +90,7 @@ pub fn wait_for(socket: BorrowedFd<'_>, store: &str, timeout: Duration) -> io::R
                 [true, _] => break,
                 [_, true] => {
                     WAS_STOPPED.set(true);
-                    fail!("the daemon was told to stop");
+                    fail!(Cancelled, "the daemon was told to stop");
                 }
                 _ => start.report(store),
             }

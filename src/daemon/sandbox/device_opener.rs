@@ -54,7 +54,7 @@ impl Claimant for DeviceOpener {
         match retry_interrupted(|| Ok(device_opener.recv_with_fd(&mut errno)?)).context(GONE)? {
             (_, Some(device)) => Ok(device),
             (4, None) => Err(io::Error::from_raw_os_error(i32::from_ne_bytes(errno))),
-            _ => fail!("{GONE}"),
+            _ => fail!(Unreachable, "{GONE}"),
         }
     }
 }

@@ -25,13 +25,13 @@ impl Account {
         let account = match (User::from_name(name).ok().flatten().or_else(by_number), number) {
             (Some(user), _) => Self { uid: user.uid, gid: user.gid },
             (None, Some(number)) => Self { uid: number.into(), gid: number.into() },
-            (None, None) => fail!("--user: there is no user {name:?}"),
+            (None, None) => fail!(NotFound, "--user: there is no user {name:?}"),
         };
         let needed = CapabilitySet::SETUID | CapabilitySet::SETGID;
         if account.uid != Uid::effective()
             && !rustix::thread::capabilities(None)?.effective.contains(needed)
         {
-            fail!("--user {name} needs root; start as root, or leave it out");
+            fail!(PermissionDenied, "--user {name} needs root; start as root, or leave it out");
         }
         Ok(account)
     }

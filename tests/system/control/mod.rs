@@ -226,15 +226,20 @@ fn the_protocol_is_versioned_and_bounded_and_a_slow_client_holds_up_nobody() {
         exchange(r#"{"version":1,"command":"limit","iops":100}"#)["result"],
         json!({"iops": 100, "iops_burst": 5, "bandwidth": null, "bandwidth_burst": null})
     );
-    for (request, error) in [
-        ("nonsense", "not JSON"),
-        (r#"{"version":2,"command":"status"}"#, "speaks version 1"),
-        (r#"{"version":1,"command":"explode"}"#, "explode"),
-        (r#"{"version":1,"command":"resize","size":-1}"#, "bad request"),
-        (r#"{"version":1,"command":"resize","size":18446744073709551615}"#, "cannot resize"),
-        (&"x".repeat(5000), "longer than 4096"),
+    let reply = exchange(r#"{"version":1,"command":"resize","size":18446744073709551615}"#);
+    assert_mentions(reply["error"].as_str().unwrap(), &["cannot resize"]);
+    assert!(reply["code"].is_string());
+    for (request, error, code) in [
+        ("nonsense", "not JSON", "protocol"),
+        (r#"{"version":2,"command":"status"}"#, "speaks version 1", "unknown-version"),
+        (r#"{"version":1,"command":"explode"}"#, "explode", "unknown-command"),
+        (r#"{"version":1,"command":"detach"}"#, "--xen-scsi", "unsupported"),
+        (r#"{"version":1,"command":"resize","size":-1}"#, "bad request", "protocol"),
+        (&"x".repeat(5000), "longer than 4096", "protocol"),
     ] {
-        assert_mentions(exchange(request)["error"].as_str().unwrap(), &[error]);
+        let reply = exchange(request);
+        assert_mentions(reply["error"].as_str().unwrap(), &[error]);
+        assert_eq!(reply["code"], code, "{reply}");
     }
 }
 
