@@ -1,6 +1,6 @@
 //! How long Debian takes to boot from an overlay whose base is on a slow web server.
 
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use crate::backend::{self, on_any_cpu};
@@ -8,17 +8,18 @@ use crate::report::median;
 use crate::support::guest::{self, Guest};
 use crate::support::servers::Process;
 use crate::support::web::Web;
-use crate::support::{Site, wait_until};
+use crate::support::{Bed, Site, wait_until};
 use crate::{Options, Result};
 
 const DELAY: Duration = Duration::from_millis(20);
 const MAX_ROUNDS: usize = 3;
 
 pub fn report(options: &Options) -> Result<()> {
-    let Some(host) = std::env::var_os("TEST_HOST").map(PathBuf::from) else {
-        eprintln!("SKIPPED boots: it needs TEST_HOST");
+    let host = Bed::Host.directory();
+    if !host.join("root.img").exists() {
+        eprintln!("SKIPPED boots: it needs scripts/build-host target/host");
         return Ok(());
-    };
+    }
     let site = Site::new();
     site.run(&format!("qemu-img convert -f raw -O qcow2 '{}/root.img' base", host.display()));
     let web = on_any_cpu(|| Web::serving(site.read("base")));

@@ -11,7 +11,7 @@ use tempfile::TempDir;
 
 use crate::Result;
 use crate::servers::{CEPH_BYTES, Servers};
-use crate::support::servers::Ceph;
+use crate::support::Bed;
 
 pub const IMAGE_BYTES: u64 = 1 << 30;
 pub const HOT_BYTES: u64 = 80 << 20;
@@ -87,7 +87,7 @@ impl Storage {
     pub fn lack(self) -> Option<&'static str> {
         match self {
             Self::Loop if !rustix::process::geteuid().is_root() => Some("root"),
-            Self::Rbd if !Ceph::is_built() => Some("TEST_CEPH"),
+            Self::Rbd if !Bed::Ceph.directory().exists() => Some("scripts/build-ceph target/ceph"),
             _ => None,
         }
     }

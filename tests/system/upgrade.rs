@@ -5,12 +5,6 @@ use crate::support::fuse::{Call, FuseDisk};
 use crate::support::host::LoopDevice;
 use crate::support::*;
 
-macro_rules! require_released {
-    () => {
-        require!(released::is_built(), "the git history, to build the earlier releases")
-    };
-}
-
 /// Starts a daemon that waits for the lock, and then ends the one that has it.
 fn take_over(site: &Site, old: Daemon, flags: &str, is_clean: bool) -> Daemon {
     let new = site.spawn(site.vblkd(flags));
@@ -26,9 +20,9 @@ fn take_over(site: &Site, old: Daemon, flags: &str, is_clean: bool) -> Daemon {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn each_release_is_upgraded_under_load() {
     require_root!();
-    require_released!();
     let sites = |release| (0..).zip(Site::on_each_engine()).map(move |site| (release, site));
     for (release, (seed, site)) in released::ALL.into_iter().flat_map(sites) {
         let device = LoopDevice::new(&site, "backing", 8 * MIB, 512);
@@ -52,9 +46,9 @@ fn each_release_is_upgraded_under_load() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn requests_and_the_cache_mode_that_a_release_recorded_are_taken_over() {
     require_root!();
-    require_released!();
     released::ALL.into_iter().for_each(take_over_requests_and_the_cache_mode);
 }
 
@@ -81,8 +75,8 @@ fn take_over_requests_and_the_cache_mode(release: released::Release) {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_guest_of_an_earlier_release_is_not_served_a_new_disk() {
-    require_released!();
     released::ALL.into_iter().for_each(offer_a_new_disk);
 }
 
@@ -101,8 +95,8 @@ fn offer_a_new_disk(release: released::Release) {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_chain_that_0_2_0_began_is_not_extended() {
-    require_released!();
     for (is_clean, reboots) in [(true, true), (true, false), (false, false)] {
         let site = Site::new();
         let old = released::V0_2.start(&site, "--create 1M");
@@ -127,8 +121,8 @@ fn a_chain_that_0_2_0_began_is_not_extended() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_backup_waits_for_the_journal_of_a_killed_0_2_0() {
-    require_released!();
     require_program!("qemu-io");
     let (site, flags) = (Site::new(), "--create 1M --format qcow2");
     let old = released::V0_2.start(&site, flags);

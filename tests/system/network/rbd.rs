@@ -12,8 +12,8 @@ use crate::support::servers::Ceph;
 use crate::support::*;
 
 #[test]
+#[ignore = "slow: needs Ceph"]
 fn a_cluster_keeps_every_promise() {
-    require!(Ceph::is_built(), "the Ceph that scripts/test unpacks");
     require_guest!();
     let mut ceph = Ceph::start();
     formats_and_bases(&ceph);

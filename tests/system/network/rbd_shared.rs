@@ -12,9 +12,9 @@ use crate::support::*;
 const WRITEBACK: u32 = 32;
 
 #[test]
+#[ignore = "slow: needs Ceph and the earlier releases"]
 fn a_cluster_is_shared_with_other_hosts_and_its_operator() {
-    require!(Ceph::is_built(), "the Ceph that scripts/test unpacks");
-    require!(released::is_built(), "the git history, to build the earlier releases");
+    Bed::Released.build();
     let ceph = Ceph::start();
     // They mostly wait for the cluster to miss a client, so they run side by side.
     let stories: [&[fn(&Ceph)]; 5] = [

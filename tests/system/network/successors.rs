@@ -5,7 +5,7 @@ use rustix::process::Signal;
 use super::nbd::{EXPORT, nbdkit};
 use super::nbd_mishaps::scripted;
 use crate::support::driver::Resume;
-use crate::support::released::{self, V0_2};
+use crate::support::released::V0_2;
 use crate::support::*;
 
 #[test]
@@ -38,8 +38,8 @@ fn a_failed_flush_outlasts_a_successor_that_stops_before_the_guest_is_back() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn a_start_that_waits_and_is_stopped_does_not_end_the_wait_for_a_guest() {
-    require!(released::is_built(), "the git history, to build the earlier releases");
     require_program!("nbdkit");
     let site = Site::new();
     let hang = "while [ -e $PWD/hang ]; do sleep 0.1; done; echo 8M";

@@ -42,8 +42,8 @@ impl Host {
              done
              dpkg-deb -f new.deb | sed 's/^Version:.*/Version: 0.1.0/' >old/DEBIAN/control
              dpkg-deb -Znone --build old old.deb; tar cf files.tar new.deb old.deb boot.img",
-            released::program().display(),
-            released::COMMIT,
+            released::V0_1.program("vblkd").display(),
+            released::V0_1.0,
         ));
         let flags = format!(
             "-cpu max,la57=off -kernel '{files}/vmlinuz' -initrd '{files}/initrd' -append '{KERNEL_ARGUMENTS} root=/dev/nvme0n1 rw' \
@@ -113,15 +113,11 @@ impl Host {
 }
 
 #[test]
+#[ignore = "slow: needs a Debian host and the earlier releases"]
 fn every_mishap_costs_a_pause_at_most_and_is_seen() {
-    let files = std::env::var_os("TEST_HOST").map(std::path::PathBuf::from);
-    require!(
-        files.as_ref().is_some_and(|it| it.join("recipe").exists()),
-        "the host that scripts/test builds"
-    );
-    require!(released::is_built(), "the first release");
+    require_root!();
     let site = Site::new();
-    let host = &mut Host::boot(&site, &files.unwrap());
+    let host = &mut Host::boot(&site, &Bed::Host.build());
     mishaps::upgrade_from_the_first_release(host);
     mishaps::late_mount(host);
     host.start_guest();

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Site, succeed, wait_until};
+use super::{Site, beds, succeed, wait_until};
 
 /// Emulation is slow, and other tests share the CPUs.
 const GUEST_TIMEOUT: Duration = Duration::from_secs(400);
@@ -19,7 +19,7 @@ pub const KERNEL_ARGUMENTS: &str =
 
 /// Where the kernel and initrd are built.
 pub fn files() -> PathBuf {
-    Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("guest")
+    beds::directory("guest")
 }
 
 pub fn can_boot() -> bool {
@@ -30,7 +30,7 @@ pub fn can_boot() -> bool {
 }
 
 fn builder() -> Command {
-    let mut command = Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/scripts/build-guest"));
+    let mut command = beds::script("build-guest");
     command.arg(files());
     command
 }

@@ -1,5 +1,6 @@
 //! What the tests share.
 
+pub mod beds;
 pub mod daemon;
 pub mod driver;
 pub mod fuse;
@@ -21,6 +22,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
+pub use beds::Bed;
 pub use daemon::{Daemon, Site};
 pub use driver::{Driver, Setup, feature};
 pub use request::{IOERR, Layout, OK, Req, UNSUPP, kind};

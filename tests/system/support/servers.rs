@@ -1,10 +1,9 @@
 //! Storage servers on loopback, which end with their handles.
 
 use std::net::{TcpListener, TcpStream};
-use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
-use super::{Site, succeed, wait_until};
+use super::{Bed, Site, succeed, wait_until};
 
 /// Killed on drop.
 pub struct Process(pub Child);
@@ -55,31 +54,35 @@ pub struct Ceph {
     pub site: Site,
 }
 
-const RUN_CEPH: &str =
-    concat!("'", env!("CARGO_MANIFEST_DIR"), "/scripts/run-ceph' \"$TEST_CEPH\"");
+/// The shell command that runs `scripts/run-ceph` with these arguments.
+fn run_ceph(arguments: &str) -> String {
+    let (checkout, bed) = (env!("CARGO_MANIFEST_DIR"), Bed::Ceph.build());
+    format!("'{checkout}/scripts/run-ceph' '{}' {arguments}", bed.display())
+}
 
 impl Ceph {
     pub fn is_built() -> bool {
-        std::env::var_os("TEST_CEPH").is_some_and(|it| Path::new(&it).join("ready").exists())
+        Bed::Ceph.build().exists()
     }
 
     pub fn start() -> Self {
         let site = Site::new();
-        site.run(&format!("{RUN_CEPH} init {}", free_port()));
-        let monitor = Process::start(&site, &format!("{RUN_CEPH} mon"));
+        site.run(&run_ceph(&format!("init {}", free_port())));
+        let monitor = Process::start(&site, &run_ceph("mon"));
         let mut ceph = Self { osd: None, _monitor: monitor, site };
         ceph.start_osd();
-        ceph.site.run(&format!("{RUN_CEPH} pool"));
+        ceph.site.run(&run_ceph("pool"));
         ceph.rbd("pool init disks");
         ceph
     }
 
     pub fn start_osd(&mut self) {
-        self.osd = Some(Process::start(&self.site, &format!("{RUN_CEPH} osd")));
+        self.osd = Some(Process::start(&self.site, &run_ceph("osd")));
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = self.site.shell(&format!("exec timeout 200 {RUN_CEPH} rbd {arguments}"));
+        let mut command =
+            self.site.shell(&format!("exec timeout 200 {} {arguments}", run_ceph("rbd")));
         command.stdin(Stdio::null());
         command
     }
@@ -92,7 +95,7 @@ impl Ceph {
     /// Gives the monitor a command, and returns its answer.
     #[track_caller]
     pub fn tell(&self, command: serde_json::Value) -> String {
-        self.site.run(&format!("{RUN_CEPH} tell '{command}'"))
+        self.site.run(&run_ceph(&format!("tell '{command}'")))
     }
 
     pub fn export(&self, image: &str) -> Vec<u8> {

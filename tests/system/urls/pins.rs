@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::*;
-use crate::support::released::{self, V0_2};
+use crate::support::released::V0_2;
 
 #[test]
 fn an_overlay_starts_without_its_server_and_waits_only_for_what_it_lacks() {
@@ -92,8 +92,8 @@ fn a_pin_outlasts_the_reordering_of_its_header() {
 }
 
 #[test]
+#[ignore = "slow: needs the earlier releases"]
 fn the_pins_and_the_cache_of_the_last_release_are_read_and_it_reads_ours() {
-    require!(released::is_built(), "the repository's history");
     let image = noise(1, SIZE);
     for validator in [validators("a", DATE), format!("Last-Modified: {DATE}\r\n")] {
         let (site, mirror, other) = (Site::new(), server(&image, ""), server(&image, "b"));

@@ -1,16 +1,11 @@
 //! Real Xen under emulation: dom0, stock `xl`, and what its PV guest does with a disk.
 
-use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use serde_json::Value;
 
 use crate::support::guest::Guest;
 use crate::support::*;
-
-pub fn files() -> Option<PathBuf> {
-    std::env::var_os("TEST_XEN").map(PathBuf::from).filter(|it| it.join("initrd").exists())
-}
 
 /// Two hosts at once starve each other's guests.
 static TURN: Mutex<()> = Mutex::new(());
@@ -26,7 +21,7 @@ impl Dom0 {
     /// Boots with an NVMe drive, mounted on `/mnt`.
     pub fn boot(site: &Site, front_end: &'static str) -> Self {
         let (files, _turn) =
-            (files().unwrap(), TURN.lock().unwrap_or_else(PoisonError::into_inner));
+            (Bed::Xen.build(), TURN.lock().unwrap_or_else(PoisonError::into_inner));
         site.run(&format!(
             "truncate -s 1G drive && strip -o vblkd '{}' && strip -o vblkctl '{}' \
              && '{}/scripts/build-xen' '{}' initrd vblkd=vblkd vblkctl=vblkctl",

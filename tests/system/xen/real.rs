@@ -9,15 +9,9 @@ const SUITES: &str = "CompareAndWrite Inquiry Mandatory ModeSense6 NoMedia Read6
     ReadCapacity10 ReadCapacity16 ReportSupportedOpcodes StartStopUnit TestUnitReady Unmap Verify10 Verify12 Verify16 \
     Write10 Write12 Write16 WriteSame10 WriteSame16";
 
-macro_rules! require_xen {
-    () => {
-        require!(super::dom0::files().is_some(), "the Xen host that scripts/test builds")
-    };
-}
-
 #[test]
+#[ignore = "slow: needs Xen"]
 fn a_pv_guest_lives_its_whole_life() {
-    require_xen!();
     let site = Site::new();
     let dom0 = &mut Dom0::boot(&site, "--xen");
     ["db", "raw"].iter().for_each(|name| dom0.serve(name));
@@ -83,8 +77,8 @@ fn pass_suites(dom0: &mut Dom0, device: &str, suites: &str, tests: usize) {
 }
 
 #[test]
+#[ignore = "slow: needs Xen"]
 fn a_scsi_guest_lives_its_whole_life() {
-    require_xen!();
     let site = Site::new();
     let dom0 = &mut Dom0::boot(&site, "--xen-scsi vm");
     // One disk is there before the guest, and the other comes after it.
