@@ -4,6 +4,7 @@ pub mod backoff;
 pub mod bus_fault;
 pub mod byte_lock;
 pub mod clock;
+pub mod crash_point;
 pub mod env_file;
 pub mod error;
 pub mod home;

@@ -13,6 +13,18 @@ pub fn printable(text: &str) -> String {
     shown
 }
 
+/// The bytes that hexadecimal `text` spells, for tests. Spaces are ignored, and `00*3` is `000000`.
+#[cfg(test)]
+pub fn hex(text: &str) -> Vec<u8> {
+    let expand = |word: &str| match word.split_once('*') {
+        Some((digits, count)) => digits.repeat(count.parse().unwrap()),
+        None => word.to_owned(),
+    };
+    let digits: String = text.split_whitespace().map(expand).collect();
+    let byte = |at: usize| u8::from_str_radix(&digits[at..at + 2], 16).unwrap();
+    (0..digits.len()).step_by(2).map(byte).collect()
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

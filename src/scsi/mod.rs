@@ -9,6 +9,8 @@ mod mode;
 mod opcodes;
 mod sense;
 mod task;
+#[cfg(test)]
+mod tests;
 mod unit;
 
 pub use opcodes::is_exclusive;

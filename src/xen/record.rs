@@ -174,3 +174,54 @@ impl SyncWitness for Record {
         self.set(Field::SyncFailed, 1);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+    use crate::base::text::hex;
+
+    #[test]
+    #[cfg(target_endian = "little")]
+    fn the_record_has_the_bytes_that_earlier_releases_wrote() {
+        use Field::*;
+        let file = tempfile::tempfile().unwrap();
+        let record = Record::in_file(file.try_clone().unwrap(), 1).unwrap();
+        let fields = [Device, WritesThrough, Attentions, KnownSize, ExpectsCache, Matched];
+        fields.into_iter().zip([2, 3, 9, 10, 11, 12]).for_each(|(it, value)| record.set(it, value));
+        record.set(ConnectedAt, 14);
+        record.record_failed_sync();
+        record.set_liveness_lock(5);
+        record.set_image_identity(ImageIdentity { id: 6, size: 7, modified: 8 });
+        record.set_suspect_image(Some(13));
+        record.entries(1)[0].store(0xaa, Release);
+        record.words()[0].store(0xbb, Release);
+
+        let contents = || {
+            let mut bytes = vec![0; file.metadata().unwrap().len() as usize];
+            file.read_exact_at(&mut bytes, 0).map(|()| bytes).unwrap()
+        };
+        let start = "76626c6b6478656e 01 00*7";
+        let header = "02 03 01 05 06 07 08 09 0a 0b 0c 0d 0e 00 ".replace(' ', " 00*7 ");
+        let expected = hex(&format!("{start} {header} 00*65536 aa 00*983039 bb 00*7"));
+        assert!(contents() == expected, "{:x?}", &contents()[..128]);
+        record.clear();
+        assert!(contents() == hex(&format!("{start} 00*1048696")));
+    }
+
+    #[test]
+    fn only_a_record_of_our_version_or_an_unfinished_one_opens() {
+        for (magic, version, expected) in [
+            (MAGIC, 1, None),
+            (0, 1, None),
+            (MAGIC, 2, Some("it has version 2; run the vblkd that wrote it")),
+            (7, 1, Some("it is not ours; remove it")),
+        ] {
+            let file = tempfile::tempfile().unwrap();
+            file.write_all_at([magic, version].map(u64::to_ne_bytes).as_flattened(), 0).unwrap();
+            let error = Record::in_file(file, 0).err().map(|error| error.to_string());
+            assert_eq!(error.as_deref(), expected);
+        }
+    }
+}

@@ -14,6 +14,7 @@ use std::sync::atomic::{
 use vm_memory::{FileOffset, MmapRegion};
 
 use super::UnparkOn;
+use crate::base::crash_point::step;
 use crate::base::{fail, shared_memory};
 use crate::disk::{GuestRecord, ImageIdentity, JournalMemory, SyncWitness};
 use crate::queue::CacheMode;
@@ -327,10 +328,38 @@ impl QueueRecord {
     }
 }
 
-/// Makes one store of the bookkeeping. The tests stop here, before each one in turn.
-#[inline]
-pub(super) fn step(store: impl FnOnce()) {
-    #[cfg(test)]
-    super::ledger::tests::crash_point();
-    store();
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::FileExt;
+
+    use super::*;
+    use crate::base::text::hex;
+
+    #[test]
+    #[cfg(target_endian = "little")]
+    fn the_region_has_the_bytes_that_earlier_releases_wrote() {
+        let (file, len) = InflightRegion::create(1, 2, 1).unwrap();
+        let region = InflightRegion::open(file.try_clone().unwrap(), 0, len, 1, 2).unwrap();
+        let region = Arc::new(region);
+        let mut queue = region.queue(0, 2).unwrap();
+        queue.recover(0x1234).unwrap();
+        for head in [1, 0] {
+            queue.begin(head);
+            queue.add_to_batch(head);
+        }
+        region.set_cache_mode(CacheMode::WriteBack);
+        region.record_failed_sync();
+        region.set_handed_over(Some(UnparkOn::NewRequest));
+        region.set_liveness_lock(4);
+        region.set_image_identity(ImageIdentity { id: 5, size: 6, modified: 7 });
+        region.set_suspect_image(Some(8));
+        region.words()[0].store(9, Release);
+
+        let mut bytes = vec![0; len as usize];
+        file.read_exact_at(&mut bytes, 0).unwrap();
+        let queue = "00*8 0100 0200 0000 3412  01 00*5 0100 01 00*7  01 00*15  00*16";
+        let tail =
+            "76626c6b64696e66 01000000 03 01 02 00  04 00*7 05 00*7 06 00*7 07 00*7 08 00*15";
+        assert!(bytes == hex(&format!("{queue} {tail} 00*16448 09 00*7")), "{:x?}", &bytes[..128]);
+    }
 }

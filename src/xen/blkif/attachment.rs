@@ -188,3 +188,41 @@ fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, block: u32) ->
     };
     Ok((abi, (0..count).map(read_queue).collect::<Result<_, String>>()?))
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_frontends_nodes_give_its_rings_or_what_is_wrong() {
+        let two = "multi-queue-num-queues=2 queue-0/ring-ref=1 queue-0/event-channel=2 \
+                   queue-1/ring-ref=3 queue-1/event-channel=4";
+        for (nodes, expected) in [
+            ("ring-ref=8 event-channel=3", "X86_64 [([8], 3)]"),
+            ("protocol=x86_32-abi ring-ref0=8 event-channel=3", "X86_32 [([8], 3)]"),
+            ("ring-page-order=1 ring-ref0=8 ring-ref1=9 event-channel=3", "X86_64 [([8, 9], 3)]"),
+            (two, "X86_64 [([1], 2), ([3], 4)]"),
+            ("protocol=mips", "its protocol is unknown"),
+            ("multi-queue-num-queues=0", "it asks for 0 queues"),
+            ("multi-queue-num-queues=17", "it asks for 17 queues"),
+            ("ring-page-order=5", "its rings have a bad number of pages"),
+            ("ring-page-order=32", "its rings have a bad number of pages"),
+            ("num-ring-pages=3", "its rings have a bad number of pages"),
+            ("ring-ref=-1", "its ring-ref is no number"),
+            ("ring-ref=8", "its event-channel is missing"),
+            ("feature-large-sector-size=1", "its driver sets feature-large-sector-size"),
+        ] {
+            let mut read = |name: &str| {
+                nodes.split(' ').find_map(|it| it.strip_prefix(&format!("{name}="))).map(Into::into)
+            };
+            let found = parse_transport(&mut read, 4096).map(|(abi, queues)| {
+                format!(
+                    "{abi:?} {:?}",
+                    Vec::from_iter(queues.iter().map(|it| (&it.grants, it.port)))
+                )
+            });
+            let (Ok(found) | Err(found)) = found;
+            assert!(found.starts_with(expected), "{nodes}: {found}");
+        }
+    }
+}

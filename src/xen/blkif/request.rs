@@ -205,3 +205,102 @@ fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Result<u64, Refusal
     }
     Ok(GrantSpan::total(spans) as u64)
 }
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::IntoBytes;
+
+    use super::*;
+    use crate::base::text::hex;
+
+    const RULES: Rules =
+        Rules { abi: Abi::X86_64, block: 512, is_read_only: false, discards: true, erases: true };
+    const SIZE: u64 = 2 << 20;
+    /// Grant 7, from its second sector to its third.
+    const SEGMENT: &str = "07000000 01 02 ffff";
+
+    /// The slot of these first four bytes, and of what follows the id.
+    fn slot(abi: Abi, header: &str, rest: &str) -> Slot {
+        let padding = if abi == Abi::X86_64 { "ff*4" } else { "" };
+        *hex(&format!("{header} {padding} 1122334455667788 {rest} 00*112")).first_chunk().unwrap()
+    }
+
+    /// Only grant 9 can be fetched, and it is full of [`SEGMENT`].
+    fn parse(rules: Rules, header: &str, rest: &str) -> String {
+        let fetch = |grant: u32, list: &mut [u8]| {
+            list.chunks_mut(8).for_each(|segment| segment.copy_from_slice(&hex(SEGMENT)));
+            grant == 9
+        };
+        let [wide, narrow] = [Abi::X86_64, Abi::X86_32].map(|abi| {
+            let (slot, mut spans) = (slot(abi, header, rest), Vec::new());
+            match Request::parse(&slot, &Rules { abi, ..rules }, SIZE, &mut spans, fetch) {
+                Ok(Request { kind, offset, bytes, flushes }) => {
+                    let span = GrantSpan { grant: 7, offset: 512, len: 1024 };
+                    assert!(spans.iter().all(|it| *it == span), "{spans:?}");
+                    let flush = if flushes { " flushes" } else { "" };
+                    format!("{kind:?} {offset}+{bytes} in {}{flush}", spans.len())
+                }
+                Err(refusal) => format!("{refusal:?}"),
+            }
+        });
+        assert_eq!(wide, narrow, "{header} {rest}");
+        wide
+    }
+
+    #[test]
+    fn requests_read_the_same_in_both_abis() {
+        let eleven = &*format!("02 00*7 {}", SEGMENT.repeat(11));
+        let indirect = "02 00*7 ffff ffff 09000000";
+        for (header, rest, expected) in [
+            ("00 01 ffff", eleven, "Read 1024+1024 in 1"),
+            ("01 0b ffff", eleven, "Write 1024+11264 in 11"),
+            ("02 01 ffff", eleven, "Write 1024+1024 in 1 flushes"),
+            ("03 01 ffff", eleven, "Write 1024+1024 in 1 flushes"),
+            ("03 00 ffff", "ff*8", "Flush 0+0 in 0 flushes"),
+            ("05 00 ffff", "02 00*7 03", "Discard 1024+1536 in 0"),
+            ("05 01 ffff", "00*8 0010", "SecureErase 0+2097152 in 0"),
+            ("06 00 0001", indirect, "Read 1024+262144 in 256"),
+            ("06 02 0100", indirect, "Write 1024+1024 in 1 flushes"),
+            ("04 01 0000", eleven, "Unsupported"),
+            ("06 03 0100", indirect, "Unsupported"),
+            ("06 06 0100", indirect, "Unsupported"),
+            ("00 00 0000", eleven, "SegmentCount"),
+            ("01 0c 0000", eleven, "SegmentCount"),
+            ("06 00 0000", indirect, "SegmentCount"),
+            ("06 00 0101", indirect, "SegmentCount"),
+            ("06 00 0100", "00*8 ffff ffff 08000000", "BadGrant"),
+            ("00 01 0000", "00*8 07000000 02 01", "SegmentRange"),
+            ("00 01 0000", "00*8 07000000 00 08", "SegmentRange"),
+            ("00 01 0000", "ff0f 00*6 07000000 01 02", "OutOfRange"),
+            ("00 01 0000", "00*6 8000 07000000 01 02", "OutOfRange"),
+            ("05 00 0000", "00*8 00*6 8000", "OutOfRange"),
+            ("05 00 0000", "01 00*7 ff*6 7f00", "OutOfRange"),
+        ] {
+            assert_eq!(parse(RULES, header, rest), expected, "{header} {rest}");
+        }
+    }
+
+    #[test]
+    fn what_was_not_offered_is_refused() {
+        let (data, range) = (&*format!("00*8 {SEGMENT}"), "08 00*7 08");
+        for (rules, header, rest, expected) in [
+            (Rules { is_read_only: true, ..RULES }, "01 01 0000", data, "ReadOnly"),
+            (Rules { is_read_only: true, ..RULES }, "05 00 0000", range, "ReadOnly"),
+            (Rules { discards: false, ..RULES }, "05 00 0000", range, "Unsupported"),
+            (Rules { erases: false, ..RULES }, "05 01 0000", range, "Discard 4096+4096 in 0"),
+            (Rules { block: 4096, ..RULES }, "00 01 0000", data, "Unaligned"),
+            (Rules { block: 4096, ..RULES }, "05 00 0000", "01 00*7 08", "Unaligned"),
+        ] {
+            assert_eq!(parse(rules, header, rest), expected, "{rules:?}");
+        }
+    }
+
+    #[test]
+    fn a_response_has_the_id_and_the_inner_operation() {
+        for (abi, slot_len) in [(Abi::X86_64, 112), (Abi::X86_32, 108)] {
+            let response = abi.response(&slot(abi, "06 01 ffff", "ff*20"), Status::Unsupported);
+            assert_eq!(response.as_bytes(), hex("1122334455667788 01 00 feff"));
+            assert_eq!(abi.slot_len(), slot_len);
+        }
+    }
+}

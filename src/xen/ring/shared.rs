@@ -67,9 +67,13 @@ impl Ring {
             .for_each(|(word, value)| word.store(*value, Relaxed));
     }
 
-    /// Moves the responses' index from `old` to `new`, and returns whether the guest wants an event.
-    pub fn publish(&self, old: u32, new: u32) -> bool {
-        self.words()[RESPONSES_PRODUCED].store(new, Release);
+    /// Hands the guest every response before `position`.
+    pub fn publish(&self, position: u32) {
+        self.words()[RESPONSES_PRODUCED].store(position, Release);
+    }
+
+    /// Whether the guest wants an event, now that `rsp_prod` has gone from `old` to `new`.
+    pub fn wants_event(&self, old: u32, new: u32) -> bool {
         fence(SeqCst);
         new.wrapping_sub(self.words()[RESPONSE_EVENT].load(Relaxed)) < new.wrapping_sub(old)
     }

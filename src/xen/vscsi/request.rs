@@ -142,3 +142,76 @@ impl Outcome {
         words
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use zerocopy::IntoBytes;
+
+    use super::*;
+    use crate::base::text::hex;
+
+    fn slot(text: &str) -> Slot {
+        *hex(&format!("{text} 00*256")).first_chunk().unwrap()
+    }
+
+    #[test]
+    fn a_request_names_its_action_and_its_unit() {
+        for (act, expected) in [
+            ("01 02", Act::Command(&[0x28, 0x29])),
+            ("01 11", Act::Unknown),
+            ("02 ff", Act::Abort(0x0605)),
+            ("03 00", Act::Reset),
+            ("04 00", Act::Unknown),
+        ] {
+            let slot = slot(&format!("3412 {act} 2829 ff*16 0100 0200 0300 0506"));
+            let request = Request(&slot);
+            assert_eq!((request.id(), request.address()), (0x1234, [1, 2, 3]));
+            assert_eq!(request.act(), expected);
+        }
+    }
+
+    #[test]
+    fn a_buffer_lies_within_its_pages_and_its_limits() {
+        // Only grant 9 can be fetched. Each segment in it is 16 bytes of grant 7.
+        let fetch = |from: &[GrantSpan], list: &mut [u8]| {
+            list.chunks_mut(8).for_each(|it| it.copy_from_slice(&hex("07000000 0000 1000")));
+            from.iter().all(|span| span.grant == 9)
+        };
+        for (rest, expected) in [
+            ("03 00", Some((Direction::ToGuest, 0))),
+            ("01 02 07000000 0008 0008  07000000 0010 0000", Some((Direction::FromGuest, 2048))),
+            ("02 1a 0700000000000010*26", Some((Direction::ToGuest, 26 * PAGE))),
+            ("02 81 09000000 0000 0808", Some((Direction::ToGuest, 257 * 16))),
+            ("03 01", None),
+            ("02 1b", None),
+            ("02 01 07000000 0108 0008", None),
+            ("02 01 07000000 ffff 0200", None),
+            ("02 81 09000000 0000 1008", None),
+            ("02 81 09000000 0000 0900", None),
+            ("02 81 08000000 0000 0800", None),
+        ] {
+            let mut spans = Vec::new();
+            let direction = Request(&slot(&format!("00*30 {rest}"))).buffer(&mut spans, fetch);
+            assert_eq!(direction.map(|it| (it, GrantSpan::total(&spans))), expected, "{rest}");
+            assert!(direction.is_none() || spans.iter().all(|it| it.grant == 7 && it.len > 0));
+        }
+    }
+
+    #[test]
+    fn a_response_has_the_sense_the_result_and_the_residue() {
+        let sense = Sense::of_error(&std::io::ErrorKind::Other.into(), true);
+        let with_sense = "12 7000 03 00*4 0a 00*4 1100 00*82 02000000 00020000";
+        for (outcome, expected) in [
+            (Outcome::Good(500), "00 00*96 00000000 0c000000"),
+            (Outcome::CheckCondition(sense), with_sense),
+            (Outcome::TmfComplete, "00 00*96 02200000 00020000"),
+            (Outcome::NoTarget, "00 00*96 00000400 00020000"),
+            (Outcome::Malformed, "00 00*96 00000700 00020000"),
+        ] {
+            assert_eq!(
+                outcome.response(0x1234, 512).as_bytes(),
+                hex(&format!("3412 00 {expected}"))
+            );
+        }
+    }
+}

@@ -1,13 +1,13 @@
 //! Keeps count of a ring's requests, so that each completes exactly once, even across a crash.
 
 #[cfg(test)]
-pub(super) mod tests;
+mod tests;
 
 use std::collections::VecDeque;
 use std::io;
 
-use super::inflight::step;
 use super::{QueueRecord, Ring};
+use crate::base::crash_point::step;
 
 /// Why a ring is past saving. Skipping an entry would put the two indices out of step for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]

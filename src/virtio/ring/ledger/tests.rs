@@ -1,15 +1,14 @@
 //! Stops the bookkeeping before each of its stores in turn, and recovers from there.
 
-use std::cell::Cell;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
 
 use virtio_queue::{Queue, QueueT};
 use vm_memory::GuestAddress;
 
 use super::Ledger;
+use crate::base::crash_point::crashes_after;
 use crate::base::shared_memory;
 use crate::virtio::ring::{GuestMemory, InflightRegion, Ring};
 
@@ -19,19 +18,6 @@ const USED: u64 = 2048;
 /// Near the wrap, so that the scenario crosses it.
 const START: u16 = u16::MAX - 5;
 const REQUESTS: u16 = 14;
-
-thread_local! {
-    static STEPS_LEFT: Cell<Option<u32>> = const { Cell::new(None) };
-}
-
-struct Crash;
-
-pub fn crash_point() {
-    match STEPS_LEFT.get() {
-        Some(0) => resume_unwind(Box::new(Crash)),
-        left => STEPS_LEFT.set(left.map(|left| left - 1)),
-    }
-}
 
 /// A guest that reuses each head as soon as it is completed, and outlives its backends.
 struct Guest {
@@ -94,8 +80,7 @@ impl Guest {
 
     /// Serves the guest, newest requests first, for `steps`. Returns whether it crashed.
     fn serve(&mut self, steps: Option<u32>, base_at: u64) -> bool {
-        STEPS_LEFT.set(steps);
-        let outcome = catch_unwind(AssertUnwindSafe(|| {
+        crashes_after(steps, || {
             self.run();
             let mut ledger = self.connect(self.load(base_at));
             let mut taken = Vec::new();
@@ -111,10 +96,7 @@ impl Guest {
                 ledger.publish();
                 self.run();
             }
-        }));
-        outcome
-            .map_err(|panic| panic.downcast::<Crash>().unwrap_or_else(|panic| resume_unwind(panic)))
-            .is_err()
+        })
     }
 }
 

@@ -3,6 +3,9 @@
 //! Responses overwrite the slots, in any order, so each request is copied to the record. It stays
 //! there until its response is published, which is one store of the ring's index.
 
+#[cfg(test)]
+mod tests;
+
 use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
@@ -10,6 +13,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
 use super::Ring;
+use crate::base::crash_point::step;
 use crate::base::fail;
 use crate::xen::Record;
 
@@ -52,10 +56,12 @@ impl<const SLOT: usize> Ledger<SLOT> {
             if taken == 0
                 || answered != 0 && published.wrapping_sub(answered as u32).cast_signed() > 0
             {
-                entry[TAKEN].store(0, Release);
+                if taken != 0 {
+                    step(|| entry[TAKEN].store(0, Release));
+                }
                 free.push(index);
             } else {
-                entry[ANSWERED].store(0, Release);
+                step(|| entry[ANSWERED].store(0, Release));
                 unanswered.push(((taken as u32).wrapping_sub(published).cast_signed(), index));
             }
         }
@@ -120,10 +126,10 @@ impl<const SLOT: usize> Ledger<SLOT> {
         let index = self.free.pop().expect("there is an entry for each slot of the ring");
         let entry = self.entry(index);
         for (word, bytes) in entry[2..].iter().zip(slot.as_chunks().0) {
-            word.store(u64::from_ne_bytes(*bytes), Release);
+            step(|| word.store(u64::from_ne_bytes(*bytes), Release));
         }
-        entry[ANSWERED].store(0, Release);
-        entry[TAKEN].store(IS_SET | u64::from(self.consumed), Release);
+        step(|| entry[ANSWERED].store(0, Release));
+        step(|| entry[TAKEN].store(IS_SET | u64::from(self.consumed), Release));
         self.consumed = self.consumed.wrapping_add(1);
         index
     }
@@ -131,8 +137,8 @@ impl<const SLOT: usize> Ledger<SLOT> {
     /// Answers the request of an entry. The guest learns of it at the next [`Self::publish`].
     pub fn answer(&mut self, index: u16, response: &[u32]) {
         let position = self.published.wrapping_add(self.batch.len() as u32);
-        self.entry(index)[ANSWERED].store(IS_SET | u64::from(position), Release);
-        self.ring.put_response(position, response);
+        step(|| self.entry(index)[ANSWERED].store(IS_SET | u64::from(position), Release));
+        step(|| self.ring.put_response(position, response));
         self.batch.push(index);
     }
 
@@ -143,9 +149,10 @@ impl<const SLOT: usize> Ledger<SLOT> {
         }
         let old = self.published;
         self.published = old.wrapping_add(self.batch.len() as u32);
-        let wants_event = self.ring.publish(old, self.published);
+        step(|| self.ring.publish(self.published));
+        let wants_event = self.ring.wants_event(old, self.published);
         while let Some(index) = self.batch.pop() {
-            self.entry(index)[TAKEN].store(0, Release);
+            step(|| self.entry(index)[TAKEN].store(0, Release));
             self.free.push(index);
         }
         wants_event
