@@ -1,4 +1,6 @@
-//! The steps of a copy, on a control connection that has become the copy's own.
+//! The jobs that copy the disk: snapshot, backup and export.
+//!
+//! The client sends each step over a control connection, which serves nothing else from then on.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -12,6 +14,7 @@ use serde_json::{Value, json};
 use vm_memory::MmapRegion;
 
 use super::channel::Channel;
+use super::job::{Job, Jobs, Kind, State};
 use super::protocol::reply_line;
 use crate::base::{fail, shared_memory};
 use crate::disk::copy::{BitmapFiles, CopyKind, SnapshotReader};
@@ -66,18 +69,59 @@ pub enum Step {
     },
 }
 
+/// What came of the step `reflink`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reflink {
+    /// The target shares the bytes.
+    Shared,
+    /// These bytes must be read instead.
+    NotShared,
+    /// The filesystem has no reflinks between the two files.
+    Unsupported,
+}
+
+/// From the step's result in the protocol.
+impl From<Option<bool>> for Reflink {
+    fn from(result: Option<bool>) -> Self {
+        match result {
+            Some(true) => Self::Shared,
+            Some(false) => Self::NotShared,
+            None => Self::Unsupported,
+        }
+    }
+}
+
 struct Session {
+    jobs: Jobs,
     disk: Arc<Disk>,
     boot: u64,
     channel: Channel,
-    copy: Option<(SnapshotReader, MmapRegion)>,
+    copy: Option<PreparedCopy>,
     target: Option<File>,
 }
 
+struct PreparedCopy {
+    reader: SnapshotReader,
+    buffer: MmapRegion,
+    /// It comes last, so that the job is listed until the reader has released the disk.
+    job: Job,
+}
+
+impl Drop for PreparedCopy {
+    fn drop(&mut self) {
+        let _ = self.job.enter(State::Concluded);
+    }
+}
+
 /// Serves a copy on a thread of its own, until `stream` closes.
-pub(super) fn start(stream: &UnixStream, disk: &Arc<Disk>, boot: u64) -> io::Result<()> {
-    let channel = Channel::new(stream.try_clone()?);
-    let mut session = Session { disk: Arc::clone(disk), boot, channel, copy: None, target: None };
+pub(super) fn start(
+    jobs: &Jobs,
+    disk: &Arc<Disk>,
+    stream: &UnixStream,
+    boot: u64,
+) -> io::Result<()> {
+    let (jobs, disk, channel) = (jobs.clone(), Arc::clone(disk), Channel::new(stream.try_clone()?));
+    let mut session = Session { jobs, disk, boot, channel, copy: None, target: None };
     std::thread::Builder::new().name("copy".into()).spawn(move || session.serve()).map(drop)
 }
 
@@ -99,17 +143,31 @@ impl Session {
         }
     }
 
+    fn prepare(&mut self, kind: CopyKind, scratch_limit: u64) -> io::Result<PreparedCopy> {
+        let buffer = shared_memory::map(self.channel.file()?, 0, BUFFER_BYTES as u64)?;
+        let scratch = self.channel.file()?;
+        let job_kind = match kind {
+            CopyKind::Snapshot => Kind::Snapshot,
+            CopyKind::Backup => Kind::Backup,
+            CopyKind::Export => Kind::Export,
+        };
+        let job = self.jobs.create(job_kind, &self.disk, Some(self.channel.stream()))?;
+        job.wait_for_turn()?;
+        let reader = SnapshotReader::prepare(&self.disk, kind, scratch, scratch_limit)?;
+        job.enter(State::Prepared)?;
+        job.set_progress(0, reader.size())?;
+        Ok(PreparedCopy { reader, buffer, job })
+    }
+
     fn carry_out(&mut self, step: Step) -> io::Result<Value> {
-        let Some((copy, buffer)) = &mut self.copy else {
+        let Some(PreparedCopy { reader, buffer, job }) = &mut self.copy else {
             let Step::Prepare { kind, scratch_limit } = step else {
                 fail!(Protocol, "the copy is not prepared")
             };
-            let buffer = shared_memory::map(self.channel.file()?, 0, BUFFER_BYTES as u64)?;
-            let copy =
-                SnapshotReader::prepare(&self.disk, kind, self.channel.file()?, scratch_limit)?;
-            return Ok(json!(self.copy.insert((copy, buffer)).0.size()));
+            let copy = self.prepare(kind, scratch_limit)?;
+            return Ok(json!(self.copy.insert(copy).reader.size()));
         };
-        Ok(match step {
+        let result = match step {
             Step::Prepare { .. } => fail!(Protocol, "the copy is prepared already"),
             Step::Track if self.disk.is_tracked() => Value::Null,
             Step::Track => {
@@ -121,9 +179,13 @@ impl Session {
                 self.target = Some(self.channel.file()?);
                 Value::Null
             }
-            Step::Hold => json!(copy.hold()?),
-            Step::Take { after } => json!(copy.take(after)?),
-            Step::BlockStatus { bytes } => json!(copy.block_status(bytes)?),
+            Step::Hold => json!(reader.hold()?),
+            Step::Take { after } => {
+                let why_not_incremental = reader.take(after)?;
+                job.enter(State::Running)?;
+                json!(why_not_incremental)
+            }
+            Step::BlockStatus { bytes } => json!(reader.block_status(bytes)?),
             Step::Read { offset, len, at } => {
                 // SAFETY: the mapping is that long, and its other user reads a part only between
                 // our reply and its next request for that part.
@@ -131,14 +193,16 @@ impl Session {
                 let Some(part) = all.get_mut(at..at.saturating_add(len)) else {
                     fail!(Protocol, "that is outside the buffer")
                 };
-                json!(copy.read(offset, part)?)
+                json!(reader.read(offset, part)?)
             }
             Step::Reflink { bytes, at } => match &self.target {
-                Some(target) => json!(copy.reflink(bytes, target, at)?),
+                Some(target) => json!(reader.reflink(bytes, target, at)?),
                 None => fail!(Protocol, "there is no target"),
             },
-            Step::Check => json!(copy.check()?),
-            Step::Commit { token } => json!(copy.commit(token)?),
-        })
+            Step::Check => json!(reader.check()?),
+            Step::Commit { token } => json!(reader.commit(token)?),
+        };
+        job.set_progress(self.disk.copy_progress().map_or(0, |it| it.bytes), reader.size())?;
+        Ok(result)
     }
 }

@@ -109,6 +109,8 @@ pub struct Status {
     #[serde(default)]
     pub protection_errors: u64,
     pub copy: Option<CopyProgress>,
+    /// Missing from daemons before 0.3.0.
+    pub jobs: Option<Vec<JobStatus>>,
     pub last_backup: Option<u64>,
     pub uptime_ns: u64,
     pub limits: Limits,
@@ -119,6 +121,17 @@ impl Status {
     pub fn image_problem(&self) -> Option<&str> {
         self.image_state.as_deref().filter(|state| *state != "present")
     }
+}
+
+/// Its kind and state are text, so that a client can show those of a later release.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct JobStatus {
+    pub id: u64,
+    pub kind: String,
+    pub state: String,
+    pub started: u64,
+    pub done: u64,
+    pub size: u64,
 }
 
 /// In a request, a missing limit stays as it is and zero lifts it. In a reply, `null` is no limit.

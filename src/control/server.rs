@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::io::{self, PipeReader, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::sync::Arc;
+
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
@@ -28,7 +28,7 @@ struct Client {
 }
 
 /// Answers clients for as long as the process lives.
-pub fn serve(sockets: &Sockets, service: &Arc<Service>) -> io::Result<()> {
+pub fn serve(sockets: &Sockets, service: &Service) -> io::Result<()> {
     let listeners =
         [(Some(&sockets.control), Rights::All), (sockets.monitor.as_ref(), Rights::ReadOnly)];
     let mut listeners: Vec<Listener<'_>> = listeners
@@ -59,7 +59,7 @@ impl Listener<'_> {
     }
 
     /// Takes one item from `is_ready` for each of its interests.
-    fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Arc<Service>) {
+    fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Service) {
         let clients = &mut self.clients;
         let mut ready: Vec<Client> =
             clients.extract_if(.., |_| is_ready.next() == Some(true)).collect();
@@ -101,7 +101,7 @@ impl Client {
     }
 
     /// Serves at most one request, and returns whether the client stays.
-    fn advance(&mut self, service: &Arc<Service>, rights: Rights) -> io::Result<bool> {
+    fn advance(&mut self, service: &Service, rights: Rights) -> io::Result<bool> {
         if let Some(mut pipe) = self.pending.take() {
             // The reply is whole, or about to be.
             let mut reply = Vec::new();

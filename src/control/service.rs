@@ -1,28 +1,26 @@
 //! What each control command does.
 
 use std::collections::BTreeMap;
-use std::io::{self, PipeReader, Write};
+use std::io::{self, PipeReader};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use super::job::{Jobs, Kind};
 use super::presence::{self, PresenceCheck};
 use super::protocol::{
     self, Command, Histogram, Limits, Request, RequestStats, VERSION, reply_line,
 };
 
-use super::{copy, flatten};
-use crate::base::{Context, clock, fail, logger, size};
+use super::{copy, flatten, resize};
+use crate::base::{clock, fail, logger};
 use crate::disk::{Ownership, Reserve};
 use crate::queue::stats::{KindStats, QueueStats, bucket_limit};
 use crate::queue::{CacheMode, CachePolicy, Device, FrontEnd, Rate, RateLimits, RequestKind};
-
-/// More than this do not wait for storage that stalls, since each takes a thread.
-const MAX_RESIZES: usize = 8;
 
 /// One daemon, as its operator sees it.
 pub struct Service {
@@ -42,8 +40,8 @@ pub struct Service {
     pub boot: u64,
     /// Whether its image is still in place.
     pub presence: PresenceCheck,
-    /// How many resizes run or wait.
-    pub resizes: AtomicUsize,
+    /// Its jobs.
+    pub jobs: Jobs,
 }
 
 /// What a client may ask for.
@@ -59,7 +57,7 @@ pub(super) enum Answer {
     Now(Vec<u8>),
     /// With the line that another thread will write to this pipe, before it closes it.
     Later(PipeReader),
-    /// A long task has taken the connection over.
+    /// A job has taken the connection over.
     Elsewhere,
 }
 
@@ -96,7 +94,7 @@ fn parse(line: &[u8]) -> io::Result<Command> {
 impl Service {
     /// Answers a request line that came over `stream`. This never waits for storage.
     pub(super) fn answer(
-        self: &Arc<Self>,
+        &self,
         line: &[u8],
         rights: Rights,
         stream: &UnixStream,
@@ -108,19 +106,22 @@ impl Service {
                 "your access is read-only; make changes as root, or as the daemon's owner"
             );
         }
+        let disk = &self.device.disk;
         Ok(match command {
             Command::Status => Answer::now(self.status()),
             Command::Stats => Answer::now(self.stats()),
             Command::Health => Answer::now(self.health()),
             Command::Limit(change) => Answer::now(self.limit(change)?),
             Command::Detach => Answer::now(self.detach()?),
-            Command::Resize { size } => Answer::Later(self.begin_resize(size)?),
+            Command::Resize { size } => {
+                Answer::Later(resize::start(&self.jobs, disk, &self.link, size)?)
+            }
             Command::Copy => {
-                copy::start(stream, &self.device.disk, self.boot)?;
+                copy::start(&self.jobs, disk, stream, self.boot)?;
                 Answer::Elsewhere
             }
             Command::Flatten => {
-                flatten::start(stream, &self.device.disk)?;
+                flatten::start(&self.jobs, disk, stream)?;
                 Answer::Elsewhere
             }
         })
@@ -172,6 +173,7 @@ impl Service {
             log_lines_dropped: logger::dropped_lines(),
             protection_errors: self.device.faults.protection_failures(),
             copy: disk.copy_progress(),
+            jobs: Some(self.jobs.status()),
             last_backup: disk.last_backup(),
             uptime_ns: self.started.elapsed().as_nanos() as u64,
             limits: self.limits(),
@@ -243,46 +245,8 @@ impl Service {
         }
     }
 
-    /// A resize flushes, so it has a thread of its own.
-    fn begin_resize(self: &Arc<Self>, wanted: Option<u64>) -> io::Result<PipeReader> {
-        if self.resizes.load(Relaxed) >= MAX_RESIZES {
-            fail!(
-                Busy,
-                "{MAX_RESIZES} resizes wait for {} already; mend its storage",
-                self.device.disk
-            );
-        }
-        let ((reader, mut writer), service) = (io::pipe()?, Arc::clone(self));
-        let work = move || {
-            let reply = reply_line(service.resize(wanted));
-            service.resizes.fetch_sub(1, Relaxed);
-            writer.write_all(&reply)
-        };
-        self.resizes.fetch_add(1, Relaxed);
-        let thread = std::thread::Builder::new().name("resize".into()).spawn(work);
-        thread.inspect_err(|_| _ = self.resizes.fetch_sub(1, Relaxed)).map(|_| reader)
-    }
-
-    fn resize(&self, wanted: Option<u64>) -> io::Result<protocol::Resized> {
-        let disk = &self.device.disk;
-        let old_size = disk.size();
-        disk.resize(wanted).context(format_args!("cannot resize {}", disk))?;
-        if disk.size() != old_size {
-            log::info!(
-                "{} grew from {} to {}",
-                disk,
-                size::display(old_size),
-                size::display(disk.size())
-            );
-        }
-        Ok(protocol::Resized {
-            old_size,
-            size: disk.size(),
-            frontend_notified: self.link.announce_size(disk.size()),
-        })
-    }
-
     fn detach(&self) -> io::Result<protocol::Detaching> {
+        self.jobs.create(Kind::Detach, &self.device.disk, None)?.wait_for_turn()?;
         if !self.link.detach() {
             fail!(
                 Unsupported,

@@ -178,7 +178,7 @@ fn serve(
         std::thread::Builder::new().name("control".into()).spawn(move || {
             // A predecessor's guest must be seen while it lives, in case it leaves with writes.
             service.device.disk.ownership();
-            server::serve(&sockets, &Arc::new(service))
+            server::serve(&sockets, &service)
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
         })?;
     }
@@ -248,7 +248,7 @@ fn describe(
         started,
         boot: BitmapFiles::boot_id(),
         presence: Default::default(),
-        resizes: Default::default(),
+        jobs: Default::default(),
     }
 }
 

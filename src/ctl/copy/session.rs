@@ -19,7 +19,7 @@ use super::space::{GuardedFile, Space};
 use crate::base::points::point;
 use crate::base::{Context, fail, shared_memory};
 use crate::control::client;
-use crate::control::copy::{BUFFER_BYTES, Greeting, Step};
+use crate::control::copy::{BUFFER_BYTES, Greeting, Reflink, Step};
 use crate::control::protocol::{Command, Request, Status, VERSION};
 use crate::control::registry::Entry;
 use crate::ctl::connection::Connection;
@@ -163,9 +163,9 @@ impl Session {
         self.connection.ask(&Step::Target, &[file]).map(|()| true)
     }
 
-    /// Whether the target now shares `bytes` at its offset `at`, or `None` if it never will.
-    pub fn reflink(&mut self, bytes: Range<u64>, at: u64) -> io::Result<Option<bool>> {
-        self.connection.ask(&Step::Reflink { bytes, at }, &[])
+    /// Tries to make the target share `bytes`, from its offset `at` on.
+    pub fn reflink(&mut self, bytes: Range<u64>, at: u64) -> io::Result<Reflink> {
+        self.connection.ask::<Option<bool>>(&Step::Reflink { bytes, at }, &[]).map(Reflink::from)
     }
 
     pub fn check(&mut self) -> io::Result<()> {

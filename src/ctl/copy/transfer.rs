@@ -12,6 +12,7 @@ use super::options::Common;
 use super::session::{CHUNK, SLOTS, Session};
 use super::space::GuardedFile;
 use crate::base::Context;
+use crate::control::copy::Reflink;
 use crate::ctl::progress::Progress;
 use crate::disk::copy::{GRANULE, Run};
 use crate::disk::{Qcow2Writer, is_zero};
@@ -104,12 +105,12 @@ impl Transfer<'_> {
         self.destination.file.make_room(0).context(self.destination.path.display())?;
         let mut share = |place: u64| {
             let outcome = self.session.reflink(chunk.clone(), place)?;
-            self.may_reflink = outcome.is_some();
-            if outcome != Some(true) {
+            self.may_reflink = outcome != Reflink::Unsupported;
+            if outcome != Reflink::Shared {
                 // It may have shared a part.
                 let _ = self.destination.file.set_len(place);
             }
-            Ok(outcome == Some(true))
+            Ok(outcome == Reflink::Shared)
         };
         let is_shared = match &mut self.sink.qcow2 {
             Some(writer) => writer.place(chunk.clone(), share)?,

@@ -6,6 +6,7 @@ mod failures;
 mod folders;
 mod freeze;
 mod history;
+mod jobs;
 mod releases;
 mod scratch;
 
@@ -21,21 +22,27 @@ use history::History;
 /// Its last granule is not whole.
 const SIZE: u64 = 8 * MIB + 1536;
 
-/// What `qemu-img` finds on the disk in `file`.
+/// What `qemu-img` finds on the disk in `file`, which may be in use.
+pub fn contents(site: &Site, file: &str) -> Vec<u8> {
+    site.run(&format!("qemu-img convert -U -O raw {file} restored"));
+    site.read("restored")
+}
+
+/// The same for a finished copy, whose tables are checked too.
 fn restore(site: &Site, file: &str) -> Vec<u8> {
     if !file.ends_with(".raw") {
         site.run(&format!("qemu-img check {file}"));
     }
-    site.run(&format!("qemu-img convert -O raw {file} restored"));
-    site.read("restored")
+    contents(site, file)
 }
 
-fn start(site: &Site, arguments: &str) -> Child {
+pub fn start(site: &Site, arguments: &str) -> Child {
     let mut command = site.vblkctl(arguments);
     command.arg("--json").stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
 }
 
-fn outcome(child: Child) -> Value {
+#[track_caller]
+pub fn outcome(child: Child) -> Value {
     let output = child.wait_with_output().unwrap();
     assert!(output.status.success(), "{output:?}");
     serde_json::from_slice(&output.stdout).unwrap()
@@ -74,13 +81,19 @@ fn overwrite(driver: &mut Driver, len: u64) {
         .for_each(|index| drop(driver.ok(&Req::write(index * MIB, &vec![1; MIB as usize]))));
 }
 
+/// Checks that a backup was a full one for this `reason`, or else an increment. Returns what it holds.
+#[track_caller]
+pub fn expect_backup(site: &Site, outcome: &Value, reason: Option<&str>) -> Vec<u8> {
+    assert_eq!(outcome["kind"], reason.map_or("incremental", |_| "full"), "{outcome}");
+    assert_mentions(outcome["reason"].as_str().unwrap_or_default(), reason.as_slice());
+    restore(site, outcome["path"].as_str().unwrap())
+}
+
 /// Backs an idle disk up, and checks what that restores to.
 #[track_caller]
 fn back_up(site: &Site, arguments: &str, image: &str, reason: Option<&str>) -> Value {
     let outcome = site.ask(&format!("backup disk {arguments}"));
-    assert_eq!(outcome["kind"], reason.map_or("incremental", |_| "full"), "{outcome}");
-    reason.inspect(|words| assert_mentions(outcome["reason"].as_str().unwrap(), &[words]));
-    assert!(restore(site, outcome["path"].as_str().unwrap()) == site.read(image));
+    assert!(expect_backup(site, &outcome, reason) == site.read(image));
     outcome
 }
 

@@ -7,25 +7,13 @@ mod released;
 
 use serde_json::Value;
 
+use crate::copies::{self, contents, expect_backup};
 use crate::support::*;
-
-/// What `qemu-img` finds on the disk in `file`.
-fn contents(site: &Site, file: &str) -> Vec<u8> {
-    site.run(&format!("qemu-img convert -U -O raw {file} contents"));
-    site.read("contents")
-}
 
 /// Takes a backup, in full for this `reason` or else as an increment, and returns what it holds.
 #[track_caller]
 fn back_up(site: &Site, reason: Option<&str>) -> Vec<u8> {
     expect_backup(site, &site.ask("backup disk b"), reason)
-}
-
-#[track_caller]
-fn expect_backup(site: &Site, outcome: &Value, reason: Option<&str>) -> Vec<u8> {
-    assert_eq!(outcome["kind"], reason.map_or("incremental", |_| "full"), "{outcome}");
-    assert_mentions(outcome["reason"].as_str().unwrap_or_default(), reason.as_slice());
-    contents(site, outcome["path"].as_str().unwrap())
 }
 
 /// What a new backup holds, whether it is an increment or not.
@@ -47,16 +35,12 @@ struct Job(std::process::Child);
 
 impl Job {
     fn start(site: &Site, arguments: &str) -> Self {
-        use std::process::Stdio;
-        let mut command = site.vblkctl(&format!("{arguments} --json"));
-        Self(command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap())
+        Self(copies::start(site, arguments))
     }
 
     #[track_caller]
     fn outcome(self) -> Value {
-        let output = self.0.wait_with_output().unwrap();
-        assert!(output.status.success(), "{output:?}");
-        serde_json::from_slice(&output.stdout).unwrap()
+        copies::outcome(self.0)
     }
 
     #[track_caller]
