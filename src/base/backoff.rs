@@ -1,4 +1,4 @@
-//! Keeps a thread away from a shortcut that has just stalled it.
+//! Keeps a thread off a fast path, such as inline I/O, for a while after that path has stalled it.
 
 use std::ops::RangeInclusive;
 
@@ -10,7 +10,7 @@ const FACTORS: RangeInclusive<u64> = 2..=64;
 const SOON: Nanos = 20 * MILLISECOND;
 const LONGEST: Nanos = 30 * SECOND;
 
-/// The time for which a shortcut is avoided.
+/// The time for which a fast path is avoided.
 #[derive(Debug, Default)]
 pub struct Backoff {
     until: Nanos,
@@ -18,7 +18,7 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Whether the shortcut is still to be avoided.
+    /// Whether the fast path is still to be avoided.
     #[inline]
     pub fn lasts_at(&self, now: Nanos) -> bool {
         now < self.until

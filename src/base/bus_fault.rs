@@ -36,7 +36,7 @@ static SHRINKABLE: Mutex<Registry> =
 struct Registry {
     /// By their addresses, each with whether a page of it has been replaced.
     mappings: BTreeMap<usize, (Arc<MmapRegion>, bool)>,
-    /// How many pages have been, since the files were last mapped.
+    /// How many pages have been replaced since the files were last mapped.
     replaced: usize,
 }
 
@@ -61,7 +61,7 @@ impl Registry {
     }
 }
 
-/// A file that has been sealed against new mappings gives way to zeroes as a whole.
+/// Maps the file again in place. If it is sealed against new mappings, all of it becomes zeroes.
 fn map_again(mapping: &MmapRegion) {
     let Some(place) = mapping.file_offset() else { return };
     let (start, len) = (mapping.as_ptr().cast(), mapping.size());
@@ -109,12 +109,12 @@ impl Drop for Shrinkable {
 }
 
 thread_local! {
-    /// The start and end of what the thread may fault on, and the flag for that.
+    /// The addresses at which this thread expects a fault, and the flag that a fault there sets.
     static EXPECTED: Cell<(usize, usize, *const AtomicBool)> = const { Cell::new((0, 0, std::ptr::null())) };
 }
 
 /// Runs `body`. A fault that it meets in `range` sets `has_faulted`, and raises no alarm. Any thread
-/// that has read the stand-in page finds the flag set afterwards.
+/// that has read the page of zeroes finds the flag set afterwards.
 #[inline]
 pub fn excusing<T>(range: Range<usize>, has_faulted: &AtomicBool, body: impl FnOnce() -> T) -> T {
     EXPECTED.set((range.start, range.end, has_faulted));

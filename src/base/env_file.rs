@@ -51,7 +51,7 @@ pub fn parse(bytes: &[u8]) -> Vec<Line> {
     lines
 }
 
-/// Whether `c` cannot be seen.
+/// Whether `c` is white space or otherwise invisible.
 pub fn is_blank(c: char) -> bool {
     c.is_whitespace() || matches!(c, '\u{feff}' | '\u{200b}' | '\u{1a}' | '\0')
 }
@@ -71,7 +71,7 @@ fn take_until(rest: &mut Peekable<impl Iterator<Item = (usize, u8)>>, ends: &[u8
     std::iter::from_fn(|| rest.next_if(|(_, byte)| !ends.contains(byte))).map(|(_, b)| b).collect()
 }
 
-/// Quoted parts, and then the bare rest of the line.
+/// Reads a value: any quoted parts, and then the unquoted rest of the line.
 fn take_value(rest: &mut Peekable<impl Iterator<Item = (usize, u8)>>) -> OsString {
     let mut rest = rest.map(|(_, byte)| byte);
     let (mut value, mut gap) = (Vec::new(), Vec::new());

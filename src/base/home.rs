@@ -1,5 +1,5 @@
-//! Paths that start with what a shell would have expanded. None expands `--flag=~/x`, nor anything
-//! in a settings file.
+//! Expands `~` and `$HOME` at the start of a path. A shell does not expand `--flag=~/x`, and
+//! nothing expands the values in a settings file.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -19,7 +19,7 @@ pub fn expand(path: PathBuf) -> Result<PathBuf, String> {
     let first = String::from_utf8_lossy(first);
     let home = match &*first {
         "~" | "$HOME" | "${HOME}" => std::env::var_os("HOME").filter(|home| !home.is_empty()),
-        // A file's own name may start with either.
+        // The name of a file or directory may itself start with `~` or `$`.
         _ if rest.is_empty() || PathBuf::from(&*first).is_dir() => return Ok(path),
         other => other
             .strip_prefix('~')

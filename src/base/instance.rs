@@ -16,12 +16,12 @@ pub const SET_ASIDE: &str = "down";
 pub struct Instance(pub String);
 
 impl Instance {
-    /// The instances that may mean the disk `name`: as it is, and as `systemd-escape` gives it.
+    /// The instance names that the disk `name` may have: as it is, and as `systemd-escape` gives it.
     pub fn spellings(name: &str) -> Vec<Self> {
         let escaped = |plain: &[u8]| {
-            let escape = |byte: u8| match byte.is_ascii_alphanumeric() || plain.contains(&byte) {
-                true => char::from(byte).to_string(),
-                false => format!("\\x{byte:02x}"),
+            let escape = |byte: u8| {
+                let is_plain = byte.is_ascii_alphanumeric() || plain.contains(&byte);
+                if is_plain { char::from(byte).to_string() } else { format!("\\x{byte:02x}") }
             };
             Self(name.bytes().map(escape).collect())
         };
@@ -67,7 +67,7 @@ impl Instance {
         if escaped.exists() { escaped } else { plain }
     }
 
-    /// What its file sets `variable` to. The daemon has the last word on that.
+    /// The value of `variable` in its settings file. The daemon's own reading of it may differ.
     pub fn setting(&self, variable: &str) -> Option<String> {
         let lines = env_file::read(&self.settings_file()).ok()?;
         let Line { value, .. } = lines.into_iter().rfind(|line| line.name == variable)?;

@@ -7,7 +7,7 @@ use std::thread::JoinHandle;
 use nix::sys::pthread::{Pthread, pthread_kill};
 use nix::sys::signal::{SaFlags, SigAction, SigHandler, SigSet, Signal, sigaction};
 
-/// Ignored by default, so the handler changes nothing for whoever else sends it.
+/// Ignored by default, so the handler changes nothing for anyone else who sends it.
 const SIGNAL: Signal = Signal::SIGURG;
 
 /// Makes the call that `thread` is blocked in, if any, fail with `EINTR`.

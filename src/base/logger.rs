@@ -14,7 +14,7 @@ use rustix::stdio::stderr;
 use super::{lock, retry_interrupted, socket, text};
 
 const MAX_WAITING_LINES: usize = 256;
-/// How long a thread that may wait does so for its line, and the process for its last ones.
+/// How long a thread waits for its line to be written, and the exiting process for all lines.
 const TIMEOUT: Duration = Duration::from_millis(200);
 
 static LOGGER: Logger = Logger {
@@ -47,13 +47,13 @@ pub fn install(level: log::LevelFilter) {
     log::set_max_level(level);
 }
 
-/// Starts the thread that writes the lines from now on, if a thread can be had.
+/// Starts the thread that writes the lines from now on, if one can be started.
 pub fn start_writer() {
     let writer = std::thread::Builder::new().name("log".into()).spawn(|| LOGGER.write_backlog());
     lock(&LOGGER.backlog).has_writer = writer.is_ok();
 }
 
-/// Makes the calling thread leave its lines to be written, and go on at once.
+/// Makes the calling thread queue its lines without waiting for them to be written.
 pub fn never_wait() {
     MAY_WAIT.set(false);
 }
@@ -65,7 +65,9 @@ pub fn dropped_lines() -> u64 {
 
 /// Logs the error that ends the process, whatever the level, and waits briefly for all lines.
 pub fn last_words(error: Option<&std::io::Error>) {
-    error.inspect(|error| LOGGER.post(line(log::Level::Error, error)));
+    if let Some(error) = error {
+        LOGGER.post(line(log::Level::Error, error));
+    }
     log::Log::flush(&LOGGER);
 }
 

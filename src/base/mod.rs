@@ -65,7 +65,7 @@ pub fn hash(bytes: &[u8]) -> u64 {
     bytes.iter().fold(0xcbf2_9ce4_8422_2325, step)
 }
 
-/// A number that nobody else draws. It is no secret, and never waits for entropy.
+/// A random number for unique ids, not for secrets. This never waits for entropy.
 pub fn random_word() -> io::Result<u64> {
     let mut bytes = [0; 8];
     rustix::rand::getrandom(&mut bytes, rustix::rand::GetRandomFlags::INSECURE)?;

@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
 
+use super::fail;
+
 const NVME_IOCTL_ADMIN_CMD: libc::Ioctl = libc::_IOWR::<Command>(b'N' as u32, 0x41);
 const GET_LOG_PAGE: u8 = 0x02;
 const IDENTIFY: u8 = 0x06;
@@ -25,6 +27,7 @@ struct Command {
     timeout_ms: u32,
     result: u32,
 }
+const _: () = assert!(size_of::<Command>() == 72);
 
 fn admin_command(
     device: &File,
@@ -46,7 +49,7 @@ fn admin_command(
     match unsafe { libc::ioctl(device.as_raw_fd(), NVME_IOCTL_ADMIN_CMD, &raw mut command) } {
         -1 => Err(io::Error::last_os_error()),
         0 => Ok(data),
-        status => Err(io::Error::other(format!("NVMe status {status:#x}"))),
+        status => fail!(Io, "NVMe status {status:#x}"),
     }
 }
 

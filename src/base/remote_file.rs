@@ -11,6 +11,8 @@ use std::os::unix::net::UnixStream;
 use std::sync::Mutex;
 
 use rustix::fs::FallocateFlags;
+use zerocopy::little_endian::U64;
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::base::{fail, lock};
 
@@ -24,12 +26,12 @@ pub enum Request {
     Read(u64),
     /// Write the data.
     Write(u64),
-    /// Free so many bytes.
+    /// Free a range, given by its offset and length.
     PunchHole(u64, u64),
 }
 
 impl Request {
-    /// Does it, with the `data` that is read or written.
+    /// Performs the request on `file`, with the `data` that is read or written.
     pub fn carry_out(self, file: &File, data: &mut [u8]) -> io::Result<()> {
         match self {
             Self::Read(offset) => file.read_exact_at(data, offset),
@@ -42,7 +44,7 @@ impl Request {
     }
 }
 
-/// The asking end.
+/// The client.
 #[derive(Debug)]
 pub enum RemoteFile {
     /// The other process serves it, one request at a time.
@@ -64,7 +66,7 @@ impl RemoteFile {
     pub fn read_exact_at(&self, target: &mut [u8], offset: u64) -> io::Result<()> {
         match self {
             Self::Served(stream, exclusive) => {
-                call(stream, exclusive, [READ, offset, target.len() as u64], &[], target)
+                call(stream, exclusive, Header::new(READ, offset, target.len() as u64), &[], target)
             }
             Self::Direct(file) => file.read_exact_at(target, offset),
         }
@@ -73,9 +75,13 @@ impl RemoteFile {
     /// Writes `data` at `offset`.
     pub fn write_all_at(&self, data: &[u8], offset: u64) -> io::Result<()> {
         match self {
-            Self::Served(stream, exclusive) => {
-                call(stream, exclusive, [WRITE, offset, data.len() as u64], data, &mut [])
-            }
+            Self::Served(stream, exclusive) => call(
+                stream,
+                exclusive,
+                Header::new(WRITE, offset, data.len() as u64),
+                data,
+                &mut [],
+            ),
             Self::Direct(file) => file.write_all_at(data, offset),
         }
     }
@@ -84,7 +90,7 @@ impl RemoteFile {
     pub fn punch_hole(&self, offset: u64, len: u64) -> io::Result<()> {
         match self {
             Self::Served(stream, exclusive) => {
-                call(stream, exclusive, [PUNCH_HOLE, offset, len], &[], &mut [])
+                call(stream, exclusive, Header::new(PUNCH_HOLE, offset, len), &[], &mut [])
             }
             Self::Direct(file) => Request::PunchHole(offset, len).carry_out(file, &mut []),
         }
@@ -102,43 +108,60 @@ const READ: u64 = 0;
 const WRITE: u64 = 1;
 const PUNCH_HOLE: u64 = 2;
 
-fn receive_words<const N: usize>(mut stream: &UnixStream) -> io::Result<[u64; N]> {
-    let mut words = [[0; 8]; N];
-    stream.read_exact(words.as_flattened_mut()).map(|()| words.map(u64::from_le_bytes))
+/// A request on the wire. The data of a write follows it.
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    operation: U64,
+    offset: U64,
+    len: U64,
+}
+const _: () = assert!(size_of::<Header>() == 24);
+
+impl Header {
+    fn new(operation: u64, offset: u64, len: u64) -> Self {
+        Self { operation: operation.into(), offset: offset.into(), len: len.into() }
+    }
 }
 
 fn call(
     mut stream: &UnixStream,
     exclusive: &Mutex<()>,
-    request: [u64; 3],
+    request: Header,
     data: &[u8],
     target: &mut [u8],
 ) -> io::Result<()> {
     let _exclusive = lock(exclusive);
-    stream.write_all(request.map(u64::to_le_bytes).as_flattened())?;
+    stream.write_all(request.as_bytes())?;
     stream.write_all(data)?;
-    match receive_words(stream)? {
-        [0] => stream.read_exact(target),
-        [len] => {
+    // The reply starts with the length of an error's text. It has no room for the code.
+    let mut error_len = U64::ZERO;
+    stream.read_exact(error_len.as_mut_bytes())?;
+    match error_len.get() {
+        0 => stream.read_exact(target),
+        len => {
             let mut error = vec![0; len.min(MAX_LEN) as usize];
             stream.read_exact(&mut error)?;
-            fail!("{}", String::from_utf8_lossy(&error))
+            fail!(Io, "{}", String::from_utf8_lossy(&error))
         }
     }
 }
 
-/// The serving end. Gives each request to `carry_out`, until the stream fails or closes.
+/// The server. Gives each request to `carry_out`, until the stream fails or closes.
 pub fn serve(
     mut stream: UnixStream,
     carry_out: impl Fn(Request, &mut [u8]) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut buffer = Vec::new();
     loop {
-        let (request, len) = match receive_words(&stream)? {
-            [READ, offset, len @ ..=MAX_LEN] => (Request::Read(offset), len),
-            [WRITE, offset, len @ ..=MAX_LEN] => (Request::Write(offset), len),
-            [PUNCH_HOLE, offset, len] => (Request::PunchHole(offset, len), 0),
-            _ => fail!("the request is not understood"),
+        let mut header = Header::default();
+        stream.read_exact(header.as_mut_bytes())?;
+        let (offset, len) = (header.offset.get(), header.len.get());
+        let (request, len) = match header.operation.get() {
+            READ if len <= MAX_LEN => (Request::Read(offset), len),
+            WRITE if len <= MAX_LEN => (Request::Write(offset), len),
+            PUNCH_HOLE => (Request::PunchHole(offset, len), 0),
+            _ => fail!(Protocol, "the request is not understood"),
         };
         buffer.resize(len as usize, 0);
         if let Request::Write(_) = request {
@@ -151,5 +174,27 @@ pub fn serve(
             (None, Request::Read(_)) => stream.write_all(&buffer)?,
             (None, _) => {}
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::base::text::hex;
+
+    /// The two ends may be of different releases.
+    #[test]
+    fn the_messages_are_those_of_earlier_releases() {
+        let (ours, mut theirs) = UnixStream::pair().unwrap();
+        theirs.write_all(&hex("00*8 abcd  00*8  02 00*7 6e6f")).unwrap();
+        let (file, mut data) = (RemoteFile::Served(ours, Mutex::default()), [0; 2]);
+        file.read_exact_at(&mut data, 0x102).unwrap();
+        file.write_all_at(&data, 3).unwrap();
+        assert_eq!(file.punch_hole(4, 5).unwrap_err().to_string(), "no");
+        drop(file);
+        let mut sent = Vec::new();
+        theirs.read_to_end(&mut sent).unwrap();
+        let changes = "01 00*7 03 00*7 02 00*7 abcd  02 00*7 04 00*7 05 00*7";
+        assert_eq!(sent, hex(&format!("00*8 0201 00*6 02 00*7 {changes}")));
     }
 }

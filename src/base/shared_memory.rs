@@ -8,7 +8,7 @@ use rustix::fs::{FileType, MemfdFlags, SealFlags};
 use rustix::mm::{Advice, madvise};
 use vm_memory::{FileOffset, MmapRegion};
 
-use super::{Context, fail};
+use super::{Code, Context, fail};
 
 /// Maps `len` bytes of `file` from `offset`, after checking that the file holds them.
 pub fn map(file: File, offset: u64, len: u64) -> io::Result<MmapRegion> {
@@ -16,15 +16,18 @@ pub fn map(file: File, offset: u64, len: u64) -> io::Result<MmapRegion> {
     let size = stat.st_size.cast_unsigned();
     match FileType::from_raw_mode(stat.st_mode) {
         FileType::RegularFile if offset.checked_add(len).is_none_or(|end| end > size) => {
-            fail!("{len} bytes at offset {offset} are larger than their file of {size} bytes")
+            fail!(
+                Protocol,
+                "{len} bytes at offset {offset} are larger than their file of {size} bytes"
+            )
         }
         // Device DAX is a character device, which has no size to check.
         FileType::RegularFile | FileType::CharacterDevice => {}
-        _ => fail!("the descriptor is not shared memory"),
+        _ => fail!(Protocol, "the descriptor is not shared memory"),
     }
-    let len = usize::try_from(len).map_err(io::Error::other)?;
+    let len = usize::try_from(len).map_err(|error| Code::LimitExceeded.error(error))?;
     let region = MmapRegion::from_file(FileOffset::new(file, offset), len)
-        .map_err(io::Error::other)
+        .map_err(|error| Code::Io.error(error))
         .context(format_args!("cannot map {len} bytes at offset {offset}"))?;
     // SAFETY: the range is the mapping just made, and the advice does not change its contents.
     // It keeps the peer's data out of our core dumps, and failure is harmless.

@@ -26,7 +26,7 @@ pub fn with_short_path<T>(
     use_it(&Path::new(&format!("/proc/self/fd/{}", directory.as_raw_fd())).join(name))
 }
 
-/// Listens at `path`, without blocking, on a socket that only its owner can ever have reached.
+/// Listens at `path`, without blocking, on a socket that has mode 0600 from the start.
 pub fn listen_privately(path: &Path) -> io::Result<UnixListener> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket = rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None)?;
@@ -39,7 +39,7 @@ pub fn listen_privately(path: &Path) -> io::Result<UnixListener> {
 
 /// Whether a process has the socket at `path` open.
 ///
-/// Connecting with the wrong type tells, and unlike a real connection does not disturb it.
+/// It connects with the wrong socket type, so that the listener sees no connection.
 pub fn is_live(path: &Path) -> io::Result<bool> {
     match UnixDatagram::unbound()?.connect(path) {
         Err(error)

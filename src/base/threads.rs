@@ -10,11 +10,11 @@ use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 use super::{clock, fail, lock};
 
-/// The kernel's own idle workers, which count against the same limit, end after five seconds.
+/// Long enough for io_uring's idle workers, which count against the same limit, to exit (5 s).
 const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Starts `work` that cannot be done without. If no thread can be had, it calls `make_room`, and
-/// keeps trying for a while before it drops what that returned.
+/// Starts a thread for essential `work`. If that fails, it calls `make_room` once, and retries for
+/// a while. The guard that `make_room` returns is held until then.
 pub fn spawn_with_retries<T: Send + 'static, Room>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
@@ -32,7 +32,7 @@ pub fn spawn_with_retries<T: Send + 'static, Room>(
         match Builder::new().name(name.to_owned()).spawn(run) {
             Ok(thread) => return Ok(thread),
             Err(error) if start.elapsed() > TIMEOUT => {
-                fail!("cannot start a thread: {error}; raise TasksMax or RLIMIT_NPROC")
+                fail!(NoResources, "cannot start a thread: {error}; raise TasksMax or RLIMIT_NPROC")
             }
             Err(_) => room.get_or_insert_with(&mut make_room),
         };
@@ -40,19 +40,21 @@ pub fn spawn_with_retries<T: Send + 'static, Room>(
     }
 }
 
-/// The CPUs for threads that would otherwise inherit the one of a pinned queue that starts them.
+/// A saved CPU mask, so that a thread need not inherit the CPU of a pinned queue that starts it.
 #[derive(Debug)]
 pub struct Affinity(Option<CpuSet>);
 
 impl Affinity {
-    /// Those of the calling thread.
+    /// The mask of the calling thread.
     pub fn of_this_thread() -> Self {
         Self(sched_getaffinity(None).ok())
     }
 
-    /// Gives them to the calling thread.
+    /// Applies the mask to the calling thread.
     pub fn adopt(&self) {
-        let _ = self.0.as_ref().map(|cpus| sched_setaffinity(None, cpus));
+        if let Some(cpus) = &self.0 {
+            let _ = sched_setaffinity(None, cpus);
+        }
     }
 }
 

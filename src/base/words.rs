@@ -1,4 +1,4 @@
-//! Answers and counts as people type them.
+//! Switches and counts as people type them.
 
 use super::size;
 

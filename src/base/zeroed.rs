@@ -7,7 +7,7 @@ use std::sync::atomic::AtomicU64;
 pub struct Words(Box<[AtomicU64]>);
 
 impl Words {
-    /// So many zeroes.
+    /// `len` words of zero.
     pub fn new(len: usize) -> Self {
         // SAFETY: zero bytes are a valid `AtomicU64`.
         Self(unsafe { Box::new_zeroed_slice(len).assume_init() })
@@ -37,7 +37,7 @@ pub struct AlignedBytes {
 }
 
 impl AlignedBytes {
-    /// So many zeroes. A shortage of memory is waited out.
+    /// `len` zero bytes. If memory is short, this waits until it is not.
     pub fn new(len: usize, alignment: usize) -> Self {
         let mut memory: Vec<u8> = Vec::new();
         let _ = super::outlast_shortage(|| Ok(memory.try_reserve_exact(len + alignment)?));

@@ -170,7 +170,7 @@ impl Hypervisor for Kernel {
         // SAFETY: the call takes a count and a list, whose addresses the caller vouches for.
         unsafe { ioctl(&self.grants, COPY_GRANTS, &mut argument) }?;
         if let Some((copy, span)) = copies.iter().zip(spans).find(|(copy, _)| copy.status != 0) {
-            fail!("grant {} is refused with status {}", span.grant, copy.status);
+            fail!(Protocol, "grant {} is refused with status {}", span.grant, copy.status);
         }
         Ok(())
     }

@@ -20,6 +20,7 @@ pub fn claim_name(hypervisor: &dyn Hypervisor, name: &str) -> io::Result<()> {
     };
     if !clock::retry(LOCK_TIMEOUT, try_lock)? {
         fail!(
+            InUse,
             "another daemon serves a Xen disk named {name}, perhaps with another runtime \
              directory; stop it, or pass another --name"
         );

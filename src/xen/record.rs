@@ -61,6 +61,7 @@ impl Record {
             let file = options.open(&path)?;
             if !clock::retry(LOCK_TIMEOUT, || Ok(file.try_lock().is_ok()))? {
                 fail!(
+                    InUse,
                     "another daemon serves a Xen disk of this name; stop it, or pass another --name"
                 );
             }
@@ -85,8 +86,10 @@ impl Record {
                 words[0].store(MAGIC, Release);
             }
             (MAGIC, VERSION) => {}
-            (MAGIC, version) => fail!("it has version {version}; run the vblkd that wrote it"),
-            _ => fail!("it is not ours; remove it"),
+            (MAGIC, version) => {
+                fail!(UnknownVersion, "it has version {version}; run the vblkd that wrote it")
+            }
+            _ => fail!(Corrupt, "it is not ours; remove it"),
         }
         Ok(record)
     }

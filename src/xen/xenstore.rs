@@ -115,7 +115,7 @@ impl Xenstore {
         self.stream.read_exact(&mut header).context("xenstored has gone")?;
         let [kind, _, _, len] = [0, 1, 2, 3].map(|at| u32::from_ne_bytes(header.as_chunks().0[at]));
         if len as usize > MAX_PAYLOAD {
-            fail!("xenstored has sent a message of {len} bytes");
+            fail!(Protocol, "xenstored has sent a message of {len} bytes");
         }
         let mut payload = vec![0; len as usize];
         self.stream.read_exact(&mut payload).context("xenstored has gone")?;
@@ -148,11 +148,12 @@ impl Xenstore {
                 return Ok(reply);
             }
         }
-        fail!("xenstored does not answer")
+        fail!(TimedOut, "xenstored does not answer")
     }
 
     fn call_checked(&mut self, kind: u32, payload: &str) -> io::Result<String> {
-        self.call(kind, payload)?.or_else(|error| fail!("xenstored refuses {payload:?}: {error}"))
+        self.call(kind, payload)?
+            .or_else(|error| fail!(Io, "xenstored refuses {payload:?}: {error}"))
     }
 
     fn set_all(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()> {
@@ -177,7 +178,7 @@ impl Xenstore {
                 return Ok(result);
             }
         }
-        fail!("xenstored takes no change of {subject}")
+        fail!(TimedOut, "xenstored takes no change of {subject}")
     }
 }
 

@@ -1,12 +1,58 @@
 //! The configuration space (5.2.4), and the other data that describes the device.
 
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{Immutable, IntoBytes};
+
 use super::limits;
 use crate::disk::{Disk, Reserve, SECTOR, Wear};
 
-/// The length of the configuration space.
-pub const CONFIG_LEN: usize = 72;
 /// The offset of `writeback`, the only field that a driver may write.
-pub const WRITEBACK_OFFSET: usize = 32;
+pub const WRITEBACK_OFFSET: usize = std::mem::offset_of!(Config, writeback);
+
+/// `struct virtio_blk_config`.
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct Config {
+    capacity: U64,
+    size_max: U32,
+    seg_max: U32,
+    cylinders: U16,
+    heads: u8,
+    track_sectors: u8,
+    blk_size: U32,
+    physical_block_exp: u8,
+    alignment_offset: u8,
+    min_io_size: U16,
+    opt_io_size: U32,
+    writeback: u8,
+    unused0: u8,
+    num_queues: U16,
+    discard: RangeLimits,
+    discard_sector_alignment: U32,
+    write_zeroes: RangeLimits,
+    write_zeroes_may_unmap: u8,
+    unused1: [u8; 3],
+    secure_erase: RangeLimits,
+    secure_erase_sector_alignment: U32,
+}
+const _: () = assert!(size_of::<Config>() == 72 && WRITEBACK_OFFSET == 32);
+
+#[derive(Default, IntoBytes, Immutable)]
+#[repr(C)]
+struct RangeLimits {
+    max_sectors: U32,
+    max_seg: U32,
+}
+
+/// `struct virtio_blk_lifetime`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Lifetime {
+    pre_eol_info: U16,
+    /// For memory of type A, and of type B.
+    device_lifetime_est: [U16; 2],
+}
+const _: () = assert!(size_of::<Lifetime>() == 6);
 
 /// What the configuration space is made from.
 pub struct ConfigSpace<'d> {
@@ -35,46 +81,74 @@ impl ConfigSpace<'_> {
         let cylinders =
             (sectors / u64::from(HEADS) / u64::from(TRACK_SECTORS)).clamp(1, MAX_CYLINDERS) as u16;
         let granularity = topology.discard_granularity / SECTOR as u32;
-        let range_limits = |offered: bool, max_sectors: u32| {
-            [max_sectors, limits::MAX_RANGES, granularity]
-                .map(|limit| if offered { limit } else { 0 }.to_le_bytes())
+        let range_limits = |max_sectors: u32| RangeLimits {
+            max_sectors: max_sectors.into(),
+            max_seg: limits::MAX_RANGES.into(),
         };
-        let writable = !self.disk.is_read_only();
 
-        [
-            &sectors.to_le_bytes()[..],
-            &limits::size_max(self.seg_max).to_le_bytes(),
-            &self.seg_max.to_le_bytes(),
-            // geometry
-            &cylinders.to_le_bytes(),
-            &[HEADS, TRACK_SECTORS],
-            &topology.logical_block.to_le_bytes(),
-            // topology
-            &[
-                blocks(topology.physical_block).ilog2() as u8,
-                blocks(topology.alignment_offset).try_into().unwrap_or(0),
-            ],
-            &u16::try_from(blocks(topology.minimum_io)).unwrap_or(0).to_le_bytes(),
-            &blocks(topology.optimal_io).to_le_bytes(),
-            &[self.writeback.into(), 0],
-            &self.queues.to_le_bytes(),
-            range_limits(self.disk.discards(), limits::MAX_DISCARD_SECTORS).as_flattened(),
-            // Write-zeroes has no alignment, and `write_zeroes_may_unmap` in its place.
-            range_limits(writable, limits::MAX_ZERO_SECTORS)[..2].as_flattened(),
-            &[(writable && self.disk.zeroing_may_unmap()).into(), 0, 0, 0],
-            range_limits(self.disk.can_erase(), limits::MAX_ZERO_SECTORS).as_flattened(),
-        ]
-        .concat()
+        let mut config = Config {
+            capacity: sectors.into(),
+            size_max: limits::size_max(self.seg_max).into(),
+            seg_max: self.seg_max.into(),
+            cylinders: cylinders.into(),
+            heads: HEADS,
+            track_sectors: TRACK_SECTORS,
+            blk_size: topology.logical_block.into(),
+            physical_block_exp: blocks(topology.physical_block).ilog2() as u8,
+            alignment_offset: blocks(topology.alignment_offset).try_into().unwrap_or(0),
+            min_io_size: u16::try_from(blocks(topology.minimum_io)).unwrap_or(0).into(),
+            opt_io_size: blocks(topology.optimal_io).into(),
+            writeback: self.writeback.into(),
+            num_queues: self.queues.into(),
+            ..Config::default()
+        };
+        if self.disk.discards() {
+            config.discard = range_limits(limits::MAX_DISCARD_SECTORS);
+            config.discard_sector_alignment = granularity.into();
+        }
+        if !self.disk.is_read_only() {
+            config.write_zeroes = range_limits(limits::MAX_ZERO_SECTORS);
+            config.write_zeroes_may_unmap = self.disk.zeroing_may_unmap().into();
+        }
+        if self.disk.can_erase() {
+            config.secure_erase = range_limits(limits::MAX_ZERO_SECTORS);
+            config.secure_erase_sector_alignment = granularity.into();
+        }
+        config.as_bytes().into()
     }
 }
 
-/// The bytes of `struct virtio_blk_lifetime`.
-pub fn encode_lifetime(wear: Wear) -> [u8; 6] {
-    let pre_eol_info = match wear.reserve {
-        Reserve::Undefined => 0,
-        Reserve::Normal => 1,
-        Reserve::Warning => 2,
-        Reserve::Urgent => 3,
+impl From<Wear> for Lifetime {
+    fn from(wear: Wear) -> Self {
+        let pre_eol_info = U16::new(match wear.reserve {
+            Reserve::Undefined => 0,
+            Reserve::Normal => 1,
+            Reserve::Warning => 2,
+            Reserve::Urgent => 3,
+        });
+        Self { pre_eol_info, device_lifetime_est: wear.life_used.map(|it| U16::new(it.into())) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::mem::offset_of;
+
+    use virtio_bindings::virtio_blk::virtio_blk_config as Linux;
+
+    use super::*;
+
+    #[test]
+    fn the_fields_lie_where_linux_has_them() {
+        macro_rules! same {
+    ($($ours:ident = $theirs:ident),*) => {
+        $(assert_eq!(offset_of!(Config, $ours), offset_of!(Linux, $theirs));)*
     };
-    [pre_eol_info, 0, wear.life_used[0], 0, wear.life_used[1], 0]
+}
+        same!(size_max = size_max, seg_max = seg_max, cylinders = geometry, blk_size = blk_size);
+        same!(alignment_offset = alignment_offset, min_io_size = min_io_size);
+        same!(opt_io_size = opt_io_size, num_queues = num_queues, discard = max_discard_sectors);
+        same!(write_zeroes = max_write_zeroes_sectors, secure_erase = max_secure_erase_sectors);
+        same!(write_zeroes_may_unmap = write_zeroes_may_unmap);
+    }
 }

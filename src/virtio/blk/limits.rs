@@ -19,8 +19,8 @@ pub const MAX_TRANSFER_BYTES: u64 = 256 << 20;
 
 /// The most ranges in one discard, write-zeroes or secure-erase request.
 pub const MAX_RANGES: u32 = 256;
-/// The most sectors that a driver is told to put in one range of a discard: 1 GiB. Windows takes
-/// it for a number of logical blocks, so as many blocks as this are served, here and below.
+/// The most sectors that a driver is told to put in one range of a discard: 1 GiB. Windows reads
+/// this limit and the next as numbers of logical blocks, so that many blocks are accepted.
 pub const MAX_DISCARD_SECTORS: u32 = 1 << 21;
 /// The same for a range to zero or erase, which may mean writing them all: 64 MiB.
 pub const MAX_ZERO_SECTORS: u32 = 1 << 17;

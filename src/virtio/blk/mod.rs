@@ -7,6 +7,6 @@ pub mod limits;
 mod request;
 
 pub use cache::WriteCache;
-pub use config::{CONFIG_LEN, ConfigSpace, WRITEBACK_OFFSET, encode_lifetime};
+pub use config::{ConfigSpace, Lifetime, WRITEBACK_OFFSET};
 pub use features::Features;
-pub use request::{Frame, HEADER_LEN, Request, RequestError, Rules, Status};
+pub use request::{Frame, HEADER_LEN, Header, Request, RequestError, Rules, Status};

@@ -1,17 +1,37 @@
 //! Requests (5.2.6): from a chain's bytes to something that is safe to carry out.
 
 use virtio_bindings::virtio_blk as blk;
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, IntoBytes};
 
-use super::{Features, limits};
+use super::{Features, Lifetime, limits};
 use crate::disk::{Buffers, SECTOR, Span};
 use crate::queue::{RequestKind, Serial};
 
-/// The length of the type, the reserved field and the sector.
-pub const HEADER_LEN: usize = 16;
-/// The length of `struct virtio_blk_discard_write_zeroes`.
-const RANGE_LEN: u64 = 16;
-/// The length of `struct virtio_blk_lifetime`.
-const LIFETIME_LEN: u64 = 6;
+/// `struct virtio_blk_outhdr`, with which every request begins.
+#[derive(Clone, Copy, Debug, Default, FromBytes, IntoBytes)]
+#[repr(C)]
+pub struct Header {
+    kind: U32,
+    reserved: U32,
+    sector: U64,
+}
+
+/// `struct virtio_blk_discard_write_zeroes`.
+#[derive(Default, FromBytes, IntoBytes)]
+#[repr(C)]
+struct SectorRange {
+    sector: U64,
+    num_sectors: U32,
+    flags: U32,
+}
+
+/// The length of a [`Header`].
+pub const HEADER_LEN: usize = size_of::<Header>();
+const RANGE_LEN: u64 = size_of::<SectorRange>() as u64;
+const LIFETIME_LEN: u64 = size_of::<Lifetime>() as u64;
+const _: () = assert!(HEADER_LEN == 16 && RANGE_LEN == 16);
+
 /// Linux's headers lack this request type.
 const VIRTIO_BLK_T_GET_LIFETIME: u32 = 10;
 
@@ -54,11 +74,11 @@ impl RequestError {
     }
 }
 
-/// A chain as two streams of bytes, without regard to its descriptors.
+/// A request's header and the lengths of its data, however its descriptors divide them.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Frame {
     /// A copy of the first readable bytes.
-    pub header: [u8; HEADER_LEN],
+    pub header: Header,
     /// The readable bytes after the header.
     pub readable: u64,
     /// The writable bytes before the status.
@@ -69,7 +89,7 @@ impl Frame {
     /// The type that the header names.
     #[inline]
     pub fn kind(&self) -> RequestKind {
-        match u128::from_le_bytes(self.header) as u32 {
+        match self.header.kind.get() {
             blk::VIRTIO_BLK_T_IN => RequestKind::Read,
             blk::VIRTIO_BLK_T_OUT => RequestKind::Write,
             blk::VIRTIO_BLK_T_FLUSH => RequestKind::Flush,
@@ -80,11 +100,6 @@ impl Frame {
             VIRTIO_BLK_T_GET_LIFETIME => RequestKind::GetLifetime,
             _ => RequestKind::Other,
         }
-    }
-
-    #[inline]
-    fn sector(&self) -> u64 {
-        (u128::from_le_bytes(self.header) >> 64) as u64
     }
 }
 
@@ -161,7 +176,7 @@ impl Request {
         ensure(bytes <= limits::MAX_TRANSFER_BYTES, RequestError::TooLarge)?;
         Ok(Self {
             kind: frame.kind(),
-            offset: offset_on_disk(frame.sector(), bytes, rules)?,
+            offset: offset_on_disk(frame.header.sector.get(), bytes, rules)?,
             bytes,
         })
     }
@@ -189,12 +204,11 @@ fn read_ranges(
     // A bad flag must give UNSUPP, so the first other error waits until all have been seen.
     let mut verdict = Ok(());
     for _ in 0..count {
-        let mut bytes = [0; RANGE_LEN as usize];
-        data.copy_out(&mut bytes);
-        let range = u128::from_le_bytes(bytes);
-        let (sector, sectors, flags) = (range as u64, (range >> 64) as u32, (range >> 96) as u32);
+        let mut range = SectorRange::default();
+        data.copy_out(range.as_mut_bytes());
+        let (sector, flags) = (range.sector.get(), range.flags.get());
         ensure(flags & !allowed_flags == 0, RequestError::UnsupportedFlag)?;
-        let len = u64::from(sectors) * SECTOR;
+        let len = u64::from(range.num_sectors.get()) * SECTOR;
         let offset =
             ensure(len <= u64::from(max_blocks) * u64::from(rules.block), RequestError::TooLarge)
                 .and(offset_on_disk(sector, len, rules));

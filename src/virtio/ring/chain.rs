@@ -5,6 +5,8 @@
 //! start from a head that recovery has found.
 
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, IntoBytes, transmute};
 
 use super::Ring;
 use super::memory::{self, Translator};
@@ -12,7 +14,18 @@ use crate::disk::{Buffers, Segment};
 use crate::virtio::blk::limits::MAX_SEGMENTS;
 use crate::virtio::blk::{Frame, HEADER_LEN};
 
-const DESCRIPTOR_LEN: u64 = 16;
+/// `struct virtq_desc`, as the guest writes it.
+#[derive(FromBytes)]
+#[repr(C)]
+struct VirtqDesc {
+    addr: U64,
+    len: U32,
+    flags: U16,
+    next: U16,
+}
+
+const DESCRIPTOR_LEN: u64 = size_of::<VirtqDesc>() as u64;
+const _: () = assert!(DESCRIPTOR_LEN == 16);
 
 /// What is wrong with a chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -41,6 +54,7 @@ pub struct Chain {
     pub status: Option<*mut u8>,
 }
 
+/// A descriptor in native integers, wide enough for sums.
 #[derive(Clone, Copy)]
 struct Descriptor {
     address: u64,
@@ -52,12 +66,12 @@ struct Descriptor {
 impl Descriptor {
     #[inline]
     fn decode(bytes: [u8; 16]) -> Self {
-        let bits = u128::from_le_bytes(bytes);
+        let VirtqDesc { addr, len, flags, next } = transmute!(bytes);
         Self {
-            address: bits as u64,
-            len: ((bits >> 64) as u32).into(),
-            flags: ((bits >> 96) as u16).into(),
-            next: (bits >> 112) as u16,
+            address: addr.get(),
+            len: len.get().into(),
+            flags: flags.get().into(),
+            next: next.get(),
         }
     }
 
@@ -87,13 +101,15 @@ pub unsafe fn read(ring: &Ring, head: u16, memory: &Translator, data: &mut Buffe
     }
 }
 
-/// Starts to fetch what the chains at `heads` begin with. The guest has just written them on
-/// another CPU, and waiting for them one by one would be most of what reading them costs.
+/// Prefetches the first descriptors and the header of each chain at `heads`. The guest has just
+/// written them on another CPU, and cache misses one after the other would dominate the cost.
 #[inline]
 pub fn prefetch(ring: &Ring, memory: &Translator, heads: impl Iterator<Item = u16> + Clone) {
     heads.clone().for_each(|head| ring.prefetch_descriptors(head));
     for first in heads.filter_map(|head| ring.descriptor(head)).map(Descriptor::decode) {
-        memory.first_segment(first.address, 1).inspect(|header| memory::prefetch(header.start));
+        if let Some(header) = memory.first_segment(first.address, 1) {
+            memory::prefetch(header.start);
+        }
     }
 }
 
@@ -171,10 +187,12 @@ impl Streams<'_> {
     /// Returns how many of the descriptor's bytes belong to the header.
     #[inline]
     fn add_header(&mut self, descriptor: Descriptor) -> u64 {
-        let missing = &mut self.frame.header[self.header_len..];
+        let missing = &mut self.frame.header.as_mut_bytes()[self.header_len..];
         let len = descriptor.len.min(missing.len() as u64) as usize;
         let copied = if len == HEADER_LEN {
-            self.memory.read_16(descriptor.address).map(|header| self.frame.header = header)
+            self.memory
+                .read_16(descriptor.address)
+                .map(|bytes| self.frame.header = transmute!(bytes))
         } else {
             self.memory.read(descriptor.address, &mut missing[..len])
         };

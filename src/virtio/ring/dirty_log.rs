@@ -28,7 +28,10 @@ impl DirtyLog {
     pub fn check_covers(&self, end: u64) -> io::Result<()> {
         let (has, needs) = (self.0.len() as u64, end.div_ceil(8 * PAGE));
         if has < needs {
-            fail!("the dirty log is too small: it has {has} bytes, and guest memory needs {needs}");
+            fail!(
+                Protocol,
+                "the dirty log is too small: it has {has} bytes, and guest memory needs {needs}"
+            );
         }
         Ok(())
     }

@@ -15,7 +15,7 @@ use vm_memory::{FileOffset, MmapRegion};
 
 use super::UnparkOn;
 use crate::base::crash_point::step;
-use crate::base::{fail, shared_memory};
+use crate::base::{Code, fail, shared_memory};
 use crate::disk::{GuestRecord, ImageIdentity, JournalMemory, SyncWitness};
 use crate::queue::CacheMode;
 
@@ -62,6 +62,9 @@ struct Tail {
     reserved: AtomicU64,
 }
 
+const _: () = assert!(size_of::<QueueHeader>() == 16 && size_of::<Entry>() == 16);
+const _: () = assert!(size_of::<Tail>() == 64);
+
 /// The whole region.
 #[derive(Debug)]
 pub struct InflightRegion {
@@ -88,7 +91,7 @@ impl InflightRegion {
         Ok((shared_memory::create("vblkd-inflight", len)?, len))
     }
 
-    /// Maps and checks a region. One from another backend, with no room for our tail, will do.
+    /// Maps and checks a region. One that another backend made may have no room for our tail.
     pub fn open(
         file: File,
         offset: u64,
@@ -98,6 +101,7 @@ impl InflightRegion {
     ) -> io::Result<Self> {
         if len < (usize::from(queues) * queue_len(entry_count)) as u64 {
             fail!(
+                Protocol,
                 "the inflight region of {len} bytes is too small for {queues} rings of {entry_count}"
             );
         }
@@ -110,9 +114,15 @@ impl InflightRegion {
                 }
                 (TAIL_MAGIC, TAIL_VERSION) => {}
                 (TAIL_MAGIC, version) => {
-                    fail!("the inflight region has version {version}; run the vblkd that wrote it")
+                    fail!(
+                        UnknownVersion,
+                        "the inflight region has version {version}; run the vblkd that wrote it"
+                    )
                 }
-                _ => fail!("the inflight region is corrupt: its tail is not ours; reset the guest"),
+                _ => fail!(
+                    Corrupt,
+                    "the inflight region is corrupt: its tail is not ours; reset the guest"
+                ),
             }
         }
         Ok(region)
@@ -136,10 +146,12 @@ impl InflightRegion {
 
     /// Records the cache mode.
     pub fn set_cache_mode(&self, mode: CacheMode) {
-        self.tail().inspect(|tail| tail.cache_mode.store(mode as u8, Release));
+        if let Some(tail) = self.tail() {
+            tail.cache_mode.store(mode as u8, Release);
+        }
     }
 
-    /// What would show that the guest runs here again, if its rings have been handed over.
+    /// If the rings have been handed over, what would show that the guest runs here again.
     pub fn handed_over(&self) -> Option<UnparkOn> {
         match self.tail()?.handed_over.load(Acquire) {
             0 => None,
@@ -152,19 +164,23 @@ impl InflightRegion {
     pub fn set_handed_over(&self, unpark_on: Option<UnparkOn>) {
         let code =
             unpark_on.map_or(0, |unpark_on| if unpark_on == UnparkOn::AnyRequest { 1 } else { 2 });
-        self.tail().inspect(|tail| tail.handed_over.store(code, Release));
+        if let Some(tail) = self.tail() {
+            tail.handed_over.store(code, Release);
+        }
     }
 
     /// The record of queue `index`, whose ring has `ring_size` entries.
     pub fn queue(self: &Arc<Self>, index: u16, ring_size: u16) -> io::Result<QueueRecord> {
-        let (first, entry_count) = match ring_size <= self.entry_count {
-            true => (0, self.entry_count),
-            false => (self.tail_offset() + size_of::<Tail>(), LARGE_ENTRY_COUNT),
+        let (first, entry_count) = if ring_size <= self.entry_count {
+            (0, self.entry_count)
+        } else {
+            (self.tail_offset() + size_of::<Tail>(), LARGE_ENTRY_COUNT)
         };
         let offset = first + usize::from(index) * queue_len(entry_count);
         let fits = offset + queue_len(entry_count) <= self.mapping.size();
         if index >= self.queues || ring_size > entry_count || !fits {
             fail!(
+                LimitExceeded,
                 "the inflight region has room for only {} rings of {}",
                 self.queues,
                 self.entry_count
@@ -184,7 +200,9 @@ impl GuestRecord for InflightRegion {
     }
 
     fn set_liveness_lock(&self, liveness_lock: u64) {
-        self.tail().inspect(|tail| tail.liveness_lock.store(liveness_lock, Release));
+        if let Some(tail) = self.tail() {
+            tail.liveness_lock.store(liveness_lock, Release);
+        }
     }
 
     fn image_identity(&self) -> Option<ImageIdentity> {
@@ -207,7 +225,9 @@ impl GuestRecord for InflightRegion {
     }
 
     fn set_suspect_image(&self, id: Option<u64>) {
-        self.tail().inspect(|tail| tail.suspect_image.store(id.unwrap_or(0), Release));
+        if let Some(tail) = self.tail() {
+            tail.suspect_image.store(id.unwrap_or(0), Release);
+        }
     }
 
     fn file(&self) -> Option<&File> {
@@ -218,15 +238,15 @@ impl GuestRecord for InflightRegion {
 impl JournalMemory for InflightRegion {
     fn words(&self) -> &[AtomicU64] {
         let offset = journal_offset(self.queues, self.entry_count);
-        let Some(len) = self.mapping.size().checked_sub(offset) else { return &[] };
-        // SAFETY: the words are within the mapping and aligned, and are atomics.
-        unsafe { std::slice::from_raw_parts(self.mapping.as_ptr().add(offset).cast(), len / 8) }
+        shared_memory::words(&self.mapping).get(offset / 8..).unwrap_or_default()
     }
 }
 
 impl SyncWitness for InflightRegion {
     fn record_failed_sync(&self) {
-        self.tail().inspect(|tail| tail.sync_failed.store(1, Release));
+        if let Some(tail) = self.tail() {
+            tail.sync_failed.store(1, Release);
+        }
     }
 }
 
@@ -257,7 +277,7 @@ impl QueueRecord {
     pub(super) fn recover(&mut self, used_index: u16) -> io::Result<Vec<u16>> {
         let (header, entries) = self.parts();
         let corrupt = |what: &str| {
-            io::Error::other(format!("the inflight region is corrupt: {what}; reset the guest"))
+            Code::Corrupt.error(format!("the inflight region is corrupt: {what}; reset the guest"))
         };
         let in_flight =
             || (0..).zip(entries).filter(|(_, entry)| entry.in_flight.load(Acquire) != 0);

@@ -28,7 +28,7 @@ pub struct GuestMemory {
     table: GuestMemoryMmap,
     /// The regions again, by their guest addresses.
     mappings: Vec<(u64, Arc<Shrinkable>)>,
-    /// Shared by the versions, so that it can change after a queue has got one.
+    /// The end of the grace period. All versions share it, so that a change reaches every queue.
     grace_until: Arc<AtomicU64>,
 }
 
@@ -36,15 +36,15 @@ impl GuestMemory {
     /// This memory with `len` bytes of `file` from `offset` added at the guest's `address`.
     pub fn with_region(&self, address: u64, len: u64, file: File, offset: u64) -> io::Result<Self> {
         if self.table.num_regions() == MAX_REGIONS {
-            fail!("there are more than {MAX_REGIONS} memory regions");
+            fail!(LimitExceeded, "there are more than {MAX_REGIONS} memory regions");
         }
         let mapping = Arc::new(shared_memory::map(file, offset, len)?);
         let Some(region) = GuestRegionMmap::with_arc(Arc::clone(&mapping), GuestAddress(address))
         else {
-            fail!("the memory region at {address:#x} wraps around");
+            fail!(Protocol, "the memory region at {address:#x} wraps around");
         };
         let Ok(table) = self.table.insert_region(Arc::new(region)) else {
-            fail!("the memory region at {address:#x} overlaps another");
+            fail!(Protocol, "the memory region at {address:#x} overlaps another");
         };
         let mut memory = Self { table, ..self.clone() };
         memory.mappings.push((address, Arc::new(Shrinkable::new(mapping))));
@@ -54,7 +54,7 @@ impl GuestMemory {
     /// This memory without the region of `len` bytes at `address`.
     pub fn without_region(&self, address: u64, len: u64) -> io::Result<Self> {
         let Ok((table, _)) = self.table.remove_region(GuestAddress(address), len) else {
-            fail!("there is no memory region of {len} bytes at {address:#x}");
+            fail!(Protocol, "there is no memory region of {len} bytes at {address:#x}");
         };
         let mut memory = Self { table, ..self.clone() };
         memory.mappings.retain(|(start, _)| *start != address);
@@ -62,8 +62,8 @@ impl GuestMemory {
         Ok(memory)
     }
 
-    /// Keeps the wait for a removed region from running out while the frontend waits for our reply.
-    /// It starts afresh when the result is dropped.
+    /// Extends a running grace period while the frontend waits for our reply. The period starts
+    /// again when the result is dropped.
     pub fn prolong_grace(&self) -> impl Drop {
         struct Prolonged<'m>(Option<&'m AtomicU64>);
         impl Drop for Prolonged<'_> {

@@ -17,5 +17,6 @@ pub use ledger::Ledger;
 pub use memory::{GuestMemory, MAX_REGIONS};
 pub use notifier::Notifier;
 pub use parking::{Parking, UnparkOn};
+pub use requests::Negotiated;
 pub use split::{MAX_RING_SIZE, Ring};
-pub use virtqueue::{Negotiated, Settings, Virtqueue};
+pub use virtqueue::{Settings, Virtqueue};

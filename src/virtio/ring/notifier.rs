@@ -21,13 +21,13 @@ impl Notifier {
         Ok(Self(file))
     }
 
-    /// Checks that `file` is an eventfd: the one anonymous file to which zero can be added.
+    /// Checks that `file` is an eventfd. No other anonymous file accepts a write of eight zeroes.
     pub fn check_eventfd(file: &File) -> io::Result<()> {
         const ANON_INODE_FS_MAGIC: rustix::fs::FsWord = 0x0904_1934;
         if rustix::fs::fstatfs(file)?.f_type != ANON_INODE_FS_MAGIC
             || rustix::io::write(file, &[0; 8]) != Ok(8)
         {
-            fail!("the descriptor is not an eventfd");
+            fail!(Protocol, "the descriptor is not an eventfd");
         }
         Ok(())
     }

@@ -1,4 +1,4 @@
-//! Keeps a connection's rings unserved, until their guest is known to have a right to the disk.
+//! Keeps a connection's rings started but not served, until their guest is known to run here.
 
 use std::io;
 use std::os::fd::{AsRawFd, RawFd};
@@ -6,7 +6,7 @@ use std::sync::Mutex;
 
 use vmm_sys_util::eventfd::{EFD_CLOEXEC, EFD_NONBLOCK, EventFd};
 
-use super::Ledger;
+use super::Ring;
 use crate::base::lock;
 
 /// What a ring must show for the rings to be served.
@@ -16,7 +16,7 @@ pub enum UnparkOn {
     AnyRequest,
     /// A request that was not there when the ring started.
     NewRequest,
-    /// Nothing will do.
+    /// The rings stay parked.
     Never,
 }
 
@@ -45,12 +45,12 @@ impl Parking {
         lock(&self.on_unpark).is_some()
     }
 
-    /// Whether nothing will release them.
+    /// Whether nothing can unpark them.
     pub fn is_permanent(&self) -> bool {
         self.unpark_on == UnparkOn::Never
     }
 
-    /// Lets the rings be served, since the guest runs here, unless nothing will do.
+    /// Unparks the rings, since the guest runs here, unless they are parked permanently.
     pub fn guest_has_run(&self) {
         let mut pending = lock(&self.on_unpark);
         if let Some(on_unpark) = pending.take_if(|_| self.unpark_on != UnparkOn::Never) {
@@ -59,19 +59,19 @@ impl Parking {
         }
     }
 
-    /// The available index that the ring of `ledger` has unless its guest runs.
-    pub(super) fn idle_index(&self, ledger: &Ledger) -> u16 {
+    /// The available index that `ring` keeps for as long as its guest does not run.
+    pub(super) fn idle_index(&self, ring: &Ring, next_available: u16) -> u16 {
         match self.unpark_on {
-            UnparkOn::AnyRequest => ledger.next_available(),
-            UnparkOn::NewRequest | UnparkOn::Never => ledger.ring().available_index(),
+            UnparkOn::AnyRequest => next_available,
+            UnparkOn::NewRequest | UnparkOn::Never => ring.available_index(),
         }
     }
 
-    /// Looks at a ring, has it kick for its next request, and returns whether it stays parked.
-    pub(super) fn stays_parked(&self, ledger: &Ledger, idle_index: u16) -> bool {
+    /// Asks for a kick at the next request, checks for one, and returns whether `ring` stays parked.
+    pub(super) fn stays_parked(&self, ring: &Ring, idle_index: u16) -> bool {
         if self.is_parked() {
-            ledger.ring().ask_for_kicks(idle_index);
-            if ledger.ring().available_index() != idle_index {
+            ring.ask_for_kicks(idle_index);
+            if ring.available_index() != idle_index {
                 self.guest_has_run();
             }
         }
@@ -80,7 +80,7 @@ impl Parking {
 }
 
 impl AsRawFd for Parking {
-    /// An eventfd that is signalled at the release.
+    /// An eventfd that is signalled when the rings are unparked.
     fn as_raw_fd(&self) -> RawFd {
         self.unparked.as_raw_fd()
     }

@@ -2,7 +2,7 @@
 //!
 //! - The available index is loaded with Acquire, so the entries and descriptors before it are seen.
 //! - The used index is stored with Release, so the entries, data and status before it are seen.
-//! - Each side stores its own progress and then loads the other's wish for a notification. A
+//! - Each side stores its own index and then loads whether the other wants a notification. A
 //!   SeqCst fence between the two makes sure that at least one of them notices the other.
 //!
 //! `virtio-queue` checks the ring's shape. Its accessors translate an address on every call and
@@ -52,7 +52,7 @@ impl Ring {
         let addresses = [queue.desc_table(), queue.avail_ring(), queue.used_ring()];
         let Some(ring) = Self::resolve(queue.size(), queue.event_idx_enabled(), addresses, memory)
         else {
-            fail!("a part of the ring is misaligned, or not within one memory region");
+            fail!(Protocol, "a part of the ring is misaligned, or not within one memory region");
         };
         Ok(ring)
     }
@@ -215,7 +215,7 @@ impl Ring {
         fence(Ordering::SeqCst);
     }
 
-    /// Tells the driver that we are looking anyway. An event index does so by falling behind.
+    /// Tells the driver not to kick. With an event index, leaving that index stale has this effect.
     pub(super) fn decline_kicks(&self) {
         if !self.event_index {
             self.store_used(FLAGS, VRING_USED_F_NO_NOTIFY as u16, Ordering::Relaxed);

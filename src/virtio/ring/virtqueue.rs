@@ -6,29 +6,19 @@ use std::sync::Arc;
 
 use vmm_sys_util::event::EventConsumer;
 
+use super::chain::{self, Chain, ChainError};
 use super::ledger::RingError;
 use super::memory::Translator;
-use super::requests::Ticket;
-use super::{DirtyLog, GuestMemory, Ledger, Notifier, Parking, chain};
+use super::requests::{Negotiated, Refusal, Ticket};
+use super::{DirtyLog, GuestMemory, Ledger, Notifier, Parking};
 use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
 use crate::disk::Operation;
-use crate::queue::{Device, GuestRing, Taken};
-use crate::virtio::blk::{Features, WriteCache};
+use crate::queue::{Device, GuestRing, RequestKind, Taken};
+use crate::virtio::blk::{Frame, Request, Status};
 
 /// How many waiting chains are fetched into the CPU's cache ahead of need.
 const PREFETCHED: u16 = 16;
-
-/// What driver and device have agreed on, which is fixed while a ring runs.
-#[derive(Clone, Debug)]
-pub struct Negotiated {
-    /// The queue's index.
-    pub index: u16,
-    /// The features.
-    pub features: Features,
-    /// The cache mode, which changes in place.
-    pub cache: Arc<WriteCache>,
-}
 
 /// What the frontend may change while a ring runs.
 #[derive(Clone, Debug, Default)]
@@ -41,33 +31,33 @@ pub struct Settings {
     pub used_log_address: Option<u64>,
     /// Interrupts the guest.
     pub call: Option<Arc<Notifier>>,
-    /// Reports a ring that is past saving.
+    /// Reports a broken ring.
     pub error: Option<Arc<Notifier>>,
 }
 
 /// Which requests are taken from the ring.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Intake {
+enum Intake {
     All,
     /// The ring is stopping, but what a predecessor took must still complete, and so must the
     /// requests before this position.
     Until(u16),
-    /// The ring is past saving, or its frontend has gone.
+    /// The ring is broken, or its frontend has gone.
     None,
 }
 
 /// A ring, and all that serving it needs of its guest.
 pub struct Virtqueue {
-    pub(super) device: Arc<Device>,
-    pub(super) ledger: Ledger,
-    pub(super) negotiated: Negotiated,
-    pub(super) settings: Settings,
-    pub(super) memory: Rc<Translator>,
-    pub(super) intake: Intake,
+    device: Arc<Device>,
+    ledger: Ledger,
+    negotiated: Negotiated,
+    settings: Settings,
+    memory: Rc<Translator>,
+    intake: Intake,
     /// The head that [`GuestRing::find_next`] found.
-    pub(super) next_head: u16,
+    next_head: u16,
     kick: Option<EventConsumer>,
-    /// What the ring must wait for first, and its available index until then.
+    /// Set if the ring starts parked, with the available index that it has while its guest is idle.
     parking: Option<(Arc<Parking>, u16)>,
     is_running: bool,
     is_mapped: bool,
@@ -100,11 +90,12 @@ impl Virtqueue {
         }
     }
 
-    /// Sets what the guest signals, and what the ring must wait for first.
+    /// Sets the kick descriptor, and the parking that the ring must wait for, if any.
     pub fn with_kick(self, kick: EventConsumer, parking: Option<Arc<Parking>>) -> Self {
         // Read now, since the guest may run on as soon as the frontend has its reply.
-        let parking =
-            parking.map(|parking| (Arc::clone(&parking), parking.idle_index(&self.ledger)));
+        let parking = parking.map(|parking| {
+            (Arc::clone(&parking), parking.idle_index(self.ledger.ring(), self.next_available()))
+        });
         Self { kick: Some(kick), parking, ..self }
     }
 
@@ -115,7 +106,31 @@ impl Virtqueue {
 
     #[inline]
     fn interrupt(&self) {
-        self.settings.call.as_ref().inspect(|call| call.notify());
+        if let Some(call) = &self.settings.call {
+            call.notify();
+        }
+    }
+
+    /// Decides whether a request must wait on the ring, and until when.
+    #[inline]
+    fn admit(
+        &self,
+        request: &Result<Request, Refusal>,
+        now: Nanos,
+        pay: impl FnOnce(u64) -> Result<(), Nanos>,
+    ) -> Result<(), Nanos> {
+        match request {
+            // Nothing may hold up a stop.
+            _ if self.intake != Intake::All => Ok(()),
+            Err(Refusal::Chain(ChainError::Unmapped)) => {
+                self.memory.memory().retry_at(now).map_or(Ok(()), Err)
+            }
+            // A replayed request was charged to the rate limits before the crash.
+            Ok(request) if !self.ledger.is_replaying() => {
+                pay(if request.kind.is_transfer() { request.bytes } else { 0 })
+            }
+            _ => Ok(()),
+        }
     }
 
     #[cold]
@@ -123,7 +138,9 @@ impl Virtqueue {
         let index = self.negotiated.index;
         log_limited!(Warn, "queue {index} is stopped until the guest resets it: {error}");
         self.intake = Intake::None;
-        self.settings.error.as_ref().inspect(|notifier| notifier.notify());
+        if let Some(notifier) = &self.settings.error {
+            notifier.notify();
+        }
     }
 }
 
@@ -132,14 +149,14 @@ impl GuestRing for Virtqueue {
     type Update = Settings;
 
     fn doorbells(&self) -> Vec<RawFd> {
-        let release = self.parking.iter().map(|(parking, _)| parking.as_raw_fd());
-        self.kick.iter().map(AsRawFd::as_raw_fd).chain(release).collect()
+        let unparked = self.parking.iter().map(|(parking, _)| parking.as_raw_fd());
+        self.kick.iter().map(AsRawFd::as_raw_fd).chain(unparked).collect()
     }
 
     fn is_parked(&self) -> bool {
         self.parking
             .as_ref()
-            .is_some_and(|(parking, index)| parking.stays_parked(&self.ledger, *index))
+            .is_some_and(|(parking, index)| parking.stays_parked(self.ledger.ring(), *index))
     }
 
     fn begin(&mut self) {
@@ -206,12 +223,43 @@ impl GuestRing for Virtqueue {
         now: Nanos,
         pay: impl FnOnce(u64) -> Result<(), Nanos>,
     ) -> Result<Taken<Ticket>, Nanos> {
-        self.take_request(operation, now, pay)
+        let (head, negotiated) = (self.next_head, &self.negotiated);
+        // SAFETY: the buffers are cleared when the operation is released, and the ticket holds the
+        // translator until the kernel has finished with them.
+        let Chain { frame, status } =
+            unsafe { chain::read(self.ledger.ring(), head, &self.memory, &mut operation.buffers) };
+        let request = frame
+            .map_err(Refusal::from)
+            .and_then(|frame| Ok(negotiated.parse(&frame, &self.device.disk, operation)?));
+        self.admit(&request, now, pay)?;
+
+        let kind = frame.as_ref().map_or(RequestKind::Other, Frame::kind);
+        let mut ticket = Ticket {
+            position: self.ledger.take(head),
+            has_reply: matches!(
+                kind,
+                RequestKind::Read | RequestKind::GetId | RequestKind::GetLifetime
+            ),
+            failure: Status::IoError,
+            memory: Rc::clone(&self.memory),
+            head,
+            status,
+        };
+        let serial = &self.device.options.serial;
+        let (bytes, verdict) = match request {
+            Ok(request) => (request.bytes, negotiated.prepare(request, &ticket, serial, operation)),
+            Err(refusal) => {
+                ticket.failure = negotiated.refuse(kind, &refusal, operation);
+                (0, Some(false))
+            }
+        };
+        Ok(Taken { kind, bytes, ticket, verdict })
     }
 
     #[inline]
     fn finish(&mut self, ticket: Ticket, operation: &mut Operation, is_ok: bool) -> bool {
-        self.answer(ticket, operation, is_ok);
+        let written = ticket.reply(operation, is_ok, self.settings.log.as_deref());
+        self.ledger.complete(ticket.head, written);
         is_ok
     }
 
@@ -230,15 +278,17 @@ impl GuestRing for Virtqueue {
         self.ledger.ring().decline_kicks();
     }
 
-    /// What a predecessor left is still served, and in a migration all that is on the ring: a
-    /// request that is found there later then shows that the guest has run on.
+    /// Replays are still served. In a migration so is all that is on the ring, so that a request
+    /// found there later shows that the guest has resumed here.
     fn close(&mut self, requested: bool, holds_requests: bool) {
         // Requests that wait for space can go back on the ring only while they are the last taken.
         let empties_ring = self.settings.log.is_some() && !holds_requests;
-        self.intake = match () {
-            () if !requested || self.intake == Intake::None => Intake::None,
-            () if empties_ring => Intake::Until(self.ledger.last_waiting()),
-            () => Intake::Until(self.ledger.next_available()),
+        self.intake = if !requested || self.intake == Intake::None {
+            Intake::None
+        } else if empties_ring {
+            Intake::Until(self.ledger.last_waiting())
+        } else {
+            Intake::Until(self.ledger.next_available())
         };
     }
 

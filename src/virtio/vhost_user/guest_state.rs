@@ -1,20 +1,16 @@
 //! The state that a running guest carries from one daemon to the next: the cache mode that it
 //! chose, and whether a sync has failed. It travels in the inflight region across a restart, and
-//! as device state or a mark on the image across a migration. `docs/formats.md` has all three.
+//! as device state or a lock flag on the image across a migration. `docs/formats.md` has all three.
 
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
-use crate::base::fail;
+use super::device_state::{DeviceState, ENCODED_LEN};
 use crate::disk::{Disk, LockFlag};
 use crate::queue::{CacheMode, CachePolicy};
 use crate::virtio::blk::{Features, WriteCache};
 use crate::virtio::ring::InflightRegion;
-
-const STATE_MAGIC: [u8; 8] = *b"vblkdsta";
-const STATE_VERSION: u32 = 1;
-const STATE_LEN: usize = 16;
 
 /// Tracks what the guest believes its cache mode to be.
 ///
@@ -55,7 +51,7 @@ impl GuestState {
                 self.cache.replace_mode(CacheMode::Unknown, CacheMode::WriteBack);
             }
         }
-        // An unknown mode is reported as a cache, which makes a guest that asks flush.
+        // An unknown mode is reported as writeback. That is safe, since the guest then sends flushes.
         self.cache.mode() != CacheMode::WriteThrough
     }
 
@@ -66,7 +62,7 @@ impl GuestState {
         self.is_mode_confirmed = true;
     }
 
-    /// Whether the daemon that the guest comes from says so.
+    /// Whether the migration's source shows, by a lock flag, that the guest has turned the cache off.
     fn source_writes_through(&self) -> bool {
         self.policy == CachePolicy::Guest && self.disk.sees(LockFlag::WriteThrough)
     }
@@ -91,7 +87,7 @@ impl GuestState {
         self.is_mode_confirmed = false;
     }
 
-    /// Takes over what a predecessor recorded, unless this connection knows better.
+    /// Takes over the mode that a predecessor recorded, unless this connection has a newer one.
     pub fn restore_from(&mut self, region: &InflightRegion) {
         if let Some(mode) = region.cache_mode().filter(|_| !self.has_run && !self.is_mode_confirmed)
         {
@@ -101,38 +97,26 @@ impl GuestState {
 
     /// Writes the device state. It fits any pipe, so this need not wait for a reader.
     pub fn save(&self, channel: &File) -> io::Result<()> {
-        let flags = [self.cache.mode() as u8, self.disk.syncs().has_failed().into(), 0, 0];
-        nonblocking(channel)?
-            .write_all(&[&STATE_MAGIC[..], &STATE_VERSION.to_le_bytes(), &flags].concat())
+        let state = DeviceState {
+            cache_mode: self.cache.mode(),
+            sync_failed: self.disk.syncs().has_failed(),
+        };
+        nonblocking(channel)?.write_all(&state.encode())
     }
 
     /// Reads the device state, which the frontend must have finished writing.
     pub fn load(&mut self, channel: &File) -> io::Result<()> {
         let mut state = Vec::new();
-        match nonblocking(channel)?.take(STATE_LEN as u64 + 1).read_to_end(&mut state) {
+        match nonblocking(channel)?.take(ENCODED_LEN as u64 + 1).read_to_end(&mut state) {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => return Err(error),
             _ => {}
         }
-        let Some((version, fields)) =
-            state.strip_prefix(&STATE_MAGIC).and_then(<[u8]>::split_first_chunk)
-        else {
-            fail!("the device state was not written by vblkd");
-        };
-        match (u32::from_le_bytes(*version), fields) {
-            (STATE_VERSION, &[mode, sync_failed @ (0 | 1), 0, 0])
-                if let Some(mode) = CacheMode::from_code(mode) =>
-            {
-                self.set_mode(mode);
-                if sync_failed == 1 {
-                    self.disk.adopt_failed_sync();
-                }
-                Ok(())
-            }
-            (STATE_VERSION, _) => fail!("the device state is corrupt"),
-            (version, _) => {
-                fail!("the device state has version {version}; upgrade vblkd on this host")
-            }
+        let state = DeviceState::decode(&state)?;
+        self.set_mode(state.cache_mode);
+        if state.sync_failed {
+            self.disk.adopt_failed_sync();
         }
+        Ok(())
     }
 }
 

@@ -17,8 +17,8 @@ use vhost_user_backend::VringT;
 use super::memory_table::MemoryTable;
 use super::session::{Session, Transfer};
 use super::vring::Vring;
-use crate::base::fail;
 use crate::base::log_limit::log_limited;
+use crate::base::{Code, fail};
 use crate::disk::HandOver;
 use crate::queue::{CacheMode, QueueOptions};
 use crate::virtio::blk::{ConfigSpace, Features, WRITEBACK_OFFSET};
@@ -40,7 +40,7 @@ fn handle<T>(handler: impl FnOnce() -> io::Result<T>) -> Result<T> {
 }
 
 fn unsupported<T>() -> Result<T> {
-    handle(|| fail!("a block device does not take this message"))
+    handle(|| fail!(Unsupported, "a block device does not take this message"))
 }
 
 /// cloud-hypervisor up to version 50 counts the configuration space from 0x100.
@@ -48,33 +48,25 @@ fn config_offset(offset: u32) -> usize {
     offset.checked_sub(VHOST_USER_CONFIG_OFFSET).unwrap_or(offset) as usize
 }
 
-impl Session {
-    /// Changes something of a ring that it can follow while it runs.
-    fn adjust(&mut self, index: impl Into<u32>, change: impl FnOnce(&mut Vring)) -> io::Result<()> {
-        let index = self.index(index)?;
-        change(&mut self.vrings[index]);
-        self.update(&self.vrings[index..=index])
-    }
+/// Stops a ring, makes a `change` to it, and starts it again if it can run.
+fn restart_with(
+    session: &mut Session,
+    index: impl Into<u32>,
+    change: impl FnOnce(&mut Vring) -> io::Result<()>,
+) -> Result<()> {
+    handle(|| session.reconfigure(session.index(index)?, change))
+}
 
-    /// Changes something of a ring that it must stop for.
-    fn restart_with(
-        &mut self,
-        index: impl Into<u32>,
-        change: impl FnOnce(&mut Vring) -> io::Result<()>,
-    ) -> Result<()> {
-        handle(|| self.reconfigure(self.index(index)?, change))
+fn check_inflight_shape(session: &Session, shape: &VhostUserInflight) -> io::Result<()> {
+    if usize::from(shape.num_queues) > session.vrings.len() || shape.queue_size > MAX_RING_SIZE {
+        fail!(
+            LimitExceeded,
+            "{} rings of {} are more than this device has; raise --num-queues",
+            shape.num_queues,
+            shape.queue_size
+        );
     }
-
-    fn check_inflight_shape(&self, shape: &VhostUserInflight) -> io::Result<()> {
-        if usize::from(shape.num_queues) > self.vrings.len() || shape.queue_size > MAX_RING_SIZE {
-            fail!(
-                "{} rings of {} are more than this device has; raise --num-queues",
-                shape.num_queues,
-                shape.queue_size
-            );
-        }
-        Ok(())
-    }
+    Ok(())
 }
 
 fn notifier(file: Option<File>) -> io::Result<Option<Arc<Notifier>>> {
@@ -107,7 +99,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             self.reconfigure_all(|session| {
                 session.vrings.iter_mut().for_each(Vring::reset);
                 session.features = Features::default();
-                session.inflight = None;
+                session.ownership.inflight = None;
                 session.ownership.guest.forget_record()
             })
         })
@@ -125,7 +117,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             // The low bits are harmless to ignore, and a guest that outlived a daemon with other
             // flags may hold some. The high ones would change the layout of the rings.
             if (bits & !offered) >> 32 != 0 {
-                fail!("the features {:#x} were not offered", bits & !offered);
+                fail!(Protocol, "the features {:#x} were not offered", bits & !offered);
             }
             let transport = VhostUserVirtioFeatures::from_bits_truncate(bits);
             let was_logging = std::mem::replace(
@@ -136,8 +128,8 @@ impl VhostUserBackendReqHandlerMut for Session {
                 self.log = None;
                 self.ownership.guest_has_run();
             }
-            // A guest that was given the switch before --write-cache was set may have used it.
-            // One that was offered discard before --discard off goes on sending it.
+            // A guest may have negotiated CONFIG_WCE or DISCARD before a restart with flags that no
+            // longer offer them. It goes on using them, so they are still honoured.
             let honoured = offered | 1 << Features::CONFIG_WCE | 1 << Features::DISCARD;
             let features = Features(bits & honoured & !VhostUserVirtioFeatures::LOG_ALL.bits());
             let has_enable_message = transport.contains(VhostUserVirtioFeatures::PROTOCOL_FEATURES);
@@ -161,7 +153,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn set_protocol_features(&mut self, bits: u64) -> Result<()> {
         handle(|| match bits & !PROTOCOL_FEATURES.bits() {
             0 => Ok(()),
-            unknown => fail!("the protocol features {unknown:#x} were not offered"),
+            unknown => fail!(Protocol, "the protocol features {unknown:#x} were not offered"),
         })
     }
 
@@ -197,7 +189,7 @@ impl VhostUserBackendReqHandlerMut for Session {
             match writeback.filter(|_| bytes.len() == 1 || may_cover_more) {
                 Some(0) => self.guest.set_mode(CacheMode::WriteThrough),
                 Some(_) => self.guest.set_mode(CacheMode::WriteBack),
-                None => fail!("only the writeback field can be written"),
+                None => fail!(Protocol, "only the writeback field can be written"),
             }
             self.record_cache_mode();
             Ok(())
@@ -238,7 +230,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_num(&mut self, index: u32, size: u32) -> Result<()> {
-        self.restart_with(index, |vring| vring.set_size(size))
+        restart_with(self, index, |vring| vring.set_size(size))
     }
 
     fn set_vring_addr(
@@ -266,8 +258,10 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_base(&mut self, index: u32, base: u32) -> Result<()> {
-        self.restart_with(index, |vring| {
-            let Ok(base) = u16::try_from(base) else { fail!("the base {base} is no ring index") };
+        restart_with(self, index, |vring| {
+            let Ok(base) = u16::try_from(base) else {
+                fail!(Protocol, "the base {base} is no ring index")
+            };
             vring.base = Some(base);
             Ok(())
         })
@@ -276,7 +270,7 @@ impl VhostUserBackendReqHandlerMut for Session {
     fn get_vring_base(&mut self, index: u32) -> Result<VhostUserVringState> {
         self.ownership.ring_is_told_to_stop();
         let mut base = 0;
-        self.restart_with(index, |vring| {
+        restart_with(self, index, |vring| {
             vring.state.set_kick(None);
             base = vring.base.unwrap_or(0);
             Ok(())
@@ -285,9 +279,12 @@ impl VhostUserBackendReqHandlerMut for Session {
     }
 
     fn set_vring_kick(&mut self, index: u8, file: Option<File>) -> Result<()> {
-        self.restart_with(index, |vring| {
+        restart_with(self, index, |vring| {
             let Some(file) = file else {
-                fail!("a ring with no kick descriptor would have to be polled for ever")
+                fail!(
+                    Unsupported,
+                    "a ring with no kick descriptor would have to be polled for ever"
+                )
             };
             Notifier::check_eventfd(&file)?;
             vring.state.set_kick(Some(file));
@@ -314,7 +311,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         if !enable {
             self.ownership.ring_is_told_to_stop();
         }
-        self.restart_with(index, |vring| {
+        restart_with(self, index, |vring| {
             vring.state.set_enabled(enable);
             Ok(())
         })
@@ -322,7 +319,7 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn get_inflight_fd(&mut self, shape: &VhostUserInflight) -> Result<(VhostUserInflight, File)> {
         handle(|| {
-            self.check_inflight_shape(shape)?;
+            check_inflight_shape(self, shape)?;
             // The guest has reset the device.
             self.ownership.guest_has_run();
             let memory = self.device.disk.journal_words();
@@ -333,7 +330,7 @@ impl VhostUserBackendReqHandlerMut for Session {
 
     fn set_inflight_fd(&mut self, shape: &VhostUserInflight, file: File) -> Result<()> {
         handle(|| {
-            self.check_inflight_shape(shape)?;
+            check_inflight_shape(self, shape)?;
             let region = InflightRegion::open(
                 file,
                 shape.mmap_offset,
@@ -380,7 +377,7 @@ impl VhostUserBackendReqHandlerMut for Session {
         let outcome = match self.transfer.take() {
             Some(Transfer::Saved(outcome)) => outcome,
             Some(Transfer::Loading(channel)) => self.guest.load(&channel),
-            None => Err(io::Error::other("none has begun")),
+            None => Err(Code::Protocol.error("none has begun")),
         };
         handle(|| {
             outcome.inspect_err(|error| {

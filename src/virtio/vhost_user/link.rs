@@ -1,4 +1,4 @@
-//! What the rest of the daemon may know of the frontend, and tell it.
+//! The connection's status for the rest of the daemon, and the channel that announces a resize.
 
 use std::os::fd::OwnedFd;
 use std::sync::{Arc, Mutex, MutexGuard};
@@ -6,7 +6,9 @@ use std::time::Instant;
 
 use rustix::net::{SendFlags, send};
 use vhost::vhost_user::message::BackendReq;
+use zerocopy::IntoBytes;
 
+use super::header::{Header, VERSION};
 use crate::base::lock;
 use crate::queue::{CacheMode, FrontEnd, FrontEndStatus};
 use crate::virtio::blk::{Features, WriteCache};
@@ -65,7 +67,6 @@ impl FrontEnd for Link {
     /// whether it knows or has been asked. A stopped device must stay silent, so it asks when it
     /// next starts.
     fn announce_size(&self, size: u64) -> bool {
-        const VERSION: u32 = 1;
         let state = self.state();
         if state.known_size == Some(size) {
             return true;
@@ -74,7 +75,8 @@ impl FrontEnd for Link {
             return false;
         };
         // No reply is asked for: QEMU reads the configuration before it would send one.
-        let header = [BackendReq::CONFIG_CHANGE_MSG.into(), VERSION, 0].map(u32::to_ne_bytes);
-        send(channel, header.as_flattened(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL).is_ok()
+        let header =
+            Header { request: BackendReq::CONFIG_CHANGE_MSG.into(), flags: VERSION, size: 0 };
+        send(channel, header.as_bytes(), SendFlags::DONTWAIT | SendFlags::NOSIGNAL).is_ok()
     }
 }

@@ -51,6 +51,7 @@ impl MemoryTable {
             }
         }
         fail!(
+            Protocol,
             "the address {frontend_address:#x} is in no memory region; share all of the guest's \
              memory, in QEMU with a memory backend that has share=on"
         )

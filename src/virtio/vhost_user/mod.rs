@@ -1,8 +1,10 @@
 //! One vhost-user connection: its messages, its memory table, and starting and stopping queues.
 
 mod connection;
+mod device_state;
 mod guest_state;
 mod handler;
+mod header;
 mod link;
 mod memory_table;
 mod ownership;

@@ -6,16 +6,24 @@
 use std::io;
 use std::sync::Arc;
 
-use super::session::Session;
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
 use crate::disk::{Disk, Guest, HandOver, LockFlag};
-use crate::queue::Stop;
 use crate::virtio::ring::{InflightRegion, Parking, UnparkOn};
+
+/// Whether the image is the one that the guest ran on.
+pub enum ImageCheck {
+    Accepted,
+    /// It is not, and rings that have started already must be stopped.
+    NewlyRejected,
+    StillRejected,
+}
 
 /// What a session knows of its guest's right to the disk.
 pub struct GuestOwnership {
+    disk: Arc<Disk>,
     pub guest: Guest,
+    pub inflight: Option<Arc<InflightRegion>>,
     parking: Option<Arc<Parking>>,
     /// Whether the rings were parked only because a migration may have ended unseen.
     may_have_migrated: bool,
@@ -23,17 +31,25 @@ pub struct GuestOwnership {
 
 impl GuestOwnership {
     pub fn new(disk: &Arc<Disk>, image_moved: bool) -> Self {
-        Self { guest: Guest::new(disk, image_moved), parking: None, may_have_migrated: false }
+        Self {
+            disk: Arc::clone(disk),
+            guest: Guest::new(disk, image_moved),
+            inflight: None,
+            parking: None,
+            may_have_migrated: false,
+        }
     }
 
-    /// What a ring that starts now must wait for.
+    /// The parking that a ring which starts now must wait for, if any.
     pub fn parking(&self) -> Option<Arc<Parking>> {
         self.parking.clone().filter(|parking| parking.is_parked())
     }
 
     /// The frontend has done something that it does only for a running guest.
     pub fn guest_has_run(&self) {
-        self.parking.as_ref().inspect(|parking| parking.guest_has_run());
+        if let Some(parking) = &self.parking {
+            parking.guest_has_run();
+        }
     }
 
     /// A frontend stops a ring when its guest stops, and what is in flight must complete then.
@@ -42,39 +58,31 @@ impl GuestOwnership {
             self.guest_has_run();
         }
     }
-}
 
-impl Session {
-    /// Takes over an inflight region, once the I/O of the last process to use it has ended.
-    pub fn adopt_inflight(&mut self, region: InflightRegion) -> io::Result<()> {
-        let region = Arc::new(region);
-        self.reconfigure_all(|session| {
-            session.guest.restore_from(&region);
-            session.inflight = Some(Arc::clone(&region));
-            session.ownership.guest.adopt(region, &session.closing)
-        })
+    /// Parks all rings permanently if the guest has run on another image. A ring `has_history` if
+    /// another backend has used it.
+    pub fn check_image(&mut self, has_history: bool) -> io::Result<ImageCheck> {
+        self.guest.start_ring(has_history);
+        if has_history {
+            self.guest.warn_if_stranger();
+        }
+        if !self.guest.is_rejected() {
+            return Ok(ImageCheck::Accepted);
+        }
+        if self.parking.as_ref().is_some_and(|parking| parking.is_permanent()) {
+            return Ok(ImageCheck::StillRejected);
+        }
+        self.parking = Some(Arc::new(Parking::new(UnparkOn::Never, || ())?));
+        Ok(ImageCheck::NewlyRejected)
     }
 
-    /// Decides, as a ring starts, whether it must be parked. It `has_history` if another backend
-    /// has used it.
-    pub fn check_ownership(&mut self, has_history: bool) -> io::Result<()> {
-        self.ownership.guest.start_ring(has_history);
-        if has_history {
-            self.ownership.guest.warn_if_stranger();
-        }
-        if self.ownership.guest.is_rejected() {
-            if !self.ownership.parking.as_ref().is_some_and(|parking| parking.is_permanent()) {
-                self.ownership.parking = Some(Arc::new(Parking::new(UnparkOn::Never, || ())?));
-                // Rings with no history may have started already.
-                self.stop_all(Stop::Disconnected);
-            }
-            return Ok(());
-        }
+    /// Parks the rings, as the first one starts, if their guest may have migrated away.
+    pub fn check_migration(&mut self, is_logging: bool, has_run: bool) -> io::Result<()> {
         let handed_over = self.inflight.as_ref().and_then(|region| region.handed_over());
         // QEMU leaves logging on from the start of a migration until the guest runs here again.
-        let maybe_migrated = self.is_logging.then_some(UnparkOn::NewRequest);
-        let is_first = !self.guest.has_run() && self.ownership.parking.is_none();
-        let (region, disk) = (self.inflight.clone(), Arc::clone(&self.device.disk));
+        let maybe_migrated = is_logging.then_some(UnparkOn::NewRequest);
+        let is_first = !has_run && self.parking.is_none();
+        let (region, disk) = (self.inflight.clone(), Arc::clone(&self.disk));
         let forget = move || region.iter().for_each(|region| region.set_handed_over(None));
         match handed_over.or(maybe_migrated).filter(|_| is_first) {
             Some(unpark_on) => {
@@ -85,34 +93,30 @@ impl Session {
                     forget();
                     log::info!("the guest runs here, and is served from {disk} again");
                 };
-                self.ownership.parking = Some(Arc::new(Parking::new(unpark_on, on_unpark)?));
-                self.ownership.may_have_migrated = handed_over.is_none();
+                self.parking = Some(Arc::new(Parking::new(unpark_on, on_unpark)?));
+                self.may_have_migrated = handed_over.is_none();
                 self.release(HandOver::Unconditional);
             }
-            None if self.ownership.parking().is_none() => forget(),
+            None if self.parking().is_none() => forget(),
             None => {}
         }
         Ok(())
     }
 
-    /// Leaves the image to wherever the guest, whose rings have stopped, may go on.
-    pub fn hand_over(&self, hand_over: HandOver) {
-        if let Some(region) = self.inflight.as_ref().filter(|_| self.ownership.parking().is_none())
-        {
-            let is_empty = self.vrings.iter().all(|vring| vring.is_empty(&self.table.memory));
-            region.set_handed_over(Some(if is_empty {
-                UnparkOn::AnyRequest
-            } else {
-                UnparkOn::NewRequest
-            }));
+    /// Releases the image for the daemon on which the guest goes on. Its rings have stopped.
+    pub fn hand_over(&self, hand_over: HandOver, rings_are_empty: impl FnOnce() -> bool) {
+        if let Some(region) = self.inflight.as_ref().filter(|_| self.parking().is_none()) {
+            let unpark_on =
+                if rings_are_empty() { UnparkOn::AnyRequest } else { UnparkOn::NewRequest };
+            region.set_handed_over(Some(unpark_on));
         }
         point("handover.recorded");
         self.release(hand_over);
     }
 
-    /// The next ring to be served takes the image back.
+    /// Releases the image. The next ring to be served takes it back.
     fn release(&self, hand_over: HandOver) {
-        let (disk, had_lock) = (&self.device.disk, self.device.disk.holds_lock());
+        let (disk, had_lock) = (&self.disk, self.disk.holds_lock());
         if let Err(error) = disk.release(hand_over) {
             log_limited!(Error, "{error}");
         }
@@ -121,11 +125,11 @@ impl Session {
         }
     }
 
-    /// Takes back what this session has shown on the image, once its rings have stopped.
-    pub fn end_ownership(&mut self) {
-        let disk = &self.device.disk;
-        self.ownership.guest.end();
-        // The guest's new daemon has seen the mark by now.
+    /// Clears this connection's lock flags, once its rings have stopped.
+    pub fn end(&mut self) {
+        let disk = &self.disk;
+        self.guest.end();
+        // The guest's new daemon has seen the flag by now.
         if !disk.holds_lock() && disk.has_other_writer() {
             disk.show(LockFlag::WriteThrough, false);
         }

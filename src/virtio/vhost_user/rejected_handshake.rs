@@ -1,22 +1,25 @@
-//! Sends a frontend away so that it will come back.
+//! Rejects a frontend in such a way that it will reconnect.
 //!
 //! QEMU 7.2 never reconnects after a connection that ended before its device had started. So a
-//! daemon with no disk plays along, without touching the guest's memory, and hangs up afterwards.
+//! daemon with no disk answers the handshake, without touching guest memory, and then hangs up.
 
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE, VhostUserHeaderFlag};
+use vhost::vhost_user::message::{FrontendReq, MAX_MSG_SIZE};
 use vhost::vhost_user::{VhostUserProtocolFeatures as Protocol, VhostUserVirtioFeatures};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use zerocopy::IntoBytes;
+
+use super::header::{Header, VERSION};
 
 /// A frontend that has been silent for so long has finished.
 const SILENCE: Duration = Duration::from_secs(2);
 const TIMEOUT: Duration = Duration::from_secs(20);
 
-/// Answers a frontend that reconnects until it falls silent. One that is new asks for the disk's
-/// configuration, and is cut off there.
+/// Answers a reconnecting frontend until it falls silent. A new frontend asks for the disk's
+/// configuration, and is disconnected at that message.
 pub fn reject_handshake(frontend: UnixStream) {
     let _ = answer_until_silent(frontend);
 }
@@ -26,12 +29,11 @@ fn answer_until_silent(mut frontend: UnixStream) -> io::Result<()> {
     frontend.set_write_timeout(Some(SILENCE))?;
     let start = Instant::now();
     while start.elapsed() < TIMEOUT {
-        let mut header = [[0; 4]; 3];
-        frontend.read_exact(header.as_flattened_mut())?;
-        let [request, flags, len] = header.map(u32::from_ne_bytes);
+        let mut header = Header::default();
+        frontend.read_exact(header.as_mut_bytes())?;
         // A plain read closes the descriptors that came with the message.
-        frontend.read_exact(&mut vec![0; MAX_MSG_SIZE.min(len as usize)])?;
-        let answer: u64 = match FrontendReq::try_from(request) {
+        frontend.read_exact(&mut vec![0; MAX_MSG_SIZE.min(header.size as usize)])?;
+        let answer: u64 = match FrontendReq::try_from(header.request) {
             Ok(FrontendReq::GET_FEATURES) => {
                 1 << VIRTIO_F_VERSION_1 | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
             }
@@ -45,11 +47,10 @@ fn answer_until_silent(mut frontend: UnixStream) -> io::Result<()> {
                 | FrontendReq::GET_INFLIGHT_FD,
             )
             | Err(_) => break,
-            Ok(_) if flags & VhostUserHeaderFlag::NEED_REPLY.bits() != 0 => 0,
+            Ok(_) if header.needs_reply() => 0,
             Ok(_) => continue,
         };
-        let reply = [request, 1 | VhostUserHeaderFlag::REPLY.bits(), 8].map(u32::to_ne_bytes);
-        frontend.write_all(&[reply.as_flattened(), &answer.to_ne_bytes()].concat())?;
+        frontend.write_all(&Header { flags: VERSION, ..header }.reply(answer))?;
     }
     Ok(())
 }

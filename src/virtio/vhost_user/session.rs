@@ -10,7 +10,7 @@ use vhost_user_backend::VringT;
 use super::guest_state::GuestState;
 use super::link::{Link, LinkState};
 use super::memory_table::MemoryTable;
-use super::ownership::GuestOwnership;
+use super::ownership::{GuestOwnership, ImageCheck};
 use super::vring::Vring;
 use crate::base::log_limit::log_limited;
 use crate::base::{Context, fail};
@@ -32,7 +32,7 @@ pub struct Session {
     pub device: Arc<Device>,
     pub link: Arc<Link>,
     /// Set when the daemon wants this connection to end.
-    pub closing: Arc<AtomicBool>,
+    closing: Arc<AtomicBool>,
     pool: Arc<Pool>,
     pub features: Features,
     pub is_logging: bool,
@@ -40,7 +40,6 @@ pub struct Session {
     pub table: MemoryTable,
     pub vrings: Vec<Vring>,
     pub guest: GuestState,
-    pub inflight: Option<Arc<InflightRegion>>,
     pub ownership: GuestOwnership,
     /// Whether the rings have all stopped once on this connection.
     has_stopped: bool,
@@ -59,7 +58,6 @@ impl Session {
             is_logging: false,
             log: None,
             table: MemoryTable::default(),
-            inflight: None,
             ownership: GuestOwnership::new(&device.disk, device.options.image_moved),
             has_stopped: false,
             transfer: None,
@@ -74,7 +72,7 @@ impl Session {
     pub fn index(&self, index: impl Into<u32>) -> io::Result<usize> {
         let (index, count) = (index.into() as usize, self.vrings.len());
         if index >= count {
-            fail!("there is no queue {index} among {count}; raise --num-queues");
+            fail!(LimitExceeded, "there is no queue {index} among {count}; raise --num-queues");
         }
         Ok(index)
     }
@@ -102,6 +100,17 @@ impl Session {
         let _grace = self.table.memory.prolong_grace();
         Worker::update_all(updates.into_iter());
         Ok(())
+    }
+
+    /// Makes a change that a running ring can follow.
+    pub fn adjust(
+        &mut self,
+        index: impl Into<u32>,
+        change: impl FnOnce(&mut Vring),
+    ) -> io::Result<()> {
+        let index = self.index(index)?;
+        change(&mut self.vrings[index]);
+        self.update(&self.vrings[index..=index])
     }
 
     /// Makes a change that a running ring cannot follow, and then runs the ring if it can.
@@ -132,8 +141,24 @@ impl Session {
         result
     }
 
+    /// Takes over an inflight region, once the I/O of the last process to use it has ended.
+    pub fn adopt_inflight(&mut self, region: InflightRegion) -> io::Result<()> {
+        let region = Arc::new(region);
+        self.reconfigure_all(|session| {
+            session.guest.restore_from(&region);
+            session.ownership.inflight = Some(Arc::clone(&region));
+            session.ownership.guest.adopt(region, &session.closing)
+        })
+    }
+
+    /// Releases the image for a migration or a saved guest. The rings have stopped.
+    pub fn hand_over(&self, hand_over: HandOver) {
+        let are_empty = || self.vrings.iter().all(|vring| vring.is_empty(&self.table.memory));
+        self.ownership.hand_over(hand_over, are_empty);
+    }
+
     /// Returns whether any ring was running.
-    pub fn stop_all(&mut self, reason: Stop) -> bool {
+    fn stop_all(&mut self, reason: Stop) -> bool {
         let was_running = self.running_rings() > 0;
         self.vrings.iter().for_each(|vring| vring.begin_stop(reason));
         (0..self.vrings.len()).for_each(|index| self.finish_stop(index));
@@ -169,6 +194,7 @@ impl Session {
             (Ring::new(state.get_queue(), &settings.memory)?, kick)
         };
         let record = self
+            .ownership
             .inflight
             .as_ref()
             .map(|region| region.queue(index as u16, ring.size()))
@@ -191,7 +217,13 @@ impl Session {
             );
         }
 
-        self.check_ownership(was_used_elsewhere)?;
+        match self.ownership.check_image(was_used_elsewhere)? {
+            ImageCheck::Accepted => {
+                self.ownership.check_migration(self.is_logging, self.guest.has_run())?
+            }
+            ImageCheck::NewlyRejected => _ = self.stop_all(Stop::Disconnected),
+            ImageCheck::StillRejected => {}
+        }
         self.guest.ring_starts(has_history && has_moved);
         self.record_cache_mode();
         let parking = self.ownership.parking();
@@ -231,7 +263,9 @@ impl Session {
     /// Puts the cache mode where a restarted daemon finds it, and a migration's destination.
     pub fn record_cache_mode(&self) {
         let mode = self.guest.cache.mode();
-        self.inflight.as_ref().inspect(|region| region.set_cache_mode(mode));
+        if let Some(region) = &self.ownership.inflight {
+            region.set_cache_mode(mode);
+        }
         self.device.disk.show(LockFlag::WriteThrough, mode == CacheMode::WriteThrough);
     }
 
@@ -260,7 +294,7 @@ impl Session {
 impl Drop for Session {
     fn drop(&mut self) {
         self.stop_all(Stop::Disconnected);
-        self.end_ownership();
+        self.ownership.end();
         let mut link = self.link.state();
         *link = LinkState { has_had_frontend: link.has_had_frontend, ..LinkState::default() };
     }

@@ -12,22 +12,16 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, ReturnFlags};
-use vhost::vhost_user::message::{
-    FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE, VhostUserHeaderFlag,
-};
+use vhost::vhost_user::message::{FrontendReq, MAX_ATTACHED_FD_ENTRIES, MAX_MSG_SIZE};
 use vmm_sys_util::epoll::{ControlOperation, Epoll, EpollEvent, EventSet};
+use zerocopy::IntoBytes;
 
+use super::header::Header;
 use crate::base::{Context, fail, socket};
 
-const HEADER_LEN: usize = 12;
+const HEADER_LEN: usize = size_of::<Header>();
 /// A frontend may be silent between messages for ever, but not within one.
 const MESSAGE_TIMEOUT: Duration = Duration::from_secs(10);
-
-pub struct Header {
-    pub request: FrontendReq,
-    flags: u32,
-    body_len: usize,
-}
 
 /// What follows a header.
 pub struct Message {
@@ -50,23 +44,23 @@ impl Socket {
     }
 
     /// Waits for a whole message, and returns its header unread. `None` means that no more come.
-    pub fn next_header(&self) -> io::Result<Option<Header>> {
+    pub fn next_header(&self) -> io::Result<Option<(FrontendReq, Header)>> {
         if self.poll(PollFlags::IN, None)?.contains(PollFlags::RDHUP) && self.unread()? == 0 {
             return Ok(None);
         }
         let deadline = Instant::now() + MESSAGE_TIMEOUT;
         self.wait_for_bytes(HEADER_LEN, deadline)?;
-        let ([request, flags, body_len], _) = self.receive_header(RecvFlags::PEEK)?;
-        let Ok(request) = FrontendReq::try_from(request) else {
-            fail!("the message type {request} is unknown")
+        let (header, _) = self.receive_header(RecvFlags::PEEK)?;
+        let Ok(request) = FrontendReq::try_from(header.request) else {
+            fail!(Protocol, "the message type {} is unknown", header.request)
         };
-        let header = Header { request, flags, body_len: body_len as usize };
-        if header.body_len > MAX_MSG_SIZE {
-            fail!("{request:?}: the message of {body_len} bytes is oversized");
+        let body_len = header.size as usize;
+        if body_len > MAX_MSG_SIZE {
+            fail!(Protocol, "{request:?}: the message of {body_len} bytes is oversized");
         }
-        self.wait_for_bytes(HEADER_LEN + header.body_len, deadline)
+        self.wait_for_bytes(HEADER_LEN + body_len, deadline)
             .context(format_args!("{request:?}"))?;
-        Ok(self.poll(PollFlags::OUT, None)?.contains(PollFlags::OUT).then_some(header))
+        Ok(self.poll(PollFlags::OUT, None)?.contains(PollFlags::OUT).then_some((request, header)))
     }
 
     fn unread(&self) -> io::Result<usize> {
@@ -79,7 +73,7 @@ impl Socket {
                 self.poll(PollFlags::empty(), Some(Duration::ZERO))?.contains(PollFlags::RDHUP);
             let left = deadline.saturating_duration_since(Instant::now());
             if (has_ended || left.is_zero()) && self.unread()? < len {
-                fail!("the message is truncated");
+                fail!(Protocol, "the message is truncated");
             }
             let _ = self.arrivals.wait(left.as_millis() as i32 + 1, &mut [EpollEvent::default()]);
         }
@@ -94,12 +88,12 @@ impl Socket {
     }
 
     /// Receives a header that has arrived, and the descriptors that came with it.
-    fn receive_header(&self, flags: RecvFlags) -> io::Result<([u32; 3], Vec<OwnedFd>)> {
+    fn receive_header(&self, flags: RecvFlags) -> io::Result<(Header, Vec<OwnedFd>)> {
         let mut space =
             [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(MAX_ATTACHED_FD_ENTRIES + 1))];
         let mut ancillary = RecvAncillaryBuffer::new(&mut space);
-        let mut words = [[0; 4]; 3];
-        let buffers = &mut [IoSliceMut::new(words.as_flattened_mut())];
+        let mut header = Header::default();
+        let buffers = &mut [IoSliceMut::new(header.as_mut_bytes())];
         let received = rustix::net::recvmsg(
             &self.stream,
             buffers,
@@ -114,32 +108,31 @@ impl Socket {
         }
         // The crate would drop such a header, and wait for ever for another.
         if fds.len() > MAX_ATTACHED_FD_ENTRIES || received.flags.contains(ReturnFlags::CTRUNC) {
-            fail!("a message has more descriptors than the protocol or the open-file limit allows");
+            fail!(
+                Protocol,
+                "a message has more descriptors than the protocol or the open-file limit allows"
+            );
         }
         if received.bytes != HEADER_LEN {
-            fail!("a message has descriptors in the middle of its header");
+            fail!(Protocol, "a message has descriptors in the middle of its header");
         }
-        Ok((words.map(u32::from_ne_bytes), fds))
+        Ok((header, fds))
     }
 
     /// Reads the message whose `header` has been seen.
-    pub fn take(&self, header: &Header) -> io::Result<Message> {
+    pub fn take(&self, header: Header) -> io::Result<Message> {
         let files =
             self.receive_header(RecvFlags::empty())?.1.into_iter().map(File::from).collect();
-        let mut body = vec![0; header.body_len];
+        let mut body = vec![0; header.size as usize];
         (&self.stream).read_exact(&mut body)?;
         Ok(Message { body, files })
     }
 
     /// Tells the frontend how its message went, if it has asked.
-    pub fn acknowledge(&self, header: &Header, succeeded: bool) -> io::Result<()> {
-        if header.flags & VhostUserHeaderFlag::NEED_REPLY.bits() == 0 {
+    pub fn acknowledge(&self, header: Header, succeeded: bool) -> io::Result<()> {
+        if !header.needs_reply() {
             return Ok(());
         }
-        let flags =
-            header.flags & VhostUserHeaderFlag::VERSION.bits() | VhostUserHeaderFlag::REPLY.bits();
-        let words = [header.request.into(), flags, 8].map(u32::to_ne_bytes);
-        (&self.stream)
-            .write_all(&[words.as_flattened(), &u64::from(!succeeded).to_ne_bytes()].concat())
+        (&self.stream).write_all(&header.reply((!succeeded).into()))
     }
 }

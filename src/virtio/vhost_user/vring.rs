@@ -7,7 +7,7 @@ use vhost_user_backend::{VringMutex, VringT};
 use virtio_queue::QueueT;
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
-use crate::base::fail;
+use crate::base::{Code, fail};
 use crate::queue::{Stop, Worker};
 use crate::virtio::ring::{GuestMemory, MAX_RING_SIZE, Notifier, Ring, Virtqueue};
 
@@ -42,7 +42,7 @@ impl Vring {
     pub fn set_size(&self, size: u32) -> io::Result<()> {
         let set = |size: u16| self.state.get_mut().get_queue_mut().try_set_size(size).ok();
         if u16::try_from(size).ok().and_then(set).is_none() {
-            fail!("the ring size {size} is not a power of two up to {MAX_RING_SIZE}");
+            fail!(Protocol, "the ring size {size} is not a power of two up to {MAX_RING_SIZE}");
         }
         Ok(())
     }
@@ -55,7 +55,9 @@ impl Vring {
     }
 
     pub fn set_addresses(&self, [descriptors, available, used]: [u64; 3]) -> io::Result<()> {
-        self.state.set_queue_info(descriptors, available, used).map_err(io::Error::other)?;
+        self.state
+            .set_queue_info(descriptors, available, used)
+            .map_err(|error| Code::Protocol.error(error))?;
         self.state.set_queue_ready(true);
         Ok(())
     }
@@ -77,7 +79,9 @@ impl Vring {
     }
 
     pub fn begin_stop(&self, reason: Stop) {
-        self.worker.as_ref().inspect(|worker| worker.begin_stop(reason));
+        if let Some(worker) = &self.worker {
+            worker.begin_stop(reason);
+        }
     }
 
     /// Forgets all but the call and error descriptors, which QEMU does not send again.

@@ -1,4 +1,4 @@
-//! Keeps count of a ring's requests, so that each completes exactly once, even across a crash.
+//! Tracks a ring's requests, so that each completes exactly once, even across a crash.
 
 #[cfg(test)]
 mod tests;
@@ -9,7 +9,7 @@ use std::io;
 use super::{QueueRecord, Ring};
 use crate::base::crash_point::step;
 
-/// Why a ring is past saving. Skipping an entry would put the two indices out of step for good.
+/// Why a ring is broken. Skipping an entry would put the two indices out of step for good.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum RingError {
     #[error("the available index jumped from {0} to {1}")]
@@ -131,7 +131,7 @@ impl Ledger {
         }
     }
 
-    /// Up to `limit` heads that are known to be waiting. They are unchecked, so a hint only.
+    /// Up to `limit` heads that are known to be waiting. They are unchecked, so only for prefetching.
     #[inline]
     pub(super) fn upcoming(&self, limit: u16) -> impl Iterator<Item = u16> + Clone {
         let waiting = self.known_available.wrapping_sub(self.next_available);
@@ -139,7 +139,7 @@ impl Ledger {
             .map(|ahead| self.ring.available_head(self.next_available.wrapping_add(ahead)))
     }
 
-    /// Takes the `head` that was just peeked. Returns its position, which a replay has lost.
+    /// Takes the `head` that was just peeked. Returns its position, or `None` for a replay.
     #[inline]
     pub fn take(&mut self, head: u16) -> Option<u16> {
         if self.replay.pop_front().is_some() {
@@ -163,7 +163,9 @@ impl Ledger {
     /// Undoes the last [`Self::take`], which was of `head`.
     pub(super) fn put_back(&mut self, head: u16) {
         self.flip_in_flight(head);
-        self.record.as_ref().inspect(|record| record.end(head));
+        if let Some(record) = &self.record {
+            record.end(head);
+        }
         self.next_available = self.next_available.wrapping_sub(1);
     }
 
@@ -171,7 +173,9 @@ impl Ledger {
     #[inline]
     pub fn complete(&mut self, head: u16, written: u32) {
         self.ring.put_used(self.published.wrapping_add(self.batch.len() as u16), head, written);
-        self.record.as_ref().inspect(|record| record.add_to_batch(head));
+        if let Some(record) = &self.record {
+            record.add_to_batch(head);
+        }
         self.batch.push(head);
     }
 
@@ -186,9 +190,13 @@ impl Ledger {
         step(|| self.ring.publish(self.published));
         while let Some(head) = self.batch.pop() {
             self.flip_in_flight(head);
-            self.record.as_ref().inspect(|record| record.end(head));
+            if let Some(record) = &self.record {
+                record.end(head);
+            }
         }
-        self.record.as_ref().inspect(|record| record.end_batch(self.published));
+        if let Some(record) = &self.record {
+            record.end_batch(self.published);
+        }
         self.ring.wants_interrupt(old, self.published)
     }
 }

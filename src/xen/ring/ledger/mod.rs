@@ -66,7 +66,7 @@ impl<const SLOT: usize> Ledger<SLOT> {
             }
         }
         if unanswered.len() > ring.size() as usize {
-            fail!("the ring is smaller than it was");
+            fail!(Protocol, "the ring is smaller than it was");
         }
         unanswered.sort_unstable();
         free.reverse();
