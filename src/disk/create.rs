@@ -10,11 +10,14 @@ use std::sync::Arc;
 use rustix::fs::{MemfdFlags, Mode, OFlags};
 use rustix::io::Errno;
 
-use super::store::local::{LocalFile, check_mounted};
-use super::store::remote::{Address, Remote, Target, is_remote, shown};
-use super::{Access, DiskOptions, Purpose, SECTOR, Store, format};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
+use crate::disk::format;
+use crate::disk::layer::{Access, SECTOR};
+use crate::disk::options::DiskOptions;
+use crate::disk::store::local::{LocalFile, check_mounted};
+use crate::disk::store::remote::{Address, Remote, Target, is_remote, shown};
+use crate::disk::store::{Purpose, Store, StoreOptions};
 
 /// The size of an image to create.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -47,7 +50,7 @@ fn failure(options: &DiskOptions) -> String {
 pub fn would_create(options: &DiskOptions) -> io::Result<bool> {
     let look = || match Address::of(&options.path)? {
         Some(address @ Address { target: Target::Rbd(_), .. }) => {
-            let options = DiskOptions { purpose: Purpose::Check, ..options.clone() };
+            let options = StoreOptions { purpose: Purpose::Check, ..options.for_store() };
             match Remote::open(&address, Access::ReadOnly, &options) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(true),
                 // A creation that failed leaves an image of no length.
@@ -66,7 +69,7 @@ fn lacks_file(path: &Path) -> io::Result<bool> {
         _ => return Ok(false),
     }
     if is_device_directory(&fs::canonicalize(directory_of(path))?) {
-        fail!("there is no such device, and an image does not belong in /dev");
+        fail!(NotFound, "there is no such device, and an image does not belong in /dev");
     }
     Ok(true)
 }
@@ -80,15 +83,19 @@ pub fn create_if_missing(options: &DiskOptions, size: CreateSize) -> io::Result<
     let fill = |store: Arc<dyn Store>| {
         store.lock(Access::ReadWrite)?;
         if store.refresh_length()? != 0 {
-            fail!("another process has just created it");
+            fail!(AlreadyExists, "another process has just created it");
         }
-        format::create(&store, size.in_blocks_of(options.logical_block), options)?;
-        store.sync()?;
+        format::open::create(
+            &*store,
+            size.in_blocks_of(options.logical_block),
+            &options.for_format(),
+        )?;
+        store.flush()?;
         store.unlock()
     };
     let create = || {
         if let Some(address) = Address::of(path)? {
-            return fill(Arc::new(Remote::create(&address, options)?)).map(|()| None);
+            return fill(Arc::new(Remote::create(&address, &options.for_store())?)).map(|()| None);
         }
         let file =
             OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(path)?;
@@ -115,7 +122,11 @@ pub fn rehearse_creation(options: &DiskOptions, size: CreateSize) -> io::Result<
         let file = File::from(rustix::fs::memfd_create("rehearsal", MemfdFlags::CLOEXEC)?);
         let path = PathBuf::from(format!("/proc/self/fd/{}", file.as_raw_fd()));
         let store: Arc<dyn Store> = Arc::new(LocalFile::open(&path, Access::ReadWrite, false)?);
-        format::create(&store, size.in_blocks_of(options.logical_block), options)
+        format::open::create(
+            &*store,
+            size.in_blocks_of(options.logical_block),
+            &options.for_format(),
+        )
     };
     rehearse().context(failure(options))
 }

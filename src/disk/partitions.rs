@@ -1,30 +1,24 @@
 //! Notices a partition table that the guest will not find, since it counts in other blocks.
 
-use super::{Buffers, Disk, Operation, SECTOR};
+use crate::disk::format::Format;
+use crate::disk::layer::{SECTOR, Setting};
 
 const GPT_SIGNATURE: &[u8] = b"EFI PART";
 const LARGE_BLOCK: u64 = 4096;
 
-impl Disk {
-    pub(super) fn warn_of_foreign_partitions(&self) {
-        let ours = u64::from(self.topology.logical_block);
-        // Reading a guest's data at every start is only worth it where the sizes are unusual.
-        if ours == SECTOR {
-            return;
-        }
-        let mut head = vec![0; (LARGE_BLOCK + SECTOR).min(self.size()) as usize];
-        let read = Buffers::lend(&mut head, |buffers| {
-            self.execute(&mut Operation {
-                buffers: std::mem::take(buffers),
-                ..Operation::default()
-            })
-        });
-        if read.is_ok() && is_for_small_sectors(&head, self.size(), ours) {
-            log::warn!(
-                "{self} has blocks of {ours} bytes and a partition table for {SECTOR}, \
-                 which the guest will misread; pass --logical-block-size {SECTOR}"
-            );
-        }
+/// For a disk of `size` bytes in blocks of `block`.
+pub fn warn_if_foreign(format: &dyn Format, size: u64, block: u64) {
+    // Reading a guest's data at every start is only worth it where the sizes are unusual.
+    if block != SECTOR
+        && let Ok(head) = format.read_bytes(0, (LARGE_BLOCK + SECTOR).min(size) as usize)
+        && is_for_small_sectors(&head, size, block)
+    {
+        log::warn!(
+            "{} has blocks of {block} bytes and a partition table for {SECTOR}, \
+             which the guest will misread; pass {} {SECTOR}",
+            format.store(),
+            Setting::LogicalBlockSize
+        );
     }
 }
 

@@ -29,7 +29,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
         let bell = Arc::clone(&self.inbox.bell);
         let _listener = self.processor.disk().pool().listen(move || bell.ring());
         while self.inbox.stop.is_none() {
-            self.processor.disk().allow_inline_io(true);
+            self.processor.reactor().allow_inline_io(true);
             self = rescuer::with_rescuer(self, index, serve);
             self.make_room();
         }
@@ -48,14 +48,14 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
         if self.inbox.stop.is_some() {
             return;
         }
-        self.processor.disk().close_ring();
+        self.processor.reactor().close_uring();
         while self.inbox.stop.is_none() && self.processor.disk().pool().is_closed() {
             if !self.processor.turn() {
                 self.wait();
             }
             self.obey();
         }
-        self.processor.disk().open_ring();
+        self.processor.disk().open_uring();
     }
 
     #[inline]
@@ -66,7 +66,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
     /// Polls for as long as that has been paying, and then sleeps.
     pub fn wait(&mut self) {
         Self::wait_with(self, |event_loop, timeout| {
-            event_loop.processor.disk().sleep(timeout);
+            event_loop.processor.reactor().sleep(timeout);
             event_loop
         });
     }
@@ -78,9 +78,9 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
         sleep: impl FnOnce(S, Option<Duration>) -> S,
     ) -> S {
         let Self { processor, inbox, pollers } = &mut *event_loop;
-        let (poller, start) = (usize::from(processor.disk().is_busy()), clock::now());
+        let (poller, start) = (usize::from(processor.reactor().is_busy()), clock::now());
         if processor.deadline().is_some()
-            || processor.disk().is_better_slept_on()
+            || processor.reactor().is_better_slept_on()
             || !pollers[poller].poll(start, || processor.has_work() || inbox.has_commands())
         {
             // A wait within the last turn may have used up the bell's signal.
@@ -106,15 +106,15 @@ fn serve<R: GuestRing>(rescuer: &mut Rescuer<'_, '_, '_, R>) {
             return;
         }
         let has_taken = event_loop.processor.begin_turn();
-        let has_inline_io = event_loop.processor.disk().has_inline_io();
+        let has_inline_io = event_loop.processor.reactor().has_inline_io();
         if has_inline_io {
             if !rescuer.is_ready() {
-                event_loop.processor.disk().allow_inline_io(false);
+                event_loop.processor.reactor().allow_inline_io(false);
             }
             for kind in InlineKind::IN_ORDER {
-                if let Some(mut inline_io) = event_loop.processor.disk().take_inline_io(kind) {
+                if let Some(mut inline_io) = event_loop.processor.reactor().take_inline_io(kind) {
                     event_loop = rescuer.cover(event_loop, || inline_io.run(kind));
-                    event_loop.processor.disk().finish_inline_io(inline_io);
+                    event_loop.processor.reactor().finish_inline_io(inline_io);
                 }
             }
         }
@@ -122,10 +122,10 @@ fn serve<R: GuestRing>(rescuer: &mut Rescuer<'_, '_, '_, R>) {
         if !(event_loop.processor.end_turn() | has_taken | has_inline_io) {
             event_loop = EventLoop::wait_with(event_loop, |mut event_loop, timeout| {
                 if let Some(mut inline_io) =
-                    event_loop.processor.disk().sleep_or_take_inline_io(timeout)
+                    event_loop.processor.reactor().sleep_or_take_inline_io(timeout)
                 {
                     event_loop = rescuer.cover(event_loop, || inline_io.sleep(timeout));
-                    event_loop.processor.disk().finish_inline_io(inline_io);
+                    event_loop.processor.reactor().finish_inline_io(inline_io);
                 }
                 event_loop
             });

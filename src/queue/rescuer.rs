@@ -137,7 +137,7 @@ impl<'d, R: GuestRing> Shared<'d, R> {
 
     fn step_in(&self, inline_calls: u64) {
         let Ok(mut event_loop) = self.event_loop.try_lock() else { return };
-        event_loop.processor.disk().set_lent(true);
+        event_loop.processor.reactor().set_rescued(true);
         while self.inline_calls.load(SeqCst) == inline_calls {
             // A stop must wait for the queue's own thread, which will find it noted.
             event_loop.obey();
@@ -145,6 +145,6 @@ impl<'d, R: GuestRing> Shared<'d, R> {
                 event_loop.wait();
             }
         }
-        event_loop.processor.disk().set_lent(false);
+        event_loop.processor.reactor().set_rescued(false);
     }
 }

@@ -10,83 +10,36 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Condvar, Mutex, PoisonError, Weak};
 use std::thread::{self, JoinHandle};
 
-use super::mailbox::{Deliveries, Mailbox};
 use crate::base::error::duplicate;
 use crate::base::lock;
+use crate::base::points::point;
 use crate::base::threads::Affinity;
-use crate::disk::{Action, Completion, Disk, Operation, Progress};
+use crate::disk::channel::{Blocking, Deliveries, Lane, Mailbox};
+use crate::disk::layer::{Admission, Completion, Layer, Operation};
+use crate::disk::virtual_disk::Disk;
 
-/// A kind of blocking work.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Lane {
-    /// Reads.
-    Read,
-    /// Writes, which a frozen filesystem holds up while reads go on.
-    Write,
-    /// Discards, zeroing, erasing and wear data.
-    Bulk,
-    /// Changes that wait for a copy's instant, or must first keep old data for it.
-    Keep,
-    /// Writes that change metadata, and may wait for a sync.
-    Allocate,
-    /// Flushes, and changes that must be stable. All that are waiting share one sync, which
-    /// therefore starts after each of them arrived.
-    Sync,
-}
+/// Each lane, in the order of its type: the name of its threads, and how many it may have.
+const LANES: [(Lane, &str, usize); 7] = [
+    (Lane::Read, "pool-read", 32),
+    (Lane::Write, "pool-write", 32),
+    (Lane::Bulk, "pool-bulk", 4),
+    (Lane::Held, "pool-copy", 16),
+    (Lane::Filter, "pool-filter", 16),
+    (Lane::Allocate, "pool-allocate", 16),
+    (Lane::Sync, "pool-sync", 1),
+];
 
-impl Lane {
-    const ALL: [Self; 6] =
-        [Self::Read, Self::Write, Self::Bulk, Self::Keep, Self::Allocate, Self::Sync];
-
-    /// The lane in which `operation` begins.
-    #[inline]
-    pub fn of(operation: &Operation) -> Self {
-        match operation.action {
-            Action::Read => Self::Read,
-            Action::Write => Self::Write,
-            Action::Flush => Self::Sync,
-            _ => Self::Bulk,
-        }
-    }
-
-    fn max_threads(self) -> usize {
-        match self {
-            Self::Read | Self::Write => 32,
-            Self::Bulk => 4,
-            Self::Keep | Self::Allocate => 16,
-            Self::Sync => 1,
-        }
-    }
-
-    fn max_batch(self) -> usize {
-        match self {
-            Self::Sync => usize::MAX,
-            _ => 1,
-        }
-    }
-
-    fn thread_name(self) -> &'static str {
-        match self {
-            Self::Read => "pool-read",
-            Self::Write => "pool-write",
-            Self::Bulk => "pool-bulk",
-            Self::Keep => "pool-copy",
-            Self::Allocate => "pool-allocate",
-            Self::Sync => "pool-sync",
-        }
-    }
-}
-
-struct Job {
-    /// What is to be done next. A lane with no thread leaves its jobs to another.
+struct Task {
+    /// What is to be done next. A lane with no thread leaves its tasks to another.
     lane: Lane,
     operation: Box<Operation>,
+    filter: Option<Arc<dyn Layer>>,
     mailbox: Arc<Mailbox>,
 }
 
 #[derive(Default)]
 struct LaneState {
-    jobs: VecDeque<Job>,
+    tasks: VecDeque<Task>,
     threads: Vec<JoinHandle<()>>,
     idle_threads: usize,
     closing: bool,
@@ -94,7 +47,7 @@ struct LaneState {
 
 struct Shared {
     disk: Arc<Disk>,
-    lanes: [(Mutex<LaneState>, Condvar); Lane::ALL.len()],
+    lanes: [(Mutex<LaneState>, Condvar); LANES.len()],
     cpus: Affinity,
     is_closed: AtomicBool,
     listeners: Mutex<Vec<Weak<dyn Fn() + Send + Sync>>>,
@@ -105,7 +58,7 @@ pub struct Pool(Arc<Shared>);
 
 impl Pool {
     /// A pool with no threads yet.
-    pub fn new(disk: Arc<Disk>) -> Self {
+    pub fn over(disk: Arc<Disk>) -> Self {
         let (lanes, is_closed, listeners) = Default::default();
         Self(Arc::new(Shared {
             disk,
@@ -141,25 +94,25 @@ impl Pool {
     /// Takes the `work`, and leaves it only if the pool has no thread and can get none. Each lane
     /// gets its part at once, lest a thread start on half of it.
     #[inline]
-    pub(super) fn run(&self, work: &mut Vec<(Lane, Box<Operation>)>, mailbox: &Arc<Mailbox>) {
-        while let Some(&(lane, _)) = work.first() {
-            let part = work.extract_if(.., |(other, _)| *other == lane);
-            if !self.0.enqueue(lane, &mut part.map(|work| Job::new(work, mailbox))) {
+    pub(super) fn run(&self, work: &mut Vec<Blocking>, mailbox: &Arc<Mailbox>) {
+        while let Some(&Blocking { lane, .. }) = work.first() {
+            let part = work.extract_if(.., |other| other.lane == lane);
+            if !self.0.enqueue(lane, &mut part.map(|work| Task::new(work, mailbox))) {
                 return;
             }
         }
     }
 
     /// Does the `work` on the calling thread.
-    pub(super) fn run_here(&self, work: &mut Vec<(Lane, Box<Operation>)>, mailbox: &Arc<Mailbox>) {
+    pub(super) fn run_here(&self, work: &mut Vec<Blocking>, mailbox: &Arc<Mailbox>) {
         let mut deliveries = Deliveries::default();
         for work in work.drain(..) {
-            self.0.serve(&mut vec![Job::new(work, mailbox)], &mut deliveries);
+            self.0.serve(&mut vec![Task::new(work, mailbox)], &mut deliveries);
         }
         deliveries.ring();
     }
 
-    /// Lets every thread finish its jobs and end. None starts until the result is dropped.
+    /// Lets every thread finish its tasks and end. None starts until the result is dropped.
     pub fn close(&self) -> impl Drop {
         struct Closed<'p>(&'p Shared);
         impl Drop for Closed<'_> {
@@ -187,9 +140,9 @@ impl Drop for Pool {
     }
 }
 
-impl Job {
-    fn new((lane, operation): (Lane, Box<Operation>), mailbox: &Arc<Mailbox>) -> Self {
-        Self { lane, operation, mailbox: Arc::clone(mailbox) }
+impl Task {
+    fn new(Blocking { lane, operation, filter }: Blocking, mailbox: &Arc<Mailbox>) -> Self {
+        Self { lane, operation, filter, mailbox: Arc::clone(mailbox) }
     }
 
     fn finish(self, result: io::Result<()>, deliveries: &mut Deliveries) {
@@ -203,16 +156,19 @@ impl Shared {
         lock(&self.listeners).iter().filter_map(Weak::upgrade).for_each(|listener| listener());
     }
 
-    /// Takes all the `jobs`, or none if there is no thread for them. Returns whether it did.
-    fn enqueue(self: &Arc<Self>, lane: Lane, jobs: &mut impl Iterator<Item = Job>) -> bool {
-        [lane].into_iter().chain(Lane::ALL).any(|host| self.enqueue_in(host, host == lane, jobs))
+    /// Takes all the `tasks`, or none if there is no thread for them. Returns whether it did.
+    fn enqueue(self: &Arc<Self>, lane: Lane, tasks: &mut impl Iterator<Item = Task>) -> bool {
+        [lane]
+            .into_iter()
+            .chain(LANES.map(|(lane, ..)| lane))
+            .any(|host| self.enqueue_in(host, host == lane, tasks))
     }
 
     fn enqueue_in(
         self: &Arc<Self>,
         lane: Lane,
         mut may_grow: bool,
-        jobs: &mut impl Iterator<Item = Job>,
+        tasks: &mut impl Iterator<Item = Task>,
     ) -> bool {
         let (state, wake) = &self.lanes[lane as usize];
         let mut state = lock(state);
@@ -221,13 +177,13 @@ impl Shared {
             return false;
         }
         let mut wake_ups = 0;
-        for job in jobs {
-            if state.idle_threads > state.jobs.len() {
+        for task in tasks {
+            if state.idle_threads > state.tasks.len() {
                 wake_ups += 1;
             } else {
                 may_grow = may_grow && self.add_thread(lane, &mut state);
             }
-            state.jobs.push_back(job);
+            state.tasks.push_back(task);
         }
         drop(state);
         (0..wake_ups).for_each(|_| wake.notify_one());
@@ -236,9 +192,9 @@ impl Shared {
 
     /// Starts a thread if the lane may have another and one can be had. Returns whether it did.
     fn add_thread(self: &Arc<Self>, lane: Lane, state: &mut LaneState) -> bool {
-        let before = state.threads.len();
-        if before < lane.max_threads() {
-            let (shared, name) = (Arc::clone(self), lane.thread_name().into());
+        let (before, (_, name, max_threads)) = (state.threads.len(), LANES[lane as usize]);
+        if before < max_threads {
+            let (shared, name) = (Arc::clone(self), name.into());
             state
                 .threads
                 .extend(thread::Builder::new().name(name).spawn(move || shared.work(lane)));
@@ -258,63 +214,64 @@ impl Shared {
     }
 
     /// Waits for work. Returns `false` when the pool closes.
-    fn take_batch(&self, lane: Lane, was_busy: bool, batch: &mut Vec<Job>) -> bool {
+    fn take_batch(&self, lane: Lane, was_busy: bool, batch: &mut Vec<Task>) -> bool {
         let (state, wake) = &self.lanes[lane as usize];
         let mut state = lock(state);
         state.idle_threads += usize::from(was_busy);
-        let waited = wake.wait_while(state, |state| state.jobs.is_empty() && !state.closing);
+        let waited = wake.wait_while(state, |state| state.tasks.is_empty() && !state.closing);
         let mut state = waited.unwrap_or_else(PoisonError::into_inner);
         state.idle_threads -= 1;
-        let Some(kind) = state.jobs.front().map(|job| job.lane) else { return false };
-        let alike = state.jobs.iter().take(kind.max_batch()).take_while(|job| job.lane == kind);
+        let Some(kind) = state.tasks.front().map(|task| task.lane) else { return false };
+        let most = if kind == Lane::Sync { usize::MAX } else { 1 };
+        let alike = state.tasks.iter().take(most).take_while(|task| task.lane == kind);
         let count = alike.count();
-        batch.extend(state.jobs.drain(..count));
+        batch.extend(state.tasks.drain(..count));
         true
     }
 
-    /// Does a `batch` of jobs of one lane.
-    fn serve(self: &Arc<Self>, batch: &mut Vec<Job>, deliveries: &mut Deliveries) {
-        match batch[0].lane {
-            Lane::Read | Lane::Write | Lane::Bulk | Lane::Keep => {
-                for mut job in batch.drain(..) {
-                    if job.lane == Lane::Keep {
-                        self.disk.admit(&mut job.operation);
-                    }
-                    match self.disk.execute(&mut job.operation) {
-                        Ok(Progress::NeedsAllocation) => {
-                            self.move_to(Lane::Allocate, job, deliveries)
-                        }
-                        result => self.pass_on(job, result.map(drop), deliveries),
-                    }
-                }
+    /// Does a `batch` of tasks of one lane.
+    fn serve(self: &Arc<Self>, batch: &mut Vec<Task>, deliveries: &mut Deliveries) {
+        if batch[0].lane == Lane::Sync {
+            let result = self.disk.flush();
+            for task in batch.drain(..) {
+                task.finish(result.as_ref().map_err(duplicate).copied(), deliveries);
             }
-            Lane::Allocate => {
-                for mut job in batch.drain(..) {
-                    let result = self.disk.format.allocate(&mut job.operation);
-                    self.pass_on(job, result, deliveries);
+        }
+        for mut task in batch.drain(..) {
+            match self.execute(&mut task) {
+                Ok(()) if task.lane == Lane::Write && task.operation.buffers.remaining() > 0 => {
+                    self.move_to(Lane::Allocate, task, deliveries)
                 }
-            }
-            Lane::Sync => {
-                let result = self.disk.flush();
-                for job in batch.drain(..) {
-                    job.finish(result.as_ref().map_err(duplicate).copied(), deliveries);
-                }
+                Ok(()) if task.operation.stable => self.move_to(Lane::Sync, task, deliveries),
+                result => task.finish(result, deliveries),
             }
         }
     }
 
-    fn pass_on(self: &Arc<Self>, job: Job, result: io::Result<()>, deliveries: &mut Deliveries) {
-        if result.is_ok() && job.operation.stable {
-            self.move_to(Lane::Sync, job, deliveries);
-        } else {
-            job.finish(result, deliveries);
+    fn execute(&self, Task { lane, operation, filter, .. }: &mut Task) -> io::Result<()> {
+        let disk = &*self.disk;
+        match (lane, filter.take()) {
+            (_, Some(filter)) => disk.execute(&*filter, operation),
+            // These have come through the filters' channels.
+            (Lane::Read | Lane::Allocate, _) => disk.execute(&*disk.format, operation),
+            (Lane::Write, _) => {
+                let (offset, len) = (operation.position(), operation.buffers.remaining());
+                disk.format.write_allocated(&mut operation.buffers, offset, len)
+            }
+            (Lane::Held, _) => {
+                disk.changes.enter();
+                operation.admission = Admission::Pool;
+                point("write.admitted");
+                disk.execute(&*disk.filters.top(), operation)
+            }
+            _ => disk.execute(&*disk.filters.top(), operation),
         }
     }
 
-    fn move_to(self: &Arc<Self>, lane: Lane, job: Job, deliveries: &mut Deliveries) {
-        let mut job = std::iter::once(Job { lane, ..job });
-        if !self.enqueue(lane, &mut job) {
-            self.serve(&mut job.collect(), deliveries);
+    fn move_to(self: &Arc<Self>, lane: Lane, task: Task, deliveries: &mut Deliveries) {
+        let mut task = std::iter::once(Task { lane, ..task });
+        if !self.enqueue(lane, &mut task) {
+            self.serve(&mut task.collect(), deliveries);
         }
     }
 }

@@ -3,7 +3,8 @@
 use std::io;
 
 use crate::base::fail;
-use crate::disk::store::{SECTOR, Store};
+use crate::disk::layer::{SECTOR, Setting};
+use crate::disk::store::Store;
 
 /// The first bytes of a qcow2 image.
 pub const QCOW2_MAGIC: &[u8] = b"QFI\xfb";
@@ -76,7 +77,7 @@ impl FormatKind {
     pub(super) fn stated_or_raw(
         stated: Option<Self>,
         file: &dyn Store,
-        flag: &str,
+        flag: Setting,
     ) -> io::Result<Self> {
         match stated {
             // Storage that cannot be read now does not keep a raw disk from starting.
@@ -100,7 +101,7 @@ impl FormatKind {
         if ARCHIVE_SUFFIXES.iter().any(has_suffix) || !base.length().is_multiple_of(SECTOR) {
             check_unpacked(&base.read_bytes(0, 512)?, base)?;
         }
-        Self::stated_or_raw(stated, base, "--backing-format")
+        Self::stated_or_raw(stated, base, Setting::BackingFormat)
     }
 }
 
@@ -140,7 +141,7 @@ pub fn check_unpacked(head: &[u8], file: &dyn Store) -> io::Result<()> {
     }
 }
 
-fn check_looks_raw(file: &dyn Store, flag: &str) -> io::Result<()> {
+fn check_looks_raw(file: &dyn Store, flag: Setting) -> io::Result<()> {
     let Ends { head, tail } = ends_of(file)?;
     let as_raw = format!("or pass {flag} raw to serve its bytes as they are");
     if head.starts_with(QCOW2_MAGIC) && !head.starts_with(QCOW1_MAGIC) {

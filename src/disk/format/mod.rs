@@ -1,6 +1,8 @@
 //! Formats: how a disk's offsets map onto stores.
 
 mod kind;
+pub mod open;
+mod options;
 mod qcow2;
 mod raw;
 
@@ -8,41 +10,19 @@ use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 pub use kind::FormatKind;
+pub use options::{BackingOptions, FormatOptions};
 pub use qcow2::{Lineage, Qcow2Writer};
 
-use super::store::{Access, Capabilities, Extent, Store};
-use super::stripe_lock::StripeGuard;
-use super::{DiskOptions, JournalMemory, Operation};
-use crate::base::fail;
-
-/// Where the next part of a read or write lies.
-#[derive(Debug)]
-pub enum Place<'d> {
-    /// In one of the format's stores, for as long as the guard is held.
-    Stored { store: usize, offset: u64, len: usize, guard: Option<StripeGuard<'d>> },
-    /// Nowhere: so many bytes read as zeroes.
-    Zeroes(usize),
-    /// Nowhere yet: the write must allocate.
-    Unallocated,
-    /// Finding out would block.
-    Unknown,
-}
-
-/// How far a blocking call got.
-#[derive(Debug, PartialEq, Eq)]
-pub enum Progress {
-    Done,
-    /// The rest of the write is for [`Format::allocate`].
-    NeedsAllocation,
-}
-
-/// Runs a step if the image may be changed, and keeps it so meanwhile.
-pub type AsOwner<'a> = &'a dyn Fn(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()>;
+use crate::disk::channel::{Channel, Reactor};
+use crate::disk::layer::stripe_lock::StripeGuard;
+use crate::disk::layer::{Buffers, Capabilities, Layer};
+use crate::disk::store::Store;
 
 /// An open image. Calls that return a `Result` may block, and the others never do.
-pub trait Format: Debug + Send + Sync {
+pub trait Format: Layer {
     fn kind(&self) -> FormatKind;
 
     /// Every store, in the order that [`Place::Stored`] counts them. The first is the image itself.
@@ -58,110 +38,106 @@ pub trait Format: Debug + Send + Sync {
     /// The size of the disk in bytes.
     fn size(&self) -> u64;
 
-    /// How far into its store an image that grows with use reaches.
-    fn highest_offset(&self) -> Option<u64> {
-        None
-    }
-
-    /// Whether a write is stable once its bytes are, with no metadata to follow.
-    fn is_identity(&self) -> bool {
-        false
-    }
+    /// Makes room for a disk of `wanted` bytes, whose user has been told of `known` bytes.
+    fn grow(&self, known: u64, wanted: u64) -> io::Result<()>;
 
     /// Whether the image is known to hold no data of its own. This may block.
     fn is_blank(&self) -> bool;
 
-    /// Whether the first part of `range` may hold data.
-    fn extent(&self, range: Range<u64>) -> io::Result<Extent>;
-
     /// Finds the first part of a transfer.
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_>;
 
-    /// Does what is left of a read or write, as far as that needs no allocation.
-    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress>;
+    /// Makes a channel for the thread of `reactor`.
+    fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>>;
 
-    /// Finishes a write that must allocate.
-    fn allocate(&self, write: &mut Operation) -> io::Result<()> {
-        self.transfer(write).map(drop)
+    /// Does as [`Layer::write`] does, but stops where the write must allocate. The cursor of
+    /// `buffers` shows where that is.
+    fn write_allocated(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.write(buffers, offset, len)
     }
 
-    fn discard(&self, range: Range<u64>) -> io::Result<()>;
+    /// Its tables, if it has any.
+    fn metadata(&self) -> Option<&dyn Metadata> {
+        None
+    }
+}
 
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()>;
+impl dyn Format + '_ {
+    /// The store that holds the image, or the top of its chain.
+    pub fn store(&self) -> &dyn Store {
+        &*self.stores()[0]
+    }
 
-    fn erase(&self, range: Range<u64>) -> io::Result<()>;
+    /// What tells the image from others. It is never zero.
+    pub fn id(&self) -> u64 {
+        self.store().id() | 1
+    }
 
-    /// Makes every completed change stable.
-    fn flush(&self) -> io::Result<()>;
+    /// The change times of the image, and of its data file if it has one.
+    pub fn change_times(&self) -> impl Iterator<Item = Option<u64>> {
+        self.own_stores().iter().map(|store| store.changed_at())
+    }
 
-    /// Makes room for a disk of `wanted` bytes, whose user has been told of `known` bytes.
-    fn grow(&self, known: u64, wanted: u64) -> io::Result<()>;
+    /// When the image last changed in any way, if the storage can tell.
+    pub fn changed_at(&self) -> Option<u64> {
+        self.change_times().try_fold(0, |latest, time| Some(time?.max(latest)))
+    }
+}
+
+/// Where the next part of a read or write lies.
+#[derive(Debug)]
+pub enum Place<'d> {
+    /// In one of the format's stores, for as long as the guard is held.
+    Stored { store: usize, offset: u64, len: usize, guard: Option<StripeGuard<'d>> },
+    /// Nowhere: so many bytes read as zeroes.
+    Zeroes(usize),
+    /// Nowhere yet: the write must allocate.
+    Unallocated,
+    /// Finding out would block.
+    Unknown,
+}
+
+/// Memory that lives as long as the guest does, and that a successor gets if this process dies.
+/// A format keeps in it what it has promised, and cannot write to the image yet.
+pub trait JournalMemory: Debug + Send + Sync {
+    /// Zeroes at first. Others can write them.
+    fn words(&self) -> &[AtomicU64];
+}
+
+/// Runs a step if the image may be changed, and keeps it so meanwhile.
+pub type AsOwner<'a> = &'a dyn Fn(&mut dyn FnMut() -> io::Result<()>) -> io::Result<()>;
+
+/// The tables of a format that allocates on demand, and may have a backing file.
+pub trait Metadata {
+    /// How far into its store the image reaches.
+    fn highest_offset(&self) -> Option<u64>;
 
     /// Forgets all metadata and reads it again. No operation may be in flight.
-    fn reload(&self) -> io::Result<()> {
-        Ok(())
-    }
+    fn reload(&self) -> io::Result<()>;
 
-    /// Mends what a writer that was killed has left, in the image or in the journal memory. Returns the
+    /// Mends what a writer that was killed has left, in the image or in the journal. Returns the
     /// parts of the disk that this may change, which the image gets with the next flush.
-    fn recover(&self) -> io::Result<Vec<Range<u64>>> {
-        Ok(Vec::new())
-    }
+    fn recover(&self) -> io::Result<Vec<Range<u64>>>;
 
-    /// How large journal memory it can use.
-    fn journal_words(&self) -> usize {
-        0
-    }
+    /// Leaves the image as another program expects to find it.
+    fn tidy(&self) -> io::Result<()>;
+
+    /// How many words of journal memory it can use.
+    fn journal_words(&self) -> usize;
 
     /// Changes the journal memory, which is used from the next [`Self::recover`] on.
-    fn set_journal_memory(&self, _memory: Option<Arc<dyn JournalMemory>>) -> io::Result<()> {
-        Ok(())
-    }
+    fn set_journal_memory(&self, memory: Option<Arc<dyn JournalMemory>>) -> io::Result<()>;
 
-    /// Writes to the image what only the journal memory has.
-    fn commit_journal(&self) -> io::Result<()> {
-        Ok(())
-    }
+    /// Writes to the image what only the journal has.
+    fn commit_journal(&self) -> io::Result<()>;
 
     /// Whether it reads from a backing file.
-    fn has_base(&self) -> bool {
-        false
-    }
+    fn has_base(&self) -> bool;
 
     /// Copies into the image what the first part of `range` still reads from its base. Returns
     /// where that part ends. Only the base is used outside `as_owner`, since that may stall.
-    fn stream(&self, range: Range<u64>, _as_owner: AsOwner<'_>) -> io::Result<u64> {
-        Ok(range.end)
-    }
+    fn stream(&self, range: Range<u64>, as_owner: AsOwner<'_>) -> io::Result<u64>;
 
-    /// Stops naming a base, all of which has been absorbed.
-    fn drop_base(&self) -> io::Result<()> {
-        Ok(())
-    }
-
-    /// Leaves the image as another program expects to find it.
-    fn tidy(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// Opens the image in `store`, whose lock is held unless the disk is incoming.
-pub fn open(
-    store: Arc<dyn Store>,
-    access: Access,
-    options: &DiskOptions,
-) -> io::Result<Box<dyn Format>> {
-    Ok(match FormatKind::stated_or_raw(options.format, &*store, "--format")? {
-        FormatKind::Raw => Box::new(raw::Raw::new(store)),
-        FormatKind::Qcow2 => Box::new(qcow2::Qcow2::open(store, access, options)?),
-    })
-}
-
-/// Writes a new image to the empty `store`. With no `size`, it takes that of its backing file.
-pub fn create(store: &Arc<dyn Store>, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
-    match (options.format, size) {
-        (Some(FormatKind::Qcow2), _) => qcow2::create(&**store, size, options),
-        (_, Some(size)) => store.grow(size),
-        (_, None) => fail!("--create needs a size"),
-    }
+    /// Stops naming a base, all of which has been streamed.
+    fn drop_base(&self) -> io::Result<()>;
 }

@@ -4,10 +4,11 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::{Format, FormatKind, Place, Progress};
+use super::{Format, FormatKind, Place};
 use crate::base::{fail, size};
-use crate::disk::store::{Capabilities, Extent, Store};
-use crate::disk::{Action, Operation};
+use crate::disk::channel::{Channel, Reactor};
+use crate::disk::layer::{Buffers, Capabilities, Clear, Extent, Layer};
+use crate::disk::store::Store;
 
 #[derive(Debug)]
 pub struct Raw {
@@ -17,6 +18,28 @@ pub struct Raw {
 impl Raw {
     pub fn new(store: Arc<dyn Store>) -> Self {
         Self { store }
+    }
+}
+
+impl Layer for Raw {
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.store.read(buffers, offset, len)
+    }
+
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.store.write(buffers, offset, len)
+    }
+
+    fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
+        self.store.clear(range, how)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.store.flush()
+    }
+
+    fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
+        self.store.block_status(range)
     }
 }
 
@@ -37,45 +60,17 @@ impl Format for Raw {
         self.store.length()
     }
 
-    fn is_identity(&self) -> bool {
-        true
-    }
-
     fn is_blank(&self) -> bool {
         self.store.is_blank()
-    }
-
-    fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
-        Ok(self.store.extent(range))
     }
 
     fn locate(&self, offset: u64, len: usize, _write: bool) -> Place<'_> {
         Place::Stored { store: 0, offset, len, guard: None }
     }
 
-    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
-        let (offset, len) = (operation.position(), operation.buffers.remaining());
-        match operation.action {
-            Action::Write => self.store.write(&mut operation.buffers, offset, len)?,
-            _ => self.store.read(&mut operation.buffers, offset, len)?,
-        }
-        Ok(Progress::Done)
-    }
-
-    fn discard(&self, range: Range<u64>) -> io::Result<()> {
-        self.store.discard(range)
-    }
-
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
-        self.store.zero(range, unmap)
-    }
-
-    fn erase(&self, range: Range<u64>) -> io::Result<()> {
-        self.store.erase(range)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.store.sync()
+    /// The store's own, so that a raw disk pays nothing for having a format.
+    fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
+        self.store.channel(reactor)
     }
 
     fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
@@ -83,7 +78,12 @@ impl Format for Raw {
             return Ok(());
         }
         if !self.capabilities().can_grow && !self.capabilities().can_resize {
-            fail!("{} has only {}; grow the device first", self.store, size::display(self.size()));
+            fail!(
+                Unsupported,
+                "{} has only {}; grow the device first",
+                self.store,
+                size::display(self.size())
+            );
         }
         self.store.grow(wanted)
     }

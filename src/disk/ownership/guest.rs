@@ -1,49 +1,25 @@
 //! A guest's right to the disk, from its arrival until it leaves, under any front end.
 
-use std::fs::File;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::state::Event;
-use super::{ImageIdentity, JournalMemory, LockFlag, Ownership};
+use super::flags::LockFlag;
+use super::image_identity::{self, ImageIdentity};
+use super::owner::Owner;
+use super::record::GuestRecord;
+use super::source::Evidence;
+use super::state::{Event, Ownership};
 use crate::base::log_limit::log_limited;
-use crate::base::{clock, fail, lock};
-use crate::disk::{Disk, SyncWitness};
+use crate::base::{Code, clock, fail};
+use crate::disk::layer::Setting;
+use crate::disk::virtual_disk::Disk;
 
 /// How long to wait for a predecessor's I/O.
 const PREDECESSOR_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// What a front end keeps for a successor, in memory that lives as long as the guest does.
-/// `docs/formats.md` has the layouts. The frontend can write it, so nothing in it is trusted.
-pub trait GuestRecord: JournalMemory + SyncWitness {
-    /// The liveness lock of the last process that used the record.
-    fn liveness_lock(&self) -> Option<u64>;
-
-    /// Records our liveness lock.
-    fn set_liveness_lock(&self, liveness_lock: u64);
-
-    /// Whether a failed sync was recorded.
-    fn sync_failed(&self) -> bool;
-
-    /// The disk that the guest has run on, if that was recorded.
-    fn image_identity(&self) -> Option<ImageIdentity>;
-
-    /// Records the disk that the guest runs on.
-    fn set_image_identity(&self, image_identity: ImageIdentity);
-
-    /// The image that the guest has migrated to, if that does not seem to be its source's.
-    fn suspect_image(&self) -> Option<u64>;
-
-    /// Records that image, or with `None` that the guest runs on its own.
-    fn set_suspect_image(&self, id: Option<u64>);
-
-    /// The open file, if the VMM holds it too.
-    fn file(&self) -> Option<&File>;
-}
-
-/// How the image stands with a guest.
+/// Whether the image is the one that a guest ran on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Verdict {
     /// Nothing is known of the guest yet.
@@ -58,6 +34,7 @@ enum Verdict {
 /// One frontend's guest. Dropping it leaves all that is unanswered to a successor.
 #[derive(Debug)]
 pub struct Guest {
+    owner: Arc<Owner>,
     disk: Arc<Disk>,
     /// Whether the operator says that the image is the guest's, whatever it looks like.
     is_vouched_for: bool,
@@ -67,23 +44,24 @@ pub struct Guest {
     is_stranger: bool,
     verdict: Verdict,
     record: Option<Arc<dyn GuestRecord>>,
-    /// Stands on the image for as long as this guest's I/O may be going on.
+    /// Held on the image for as long as this guest's I/O may be going on.
     liveness_lock: Option<u64>,
     has_started: bool,
 }
 
 impl Guest {
     /// A frontend has connected.
-    pub fn new(disk: &Arc<Disk>, is_vouched_for: bool) -> Self {
-        if disk.owner.awaits_migration.load(Relaxed) {
-            disk.look_for_source();
+    pub fn arrive(owner: &Arc<Owner>, is_vouched_for: bool) -> Self {
+        if owner.source.is_awaited.load(Relaxed) {
+            owner.source.look(&owner.flags);
         }
-        let is_first = !disk.owner.has_had_guest.load(Relaxed);
-        disk.show(LockFlag::Idle, false);
+        let is_first = !owner.has_had_guest.load(Relaxed);
+        owner.flags.show(LockFlag::Idle, false);
         Self {
             is_first,
             is_stranger: true,
-            disk: Arc::clone(disk),
+            owner: Arc::clone(owner),
+            disk: Arc::clone(owner.disk()),
             is_vouched_for,
             verdict: Verdict::Open,
             record: None,
@@ -104,14 +82,15 @@ impl Guest {
         record: Arc<dyn GuestRecord>,
         is_closing: &AtomicBool,
     ) -> io::Result<()> {
-        let disk = Arc::clone(&self.disk);
+        let (owner, disk) = (Arc::clone(&self.owner), Arc::clone(&self.disk));
         if let Some(liveness_lock) = record.liveness_lock() {
             let is_over = || match is_closing.load(Relaxed) {
                 true => Err(io::ErrorKind::Interrupted.into()),
-                false => Ok(!disk.is_liveness_lock_held(liveness_lock)?),
+                false => Ok(!owner.flags.is_liveness_lock_held(liveness_lock)?),
             };
             if !clock::retry(PREDECESSOR_TIMEOUT, is_over)? {
                 fail!(
+                    InUse,
                     "the last backend of this guest still has I/O in flight on {disk}; stop it, or mend the storage"
                 );
             }
@@ -123,18 +102,18 @@ impl Guest {
         }
         let liveness_lock = match self.liveness_lock {
             Some(liveness_lock) => liveness_lock,
-            None => *self.liveness_lock.insert(disk.take_liveness_lock()?),
+            None => *self.liveness_lock.insert(owner.flags.take_liveness_lock()?),
         };
         record.set_liveness_lock(liveness_lock);
         if record.sync_failed() {
-            disk.adopt_failed_sync();
+            owner.adopt_failed_sync();
         }
         disk.syncs().set_witness(record.clone());
         disk.syncs().note_guest();
-        let _changing = lock(&disk.changing);
-        disk.set_journal_memory(Some(record))?;
+        let _changing = owner.lock_state();
+        owner.journal.replace(Some(record), owner.holds_lock())?;
         if self.verdict == Verdict::Accepted {
-            disk.owner.note(Event::GuestArrived);
+            owner.note(Event::GuestArrived);
         }
         Ok(())
     }
@@ -142,8 +121,8 @@ impl Guest {
     /// The guest has reset the device, and its record is no more. No operation may be in flight.
     pub fn forget_record(&mut self) -> io::Result<()> {
         self.record = None;
-        let _changing = lock(&self.disk.changing);
-        self.disk.set_journal_memory(None)
+        let _changing = self.owner.lock_state();
+        self.owner.journal.replace(None, self.owner.holds_lock())
     }
 
     /// A ring is about to start, which `has_history` if another backend has used it.
@@ -162,14 +141,14 @@ impl Guest {
         if !self.is_rejected() {
             self.has_started = true;
             self.disk.syncs().note_guest();
-            let owner = &self.disk.owner;
-            owner.awaits_migration.store(false, Relaxed);
+            let owner = &self.owner;
+            owner.source.is_awaited.store(false, Relaxed);
             owner.has_had_guest.store(true, Relaxed);
             // A job that waits for storage must not keep a ring from starting.
-            let _changing = (owner.state() != Ownership::Active).then(|| lock(&self.disk.changing));
+            let _changing = (owner.state() != Ownership::Active).then(|| self.owner.lock_state());
             owner.note(Event::GuestArrived);
             if owner.state() == Ownership::Active {
-                self.disk.show_journal(true);
+                owner.journal.show(true);
             }
         }
     }
@@ -178,7 +157,7 @@ impl Guest {
     pub fn warn_if_stranger(&mut self) {
         let is_served = self.verdict == Verdict::Accepted && !self.is_vouched_for;
         if std::mem::take(&mut self.is_stranger) && is_served {
-            self.disk.warn_of_stranger(self.is_first);
+            self.warn_of_stranger();
         }
     }
 
@@ -186,23 +165,23 @@ impl Guest {
     fn judge(&mut self) {
         let (disk, record) = (Arc::clone(&self.disk), self.record.as_deref());
         let suspect_image = record.and_then(GuestRecord::suspect_image);
-        // 0.1 recorded no disk, but one that is new cannot be an old guest's.
+        // A record of version 0.1 names no disk, but its guest cannot have run on one that is new.
         let is_old_guest = record.and_then(GuestRecord::liveness_lock).is_some();
         let known = record.and_then(GuestRecord::image_identity);
         let known = known.or((is_old_guest && disk.is_new()).then_some(ImageIdentity::UNKNOWN));
         self.is_stranger &= known.is_none() && !is_old_guest;
         let is_migrating = suspect_image.is_some()
-            || known.is_none() && !is_old_guest && disk.owner.awaits_migration.load(Relaxed);
+            || known.is_none() && !is_old_guest && self.owner.source.is_awaited.load(Relaxed);
         match self.verdict {
             Verdict::Rejected(_) => {}
             _ if self.is_vouched_for => self.verdict = Verdict::Accepted,
-            _ if is_migrating => match disk.differs_from_source(suspect_image) {
+            _ if is_migrating => match self.differs_from_source(suspect_image) {
                 // The guest runs by now, and may use a ring with no history first.
                 Some(reason) if suspect_image.is_some() => self.reject(None, reason),
                 Some(reason) => self.verdict = Verdict::Suspect(reason),
                 None => self.verdict = Verdict::Accepted,
             },
-            _ => match known.and_then(|known| disk.differs_from(known)) {
+            _ => match known.and_then(|known| known.why_not(&disk)) {
                 Some(reason) => self.reject(known, reason),
                 None => self.verdict = Verdict::Accepted,
             },
@@ -210,23 +189,70 @@ impl Guest {
         self.write_verdict();
     }
 
+    /// Why this is not the image of a migration's source, if that can be shown. A predecessor may
+    /// have found that of `suspect_image`. This may block.
+    fn differs_from_source(&self, suspect_image: Option<u64>) -> Option<&'static str> {
+        let (owner, disk) = (&self.owner, &self.disk);
+        if owner.source.look(&owner.flags) == Evidence::Source {
+            return None;
+        }
+        if !owner.holds_lock() {
+            // The source may have written it since we looked at its format.
+            let _ = disk.format.store().drop_cache();
+        }
+        // After a rejection, another image is the operator's choice, and the source may be gone.
+        if suspect_image.map_or_else(|| owner.lacks_source(), |id| id == disk.id()) {
+            return Some("the migration's source has not had open");
+        }
+        if !disk.is_read_only() && image_identity::is_blank(disk) {
+            return Some("is blank");
+        }
+        log::warn!(
+            "cannot tell whether {disk} is the image that the guest ran on, since the lock of a \
+             daemon with a guest has not shown on it; it is served"
+        );
+        None
+    }
+
+    /// Warns if a guest that has run elsewhere comes to an image that it has left no trace on.
+    /// That is right for one that was saved and restored, so nothing can be proven.
+    fn warn_of_stranger(&self) {
+        let (owner, disk) = (&self.owner, &self.disk);
+        let reason = if self.is_first && disk.is_new() {
+            "has just been created"
+        } else if matches!(owner.state(), Ownership::Released | Ownership::Borrowed)
+            && owner.was_written_since_release() == Some(false)
+            && !owner.flags.has_other_writer()
+            && !owner.flags.sees(LockFlag::Source)
+        {
+            "has not been used since it was handed over"
+        } else {
+            return;
+        };
+        log::warn!(
+            "a guest that has run before has come to {disk}, which {reason}; if it has migrated \
+             here, it ran on another disk, so stop it at once"
+        );
+    }
+
     fn reject(&mut self, known: Option<ImageIdentity>, reason: &str) {
-        let disk = &self.disk;
+        let (owner, disk) = (&self.owner, &self.disk);
         log::error!(
             "the guest has run on another disk than {disk}, which {reason}, so its requests wait; \
-             put its image back and restart vblkd, or pass --image-moved if this is the one"
+             put its image back and restart vblkd, or pass {} if this is the one",
+            Setting::ImageMoved
         );
         self.verdict = Verdict::Rejected(known);
-        disk.owner.awaits_migration.fetch_or(known.is_none(), Relaxed);
-        let _changing = lock(&disk.changing);
-        disk.watch.note_wrong_image();
-        disk.owner.note(Event::ImageRejected);
-        disk.show(LockFlag::Successor, false);
+        owner.source.is_awaited.fetch_or(known.is_none(), Relaxed);
+        let _changing = owner.lock_state();
+        disk.fail_snapshot(Code::WrongImage.error("its guest has run on another disk"));
+        owner.note(Event::ImageRejected);
+        owner.flags.show(LockFlag::Successor, false);
     }
 
     /// Leaves a successor what it needs to come to the same verdict.
     fn write_verdict(&self) {
-        let (Some(record), ours) = (&self.record, self.disk.image_identity()) else { return };
+        let (Some(record), ours) = (&self.record, ImageIdentity::of(&self.disk)) else { return };
         let (image_identity, suspect_image) = match self.verdict {
             Verdict::Open | Verdict::Accepted => (ours, None),
             Verdict::Suspect(_) if self.has_started => (ours, None),
@@ -246,21 +272,21 @@ impl Guest {
     /// Flushes for a guest whose rings have stopped for good, and lets go of its record.
     pub fn end(&mut self) {
         if self.has_started && !self.is_rejected() {
-            if let Err(error) = self.disk.flush_and_tidy() {
+            if let Err(error) = self.owner.flush_and_tidy() {
                 log_limited!(Error, "{error}");
             }
-            self.disk.show(LockFlag::Successor, false);
+            self.owner.flags.show(LockFlag::Successor, false);
         }
         self.leave();
     }
 
     fn leave(&mut self) {
-        self.disk.owner.is_saved.store(false, Relaxed);
+        self.owner.is_saved.store(false, Relaxed);
         if self.record.is_some() {
             let _ = self.forget_record();
         }
         if let Some(liveness_lock) = self.liveness_lock.take() {
-            let _ = self.disk.release_liveness_lock(liveness_lock);
+            let _ = self.owner.flags.release_liveness_lock(liveness_lock);
         }
     }
 }
@@ -268,17 +294,5 @@ impl Guest {
 impl Drop for Guest {
     fn drop(&mut self) {
         self.leave();
-    }
-}
-
-impl Disk {
-    /// Makes flushes fail, since a sync did under the guest's last daemon.
-    pub fn adopt_failed_sync(&self) {
-        if !self.syncs().has_failed() {
-            log::error!(
-                "a sync of {self} failed before this daemon took over, so flushes still fail"
-            );
-            self.syncs().mark_failed();
-        }
     }
 }

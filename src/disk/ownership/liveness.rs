@@ -8,8 +8,8 @@ use std::fs::File;
 use std::io::{self, Read, Seek};
 use std::sync::Mutex;
 
+use crate::base::byte_lock::lock_bytes;
 use crate::base::lock;
-use crate::disk::store::byte_lock::lock_bytes;
 
 /// The locks lie from here on, below the lock flags. Other releases look for them, so it is fixed.
 const FIRST_BYTE: i64 = 1 << 61;

@@ -2,87 +2,38 @@
 //!
 //! Every call here may block, except those that only report what is known already.
 
-pub mod byte_lock;
 pub mod local;
+#[cfg(test)]
+pub mod memory;
+pub mod open;
+mod options;
 pub mod remote;
 mod sync_history;
 
-use std::fmt::{Debug, Display};
+use std::fmt::Display;
+use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
+pub use options::{Claimant, Launcher, Needs, NetworkOptions, Purpose, Sharing, StoreOptions};
 pub use sync_history::{SyncHistory, SyncWitness};
 
-use super::{Buffers, Segment};
+use crate::base::zeroed::AlignedBytes;
 use crate::base::{Context, clock, fail, hash};
-use local::LocalFile;
-use remote::Remote;
+use crate::disk::channel::{BlockingChannel, Channel, KernelFile, Reactor};
+use crate::disk::layer::{Access, Capabilities, Layer, Setting};
 
-/// The smallest unit that a disk's user transfers.
-pub const SECTOR: u64 = 512;
-
-/// How long to wait at start-up for a predecessor to let go.
+/// How long to wait at start-up for a predecessor to give up the lock.
 pub const LOCK_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Whether a store is opened for writing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Access {
-    /// Other readers may share the store.
-    ReadOnly,
-    /// Nobody else may use the store.
-    ReadWrite,
-}
-
-/// Whom the image lock keeps out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Sharing {
-    /// A writer keeps out everyone, and a reader every writer.
-    #[default]
-    Exclusive,
-    /// Only those who would not have a writer beside them.
-    WithWriters,
-    /// Nobody: the storage has no locks, and so no lock flags.
-    Unlocked,
-}
-
-/// The sizes, in bytes, that I/O on a disk does best to respect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Topology {
-    /// The unit of addressing.
-    pub logical_block: u32,
-    /// The smallest write that needs no read.
-    pub physical_block: u32,
-    /// Where the first physical block starts.
-    pub alignment_offset: u32,
-    /// The smallest transfer that is efficient.
-    pub minimum_io: u32,
-    /// The best size for long transfers, or zero.
-    pub optimal_io: u32,
-    /// The unit in which space is given back.
-    pub discard_granularity: u32,
-}
-
-/// What a store, or a format on top of it, is like.
-#[derive(Clone, Copy, Debug)]
-pub struct Capabilities {
-    /// Its own sizes.
-    pub topology: Topology,
-    /// Whether we can make it longer. A device grows only from outside.
-    pub can_grow: bool,
-    /// Whether we can make it longer on request, though it is like a device otherwise.
-    pub can_resize: bool,
-    /// Whether I/O bypasses the host's page cache.
-    pub is_direct: bool,
-    /// Whether zeroing can give space back.
-    pub zeroing_may_unmap: bool,
-    /// Whether erasing destroys every copy of the data.
-    pub has_secure_discard: bool,
-}
-
 /// Bytes somewhere. It displays as its name.
-pub trait Store: Transfers + Clearing + Locking + Identity + Debug + Display + Send + Sync {
+///
+/// A store must supply the first five methods. The others suit one whose length only we change, and
+/// that has no shortcuts to offer.
+pub trait Store: Layer + Locking + Identity + Display {
     /// The name that it was opened by.
     fn path(&self) -> &Path;
 
@@ -92,137 +43,145 @@ pub trait Store: Transfers + Clearing + Locking + Identity + Debug + Display + S
     /// The length in bytes, as last seen or made.
     fn length(&self) -> u64;
 
-    /// Picks up growth from outside, and returns the length that the store has now.
-    fn refresh_length(&self) -> io::Result<u64>;
-
-    /// Takes the length as another user has left it, whatever was seen before.
-    fn adopt_length(&self) -> io::Result<()>;
-
-    /// Forgets the data that this host has cached, which another host may have changed.
-    fn drop_cache(&self) -> io::Result<()>;
-
     /// Makes the store at least `length` bytes long, sparsely.
     fn grow(&self, length: u64) -> io::Result<()>;
 
-    /// Cuts off the end, which nothing may be using.
-    fn shrink(&self, length: u64) -> io::Result<()>;
-
-    /// Where the store was truncated from outside, if it was.
-    fn truncated_at(&self) -> Option<u64>;
-
-    /// Makes every completed change stable. After one failure it always fails.
-    fn sync(&self) -> io::Result<()>;
-
-    /// The record of failed syncs.
+    /// The record of failed syncs, through which [`Layer::flush`] must run.
     fn syncs(&self) -> &SyncHistory;
 
-    /// The file that io_uring may use, if the store is one.
-    fn local(&self) -> Option<&LocalFile>;
+    /// Makes a channel for the thread of `reactor`.
+    fn channel<'d>(&'d self, _reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
+        Ok(Box::new(BlockingChannel))
+    }
 
-    /// The store on the network, if it is one.
-    fn remote(&self) -> Option<&Remote> {
+    /// Picks up growth from outside, and returns the length that the store has now.
+    fn refresh_length(&self) -> io::Result<u64> {
+        Ok(self.length())
+    }
+
+    /// Takes the length as another user has left it, even if that is shorter.
+    fn adopt_length(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Forgets the data that this host has cached, which another host may have changed.
+    fn drop_cache(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Cuts off the end, which nothing may be using.
+    fn shrink(&self, _length: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// What is known to be wrong with it. This never blocks.
+    fn health(&self) -> Health {
+        Health::default()
+    }
+
+    /// Writes zeroes over `range`.
+    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
+        const CHUNK: u64 = 128 << 10;
+        let zeroes =
+            AlignedBytes::new(range.end.saturating_sub(range.start).min(CHUNK) as usize, 4096);
+        let write = |at: u64| self.write_bytes(at, &zeroes[..CHUNK.min(range.end - at) as usize]);
+        range.clone().step_by(CHUNK as usize).try_for_each(write)
+    }
+
+    /// Whether `range` is known to hold no data, and has not been cut off.
+    fn is_hole(&self, _range: Range<u64>) -> bool {
+        false
+    }
+
+    /// Fills `bytes` from `offset` if that takes no waiting, and returns whether it did.
+    fn read_cached(&self, _offset: u64, _bytes: &mut [u8]) -> bool {
+        false
+    }
+
+    /// Adds the files from whose mappings its channels' reads may be copied.
+    fn list_mappable_files(self: Arc<Self>, _files: &mut Vec<Arc<dyn KernelFile>>) {}
+
+    /// Makes `target` share the blocks of `range`, from its offset `at` on.
+    fn reflink(&self, _range: Range<u64>, _target: &File, _at: u64) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    /// The sysfs directory of the drive that holds it.
+    fn device_directory(&self) -> Option<&Path> {
         None
     }
 }
 
-/// Reads and writes, at any offset and alignment.
-pub trait Transfers {
-    /// Fills the next `len` bytes of `buffers` from `offset`. Bytes past the end read as zeroes.
-    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()>;
-
-    /// Stores the next `len` bytes of `buffers` at `offset`, extending the store if need be.
-    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()>;
-
-    /// The `len` bytes at `offset`.
-    fn read_bytes(&self, offset: u64, len: usize) -> io::Result<Vec<u8>> {
-        let mut bytes = vec![0; len];
-        self.read_into(offset, &mut bytes)?;
-        Ok(bytes)
-    }
-
-    /// Fills `bytes` from `offset`.
-    fn read_into(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        Buffers::lend(bytes, |buffers| self.read(buffers, offset, buffers.remaining()))
-    }
-
-    /// Stores `bytes` at `offset`.
-    fn write_bytes(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let mut buffers = Buffers::default();
-        // SAFETY: `bytes` outlives `buffers`, which is only read from.
-        unsafe { buffers.push(Segment { start: bytes.as_ptr().cast_mut(), len: bytes.len() }) };
-        self.write(&mut buffers, offset, bytes.len())
-    }
-}
-
-/// A run of bytes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Extent {
-    /// Whether they may be anything but zeroes.
-    pub has_data: bool,
-    /// How many they are, at least one.
-    pub len: u64,
-}
-
-/// Clears ranges with the best means that the storage has.
-pub trait Clearing {
-    /// Gives back the space of the whole blocks in `range`, where the storage can.
-    fn discard(&self, range: Range<u64>) -> io::Result<()>;
-
-    /// Makes `range` read as zeroes. Its space stays allocated unless `unmap` is set.
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()>;
-
-    /// Destroys the contents of `range`: by secure discard, or else by writing zeroes in place.
-    fn erase(&self, range: Range<u64>) -> io::Result<()>;
-
-    /// Writes zeroes over `range`.
-    fn overwrite(&self, range: Range<u64>) -> io::Result<()>;
-
-    /// Whether the storage says that `range` holds no data, and it has not been cut off.
-    fn is_hole(&self, range: Range<u64>) -> bool;
-
-    /// The first run of data, or of none, in `range`.
-    fn extent(&self, range: Range<u64>) -> Extent;
+/// What is wrong with a store.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Health {
+    /// Where it was truncated from outside, if it was.
+    pub truncated_at: Option<u64>,
+    /// Whether its server has left a request unanswered for long.
+    pub is_stalled: bool,
+    /// Whether its server says that writes wait for space.
+    pub is_full: bool,
 }
 
 /// The image lock, and numbered lock flags that the store's users show each other.
 ///
-/// Both last until they are given up, or this process and its I/O have ended.
+/// Both last until they are given up, or this process and its I/O have ended. The defaults are for
+/// a store that no other process can reach.
 pub trait Locking {
     /// Takes the image lock if it is free.
-    fn try_lock(&self, access: Access) -> io::Result<bool>;
+    fn try_lock(&self, _access: Access) -> io::Result<bool> {
+        Ok(true)
+    }
 
     /// Whether the image lock looks free. This takes nothing.
-    fn is_vacant(&self, access: Access) -> io::Result<bool>;
+    fn is_vacant(&self, _access: Access) -> io::Result<bool> {
+        Ok(true)
+    }
 
     /// Gives up the image lock.
-    fn unlock(&self) -> io::Result<()>;
+    fn unlock(&self) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Whether another user holds the image lock for writing.
-    fn has_other_writer(&self) -> io::Result<bool>;
+    fn has_other_writer(&self) -> io::Result<bool> {
+        Ok(false)
+    }
 
     /// Shows `flag`, which is below 2^61, to other users. Several may show the same.
-    fn raise_flag(&self, flag: u64) -> io::Result<()>;
+    fn raise_flag(&self, _flag: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Stops showing `flag`.
-    fn lower_flag(&self, flag: u64) -> io::Result<()>;
+    fn lower_flag(&self, _flag: u64) -> io::Result<()> {
+        Ok(())
+    }
 
     /// Whether another user shows `flag`.
-    fn sees_flag(&self, flag: u64) -> io::Result<bool>;
+    fn sees_flag(&self, _flag: u64) -> io::Result<bool> {
+        Ok(false)
+    }
 
-    /// Whether every user of the store, on any host, sees the others' lock and lock flags.
+    /// Whether every user of the store, on any host, sees the others' lock and flags.
     fn shares_locks(&self) -> bool {
         false
     }
 
     /// Why the lock may be out of reach, and what to do about it.
-    fn lock_refusal(&self) -> &'static str;
+    fn lock_refusal(&self) -> String {
+        "it is locked by another process".to_owned()
+    }
 
     /// Takes the image lock, waiting briefly for a holder that is on its way out.
     fn lock(&self, access: Access) -> io::Result<()> {
-        if !clock::retry(LOCK_TIMEOUT, || self.try_lock(access))
-            .context("cannot lock it (storage that has no locks needs --locking off)")?
-        {
-            fail!("{}", self.lock_refusal());
+        let is_locked =
+            clock::retry(LOCK_TIMEOUT, || self.try_lock(access)).context(format_args!(
+                "cannot lock it (storage that has no locks needs {} off)",
+                Setting::Locking
+            ))?;
+        if !is_locked {
+            fail!(ImageLocked, "{}", self.lock_refusal());
         }
         Ok(())
     }
@@ -242,25 +201,49 @@ pub enum Presence {
     Replaced,
 }
 
-/// Tells one store from another.
+/// Tells one store from another, and from what it was before. The defaults say that it cannot tell.
 pub trait Identity {
     /// A number that lasts as long as the store does, and that a copy of it does not have.
     fn id(&self) -> u64;
 
-    /// When it had last been changed as it was opened, in seconds since 1970, if it can tell.
-    fn modified(&self) -> Option<u64>;
+    /// Its device and inode, which all names of one file have in common.
+    fn inode(&self) -> Option<(u64, u64)> {
+        None
+    }
 
-    /// When it last changed in any way, in nanoseconds since 1970, if it can tell.
-    fn changed_at(&self) -> Option<u64>;
+    /// When it had last been changed as it was opened, in seconds since 1970.
+    fn modified(&self) -> Option<u64> {
+        None
+    }
 
-    /// A number that changes whenever the contents may have, if it can tell.
+    /// When it last changed in any way, in nanoseconds since 1970.
+    fn changed_at(&self) -> Option<u64> {
+        None
+    }
+
+    /// A number that changes whenever the contents may have.
     fn content_version(&self) -> Option<u64> {
         Some(hash([self.id(), self.changed_at()?].map(u64::to_le_bytes).as_flattened()))
     }
 
+    /// What its server calls this version of its contents, for an overlay to pin.
+    fn version(&self) -> Option<&str> {
+        None
+    }
+
+    /// Checks a little more of it against the digest that the user gave. Returns whether nothing is
+    /// left to check.
+    fn verify_more(&self) -> io::Result<bool> {
+        Ok(true)
+    }
+
     /// Whether it is known to hold nothing but zeroes.
-    fn is_blank(&self) -> bool;
+    fn is_blank(&self) -> bool {
+        false
+    }
 
     /// Looks its name up again.
-    fn presence(&self) -> Presence;
+    fn presence(&self) -> Presence {
+        Presence::InPlace
+    }
 }

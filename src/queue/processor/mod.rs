@@ -11,7 +11,7 @@ use super::throttle::Allowance;
 use super::{Device, GuestRing, RequestKind};
 use crate::base::clock::{self, Nanos};
 use crate::disk::Operation;
-use crate::disk::engine::DiskQueue;
+use crate::disk::engine::{DiskQueue, Reactor};
 
 /// A request that has been taken. Finishing consumes it, so it cannot finish twice.
 struct Pending<T> {
@@ -108,7 +108,7 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     /// Whether [`Self::turn`] has anything to do, timers aside. This makes no system call.
     #[inline]
     pub(super) fn has_work(&mut self) -> bool {
-        self.disk.has_news()
+        self.disk.reactor().has_news()
             || self.intake_paused_until.is_none() && self.is_taking() && self.ring.has_requests()
     }
 
@@ -116,6 +116,12 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     #[inline]
     pub(super) fn disk(&mut self) -> &mut DiskQueue<'d> {
         &mut self.disk
+    }
+
+    /// Their thread's I/O.
+    #[inline]
+    pub(super) fn reactor(&mut self) -> &mut Reactor<'d> {
+        self.disk.reactor()
     }
 
     /// When [`Self::turn`] must be called even if nothing happens.
@@ -129,7 +135,7 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     pub fn sleep(&mut self) {
         let sleep = self.begin_sleep();
         if !self.has_work() {
-            self.disk.sleep(sleep.timeout);
+            self.disk.reactor().sleep(sleep.timeout);
         }
         self.end_sleep(sleep);
     }
@@ -154,7 +160,7 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     pub fn close(&mut self, requested: bool) {
         self.is_closing = true;
         self.ring.close(requested, !self.held.is_empty());
-        self.disk.allow_inline_io(false);
+        self.disk.reactor().allow_inline_io(false);
         self.intake_paused_until = None;
         self.retry_held();
     }

@@ -12,8 +12,8 @@ use super::space::Extent;
 use super::tables::Wait;
 use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
-use crate::disk::range_lock::RangeGuard;
-use crate::disk::{Buffers, stripe_lock};
+use crate::disk::layer::range_lock::RangeGuard;
+use crate::disk::layer::{Buffers, stripe_lock};
 
 /// The most that one thread copies at a time.
 const COPY_BYTES: usize = 128 << 10;
@@ -182,7 +182,7 @@ impl Qcow2 {
                 let [from, to] =
                     [part.start, part.end].map(|at| (at.clamp(start, end) - start) as usize);
                 if to - from < bytes.len() {
-                    Buffers::lend(bytes, |buffers| self.read(buffers, start..end))?;
+                    Buffers::lend(bytes, |buffers| self.read_part(buffers, start..end))?;
                 }
                 match payload {
                     Payload::Data(buffers) if from < to => buffers.copy_out(&mut bytes[from..to]),

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::header::{Geometry, Header, damaged, number};
-use crate::disk::Store;
+use crate::disk::store::Store;
 
 /// The bitmap may be out of date.
 pub const IN_USE: u8 = 1 << 0;

@@ -9,13 +9,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rustix::fs::{CWD, Mode, OFlags, ResolveFlags};
 
 use super::header::{Header, Links};
-use super::layer::Layer;
+use super::level::Level;
 use super::names::Name;
 use super::pin::Pin;
 use crate::base::{Context, directory_of, fail};
+use crate::disk::format::{FormatKind, FormatOptions};
+use crate::disk::layer::Access;
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::remote::{Address, Remote, is_remote, shown};
-use crate::disk::{Access, DiskOptions, FormatKind, Purpose, Store};
+use crate::disk::store::{Identity, Purpose, Store};
 
 /// The most files in a chain, the image itself included.
 const MAX_FILES: usize = 1000;
@@ -29,7 +31,7 @@ pub struct Chain {
     /// The image first, then its data file if it has one, and its base last.
     pub stores: Vec<Arc<dyn Store>>,
     /// The image first. Its tables are yet to be loaded.
-    pub layers: Vec<Layer>,
+    pub levels: Vec<Level>,
     /// Which of the stores is a raw base.
     pub raw_base: Option<usize>,
     /// What the image itself named.
@@ -39,14 +41,14 @@ pub struct Chain {
 }
 
 impl Chain {
-    pub fn open(top: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
+    pub fn open(top: Arc<dyn Store>, access: Access, options: &FormatOptions) -> io::Result<Self> {
         let header = Header::read(&*top)?;
         let chain = Self { links: header.links.clone(), ..Self::default() };
         let mut opener =
             Opener { allowed: Allowed::resolve(options)?, options, chain, l1_bytes: 0 };
         let mut holder = top.path().to_owned();
         opener.chain.stores.push(top);
-        opener.add_layer(&header, &holder, access)?;
+        opener.add_level(&header, &holder, access)?;
 
         let Links { backing_file, data_file, .. } = &header.links;
         if backing_file.is_none() && options.backing.file.is_some() && data_file.is_none() {
@@ -85,7 +87,7 @@ impl Chain {
         let is_flat =
             now.links.backing_file.is_none() && now.links.data_file == self.links.data_file;
         let is_same = now.links == self.links && self.has_backing_file();
-        if now.geometry != self.layers[0].geometry || !is_flat && !is_same {
+        if now.geometry != self.levels[0].geometry || !is_flat && !is_same {
             fail!("its backing file or layout has changed since vblkd started; restart vblkd");
         }
         if is_flat {
@@ -106,13 +108,13 @@ impl Chain {
 
     /// What the image should say of its own base.
     pub fn pin(&self) -> Option<Pin> {
-        let base = self.stores.get(self.layers[0].data_store + 1);
+        let base = self.stores.get(self.levels[0].data_store + 1);
         Pin::of(&**base.filter(|_| self.has_backing_file())?)
     }
 }
 
 struct Opener<'o> {
-    options: &'o DiskOptions,
+    options: &'o FormatOptions,
     allowed: Allowed,
     chain: Chain,
     l1_bytes: u64,
@@ -120,30 +122,30 @@ struct Opener<'o> {
 
 impl Opener<'_> {
     /// Adds the qcow2 image in the last store, which was named as `path`.
-    fn add_layer(&mut self, header: &Header, path: &Path, access: Access) -> io::Result<()> {
-        let (store, is_top) = (self.chain.stores.len() - 1, self.chain.layers.is_empty());
+    fn add_level(&mut self, header: &Header, path: &Path, access: Access) -> io::Result<()> {
+        let (store, is_top) = (self.chain.stores.len() - 1, self.chain.levels.is_empty());
         if header.geometry.has_data_file {
             let Some(recorded) = &header.links.data_file else {
                 fail!(
                     "it does not name its data file; set that with `qemu-img amend -o data_file=`"
                 )
             };
-            let is_locked = !is_top || self.options.purpose == Purpose::Serve;
+            let is_locked = !is_top || self.options.store.purpose == Purpose::Serve;
             Name::parse(recorded)
                 .and_then(|name| {
                     self.add_store(&directory_of(path).join(name.path), header, access, is_locked)
                 })
                 .context(format_args!("data file {}", shown(recorded).display()))?;
         }
-        let layer = Layer::new(header, store, self.chain.stores.len() - 1, is_top);
+        let level = Level::new(header, store, self.chain.stores.len() - 1, is_top);
         if !is_top {
             self.l1_bytes += header.l1_table.end - header.l1_table.start;
             if self.l1_bytes > MAX_BACKING_L1_BYTES {
                 fail!("the chain's tables are too large; {SHORTEN}");
             }
-            layer.load(header, &*self.chain.stores[store])?;
+            level.load(header, &*self.chain.stores[store])?;
         }
-        self.chain.layers.push(layer);
+        self.chain.levels.push(level);
         Ok(())
     }
 
@@ -156,7 +158,7 @@ impl Opener<'_> {
     ) -> io::Result<Option<Header>> {
         let store = self.add_store(path, above, Access::ReadOnly, true)?;
         let format = above.links.backing_format.clone().or(format);
-        let stated = self.options.backing.format.filter(|_| self.chain.layers.len() == 1);
+        let stated = self.options.backing.format.filter(|_| self.chain.levels.len() == 1);
         match format.as_deref().or(stated.map(FormatKind::name)) {
             Some("raw" | "file" | "host_device") => {
                 self.chain.raw_base = Some(self.chain.stores.len() - 1);
@@ -164,7 +166,7 @@ impl Opener<'_> {
             }
             Some("qcow2") => {
                 let header = Header::read(&*store)?;
-                self.add_layer(&header, path, Access::ReadOnly)?;
+                self.add_level(&header, path, Access::ReadOnly)?;
                 Ok(Some(header))
             }
             Some(other) => fail!(
@@ -219,16 +221,15 @@ impl Opener<'_> {
         let open = |direct: bool| {
             LocalFile::from_file(open_without_links(&path, access)?, &path, access, direct)
         };
-        let file = match open(self.options.direct) {
+        let file = match open(self.options.store.direct) {
             // The cache of a file that nobody writes cannot go stale or hold back a write.
             Err(_) if access == Access::ReadOnly => open(false),
             opened => opened,
         };
-        let file = file?.shared(self.options.sharing);
-        for above in self.chain.stores.iter().filter_map(|store| store.local()) {
-            if above.identity()? == file.identity()? {
-                fail!("the files form a loop; break it with `qemu-img rebase -u`");
-            }
+        let file = file?.shared(self.options.store.sharing);
+        let inode = file.inode();
+        if inode.is_some() && self.chain.stores.iter().any(|above| above.inode() == inode) {
+            fail!("the files form a loop; break it with `qemu-img rebase -u`");
         }
         Ok(file)
     }
@@ -245,7 +246,7 @@ struct Allowed {
 }
 
 impl Allowed {
-    fn resolve(DiskOptions { backing, .. }: &DiskOptions) -> io::Result<Self> {
+    fn resolve(FormatOptions { backing, .. }: &FormatOptions) -> io::Result<Self> {
         let mut void = Vec::new();
         let mut resolve = |flag: &str, path: &PathBuf| {
             let resolved =

@@ -13,17 +13,10 @@ use super::space::add_to_runs;
 use super::tables::Wait;
 use crate::base::lock;
 use crate::base::points::point;
-use crate::disk::whole_units;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Clearing {
-    Discard,
-    Zero { unmap: bool },
-    Erase,
-}
+use crate::disk::layer::{Clear, whole_units};
 
 impl Qcow2 {
-    pub(super) fn clear(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
+    pub(super) fn clear_range(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
         let mut range = range.start..range.end.min(self.tables.top().size());
         if self.mirrors_data_file() && !range.is_empty() {
             // What has no entry reads as zeroes to us, but not to whoever opens the data file.
@@ -52,13 +45,13 @@ impl Qcow2 {
     }
 
     /// How far into `range` there is no table, and nothing to hide.
-    fn empty_until(&self, range: &Range<u64>, how: Clearing) -> io::Result<u64> {
+    fn empty_until(&self, range: &Range<u64>, how: Clear) -> io::Result<u64> {
         let geometry = self.geometry();
         if self.tables.top().has_table(range.start) {
             return Ok(range.start);
         }
         let end = range.end.min((range.start + 1).next_multiple_of(geometry.table_span()));
-        if how == Clearing::Discard {
+        if how == Clear::Discard {
             return Ok(end);
         }
         Ok(match self.find(range.start, end - range.start, Wait::IfNeeded)? {
@@ -67,17 +60,17 @@ impl Qcow2 {
         })
     }
 
-    fn should_unmap(&self, cluster: u64, entry: Entry, how: Clearing) -> io::Result<bool> {
+    fn should_unmap(&self, cluster: u64, entry: Entry, how: Clear) -> io::Result<bool> {
         let geometry = self.geometry();
         let has_cluster = entry.is_compressed() || entry.host(geometry).is_some();
         let can_hide = geometry.version == 3 || !self.tables.chain.has_backing_file();
         Ok(match how {
             _ if geometry.has_raw_data_file => false,
             // The base would show again, and then turn to zeroes when the flatten drops it.
-            Clearing::Discard if !can_hide && self.is_flattening.load(Acquire) => false,
-            Clearing::Discard => has_cluster,
+            Clear::Discard if !can_hide && self.is_flattening.load(Acquire) => false,
+            Clear::Discard => has_cluster,
             _ if !can_hide => false,
-            _ if entry.owned_host(geometry).is_some() => how == Clearing::Zero { unmap: true },
+            _ if entry.owned_host(geometry).is_some() => how == Clear::Zero { unmap: true },
             _ if has_cluster => true,
             _ => {
                 let (start, len) = (cluster << geometry.cluster_bits, geometry.cluster_size());
@@ -88,7 +81,7 @@ impl Qcow2 {
 
     /// Takes away the whole clusters of a claimed `window`, where that is the way to clear them.
     /// Returns whether there is space that only a commit can give back.
-    fn unmap(&self, window: &Range<u64>, how: Clearing) -> io::Result<bool> {
+    fn unmap(&self, window: &Range<u64>, how: Clear) -> io::Result<bool> {
         let geometry = self.geometry();
         let whole = whole_units(window, geometry.cluster_size());
         let mut changes = Vec::new();
@@ -112,7 +105,7 @@ impl Qcow2 {
 
         // A power cut may bring the old entry back. A hole then reads as the zeroes that were
         // asked for, but a device's discarded blocks may not.
-        let may_empty = how == Clearing::Discard || self.file.data.capabilities().can_grow;
+        let may_empty = how == Clear::Discard || self.file.data.capabilities().can_grow;
         let (mut emptied, mut holds_space) = (Vec::new(), false);
         for change in &changes {
             match change.old.owned_host(geometry) {
@@ -125,7 +118,8 @@ impl Qcow2 {
                 }
             }
         }
-        let result = emptied.iter().try_for_each(|run| self.file.data.discard(run.clone()));
+        let result =
+            emptied.iter().try_for_each(|run| self.file.data.clear(run.clone(), Clear::Discard));
         if !geometry.has_data_file {
             lock(&self.retired).emptied.extend(emptied);
         }
@@ -133,8 +127,8 @@ impl Qcow2 {
     }
 
     /// Clears what is still mapped in a claimed `window`.
-    fn clear_in_place(&self, mut window: Range<u64>, how: Clearing) -> io::Result<()> {
-        if how == Clearing::Discard && !self.geometry().has_raw_data_file {
+    fn clear_in_place(&self, mut window: Range<u64>, how: Clear) -> io::Result<()> {
+        if how == Clear::Discard && !self.geometry().has_raw_data_file {
             return Ok(());
         }
         while !window.is_empty() {
@@ -145,7 +139,7 @@ impl Qcow2 {
                 (Source::Stored { offset, is_owned: true, .. }, _) => {
                     self.clear_data(offset..offset + len, how)?
                 }
-                (_, Clearing::Discard) => {}
+                (_, Clear::Discard) => {}
                 _ => self.fill(window.start..window.start + len, &mut Payload::Zeroes)?,
             }
             window.start += len;
@@ -154,12 +148,11 @@ impl Qcow2 {
     }
 
     /// Clears the bytes `host` of the data store.
-    fn clear_data(&self, host: Range<u64>, how: Clearing) -> io::Result<()> {
+    fn clear_data(&self, host: Range<u64>, how: Clear) -> io::Result<()> {
         self.check_data(&host)?;
         match how {
-            Clearing::Discard => self.file.data.discard(host),
-            Clearing::Zero { unmap } => self.file.data.zero(host, unmap),
-            Clearing::Erase => self.file.data.overwrite(host),
+            Clear::Erase => self.file.data.overwrite(host),
+            _ => self.file.data.clear(host, how),
         }
     }
 }

@@ -9,14 +9,14 @@ use zlib_rs::{Inflate, InflateFlush};
 use super::chain::Chain;
 use super::header::damaged;
 use crate::base::{Context, lock};
-use crate::disk::Buffers;
+use crate::disk::layer::Buffers;
 
 const CACHE_BYTES: u64 = 4 << 20;
 
-/// A compressed cluster: these bytes of a layer's file, whose end may belong to the next one.
+/// A compressed cluster: these bytes of a level's file, whose end may belong to the next one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cluster {
-    pub layer: usize,
+    pub level: usize,
     pub offset: u64,
     pub len: u64,
 }
@@ -37,7 +37,7 @@ pub struct Unpacked(Box<[Mutex<Slot>]>);
 impl Unpacked {
     pub fn new(chain: &Chain) -> Self {
         let largest =
-            chain.layers.iter().map(|layer| layer.geometry.cluster_size()).fold(1, u64::max);
+            chain.levels.iter().map(|level| level.geometry.cluster_size()).fold(1, u64::max);
         Self((0..(CACHE_BYTES / largest).clamp(4, 64)).map(|_| Mutex::default()).collect())
     }
 
@@ -53,20 +53,20 @@ impl Unpacked {
         range: Range<u64>,
         buffers: &mut Buffers,
     ) -> io::Result<()> {
-        let layer = &chain.layers[cluster.layer];
-        let (size, store) = (layer.geometry.cluster_size() as usize, &chain.stores[layer.store]);
+        let level = &chain.levels[cluster.level];
+        let (size, store) = (level.geometry.cluster_size() as usize, &chain.stores[level.store]);
         let start = range.start as usize % size;
         let end = start + (range.end - range.start) as usize;
         let slot = &mut *lock(&self.0[range.start as usize / size % self.0.len()]);
         let is_known = slot.cluster == Some(cluster);
         if !is_known || slot.unpacked < end {
             // A lone read needs only the stream up to its own end. A second one foretells more.
-            let is_whole = is_known || layer.geometry.is_zstd || end > size / 4 * 3;
+            let is_whole = is_known || level.geometry.is_zstd || end > size / 4 * 3;
             let wanted = if is_whole { size } else { end };
             let packed = store.read_bytes(cluster.offset, cluster.len as usize)?;
             slot.cluster = None;
             slot.bytes.resize(size.max(slot.bytes.len()), 0);
-            let unpack = match layer.geometry.is_zstd {
+            let unpack = match level.geometry.is_zstd {
                 true => unpack_zstd,
                 false if is_whole => unpack_deflate,
                 false => unpack_start_of_deflate,

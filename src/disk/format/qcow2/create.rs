@@ -13,9 +13,11 @@ use super::header::{
 use super::pin::Pin;
 use crate::base::{Context, directory_of, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
+use crate::disk::format::{FormatKind, FormatOptions};
+use crate::disk::layer::{Access, SECTOR};
+use crate::disk::store::Store;
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::remote::{Address, Remote, shown};
-use crate::disk::{Access, DiskOptions, FormatKind, SECTOR, Store};
 
 pub const CLUSTER: u64 = 64 << 10;
 pub const TABLE_SPAN: u64 = CLUSTER * (CLUSTER / 8);
@@ -32,11 +34,12 @@ struct Base {
 }
 
 impl Base {
-    fn inspect(path: &Path, options: &DiskOptions) -> io::Result<Self> {
+    fn inspect(path: &Path, options: &FormatOptions) -> io::Result<Self> {
         let (base, path): (Box<dyn Store>, _) = match Address::of(path)? {
-            Some(address) => {
-                (Box::new(Remote::open(&address, Access::ReadOnly, options)?), address.shown.into())
-            }
+            Some(address) => (
+                Box::new(Remote::open(&address, Access::ReadOnly, &options.store)?),
+                address.shown.into(),
+            ),
             None => {
                 let path = lasting_name(path)?;
                 (Box::new(LocalFile::open(&path, Access::ReadOnly, false)?), path)
@@ -74,7 +77,7 @@ fn lasting_name(path: &Path) -> io::Result<PathBuf> {
 }
 
 /// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
-pub fn create(file: &dyn Store, size: Option<u64>, options: &DiskOptions) -> io::Result<()> {
+pub fn create(file: &dyn Store, size: Option<u64>, options: &FormatOptions) -> io::Result<()> {
     let base = options.backing.file.as_ref().map(|path| {
         Base::inspect(path, options)
             .context(format_args!("--backing-file {}", shown(path).display()))

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use super::header::{Geometry, damaged};
-use crate::disk::SECTOR;
+use crate::disk::layer::SECTOR;
 
 /// The bits of an entry that hold an offset in the file.
 pub const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;

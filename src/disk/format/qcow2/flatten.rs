@@ -12,8 +12,8 @@ use super::space::add_to_runs;
 use super::tables::Wait;
 use crate::base::fail;
 use crate::base::points::point;
-use crate::disk::format::{AsOwner, Format};
-use crate::disk::{Buffers, is_zero};
+use crate::disk::format::{AsOwner, Format, Metadata};
+use crate::disk::layer::{Buffers, is_zero};
 
 impl Qcow2 {
     pub(super) fn stream_first_part(
@@ -36,7 +36,7 @@ impl Qcow2 {
             return Ok(run.end);
         }
         let (source, len) = self.find_in_base(run.start, run.end - run.start)?;
-        let extent = self.extent_at(source, len);
+        let extent = self.extent_at(source, len)?;
         // Only whole clusters are passed over, so that filling one reads no more of the base.
         let end = run.start + extent.len;
         let end = if end == run.end { end } else { end - end % self.geometry().cluster_size() };

@@ -5,11 +5,11 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use super::Qcow2;
-use super::clear::Clearing;
 use super::header::{Header, MAX_L1_BYTES, field};
 use crate::base::points::point;
 use crate::base::{fail, lock, size};
 use crate::disk::format::Format;
+use crate::disk::layer::Clear;
 
 impl Qcow2 {
     /// Grows to at least `size` bytes. The header tells of the new space only once that reads as
@@ -57,7 +57,7 @@ impl Qcow2 {
         if self.mirrors_data_file() && self.file.data.is_hole(range.clone()) {
             return Ok(());
         }
-        self.clear(range, Clearing::Zero { unmap: !self.keeps_space })
+        self.clear_range(range, Clear::Zero { unmap: !self.keeps_space })
     }
 
     fn grow_l1_table(&self, header: &Header, entries: u64) -> io::Result<()> {

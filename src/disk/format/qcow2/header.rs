@@ -7,8 +7,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use crate::base::fail;
-use crate::disk::Store;
 use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
+use crate::disk::store::Store;
 
 /// Where the fields lie that are changed in place.
 pub mod field {

@@ -8,7 +8,7 @@ use super::corruption::Corruption;
 use super::header::{Geometry, Header};
 use super::metadata::Metadata;
 use crate::base::lock;
-use crate::disk::Store;
+use crate::disk::store::Store;
 
 /// Stands for every write that had ended when it was drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -59,9 +59,9 @@ impl ImageFile {
         if !is_stable() {
             let number = self.syncs_begun.fetch_add(1, SeqCst) + 1;
             if !Arc::ptr_eq(&self.store, &self.data) {
-                self.data.sync().inspect_err(|_| self.store.syncs().mark_failed())?;
+                self.data.flush().inspect_err(|_| self.store.syncs().mark_failed())?;
             }
-            self.store.sync()?;
+            self.store.flush()?;
             self.last_synced.store(number, SeqCst);
         }
         Ok(())

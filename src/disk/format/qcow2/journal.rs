@@ -12,7 +12,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use super::backlog::Change;
 use super::entry::Entry;
 use crate::base::fail;
-use crate::disk::JournalMemory;
+use crate::disk::format::JournalMemory;
 
 const MAGIC: u64 = u64::from_le_bytes(*b"vblkdmap");
 const VERSION: u64 = 1;

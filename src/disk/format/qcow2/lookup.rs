@@ -9,8 +9,7 @@ use super::Qcow2;
 use super::compressed::Cluster;
 use super::entry::Content;
 use super::tables::Wait;
-use crate::disk::store::Extent;
-use crate::disk::{Buffers, SECTOR};
+use crate::disk::layer::{Buffers, Extent, SECTOR};
 
 /// Where some bytes of the disk come from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -59,22 +58,22 @@ fn run(
 }
 
 impl Qcow2 {
-    /// Looks through the `layers`, and the raw base if it is given.
+    /// Looks through the `levels`, and the raw base if it is given.
     #[inline]
     fn piece(
         &self,
         offset: u64,
-        layers: Range<usize>,
+        levels: Range<usize>,
         raw_base: Option<usize>,
         wait: Wait,
     ) -> io::Result<(Source, u64)> {
         let mut len = u64::MAX;
-        for (index, layer) in layers.clone().zip(&self.tables.chain.layers[layers]) {
-            let Some(rest @ 1..) = layer.size().checked_sub(offset) else {
+        for (index, level) in levels.clone().zip(&self.tables.chain.levels[levels]) {
+            let Some(rest @ 1..) = level.size().checked_sub(offset) else {
                 return Ok((Source::Zeroes, len));
             };
-            let geometry = &layer.geometry;
-            if !layer.has_table(offset) {
+            let geometry = &level.geometry;
+            if !level.has_table(offset) {
                 len = len.min(rest).min(geometry.table_span() - offset % geometry.table_span());
                 continue;
             }
@@ -86,12 +85,12 @@ impl Qcow2 {
                 Content::Below => continue,
                 Content::Zeroes => Source::Zeroes,
                 Content::Stored { offset, is_owned } => Source::Stored {
-                    store: layer.data_store,
+                    store: level.data_store,
                     offset,
                     is_owned: is_owned && index == 0,
                 },
                 Content::Compressed { offset, len } => {
-                    Source::Compressed(Cluster { layer: index, offset, len })
+                    Source::Compressed(Cluster { level: index, offset, len })
                 }
             };
             return Ok((source, len));
@@ -110,27 +109,27 @@ impl Qcow2 {
     pub(super) fn find(&self, offset: u64, len: u64, wait: Wait) -> io::Result<(Source, u64)> {
         let chain = &self.tables.chain;
         let (depth, raw_base) =
-            if chain.has_backing_file() { (chain.layers.len(), chain.raw_base) } else { (1, None) };
+            if chain.has_backing_file() { (chain.levels.len(), chain.raw_base) } else { (1, None) };
         run(offset, len, |offset| self.piece(offset, 0..depth, raw_base, wait))
     }
 
     /// As [`Self::find`], in the backing files alone. Those never change, so this needs no pass.
     pub(super) fn find_in_base(&self, offset: u64, len: u64) -> io::Result<(Source, u64)> {
-        let (layers, raw_base) = (1..self.tables.chain.layers.len(), self.tables.chain.raw_base);
-        run(offset, len, |offset| self.piece(offset, layers.clone(), raw_base, Wait::IfNeeded))
+        let (levels, raw_base) = (1..self.tables.chain.levels.len(), self.tables.chain.raw_base);
+        run(offset, len, |offset| self.piece(offset, levels.clone(), raw_base, Wait::IfNeeded))
     }
 
     /// Whether the first of the `len` bytes at `source` may hold data.
-    pub(super) fn extent_at(&self, source: Source, len: u64) -> Extent {
+    pub(super) fn extent_at(&self, source: Source, len: u64) -> io::Result<Extent> {
         let chain = &self.tables.chain;
         match source {
             Source::Stored { store, offset, .. } if Some(store) == chain.raw_base => {
-                chain.stores[store].extent(offset..offset + len)
+                chain.stores[store].block_status(offset..offset + len)
             }
             Source::Stored { store, offset, .. } => {
-                Extent { has_data: !chain.stores[store].is_hole(offset..offset + len), len }
+                Ok(Extent { has_data: !chain.stores[store].is_hole(offset..offset + len), len })
             }
-            source => Extent { has_data: source != Source::Zeroes, len },
+            source => Ok(Extent { has_data: source != Source::Zeroes, len }),
         }
     }
 
@@ -149,7 +148,7 @@ impl Qcow2 {
     }
 
     /// Fills the next bytes of `buffers` from `range` of the disk.
-    pub(super) fn read(&self, buffers: &mut Buffers, range: Range<u64>) -> io::Result<()> {
+    pub(super) fn read_part(&self, buffers: &mut Buffers, range: Range<u64>) -> io::Result<()> {
         self.read_through(buffers, range, |offset, len| self.find(offset, len, Wait::IfNeeded))
     }
 

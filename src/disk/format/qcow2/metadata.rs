@@ -9,8 +9,8 @@ use super::entry::{OFFSET, OWNED};
 use super::header::Header;
 use super::references;
 use crate::base::zeroed::Words;
-use crate::disk::Store;
-use crate::disk::bits::Bits;
+use crate::disk::layer::bits::Bits;
+use crate::disk::store::Store;
 
 /// 2 MiB. With 64 KiB clusters, two share a bit only in a file of more than 1 TiB.
 const FILTER_BITS: u64 = 1 << 24;

@@ -9,7 +9,7 @@ mod audit;
 mod backlog;
 mod bitmaps;
 mod chain;
-mod changes;
+mod channel;
 mod clear;
 mod commit;
 mod compressed;
@@ -21,7 +21,7 @@ mod grow;
 mod header;
 mod image_file;
 mod journal;
-mod layer;
+mod level;
 mod lookup;
 mod metadata;
 mod names;
@@ -44,17 +44,19 @@ use std::sync::{Arc, Mutex, RwLock};
 pub use create::create;
 pub use writer::{Lineage, Qcow2Writer};
 
-use super::{AsOwner, Format, FormatKind, Place, Progress};
+use super::{AsOwner, Format, FormatKind, FormatOptions, JournalMemory, Metadata, Place};
 use crate::base::points::point;
 use crate::base::{fail, lock};
-use crate::disk::range_lock::RangeLock;
-use crate::disk::store::{Access, Capabilities, Extent, SECTOR, Store, Topology};
-use crate::disk::stripe_lock::{self, StripeLock};
-use crate::disk::{Action, DiskOptions, JournalMemory, Operation, Purpose, is_zero};
+use crate::disk::channel::{Channel, Reactor};
+use crate::disk::layer::range_lock::RangeLock;
+use crate::disk::layer::stripe_lock::{self, StripeLock};
+use crate::disk::layer::{
+    Access, Buffers, Capabilities, Clear, DirtyBitmap, Extent, Layer, SECTOR, Topology, is_zero,
+};
+use crate::disk::store::{Purpose, Store};
 use bitmaps::Bitmap;
 use chain::Chain;
-use changes::Changes;
-use clear::Clearing;
+use channel::Qcow2Channel;
 use commit::Retired;
 use compressed::Unpacked;
 use header::{CORRUPT, DIRTY, Geometry, Header};
@@ -93,20 +95,20 @@ pub struct Qcow2 {
     /// Whether a change must first be noted, for the image's bitmaps.
     is_tracked: AtomicBool,
     /// Present while the bitmaps are marked as in use.
-    changes: RwLock<Option<Changes>>,
+    changes: RwLock<Option<DirtyBitmap>>,
     /// Those that we have marked, and will store. Also held while the disk grows.
     bitmaps: Mutex<Vec<Bitmap>>,
 }
 
 impl Qcow2 {
     /// Writes nothing.
-    pub fn open(file: Arc<dyn Store>, access: Access, options: &DiskOptions) -> io::Result<Self> {
+    pub fn open(file: Arc<dyn Store>, access: Access, options: &FormatOptions) -> io::Result<Self> {
         let chain = Chain::open(file, access, options)?;
         let qcow2 = Self {
             file: Arc::new(ImageFile::new(
                 &chain.stores[0],
-                &chain.stores[chain.layers[0].data_store],
-                chain.layers[0].geometry,
+                &chain.stores[chain.levels[0].data_store],
+                chain.levels[0].geometry,
             )),
             unpacked: Unpacked::new(&chain),
             tables: Tables::new(chain),
@@ -127,7 +129,7 @@ impl Qcow2 {
             bitmaps: Mutex::default(),
         };
         // While another process writes the image, its counts may not fit the header that we read.
-        qcow2.load(options.purpose == Purpose::Serve)?;
+        qcow2.load(options.store.purpose == Purpose::Serve)?;
         Ok(qcow2)
     }
 
@@ -184,34 +186,59 @@ impl Qcow2 {
         result
     }
 
-    fn change(&self, range: Range<u64>, how: Clearing) -> io::Result<()> {
-        self.unless_corrupt(|| {
-            self.note_change(&range)?;
-            self.clear(range, how)
+    /// Passes `transfer` each part of `bytes` that is left, under the guard of its stripe, until
+    /// that returns `false`. It must move the cursor of `buffers`.
+    fn in_stripes(
+        &self,
+        buffers: &mut Buffers,
+        mut bytes: Range<u64>,
+        transfer: impl Fn(&mut Buffers, Range<u64>) -> io::Result<bool>,
+    ) -> io::Result<()> {
+        while !bytes.is_empty() {
+            let end = bytes.end.min(bytes.start + stripe_lock::left_in_stripe(bytes.start) as u64);
+            let (_guard, before) = (self.stripes.share(bytes.start), buffers.done());
+            if !transfer(buffers, bytes.start..end)? {
+                break;
+            }
+            bytes.start += (buffers.done() - before) as u64;
+        }
+        Ok(())
+    }
+}
+
+impl Layer for Qcow2 {
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.in_stripes(buffers, offset..offset + len as u64, |buffers, part| {
+            self.read_part(buffers, part).map(|()| true)
         })
     }
 
-    fn transfer_in_place(&self, operation: &mut Operation) -> io::Result<Progress> {
-        let write = operation.action == Action::Write;
-        if write {
-            self.note_change(&operation.rest())?;
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        let before = buffers.done();
+        self.write_allocated(buffers, offset, len)?;
+        let rest = offset + (buffers.done() - before) as u64..offset + len as u64;
+        if rest.is_empty() {
+            return Ok(());
         }
-        while operation.buffers.remaining() > 0 {
-            let offset = operation.position();
-            let len = operation.buffers.remaining().min(stripe_lock::left_in_stripe(offset)) as u64;
-            let _guard = self.stripes.share(offset);
-            if !write {
-                self.read(&mut operation.buffers, offset..offset + len)?;
-            } else if let Some(Range { start, end }) =
-                self.find_owned(offset, len, Wait::IfNeeded)?
-            {
-                self.check_data(&(start..end))?;
-                self.file.data.write(&mut operation.buffers, start, (end - start) as usize)?;
-            } else {
-                return Ok(Progress::NeedsAllocation);
-            }
-        }
-        Ok(Progress::Done)
+        self.unless_corrupt(|| self.write_allocating(buffers, rest))
+    }
+
+    fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
+        self.unless_corrupt(|| {
+            self.note_change(&range)?;
+            self.clear_range(range, how)
+        })
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.commit()
+    }
+
+    fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
+        let _guard = self.stripes.share(range.start);
+        let end = range.end.min((range.start + 1).next_multiple_of(self.geometry().table_span()));
+        let (source, len) = self.find(range.start, end - range.start, Wait::IfNeeded)?;
+        self.extent_at(source, len)
     }
 }
 
@@ -250,10 +277,6 @@ impl Format for Qcow2 {
         self.size.load(Ordering::Acquire)
     }
 
-    fn highest_offset(&self) -> Option<u64> {
-        Some(self.highest_offset.load(Ordering::Relaxed)).filter(|offset| *offset != 0)
-    }
-
     fn is_blank(&self) -> bool {
         let file = &*self.file.store;
         let tables = Header::read(file).and_then(|Header { l1_table, .. }| {
@@ -290,43 +313,36 @@ impl Format for Qcow2 {
         }
     }
 
-    fn transfer(&self, operation: &mut Operation) -> io::Result<Progress> {
-        match operation.action {
-            Action::Write => self.unless_corrupt(|| self.transfer_in_place(operation)),
-            _ => self.transfer_in_place(operation),
-        }
+    fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
+        Ok(Box::new(Qcow2Channel::new(self, reactor)?))
     }
 
-    fn extent(&self, range: Range<u64>) -> io::Result<Extent> {
-        let _guard = self.stripes.share(range.start);
-        let end = range.end.min((range.start + 1).next_multiple_of(self.geometry().table_span()));
-        let (source, len) = self.find(range.start, end - range.start, Wait::IfNeeded)?;
-        Ok(self.extent_at(source, len))
+    fn write_allocated(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        let bytes = offset..offset + len as u64;
+        self.unless_corrupt(|| {
+            self.note_change(&bytes)?;
+            self.in_stripes(buffers, bytes, |buffers, part| {
+                let found = self.find_owned(part.start, part.end - part.start, Wait::IfNeeded)?;
+                let Some(host) = found else { return Ok(false) };
+                self.check_data(&host)?;
+                self.file.data.write(buffers, host.start, (host.end - host.start) as usize)?;
+                Ok(true)
+            })
+        })
     }
 
-    fn allocate(&self, write: &mut Operation) -> io::Result<()> {
-        let range = write.rest();
-        self.unless_corrupt(|| self.write_allocating(&mut write.buffers, range))
-    }
-
-    fn discard(&self, range: Range<u64>) -> io::Result<()> {
-        self.change(range, Clearing::Discard)
-    }
-
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
-        self.change(range, Clearing::Zero { unmap })
-    }
-
-    fn erase(&self, range: Range<u64>) -> io::Result<()> {
-        self.change(range, Clearing::Erase)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        self.commit()
+    fn metadata(&self) -> Option<&dyn Metadata> {
+        Some(self)
     }
 
     fn grow(&self, known: u64, wanted: u64) -> io::Result<()> {
         if wanted > known { self.unless_corrupt(|| self.grow_to(wanted)) } else { Ok(()) }
+    }
+}
+
+impl Metadata for Qcow2 {
+    fn highest_offset(&self) -> Option<u64> {
+        Some(self.highest_offset.load(Ordering::Relaxed)).filter(|offset| *offset != 0)
     }
 
     fn reload(&self) -> io::Result<()> {

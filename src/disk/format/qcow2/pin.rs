@@ -9,8 +9,9 @@ use std::path::Path;
 use super::Qcow2;
 use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION, field, number};
 use crate::base::{Context, fail, hash};
+use crate::disk::format::FormatOptions;
 use crate::disk::store::remote::{Address, shown};
-use crate::disk::{DiskOptions, Store};
+use crate::disk::store::{Store, StoreOptions};
 
 /// The version of a base, as its store words it. The first line is all that `vbp1` holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -49,11 +50,11 @@ fn newest(header: &Header) -> Option<(u64, String)> {
 impl Pin {
     /// The pin for `base` as it is now, if it has versions.
     pub fn of(base: &dyn Store) -> Option<Self> {
-        Some(Self(base.remote()?.version()?.into()))
+        Some(Self(base.version()?.into()))
     }
 
     /// The options under which the base that `above` names is opened only if it is the pinned one.
-    pub fn demanded_by(above: &Header, options: &DiskOptions) -> io::Result<DiskOptions> {
+    pub fn demanded_by(above: &Header, options: &FormatOptions) -> io::Result<StoreOptions> {
         let address = |name: Option<&Path>| Address::of(name?).ok()?;
         if let Some(recorded) = address(above.links.backing_file.as_deref())
             && let Some(allowed) = address(options.backing.file.as_deref())
@@ -61,7 +62,7 @@ impl Pin {
         {
             fail!("the image names it with another query; pass that one to --backing-file");
         }
-        let mut options = options.clone();
+        let mut options = options.store.clone();
         options.network.pinned = newest(above).map(|(_, version)| version);
         Ok(options)
     }
@@ -110,7 +111,7 @@ impl Pin {
 fn append(image: &dyn Store, kind: u64, data: &[u8]) -> io::Result<bool> {
     let header = Header::read(image)?;
     let step =
-        |offset: u64, bytes: &[u8]| image.write_bytes(offset, bytes).and_then(|()| image.sync());
+        |offset: u64, bytes: &[u8]| image.write_bytes(offset, bytes).and_then(|()| image.flush());
     let name = header.links.backing_file.unwrap_or_default().into_os_string();
     let at = header.extensions_end;
     let mut body = data.to_vec();
@@ -133,8 +134,8 @@ impl Qcow2 {
     /// Checks a little more of the base against its SHA-256. Returns whether nothing is left to
     /// check, as is so at once if it has none.
     pub(super) fn verify_more_of_base(&self) -> io::Result<bool> {
-        for remote in self.tables.chain.stores[1..].iter().filter_map(|store| store.remote()) {
-            if !remote.verify_more().context(format_args!("backing file {remote}"))? {
+        for base in &self.tables.chain.stores[1..] {
+            if !base.verify_more().context(format_args!("backing file {base}"))? {
                 return Ok(false);
             }
         }

@@ -8,7 +8,7 @@ use std::ops::Range;
 use super::bitmaps::read_directory;
 use super::entry::{Entry, OFFSET, OWNED};
 use super::header::{Header, MAX_L1_BYTES, number, read_table};
-use crate::disk::Store;
+use crate::disk::store::Store;
 
 const MAX_SNAPSHOTS: u64 = 65_536;
 const MAX_SNAPSHOT_EXTRA_BYTES: u64 = 1024;

@@ -32,14 +32,14 @@ pub struct Position {
 
 impl Position {
     #[inline]
-    pub fn of(layer: usize, geometry: &Geometry, cluster: u64) -> Self {
+    pub fn of(level: usize, geometry: &Geometry, cluster: u64) -> Self {
         let slice_words = SLICE_WORDS.min(geometry.cluster_size() as usize / 8);
         let word = (cluster * geometry.entry_words()) as usize;
         let slice = word >> slice_words.trailing_zeros();
         Self {
-            key: (layer as u64 + 1) << 48 | slice as u64,
-            // Neighbours never collide, and neither do most strides or layers.
-            slot: (slice + slice / SLOTS + layer * 2347) % SLOTS,
+            key: (level as u64 + 1) << 48 | slice as u64,
+            // Neighbours never collide, and neither do most strides or levels.
+            slot: (slice + slice / SLOTS + level * 2347) % SLOTS,
             word: word & (slice_words - 1),
             slice_words,
         }

@@ -11,6 +11,7 @@ use super::header::{Header, damaged};
 use super::image_file::Ticket;
 use super::refcounts::Refcounts;
 use crate::base::fail;
+use crate::disk::layer::Clear;
 
 /// The reserve doubles each time that it runs out, up to this.
 const MAX_RESERVE: u64 = 64 << 20;
@@ -179,7 +180,10 @@ impl Space {
             self.end = self.refcounts.end()?;
         }
         let store = &self.refcounts.file.store;
-        freed.iter().filter(|_| punch).try_for_each(|run| store.discard(geometry.bytes(run)))
+        freed
+            .iter()
+            .filter(|_| punch)
+            .try_for_each(|run| store.clear(geometry.bytes(run), Clear::Discard))
     }
 
     /// Returns the runs that have become free, in order.
@@ -224,7 +228,10 @@ impl Space {
     pub fn tidy(&mut self) -> io::Result<()> {
         self.return_reserve()?;
         let store = &self.refcounts.file.store;
-        if self.has_changed && store.capabilities().can_grow && store.truncated_at().is_none() {
+        if self.has_changed
+            && store.capabilities().can_grow
+            && store.health().truncated_at.is_none()
+        {
             self.cut_free_end()?;
         }
         self.has_changed = false;

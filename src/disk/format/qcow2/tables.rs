@@ -7,7 +7,7 @@ use super::backlog::{Backlog, Change};
 use super::chain::Chain;
 use super::entry::Entry;
 use super::header::words;
-use super::layer::Layer;
+use super::level::Level;
 use super::slices::{Hold, Position, SLICE_BYTES, Slices};
 use crate::base::lock;
 
@@ -32,8 +32,8 @@ impl Tables {
     }
 
     #[inline]
-    pub fn top(&self) -> &Layer {
-        &self.chain.layers[0]
+    pub fn top(&self) -> &Level {
+        &self.chain.levels[0]
     }
 
     /// Nothing else may be using the tables.
@@ -42,29 +42,29 @@ impl Tables {
         lock(&self.backlog).clear();
     }
 
-    /// The entry of `cluster`, which must be within the size of that `layer`.
+    /// The entry of `cluster`, which must be within the size of that `level`.
     #[inline]
-    pub fn entry(&self, layer: usize, cluster: u64, wait: Wait) -> io::Result<Entry> {
-        let file = &self.chain.layers[layer];
+    pub fn entry(&self, level: usize, cluster: u64, wait: Wait) -> io::Result<Entry> {
+        let file = &self.chain.levels[level];
         if !file.has_table(cluster << file.geometry.cluster_bits) {
             return Ok(Entry::default());
         }
-        let position = Position::of(layer, &file.geometry, cluster);
+        let position = Position::of(level, &file.geometry, cluster);
         match self.slices.get(&position, &file.geometry) {
             Some(entry) => Ok(entry),
-            None => self.load(layer, cluster, position, wait),
+            None => self.load(level, cluster, position, wait),
         }
     }
 
     #[inline(never)]
     fn load(
         &self,
-        layer: usize,
+        level: usize,
         cluster: u64,
         position: Position,
         wait: Wait,
     ) -> io::Result<Entry> {
-        let file = &self.chain.layers[layer];
+        let file = &self.chain.levels[level];
         let (geometry, store) = (&file.geometry, &self.chain.stores[file.store]);
         let hold = match wait {
             Wait::Never => self.slices.try_hold(position).ok_or(io::ErrorKind::WouldBlock)?,
@@ -78,10 +78,10 @@ impl Tables {
         let bytes = &mut buffer[..8 * position.slice_words];
         match wait {
             Wait::IfNeeded => store.read_into(place, bytes)?,
-            Wait::Never if store.local().is_some_and(|file| file.read_cached(place, bytes)) => {}
+            Wait::Never if store.read_cached(place, bytes) => {}
             Wait::Never => return Err(io::ErrorKind::WouldBlock.into()),
         }
-        if layer == 0 {
+        if level == 0 {
             let backlog = match wait {
                 Wait::Never => self.backlog.try_lock().or(Err(io::ErrorKind::WouldBlock))?,
                 Wait::IfNeeded => lock(&self.backlog),
@@ -151,8 +151,8 @@ impl Tables {
 }
 
 /// Where the entry of `cluster` lies in the file.
-fn entry_place(layer: &Layer, cluster: u64) -> io::Result<u64> {
-    let geometry = &layer.geometry;
+fn entry_place(level: &Level, cluster: u64) -> io::Result<u64> {
+    let geometry = &level.geometry;
     let within = cluster * geometry.entry_words() * 8 % geometry.cluster_size();
-    Ok(layer.table(cluster << geometry.cluster_bits)? + within)
+    Ok(level.table(cluster << geometry.cluster_bits)? + within)
 }

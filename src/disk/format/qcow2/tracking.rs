@@ -10,14 +10,16 @@ use std::sync::atomic::Ordering;
 
 use super::Qcow2;
 use super::bitmaps::{Bitmap, IN_USE, MAX_TABLE_BYTES, read_directory};
-use super::changes::Changes;
 use super::entry::OFFSET;
 use super::header::{Header, KNOWN_AUTOCLEAR, damaged, field, read_table, table_bytes};
 use crate::base::{fail, lock};
 use crate::disk::format::Format;
+use crate::disk::layer::DirtyBitmap;
 
 /// The entry of a bitmap's table for a cluster that is not stored, and has every bit set.
 const ALL_ONES: u64 = 1;
+/// 16 MiB in memory. A larger disk gets larger granules, which only overstates its changes.
+const MAX_DIRTY_BITS: u64 = 1 << 27;
 
 impl Qcow2 {
     /// Notes that `range` is about to change, unless that would mean waiting.
@@ -42,8 +44,8 @@ impl Qcow2 {
 
     fn swap_changes(
         &self,
-        new: impl FnOnce(Option<&Changes>) -> Option<Changes>,
-    ) -> Option<Changes> {
+        new: impl FnOnce(Option<&DirtyBitmap>) -> Option<DirtyBitmap>,
+    ) -> Option<DirtyBitmap> {
         let mut changes = self.changes.write().unwrap_or_else(PoisonError::into_inner);
         let new = new(changes.as_ref());
         std::mem::replace(&mut changes, new)
@@ -77,9 +79,12 @@ impl Qcow2 {
         self.file.sync()?;
         let size = growing_to.unwrap_or(self.size());
         let finest = ours.iter().filter(|it| it.is_enabled()).map(|it| it.granule_bits).min();
-        self.swap_changes(|old| match old {
-            Some(old) => Some(old.grown_to(size)),
-            None => Some(Changes::new(size, finest.unwrap_or(62))),
+        self.swap_changes(|old| {
+            let granule_bits = old.map(DirtyBitmap::granule_bits).or(finest).unwrap_or(62);
+            let coarse_enough = size.div_ceil(MAX_DIRTY_BITS).next_power_of_two().ilog2();
+            let new = DirtyBitmap::new(size, granule_bits.max(coarse_enough));
+            old.iter().flat_map(|old| old.within(0..size)).for_each(|run| new.mark(&run));
+            Some(new)
         });
         Ok(())
     }
@@ -106,7 +111,7 @@ impl Qcow2 {
         Ok(())
     }
 
-    fn store_bitmap(&self, bitmap: &mut Bitmap, changes: &Changes) -> io::Result<()> {
+    fn store_bitmap(&self, bitmap: &mut Bitmap, changes: &DirtyBitmap) -> io::Result<()> {
         let (geometry, store, old) = (self.geometry(), &self.file.store, bitmap.table.clone());
         let span = bitmap.cluster_span(geometry);
         let len = 8 * self.size().div_ceil(span);

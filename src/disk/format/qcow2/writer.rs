@@ -12,8 +12,9 @@ use super::create::{Blueprint, CLUSTER, TABLE_SPAN};
 use super::entry::{COMPRESSED, OWNED, READS_AS_ZEROES};
 use super::header::{Header, MAX_L1_BYTES, damaged, field, number, table_bytes};
 use crate::base::fail;
+use crate::disk::format::FormatKind;
+use crate::disk::layer::{Access, SECTOR, is_zero};
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, FormatKind, SECTOR, is_zero};
 
 const ZSTD_LEVEL: i32 = 3;
 const COUNTS_PER_BLOCK: u64 = CLUSTER / 2;

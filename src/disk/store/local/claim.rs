@@ -4,7 +4,6 @@
 //! belongs to the device. It can only be had by opening, and lasts until that open file is closed
 //! and its I/O has ended, so the descriptor that does the I/O is swapped as the lock comes and goes.
 
-use std::fmt::Debug;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::fd::AsRawFd;
@@ -13,12 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::base::fail;
-
-/// Opens one block device for a process that can open nothing itself.
-pub trait Claimant: Debug + Send + Sync {
-    /// The result of [`open_exclusively`].
-    fn claim(&self) -> io::Result<File>;
-}
+use crate::disk::store::Claimant;
 
 /// Opens a device for writing, unless it is mounted or someone else has claimed it.
 pub fn open_exclusively(path: &Path, direct: bool) -> io::Result<File> {

@@ -5,14 +5,13 @@ use std::ops::Range;
 
 use rustix::fs::{FallocateFlags, SeekFrom};
 
-use super::transfer::BOUNCE_BYTES;
 use super::{LocalFile, ioctl};
 use crate::base::outlast_shortage;
-use crate::disk::store::{Clearing, Extent, Store, Transfers};
-use crate::disk::{stripe_lock, whole_units};
+use crate::disk::layer::{Extent, stripe_lock, whole_units};
+use crate::disk::store::Store;
 
-impl Clearing for LocalFile {
-    fn discard(&self, range: Range<u64>) -> io::Result<()> {
+impl LocalFile {
+    pub(super) fn discard(&self, range: Range<u64>) -> io::Result<()> {
         let blocks = whole_units(&self.clip(range)?, self.clear_alignment());
         self.in_pieces(blocks, |piece| {
             if self.properties.is_block_device {
@@ -24,14 +23,14 @@ impl Clearing for LocalFile {
         Ok(())
     }
 
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
+    pub(super) fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
         self.clear_with(range, |piece| {
             Ok(unmap && self.fallocate(FallocateFlags::PUNCH_HOLE, piece)?
                 || self.fallocate(FallocateFlags::ZERO_RANGE, piece)?)
         })
     }
 
-    fn erase(&self, range: Range<u64>) -> io::Result<()> {
+    pub(super) fn erase(&self, range: Range<u64>) -> io::Result<()> {
         self.clear_with(range, |piece| {
             if self.properties.has_secure_discard {
                 ioctl::secure_discard(&self.file, piece)?;
@@ -40,20 +39,7 @@ impl Clearing for LocalFile {
         })
     }
 
-    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
-        if range.is_empty() {
-            return Ok(());
-        }
-        let chunk = (range.end - range.start).min(BOUNCE_BYTES as u64) as usize;
-        let zeroes = self.aligned_memory(chunk);
-        for offset in range.clone().step_by(chunk) {
-            let len = (range.end - offset).min(chunk as u64) as usize;
-            self.write_bytes(offset, &zeroes[..len])?;
-        }
-        Ok(())
-    }
-
-    fn is_hole(&self, range: Range<u64>) -> bool {
+    pub(super) fn has_no_data_in(&self, range: Range<u64>) -> bool {
         match rustix::fs::seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
             Ok(data) => data >= range.end && self.check_intact(range.end).is_ok(),
             // There is no data from here to the end, wherever that is now.
@@ -62,14 +48,14 @@ impl Clearing for LocalFile {
         }
     }
 
-    fn extent(&self, range: Range<u64>) -> Extent {
+    pub(super) fn extent(&self, range: Range<u64>) -> Extent {
         /// Looking for the end of data can take a walk over the whole file.
         const WORTH_A_SEARCH: u64 = 1 << 20;
         let (start, all) = (range.start, range.end - range.start);
         let distance =
             |to: SeekFrom| rustix::fs::seek(&self.file, to).map(|found| (found - start).min(all));
         match distance(SeekFrom::Data(start)) {
-            _ if self.is_hole(range) => Extent { has_data: false, len: all },
+            _ if self.has_no_data_in(range) => Extent { has_data: false, len: all },
             Ok(len @ 1..) if len < all => Extent { has_data: false, len },
             Ok(0) if all > WORTH_A_SEARCH => Extent {
                 has_data: true,
@@ -78,9 +64,7 @@ impl Clearing for LocalFile {
             _ => Extent { has_data: true, len: all },
         }
     }
-}
 
-impl LocalFile {
     /// Clears the whole blocks of `range` with `method`, and overwrites whatever that leaves.
     fn clear_with(
         &self,

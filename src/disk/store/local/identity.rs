@@ -10,8 +10,8 @@ use rustix::io::Errno;
 use super::LocalFile;
 use crate::base::clock::SECOND;
 use crate::base::hash;
-use crate::disk::is_zero;
-use crate::disk::store::{Identity, Presence, Transfers};
+use crate::disk::layer::{Layer, is_zero};
+use crate::disk::store::{Identity, Presence};
 
 /// A file is searched for data in so many pieces of this length. Tools that make an empty image
 /// allocate a block or two.
@@ -84,6 +84,10 @@ fn handle_of(file: &File) -> Option<Vec<u8>> {
 impl Identity for LocalFile {
     fn id(&self) -> u64 {
         self.file_identity.id
+    }
+
+    fn inode(&self) -> Option<(u64, u64)> {
+        rustix::fs::fstat(&self.file).ok().map(|stat| (stat.st_dev, stat.st_ino))
     }
 
     fn modified(&self) -> Option<u64> {

@@ -37,3 +37,18 @@ pub fn secure_discard(device: &File, range: &Range<u64>) -> io::Result<()> {
     // SAFETY: BLKSECDISCARD reads a start and a length.
     unsafe { call(device, BLKSECDISCARD, &mut [range.start, range.end - range.start]) }.map(drop)
 }
+
+/// Makes `target` share the blocks of `range` with `source`, from its offset `at` on.
+pub fn clone_range(source: &File, range: Range<u64>, target: &File, at: u64) -> io::Result<()> {
+    let range = libc::file_clone_range {
+        src_fd: source.as_raw_fd().into(),
+        src_offset: range.start,
+        src_length: range.end - range.start,
+        dest_offset: at,
+    };
+    // SAFETY: the call reads the structure, which holds no pointer.
+    match unsafe { libc::ioctl(target.as_raw_fd(), libc::FICLONERANGE, &raw const range) } {
+        0 => Ok(()),
+        _ => Err(io::Error::last_os_error()),
+    }
+}

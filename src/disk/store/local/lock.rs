@@ -7,9 +7,10 @@ use std::fs::File;
 use std::io;
 
 use super::{LocalFile, open_exclusively};
+use crate::base::byte_lock::lock_bytes;
 use crate::base::fail;
-use crate::disk::store::byte_lock::lock_bytes;
-use crate::disk::store::{Access, Locking, Sharing};
+use crate::disk::layer::{Access, Setting};
+use crate::disk::store::{Locking, Sharing};
 
 // QEMU read-locks byte `USES + p` for each permission `p` that it uses, and byte `DENIES + p`
 // for each that it denies to others.
@@ -23,12 +24,10 @@ const DENIED: [i64; 2] = [WRITE, RESIZE];
 /// Lock flags are locks on single bytes from here on, far past the end of any disk.
 const FLAGS: i64 = 1 << 62;
 
-impl Access {
-    fn permissions(self) -> &'static [i64] {
-        match self {
-            Self::ReadOnly => &[READ],
-            Self::ReadWrite => &[READ, WRITE, RESIZE],
-        }
+fn permissions(access: Access) -> &'static [i64] {
+    match access {
+        Access::ReadOnly => &[READ],
+        Access::ReadWrite => &[READ, WRITE, RESIZE],
     }
 }
 
@@ -86,12 +85,16 @@ impl Locking for LocalFile {
             && !may_keep_locks_local(&self.file)
     }
 
-    fn lock_refusal(&self) -> &'static str {
+    fn lock_refusal(&self) -> String {
         if self.properties.is_block_device && !self.has_rival(Access::ReadWrite).unwrap_or(true) {
             "the host or a container is using this device; unmount it, or stop what holds it"
+                .to_owned()
         } else {
-            "it is locked by another process, such as QEMU or vblkd; stop that process first, \
-             or give both --share-rw if two guests are meant to share a raw disk"
+            format!(
+                "it is locked by another process, such as QEMU or vblkd; stop that process first, \
+             or give both {} if two guests are meant to share a raw disk",
+                Setting::OtherWriters
+            )
         }
     }
 }
@@ -117,7 +120,7 @@ impl LocalFile {
 
     /// The bytes of the permissions that `access` uses and of those that we deny, from these bases.
     fn bytes(&self, access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
-        let used = access.permissions().iter().map(move |permission| used + permission);
+        let used = permissions(access).iter().map(move |permission| used + permission);
         let denies = self.sharing == Sharing::Exclusive;
         used.chain(DENIED.map(|permission| denied + permission).into_iter().filter(move |_| denies))
     }

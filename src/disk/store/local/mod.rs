@@ -1,8 +1,8 @@
 //! A file or block device on the host, with blocking I/O at any offset and alignment.
 
+mod channel;
 mod claim;
 mod clear;
-mod clear_lock;
 mod identity;
 mod ioctl;
 mod lock;
@@ -15,6 +15,7 @@ mod write_back;
 
 use std::fs::File;
 use std::io;
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
@@ -22,20 +23,21 @@ use std::sync::{Arc, Mutex};
 
 use rustix::fs::{Advice, AtFlags, StatxFlags};
 
-pub use claim::{Claimant, open_exclusively};
-pub use clear_lock::CacheGuard;
+pub use claim::open_exclusively;
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
 pub use mounts::check_mounted;
-pub use probe::{Cache, Properties};
+pub use probe::Properties;
 pub use protection::ProtectionFailure;
-pub use wear::{Reserve, Wear, WearSource};
+pub use wear::WearSource;
 
-use super::{Access, Capabilities, SECTOR, Sharing, Store, SyncHistory};
+use super::{Claimant, Health, Sharing, Store, SyncHistory};
 use crate::base::log_limit::log_limited;
-use crate::base::{Context, fail, lock};
-use crate::disk::stripe_lock::StripeLock;
+use crate::base::{fail, lock};
+use crate::disk::channel::{Cache, Channel, ClearLock, KernelFile, Reactor};
+use crate::disk::layer::stripe_lock::StripeLock;
+use crate::disk::layer::{Access, Buffers, Capabilities, Clear, Extent, Layer, SECTOR};
+use channel::FileChannel;
 use claim::Claim;
-use clear_lock::ClearLock;
 use identity::FileIdentity;
 use write_back::WriteBackWatch;
 
@@ -125,7 +127,7 @@ impl LocalFile {
     /// would make a file long again, and the lost data would then read as zeroes, so this comes
     /// before writing. A device refuses such a write by itself.
     #[inline]
-    pub fn glance_at_length(&self) {
+    pub fn check_length_if_quick(&self) {
         if self.properties.measures_at_once {
             self.notice_truncation();
         }
@@ -155,15 +157,7 @@ impl LocalFile {
         }
     }
 
-    /// Learns that a write has failed, perhaps with the kernel's one report of an earlier loss.
-    #[cold]
-    pub fn note_failed_write(&self) {
-        if let Some(watch) = &self.write_back {
-            watch.note_failed_write();
-        }
-    }
-
-    /// Records such a loss at once, so that a successor knows of it even if no flush comes.
+    /// Records the loss that a failed write has reported, at once, so that a successor knows of it even if no flush comes.
     fn notice_lost_writes(&self) {
         let Some(watch) = &self.write_back else { return };
         if let Err(error) = watch.check_after_failure(&self.syncs) {
@@ -181,60 +175,49 @@ impl LocalFile {
         result
     }
 
-    /// Whether a transfer may wait now even if it is told not to. A device's cache does so for as
-    /// long as a discard runs.
-    #[inline]
-    pub fn ignores_nowait(&self) -> bool {
-        self.properties.blocks_io_uring
-            || self.properties.is_block_device && self.clears.is_clearing()
-    }
-
-    /// Whether to read it through a mapping now. A page fault would wait for a discard.
-    #[inline]
-    pub fn is_mappable(&self) -> bool {
-        self.properties.maps_safely && !self.clears.is_clearing()
-    }
-
-    /// Holds off discards, unless one runs. Its mappings may only be touched under this.
-    #[inline]
-    pub fn guard_cache(&self) -> Option<CacheGuard<'_>> {
-        self.clears.try_access()
-    }
-
     /// Whether a write can be made stable by itself, with `RWF_DSYNC`. The kernel may then report
     /// an earlier loss to that write in place of a sync, or this one's to a sync in its place.
     #[inline]
     pub fn can_write_through(&self) -> bool {
         let is_prompt = self.write_back.as_ref().is_some_and(WriteBackWatch::is_prompt);
-        (is_prompt || self.properties.cache == Cache::Bypassed) && !self.properties.blocks_io_uring
-    }
-
-    /// Whether such a write that has succeeded is known to be stable. A direct one is always told
-    /// of its own loss.
-    #[inline]
-    pub fn has_written_through(&self) -> bool {
-        match self.properties.cache {
-            Cache::Bypassed => !self.syncs.has_failed(),
-            _ => self.is_known_sound(),
-        }
-    }
-
-    /// Whether no write has been lost, as far as that can be told without waiting.
-    pub fn is_known_sound(&self) -> bool {
-        self.write_back.as_ref().is_none_or(|watch| watch.passes_at_once(&self.syncs))
+        (is_prompt || self.properties.cache == Cache::Bypassed)
+            && !self.properties.blocks_io_uring
             && !self.syncs.has_failed()
     }
 
-    /// Whether a call is under way that a plain write might have to wait for.
-    #[inline]
-    pub fn is_in_slow_call(&self) -> bool {
-        self.slow_calls.load(Ordering::Relaxed) != 0
+    fn truncated_at(&self) -> Option<u64> {
+        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
+    }
+}
+
+impl Layer for LocalFile {
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.read_all(buffers, offset, len)
     }
 
-    /// The device and inode, which tell two names of one file apart from two files.
-    pub fn identity(&self) -> io::Result<(u64, u64)> {
-        let stat = rustix::fs::fstat(&self.file).context(self)?;
-        Ok((stat.st_dev, stat.st_ino))
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.write_all(buffers, offset, len)
+    }
+
+    fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
+        match how {
+            Clear::Discard => self.discard(range),
+            Clear::Zero { unmap } => self.zero(range, unmap),
+            Clear::Erase => self.erase(range),
+        }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.syncs.run(|| {
+            self.slow_call(|| match &self.write_back {
+                Some(watch) => watch.sync(&self.file, &self.syncs),
+                None => self.file.sync_data(),
+            })
+        })
+    }
+
+    fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
+        Ok(self.extent(range))
     }
 }
 
@@ -289,14 +272,16 @@ impl Store for LocalFile {
         self.file.set_len(length)
     }
 
-    fn truncated_at(&self) -> Option<u64> {
-        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
+    fn health(&self) -> Health {
+        Health { truncated_at: self.truncated_at(), ..Health::default() }
     }
 
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             topology: self.properties.topology,
             can_grow: !self.properties.is_block_device,
+            alignment: self.properties.offset_alignment,
+            may_be_remote: self.properties.blocks_io_uring,
             can_resize: false,
             is_direct: self.properties.cache == Cache::Bypassed,
             zeroing_may_unmap: self.properties.zeroing_may_unmap,
@@ -304,21 +289,34 @@ impl Store for LocalFile {
         }
     }
 
-    fn sync(&self) -> io::Result<()> {
-        self.syncs.run(|| {
-            self.slow_call(|| match &self.write_back {
-                Some(watch) => watch.sync(&self.file, &self.syncs),
-                None => self.file.sync_data(),
-            })
-        })
-    }
-
     fn syncs(&self) -> &SyncHistory {
         &self.syncs
     }
 
-    fn local(&self) -> Option<&LocalFile> {
-        Some(self)
+    fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
+        Ok(Box::new(FileChannel { file: self, id: reactor.add_file(self) }))
+    }
+
+    fn is_hole(&self, range: Range<u64>) -> bool {
+        self.has_no_data_in(range)
+    }
+
+    fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
+        self.read_from_page_cache(offset, bytes)
+    }
+
+    fn list_mappable_files(self: Arc<Self>, files: &mut Vec<Arc<dyn KernelFile>>) {
+        if self.is_mappable() {
+            files.push(self);
+        }
+    }
+
+    fn reflink(&self, range: Range<u64>, target: &File, at: u64) -> io::Result<()> {
+        ioctl::clone_range(&self.file, range, target, at)
+    }
+
+    fn device_directory(&self) -> Option<&Path> {
+        self.properties.device_directory.as_deref()
     }
 }
 

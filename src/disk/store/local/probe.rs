@@ -10,23 +10,11 @@ use rustix::fs::{AtFlags, OFlags, StatxFlags};
 use super::ioctl;
 use crate::base::zeroed::AlignedBytes;
 use crate::base::{Context, fail};
-use crate::disk::store::{Access, SECTOR, Topology};
+use crate::disk::channel::Cache;
+use crate::disk::layer::{Access, SECTOR, Topology};
 
 /// The alignment to assume for `O_DIRECT` where the kernel reports none.
 const SAFE_ALIGNMENT: u32 = 4096;
-
-/// How the page cache treats a file, which decides what may be done without a worker thread.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Cache {
-    /// `O_DIRECT` bypasses it.
-    Bypassed,
-    /// The file lives in it (tmpfs), so no transfer waits for a device.
-    Resident,
-    /// Writes of whole pages seldom block, yet io_uring gives each to a worker thread.
-    LocalWriteBack,
-    /// io_uring handles it well (XFS, btrfs), or any call may block (NFS, FUSE).
-    Other,
-}
 
 /// What probing found out.
 #[derive(Clone, Debug)]

@@ -4,7 +4,7 @@ use std::io;
 use std::os::fd::AsFd;
 
 use super::LocalFile;
-use crate::disk::{Buffers, SECTOR};
+use crate::disk::layer::{Buffers, SECTOR};
 
 /// The data and its checksum or tag did not agree.
 #[derive(Clone, Copy, Debug, thiserror::Error)]

@@ -6,27 +6,24 @@ use std::sync::atomic::Ordering;
 
 use rustix::io::{ReadWriteFlags, preadv2};
 
-use super::{Cache, LocalFile};
+use super::LocalFile;
 use crate::base::zeroed::AlignedBytes;
 use crate::base::{fail, lock, outlast_shortage};
-use crate::disk::Buffers;
-use crate::disk::store::{Store, Transfers};
-use crate::disk::stripe_lock::{self, StripeGuard};
+use crate::disk::channel::KernelFile;
+use crate::disk::layer::Buffers;
+use crate::disk::layer::stripe_lock::{self, StripeGuard};
+use crate::disk::store::Store;
 
 /// The most that one thread bounces at a time.
-pub(super) const BOUNCE_BYTES: usize = 128 << 10;
+const BOUNCE_BYTES: usize = 128 << 10;
 
-/// A part of a transfer that the kernel takes as it is.
-#[derive(Debug)]
-pub struct Admission<'f> {
-    /// How many bytes to transfer.
-    pub len: usize,
-    /// To be held until the kernel has finished.
-    pub guard: Option<StripeGuard<'f>>,
-}
-
-impl Transfers for LocalFile {
-    fn read(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+impl LocalFile {
+    pub(super) fn read_all(
+        &self,
+        buffers: &mut Buffers,
+        mut offset: u64,
+        len: usize,
+    ) -> io::Result<()> {
         let end = offset + len as u64;
         self.check_intact(end)?;
         while offset < end {
@@ -41,7 +38,12 @@ impl Transfers for LocalFile {
         Ok(())
     }
 
-    fn write(&self, buffers: &mut Buffers, mut offset: u64, len: usize) -> io::Result<()> {
+    pub(super) fn write_all(
+        &self,
+        buffers: &mut Buffers,
+        mut offset: u64,
+        len: usize,
+    ) -> io::Result<()> {
         let end = offset + len as u64;
         let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
             .then(|| lock(&self.growth));
@@ -67,11 +69,9 @@ impl Transfers for LocalFile {
         }
         Ok(())
     }
-}
 
-impl LocalFile {
     /// Decides, without blocking, whether the next `len` bytes of `buffers` can go straight to
-    /// the kernel. If not, [`Self::read`] or [`Self::write`] must do the work.
+    /// the kernel. If so, returns how many, and the guard to hold until the kernel has finished.
     #[inline]
     pub fn admit(
         &self,
@@ -79,7 +79,7 @@ impl LocalFile {
         offset: u64,
         len: usize,
         write: bool,
-    ) -> Option<Admission<'_>> {
+    ) -> Option<(usize, Option<StripeGuard<'_>>)> {
         let end = offset + len as u64;
         if end > self.length() || end > self.cut_at.load(Ordering::Acquire) {
             return None;
@@ -91,20 +91,12 @@ impl LocalFile {
             }
             _ => (len, None),
         };
-        self.is_aligned(buffers, offset, len).then_some(Admission { len, guard })
-    }
-
-    /// Whether a read with `RWF_NOWAIT` seldom waits, and may find something. One that misses
-    /// starts to read ahead, and sleeps if the device's queue is full.
-    #[inline]
-    pub fn has_quick_reads(&self) -> bool {
-        matches!(self.properties.cache, Cache::LocalWriteBack | Cache::Other)
-            && !self.ignores_nowait()
+        self.is_aligned(buffers, offset, len).then_some((len, guard))
     }
 
     /// Fills `bytes` from `offset` if the page cache has them all. Where the kernel tells what it
     /// has, a miss does not reach the device.
-    pub fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
+    pub(super) fn read_from_page_cache(&self, offset: u64, bytes: &mut [u8]) -> bool {
         let len = bytes.len();
         let mut read =
             || preadv2(self, &mut [IoSliceMut::new(bytes)], offset, ReadWriteFlags::NOWAIT);

@@ -6,33 +6,10 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use crate::base::{clock, nvme};
+use crate::disk::layer::{Reserve, Wear};
 
 /// The estimate that means "past its rated life".
 const LIFE_EXCEEDED: u8 = 11;
-
-/// How much of a device's reserved blocks is used up.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reserve {
-    /// The device does not say.
-    Undefined,
-    /// Less than 80%.
-    Normal,
-    /// 80% or more.
-    Warning,
-    /// 90% or more.
-    Urgent,
-}
-
-/// One reading.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Wear {
-    /// The state of the reserved blocks.
-    pub reserve: Reserve,
-    /// Life used by SLC and MLC cells: 0 is unknown, 1 to 10 are steps of 10%, 11 is exceeded.
-    pub life_used: [u8; 2],
-    /// When it was read, in seconds since 1970.
-    pub read_at: u64,
-}
 
 /// Where wear data comes from.
 #[derive(Debug)]

@@ -12,13 +12,13 @@ use std::os::unix::net::UnixStream;
 
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
+use super::Remote;
 use super::flags::SharedFlags;
 use super::wire::{Facts, LOCK_FILE, LOSS_NOTE, Verb};
-use super::{NetworkOptions, Remote};
 use crate::base::{Context, fail, hash};
-use crate::disk::store::Locking;
+use crate::disk::layer::Access;
 use crate::disk::store::local::LocalFile;
-use crate::disk::{Access, DiskOptions, Purpose};
+use crate::disk::store::{Locking, NetworkOptions, Purpose, StoreOptions};
 
 const MAX_ALIASES: usize = 16;
 
@@ -32,7 +32,7 @@ pub struct LockFile {
 /// Opens a file for each identity of the store, and shares them with the `helper`.
 pub fn open_files(
     facts: &Facts,
-    options: &DiskOptions,
+    options: &StoreOptions,
     helper: &UnixStream,
 ) -> io::Result<Vec<LockFile>> {
     let identities = [&facts.identity].into_iter().chain(facts.aliases.iter().take(MAX_ALIASES));
@@ -42,7 +42,7 @@ pub fn open_files(
 }
 
 /// A check makes none.
-fn open_file(id: u64, options: &DiskOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
+fn open_file(id: u64, options: &StoreOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
     const FIX: &str = "see --runtime-dir, or pass --locking off";
     let is_check = options.purpose == Purpose::Check;
     let NetworkOptions { lock_directory: Some(directory), launcher: Some(launcher), .. } =
@@ -183,8 +183,9 @@ impl Locking for Remote {
         self.facts.has_flags && self.facts.is_alone
     }
 
-    fn lock_refusal(&self) -> &'static str {
+    fn lock_refusal(&self) -> String {
         "it is locked by another process; stop that first, or if it has just died, try again \
          in a minute"
+            .to_owned()
     }
 }

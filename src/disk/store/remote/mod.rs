@@ -8,98 +8,42 @@ mod flags;
 mod helper;
 mod lock;
 mod process;
+mod queue;
 mod transfer;
 mod wire;
 
-use std::fmt::Debug;
 use std::io;
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::net::UnixStream;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, Weak};
 use std::time::Duration;
 
-use nix::unistd::Pid;
 use rustix::net::RecvFlags;
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 pub use address::{Address, Target, as_file_path, is_remote, shown};
-pub use channel::HelperChannel;
 pub use helper::Head;
-pub use wire::Verb;
 
-use super::local::LocalFile;
-use super::{
-    Access, Capabilities, Identity, Presence, SECTOR, Sharing, Store, SyncHistory, Topology,
-};
+use super::{Health, Identity, Launcher, Purpose, Sharing, Store, StoreOptions, SyncHistory};
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::{fail, hash, lock, outlast_shortage, shared_memory, size};
-use crate::disk::stripe_lock::StripeLock;
-use crate::disk::{DiskOptions, Purpose};
+use crate::disk::channel::{BlockingChannel, Channel, Reactor};
+use crate::disk::layer::stripe_lock::StripeLock;
+use crate::disk::layer::{Access, Capabilities, SECTOR, Topology};
+use channel::HelperChannel;
 use flags::SharedFlags;
 use helper::Mission;
 use lock::LockFile;
 use process::Helper;
-use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_TRANSFER, UNIT};
+use queue::RemoteChannel;
+use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_TRANSFER, UNIT, Verb};
 
 /// A request that has been out for this long shows that the store is away.
 const STALL: Nanos = 3 * SECOND;
 const PAGE: u64 = 4096;
-
-/// What a helper may do, beyond reading the system's own files.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Needs {
-    /// Whether it connects to Unix sockets. If not, it connects to IP addresses.
-    pub uses_unix_sockets: bool,
-    /// Files and directories to read.
-    pub readable: Vec<PathBuf>,
-    /// A directory of its own, which may have to be made.
-    pub writable: Option<PathBuf>,
-}
-
-/// Starts helpers. The caller must be the only thread.
-pub trait Launcher: Debug + Send + Sync {
-    /// Calls `serve` in a new process, with a socket to this one and the outcome of confining it.
-    /// If it is only a check, that says whether the writable directory would do, and none is made.
-    fn launch(
-        &self,
-        needs: &Needs,
-        purpose: Purpose,
-        serve: &dyn Fn(UnixStream, io::Result<()>),
-    ) -> io::Result<(Pid, UnixStream)>;
-
-    /// During the daemon's start, waits until the helper of the store `name` has answered on
-    /// `socket`, for at most `timeout`, and fails if the daemon is told to stop. Later, it does
-    /// nothing.
-    fn wait_in_start(
-        &self,
-        socket: BorrowedFd<'_>,
-        name: &str,
-        timeout: Duration,
-    ) -> io::Result<()>;
-
-    /// Fails unless the daemon could make files in `directory`, after making that if it is missing.
-    fn check_directory(&self, directory: &Path) -> io::Result<()>;
-}
-
-/// What network stores need of the host.
-#[derive(Clone, Debug, Default)]
-pub struct NetworkOptions {
-    /// What starts their helpers. Without it, only local files can be opened.
-    pub launcher: Option<Arc<dyn Launcher>>,
-    /// Where the files go that keep two daemons of this host apart.
-    pub lock_directory: Option<PathBuf>,
-    /// Where the parts of URLs are kept.
-    pub cache_directory: PathBuf,
-    /// The most that may be kept there.
-    pub cache_bytes: u64,
-    /// The version that a URL had when its overlay was made.
-    pub pinned: Option<String>,
-    /// The SHA-256 that a URL's file must have, in lower-case hexadecimal.
-    pub sha256: Option<String>,
-}
 
 /// An RBD image, an NBD export or a URL.
 #[derive(Debug)]
@@ -124,18 +68,18 @@ pub struct Remote {
 
 impl Remote {
     /// Connects. An RBD image that does not exist fails with `NotFound`, and nothing else does.
-    pub fn open(address: &Address, access: Access, options: &DiskOptions) -> io::Result<Self> {
+    pub fn open(address: &Address, access: Access, options: &StoreOptions) -> io::Result<Self> {
         Self::connect(&Mission::new(address, access, options), options)
     }
 
     /// Connects to an RBD image, which is first made with no length if it does not exist.
-    pub fn create(address: &Address, options: &DiskOptions) -> io::Result<Self> {
+    pub fn create(address: &Address, options: &StoreOptions) -> io::Result<Self> {
         let mission =
             Mission { creates: true, ..Mission::new(address, Access::ReadWrite, options) };
         Self::connect(&mission, options)
     }
 
-    fn connect(mission: &Mission<'_>, options: &DiskOptions) -> io::Result<Self> {
+    fn connect(mission: &Mission<'_>, options: &StoreOptions) -> io::Result<Self> {
         let Some(launcher) = &options.network.launcher else { fail!("it is not a local file") };
         let serve = |daemon, confined| helper::serve(&daemon, mission, confined);
         let (pid, socket) =
@@ -179,11 +123,6 @@ impl Remote {
         };
         remote.note_length(remote.facts.length);
         Ok(remote)
-    }
-
-    /// A channel for a queue, if one can carry many requests at once.
-    pub fn channel_for_queue(&self) -> Option<HelperChannel> {
-        self.facts.is_concurrent.then(|| self.new_channel().ok()).flatten()
     }
 
     fn new_channel(&self) -> io::Result<HelperChannel> {
@@ -238,7 +177,7 @@ impl Remote {
     }
 
     /// Whether a request has gone unanswered for long.
-    pub fn is_stalled(&self) -> bool {
+    fn is_stalled(&self) -> bool {
         let is_old = |age: Arc<AtomicU64>| match age.load(Ordering::Relaxed) {
             0 => false,
             since => clock::now().saturating_sub(since) > STALL,
@@ -246,28 +185,8 @@ impl Remote {
         lock(&self.ages).iter().filter_map(Weak::upgrade).any(is_old)
     }
 
-    /// Whether the store says that writes wait for space.
-    pub fn is_full(&self) -> bool {
-        self.condition(Condition::IsFull) != 0
-    }
-
     fn condition(&self, condition: Condition) -> u64 {
         shared_memory::words(&self.conditions)[condition as usize].load(Ordering::Acquire)
-    }
-
-    /// What changes whenever the contents do, if the server has such a thing.
-    pub fn version(&self) -> Option<&str> {
-        self.facts.version.as_deref()
-    }
-
-    /// Checks a little more of a URL against its SHA-256. Returns whether nothing is left to check.
-    pub fn verify_more(&self) -> io::Result<bool> {
-        Ok(self.version().is_none() || self.call(Verb::Verify, 0, 0)? != 0)
-    }
-
-    /// The length of its blocks, which is one byte if it has none.
-    pub fn alignment(&self) -> u64 {
-        self.facts.alignment
     }
 
     /// A last block that is incomplete is out of reach.
@@ -296,6 +215,8 @@ impl Store for Remote {
                 optimal_io: 0,
                 discard_granularity: preferred.next_power_of_two() as u32,
             },
+            alignment: self.facts.alignment,
+            may_be_remote: true,
             can_grow: false,
             can_resize: self.facts.can_resize,
             is_direct: false,
@@ -317,10 +238,6 @@ impl Store for Remote {
         Ok(())
     }
 
-    fn drop_cache(&self) -> io::Result<()> {
-        Ok(())
-    }
-
     fn grow(&self, length: u64) -> io::Result<()> {
         if length <= self.length() {
             return Ok(());
@@ -334,30 +251,29 @@ impl Store for Remote {
         Ok(())
     }
 
-    fn shrink(&self, _length: u64) -> io::Result<()> {
-        Err(io::ErrorKind::Unsupported.into())
+    fn health(&self) -> Health {
+        Health {
+            truncated_at: self.condition(Condition::CutAtPlusOne).checked_sub(1),
+            is_stalled: self.is_stalled(),
+            is_full: self.condition(Condition::IsFull) != 0,
+        }
     }
 
-    fn truncated_at(&self) -> Option<u64> {
-        self.condition(Condition::CutAtPlusOne).checked_sub(1)
-    }
-
-    fn sync(&self) -> io::Result<()> {
-        self.syncs
-            .run(|| self.call(Verb::Flush, 0, 0).map(drop))
-            .inspect_err(|_| self.forget_loss())
+    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
+        if range.is_empty() { Ok(()) } else { self.write_from(range, |bytes| bytes.fill(0)) }
     }
 
     fn syncs(&self) -> &SyncHistory {
         &self.syncs
     }
 
-    fn local(&self) -> Option<&LocalFile> {
-        None
-    }
-
-    fn remote(&self) -> Option<&Remote> {
-        Some(self)
+    /// Only a helper that takes many requests at once gets a queue's directly.
+    fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
+        let Some(Ok(helper)) = self.facts.is_concurrent.then(|| self.new_channel()) else {
+            return Ok(Box::new(BlockingChannel));
+        };
+        reactor.watch(helper.as_raw_fd())?;
+        Ok(Box::new(RemoteChannel::new(self, helper)))
     }
 }
 
@@ -366,26 +282,18 @@ impl Identity for Remote {
         hash(self.facts.identity.as_bytes())
     }
 
-    fn modified(&self) -> Option<u64> {
-        None
-    }
-
-    fn changed_at(&self) -> Option<u64> {
-        None
-    }
-
     fn content_version(&self) -> Option<u64> {
         let Facts { identity, snapshot, version, length, .. } = &self.facts;
         let of_url = || Some(format!("{identity} {} {length}", version.as_ref()?));
         snapshot.clone().or_else(of_url).map(|text| hash(text.as_bytes()))
     }
 
-    fn is_blank(&self) -> bool {
-        false
+    fn version(&self) -> Option<&str> {
+        self.facts.version.as_deref()
     }
 
-    fn presence(&self) -> Presence {
-        Presence::InPlace
+    fn verify_more(&self) -> io::Result<bool> {
+        Ok(self.version().is_none() || self.call(Verb::Verify, 0, 0)? != 0)
     }
 }
 
@@ -396,7 +304,7 @@ impl std::fmt::Display for Remote {
 }
 
 impl<'a> Mission<'a> {
-    fn new(address: &'a Address, access: Access, options: &DiskOptions) -> Self {
+    fn new(address: &'a Address, access: Access, options: &StoreOptions) -> Self {
         let network = &options.network;
         Self {
             address,

@@ -4,9 +4,9 @@ use std::io;
 use std::ops::Range;
 
 use super::{Remote, Verb};
-use crate::disk::store::{Clearing, Extent, SECTOR, Store, Transfers};
-use crate::disk::stripe_lock::{self, StripeGuard};
-use crate::disk::{Buffers, whole_units};
+use crate::disk::layer::stripe_lock::{self, StripeGuard};
+use crate::disk::layer::{Buffers, Clear, Extent, Layer, SECTOR, whole_units};
+use crate::disk::store::Store;
 
 impl Remote {
     /// How much of a transfer can go on a channel as it is, and the guard to hold meanwhile. This
@@ -56,7 +56,11 @@ impl Remote {
         Ok(())
     }
 
-    fn write_from(&self, range: Range<u64>, mut fill: impl FnMut(&mut [u8])) -> io::Result<()> {
+    pub(super) fn write_from(
+        &self,
+        range: Range<u64>,
+        mut fill: impl FnMut(&mut [u8]),
+    ) -> io::Result<()> {
         self.grow(range.end)?;
         self.in_parts(range, |offset, len, payload| {
             let is_partial = payload.len() < len;
@@ -74,7 +78,7 @@ impl Remote {
         })
     }
 
-    fn clear(&self, verb: Verb, blocks: Range<u64>) -> io::Result<()> {
+    fn clear_blocks(&self, verb: Verb, blocks: Range<u64>) -> io::Result<()> {
         let most = self.facts.max_clear;
         blocks.clone().step_by(most as usize).try_for_each(|start| {
             self.call(verb, start, most.min(blocks.end - start) as u32).map(drop)
@@ -90,7 +94,7 @@ impl Remote {
     }
 }
 
-impl Transfers for Remote {
+impl Layer for Remote {
     fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
         let stored = self.inside(offset..offset + len as u64);
         let past_the_end = len - (stored.end - stored.start) as usize;
@@ -108,38 +112,30 @@ impl Transfers for Remote {
     fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
         self.write_from(offset..offset + len as u64, |bytes| buffers.copy_out(bytes))
     }
-}
 
-impl Clearing for Remote {
-    fn discard(&self, range: Range<u64>) -> io::Result<()> {
-        let blocks = self.whole_blocks(&self.inside(range));
-        if self.facts.can_discard { self.clear(Verb::Discard, blocks) } else { Ok(()) }
-    }
-
-    fn zero(&self, range: Range<u64>, unmap: bool) -> io::Result<()> {
-        let range = self.inside(range);
-        if !self.facts.can_zero {
-            return self.overwrite(range);
+    fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
+        let inside = self.inside(range.clone());
+        let blocks = self.whole_blocks(&inside);
+        match how {
+            Clear::Discard if self.facts.can_discard => self.clear_blocks(Verb::Discard, blocks),
+            Clear::Discard => Ok(()),
+            Clear::Zero { unmap } if self.facts.can_zero => {
+                self.overwrite(inside.start..blocks.start)?;
+                self.overwrite(blocks.end..inside.end)?;
+                self.clear_blocks(if unmap { Verb::Zero } else { Verb::ZeroInPlace }, blocks)
+            }
+            Clear::Zero { .. } => self.overwrite(inside),
+            Clear::Erase => self.overwrite(range),
         }
-        let blocks = self.whole_blocks(&range);
-        self.overwrite(range.start..blocks.start)?;
-        self.overwrite(blocks.end..range.end)?;
-        self.clear(if unmap { Verb::Zero } else { Verb::ZeroInPlace }, blocks)
     }
 
-    fn erase(&self, range: Range<u64>) -> io::Result<()> {
-        self.overwrite(range)
+    fn flush(&self) -> io::Result<()> {
+        self.syncs
+            .run(|| self.call(Verb::Flush, 0, 0).map(drop))
+            .inspect_err(|_| self.forget_loss())
     }
 
-    fn overwrite(&self, range: Range<u64>) -> io::Result<()> {
-        if range.is_empty() { Ok(()) } else { self.write_from(range, |bytes| bytes.fill(0)) }
-    }
-
-    fn is_hole(&self, _range: Range<u64>) -> bool {
-        false
-    }
-
-    fn extent(&self, range: Range<u64>) -> Extent {
-        Extent { has_data: true, len: range.end - range.start }
+    fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
+        Ok(Extent { has_data: true, len: range.end - range.start })
     }
 }

@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use vm_memory::MmapRegion;
 
 use crate::base::{lock, shared_memory};
-use crate::disk::is_out_of_space;
+use crate::disk::layer::is_out_of_space;
 use crate::disk::store::remote::wire::{
     CHANNEL_BYTES, Frame, MAX_ERROR_TEXT, Reply, Request, UNIT,
 };

@@ -22,9 +22,10 @@ pub use http::Head;
 
 use super::address::{Address, NbdServer, Target};
 use super::wire::{CONDITIONS, Facts, Frames, Greeting, LOCK_FILE};
-use super::{Needs, NetworkOptions};
 use crate::base::retry_interrupted;
-use crate::disk::{Access, Purpose};
+use crate::disk::layer::Access;
+use crate::disk::store::Purpose;
+use crate::disk::store::{Needs, NetworkOptions};
 use job::{ChannelEnd, Job};
 
 /// What a helper is to open.

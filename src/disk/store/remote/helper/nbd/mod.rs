@@ -19,7 +19,7 @@ use super::job::Replies;
 use super::{Client, Job, Mission, Opened, host, pauses, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
-use crate::disk::Access;
+use crate::disk::layer::Access;
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::aliases;
 use crate::disk::store::remote::wire::Facts;

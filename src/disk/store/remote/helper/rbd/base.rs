@@ -13,7 +13,7 @@ use super::header::Header;
 use super::image::{Image, finish};
 use super::watch::Watch;
 use crate::base::fail;
-use crate::disk::is_zero;
+use crate::disk::layer::is_zero;
 use crate::disk::store::remote::wire::Verb;
 
 pub struct Base {

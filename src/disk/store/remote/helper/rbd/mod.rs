@@ -19,9 +19,10 @@ use std::time::Duration;
 
 use super::{Mission, Opened};
 use crate::base::{directory_of, fail};
+use crate::disk::layer::Access;
+use crate::disk::store::Purpose;
 use crate::disk::store::remote::address::RbdImage;
 use crate::disk::store::remote::wire::Facts;
-use crate::disk::{Access, Purpose};
 use base::Base;
 use header::Header;
 use image::{Image, Opening};

@@ -19,7 +19,7 @@ use super::pool::Pool;
 use super::space::{self, Changes};
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::{fail, lock};
-use crate::disk::Purpose;
+use crate::disk::store::Purpose;
 use crate::disk::store::remote::wire::{Condition, Request, Verb};
 
 /// After so long with no change we may have slept through a fence, and through its end.
