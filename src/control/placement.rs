@@ -7,6 +7,7 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use serde::{Deserialize, Serialize};
+use zerocopy::FromZeros;
 
 /// The top of the stack of block devices below a file.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -31,14 +32,24 @@ impl Placement {
     }
 }
 
+/// The kernel's `btrfs_ioctl_fs_info_args`.
+#[repr(C)]
+#[derive(FromZeros)]
+struct BtrfsInfo {
+    max_id: u64,
+    device_count: u64,
+    uuid: [u8; 16],
+    rest: [u8; 992],
+}
+const _: () = assert!(size_of::<BtrfsInfo>() == 1024);
+
 fn btrfs_uuid(file: &File) -> io::Result<String> {
-    type Arguments = [u8; 1024];
-    const BTRFS_IOC_FS_INFO: libc::Ioctl = libc::_IOR::<Arguments>(0x94, 31);
-    let mut arguments: Arguments = [0; _];
-    // SAFETY: the call reads and writes a `btrfs_ioctl_fs_info_args`, which has 1,024 bytes.
-    if unsafe { libc::ioctl(file.as_raw_fd(), BTRFS_IOC_FS_INFO, &raw mut arguments) } == -1 {
+    const BTRFS_IOC_FS_INFO: libc::Ioctl = libc::_IOR::<BtrfsInfo>(0x94, 31);
+    let mut info = BtrfsInfo::new_zeroed();
+    // SAFETY: the call reads and writes this structure, which holds no pointer.
+    if unsafe { libc::ioctl(file.as_raw_fd(), BTRFS_IOC_FS_INFO, &raw mut info) } == -1 {
         return Err(io::Error::last_os_error());
     }
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
-    Ok([16..20, 20..22, 22..24, 24..26, 26..32].map(|part| hex(&arguments[part])).join("-"))
+    Ok([0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&info.uuid[part])).join("-"))
 }

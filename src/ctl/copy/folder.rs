@@ -4,7 +4,8 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
-use std::time::{Duration, SystemTime};
+
+use jiff::Timestamp;
 
 use super::label::Label;
 use super::owner::Owner;
@@ -56,7 +57,7 @@ impl Folder {
 
     /// The path of the next backup.
     pub fn next(&self) -> PathBuf {
-        self.path.join(name_at(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()))
+        self.path.join(name_at(Timestamp::now()))
     }
 
     /// The newest backup, or why no increment can build on it.
@@ -108,22 +109,23 @@ fn names_in(folder: &Path) -> io::Result<Vec<PathBuf>> {
 }
 
 /// In UTC, so that names sort by time.
-fn name_at(time: Duration) -> String {
-    let (seconds, milliseconds) = (time.as_secs() as i64, time.subsec_millis());
-    // SAFETY: the structure is plain data, which the call fills.
-    let parts = unsafe {
-        let mut parts: libc::tm = std::mem::zeroed();
-        libc::gmtime_r(&raw const seconds, &raw mut parts);
-        parts
-    };
-    let libc::tm { tm_year, tm_mon, tm_mday, tm_hour, tm_min, tm_sec, .. } = parts;
-    let (year, month) = (tm_year + 1900, tm_mon + 1);
-    format!(
-        "{year:04}-{month:02}-{tm_mday:02}T{tm_hour:02}{tm_min:02}{tm_sec:02}.{milliseconds:03}Z.qcow2"
-    )
+fn name_at(time: Timestamp) -> String {
+    time.strftime("%Y-%m-%dT%H%M%S%.3fZ.qcow2").to_string()
 }
 
 /// A number that no other backup has.
 pub fn new_token() -> io::Result<u64> {
     Ok(crate::base::random_word()? | 1)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_name_is_the_time_in_whole_milliseconds() {
+        let name = |seconds, nanoseconds| name_at(Timestamp::new(seconds, nanoseconds).unwrap());
+        assert_eq!(name(0, 0), "1970-01-01T000000.000Z.qcow2");
+        assert_eq!(name(1_709_251_199, 999_999_999), "2024-02-29T235959.999Z.qcow2");
+    }
 }

@@ -12,6 +12,7 @@ mod freeze;
 mod group;
 mod label;
 pub mod nbd;
+mod nbd_layout;
 mod options;
 mod owner;
 mod paths;

@@ -3,6 +3,7 @@
 mod drive;
 mod metrics;
 mod nvme;
+mod nvme_layout;
 mod report;
 mod stack;
 mod sysfs;

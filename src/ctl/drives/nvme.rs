@@ -1,11 +1,14 @@
-//! What an NVMe controller says of itself. The offsets are those of the NVMe specifications.
+//! What an NVMe controller says of itself.
 
 use std::fs::File;
 use std::io;
 
 use serde::Serialize;
+use zerocopy::FromBytes;
+use zerocopy::little_endian::U128;
 
-use crate::base::nvme;
+use super::nvme_layout::{ErrorEntry, HealthLog, IdentifyController, IdentifyNamespace};
+use crate::base::{Code, nvme};
 
 /// The bits of the health log's first byte.
 pub const WARNINGS: [&str; 6] =
@@ -73,52 +76,56 @@ pub struct Format {
     pub is_in_use: bool,
 }
 
-/// A little-endian number, or the largest that we can hold.
-fn field(bytes: &[u8], offset: usize, len: usize) -> u64 {
-    let wide = bytes[offset..][..len].iter().rfold(0, |sum, byte| sum << 8 | u128::from(*byte));
-    wide.try_into().unwrap_or(u64::MAX)
+fn parse<T: FromBytes>(bytes: &[u8]) -> io::Result<T> {
+    T::read_from_bytes(bytes).map_err(|_| Code::Protocol.error("its answer has the wrong length"))
+}
+
+fn saturated(number: U128) -> u64 {
+    number.get().try_into().unwrap_or(u64::MAX)
 }
 
 impl Answers {
     pub fn ask(device: &File) -> io::Result<Self> {
-        let identity = nvme::identify_controller(device)?;
-        let (total, free) = (field(&identity, 280, 16), field(&identity, 296, 16));
-        let entries = MAX_ERRORS.min(usize::from(identity[262]) + 1);
+        let identity: IdentifyController = parse(&nvme::identify_controller(device)?)?;
+        let [total, free] = [identity.total_capacity, identity.unallocated_capacity].map(saturated);
+        let entries = MAX_ERRORS.min(usize::from(identity.error_log_entries) + 1);
         Ok(Self {
             // Only a controller that manages namespaces need report it.
             capacity: (total > 0).then_some(Capacity { used: total.saturating_sub(free), free }),
-            health: Some(health(&nvme::health_log(device)?)),
+            health: Some(health(&parse(&nvme::health_log(device)?)?)),
             error_log: Some(errors(&nvme::error_log(device, entries)?)),
         })
     }
 }
 
-fn health(log: &[u8]) -> Health {
-    let raised = WARNINGS.into_iter().enumerate().filter(|(bit, _)| log[0] >> bit & 1 != 0);
+fn health(log: &HealthLog) -> Health {
+    let raised = WARNINGS.into_iter().enumerate().filter(|(bit, _)| log.warnings >> bit & 1 != 0);
+    let kelvin = i32::from(log.temperature_kelvin.get());
     Health {
         warnings: raised.map(|(_, name)| name).collect(),
-        temperature_celsius: Some(field(log, 1, 2) as i32).filter(|it| *it > 0).map(|it| it - 273),
-        spare_percent: log[3],
-        spare_threshold_percent: log[4],
-        life_used_percent: log[5],
-        bytes_read: field(log, 32, 16).saturating_mul(DATA_UNIT),
-        bytes_written: field(log, 48, 16).saturating_mul(DATA_UNIT),
-        power_on_hours: field(log, 128, 16),
-        unsafe_shutdowns: field(log, 144, 16),
-        media_errors: field(log, 160, 16),
-        logged_errors: field(log, 176, 16),
+        temperature_celsius: (kelvin > 0).then_some(kelvin - 273),
+        spare_percent: log.spare_percent,
+        spare_threshold_percent: log.spare_threshold_percent,
+        life_used_percent: log.life_used_percent,
+        bytes_read: saturated(log.data_units_read).saturating_mul(DATA_UNIT),
+        bytes_written: saturated(log.data_units_written).saturating_mul(DATA_UNIT),
+        power_on_hours: saturated(log.power_on_hours),
+        unsafe_shutdowns: saturated(log.unsafe_shutdowns),
+        media_errors: saturated(log.media_errors),
+        logged_errors: saturated(log.logged_errors),
     }
 }
 
 fn errors(log: &[u8]) -> Vec<LoggedError> {
-    let entries = log.chunks_exact(64).map(|entry| LoggedError {
-        number: field(entry, 0, 8),
-        queue: field(entry, 8, 2),
-        status: field(entry, 12, 2) >> 1 & 0x7ff,
-        lba: field(entry, 16, 8),
-        namespace: field(entry, 24, 4),
+    let entries = log.chunks_exact(size_of::<ErrorEntry>()).flat_map(ErrorEntry::read_from_bytes);
+    let errors = entries.map(|entry| LoggedError {
+        number: entry.number.get(),
+        queue: entry.queue.into(),
+        status: u64::from(entry.status) >> 1 & 0x7ff,
+        lba: entry.lba.get(),
+        namespace: entry.namespace.into(),
     });
-    entries.filter(|entry| entry.number != 0).collect()
+    errors.filter(|error| error.number != 0).collect()
 }
 
 impl LoggedError {
@@ -138,22 +145,24 @@ impl LoggedError {
 
 impl Layout {
     pub fn ask(device: &File, namespace: u32) -> io::Result<Self> {
-        const DATASET_MANAGEMENT: u8 = 1 << 2;
-        let identity = nvme::identify_namespace(device, namespace)?;
-        let in_use = usize::from(identity[26] & 0x0f | identity[26] >> 1 & 0x30);
-        let listed = identity[128..384].chunks_exact(4).take(usize::from(identity[25]) + 1);
-        let formats = listed.enumerate().filter(|(_, format)| format[2] > 0);
+        const DATASET_MANAGEMENT: u16 = 1 << 2;
+        let identity: IdentifyNamespace = parse(&nvme::identify_namespace(device, namespace)?)?;
+        let controller: IdentifyController = parse(&nvme::identify_controller(device)?)?;
+        let in_use =
+            usize::from(identity.format_in_use & 0x0f | identity.format_in_use >> 1 & 0x30);
+        let listed = identity.formats.iter().take(usize::from(identity.format_count) + 1);
+        let formats = listed.enumerate().filter(|(_, format)| format.sector_bits > 0);
         let formats = formats.map(|(index, format)| Format {
             index,
-            sector_size: 1 << format[2].min(63),
-            metadata_size: field(format, 0, 2),
+            sector_size: 1 << format.sector_bits.min(63),
+            metadata_size: format.metadata_size.into(),
             is_in_use: index == in_use,
         });
         Ok(Self {
-            metadata_size: field(&identity, 128 + 4 * in_use, 2),
-            protection_type: identity[29] & 7,
-            deallocates: nvme::identify_controller(device)?[520] & DATASET_MANAGEMENT != 0,
-            deallocated_reads: match identity[33] & 7 {
+            metadata_size: identity.formats[in_use].metadata_size.into(),
+            protection_type: identity.protection & 7,
+            deallocates: controller.optional_commands.get() & DATASET_MANAGEMENT != 0,
+            deallocated_reads: match identity.deallocation & 7 {
                 1 => "zeroes",
                 2 => "ones",
                 _ => "undefined",
