@@ -1,4 +1,4 @@
-//! Asks daemons things, without letting one that is dead or hung hold up the rest.
+//! Sends commands to daemons. One that is dead or hung does not hold up the rest.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;

@@ -159,7 +159,9 @@ pub fn render(daemons: &[Answer<Stats>]) -> String {
     }
     text.family("highest_offset_bytes", "gauge", "How far into its storage a qcow2 image reaches.");
     for (labels, Stats { status, .. }) in &live {
-        status.highest_offset.inspect(|offset| text.sample("highest_offset_bytes", labels, offset));
+        if let Some(offset) = status.highest_offset {
+            text.sample("highest_offset_bytes", labels, offset);
+        }
     }
     for (name, help, value) in COUNTERS {
         text.family(name, "counter", help);

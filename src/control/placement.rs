@@ -1,4 +1,5 @@
-//! What an image lies on, in terms that hold in every mount namespace.
+//! The device or filesystem that an image is on, named so that it is the same in every mount
+//! namespace.
 
 use std::fs::{self, File};
 use std::io;

@@ -1,4 +1,4 @@
-//! Looks whether the image is still in its place, without waiting for storage that has stalled.
+//! Checks whether the image is still in its place, without waiting for storage that has stalled.
 
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
 use std::sync::{Arc, Mutex};
@@ -9,12 +9,12 @@ use crate::disk::{Disk, Presence};
 
 const TIMEOUT: Duration = Duration::from_millis(250);
 
-/// The last answer, and the look that has yet to give the next.
+/// The last result, and the check that is still running, if any.
 #[derive(Debug, Default)]
 pub struct PresenceCheck(Mutex<(Presence, Option<Receiver<Presence>>)>);
 
 impl PresenceCheck {
-    /// How things are, or else how they last were.
+    /// The current result, or the last one if the storage does not answer in time.
     pub fn poll(&self, disk: &Arc<Disk>) -> Presence {
         let (known, pending) = &mut *lock(&self.0);
         let timeout = if pending.is_some() { Duration::ZERO } else { TIMEOUT };

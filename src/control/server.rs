@@ -46,7 +46,7 @@ pub fn serve(sockets: &Sockets, service: &Service) -> io::Result<()> {
     }
 }
 
-/// A listener with its own clients, so that those who only watch displace no operator.
+/// A listener with its own clients, so that read-only clients cannot displace an operator.
 struct Listener<'s> {
     socket: &'s UnixListener,
     rights: Rights,
@@ -58,7 +58,7 @@ impl Listener<'_> {
         self.clients.iter().map(Client::interest).chain([PollFd::new(self.socket, PollFlags::IN)])
     }
 
-    /// Takes one item from `is_ready` for each of its interests.
+    /// Serves what is ready. `is_ready` gives one item for each of `interests`, in that order.
     fn advance(&mut self, is_ready: &mut impl Iterator<Item = bool>, service: &Service) {
         let clients = &mut self.clients;
         let mut ready: Vec<Client> =

@@ -36,7 +36,7 @@ pub struct Service {
     pub link: Arc<dyn FrontEnd>,
     /// When it started.
     pub started: Instant,
-    /// What tells this run of the host from others.
+    /// The host's boot id.
     pub boot: u64,
     /// Whether its image is still in place.
     pub presence: PresenceCheck,
@@ -133,17 +133,16 @@ impl Service {
 
     fn status(&self) -> protocol::Status {
         let (disk, link) = (&self.device.disk, self.link.status());
-        let ownership = disk.ownership();
-        let state = match () {
-            () if matches!(ownership, Ownership::WrongImage { .. }) => "wrong-disk",
-            () if ownership == Ownership::Recovering => "recovering",
-            () if ownership != Ownership::Active => "migrating",
-            () if disk.is_full() => "no-space",
-            () if disk.is_stalled() => "stalled",
-            () if self.waiting_for_space() > 0 => "no-space",
-            () if link.running_queues > 0 => "serving",
-            () if link.is_connected => "connected",
-            () => "listening",
+        let state = match disk.ownership() {
+            Ownership::WrongImage { .. } => "wrong-disk",
+            Ownership::Recovering => "recovering",
+            Ownership::Active if disk.is_full() => "no-space",
+            Ownership::Active if disk.is_stalled() => "stalled",
+            Ownership::Active if self.waiting_for_space() > 0 => "no-space",
+            Ownership::Active if link.running_queues > 0 => "serving",
+            Ownership::Active if link.is_connected => "connected",
+            Ownership::Active => "listening",
+            _ => "migrating",
         };
         let cache_mode = match link.cache_mode {
             _ if self.device.options.write_cache == CachePolicy::Off => "writethrough",

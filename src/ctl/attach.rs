@@ -80,8 +80,8 @@ pub struct Arguments {
 }
 
 impl Arguments {
-    /// `$(...)` splits at spaces and leaves quotes in, and an address is short. From inside the
-    /// socket's folder, a relative path gets round both.
+    /// `$(...)` splits at spaces and leaves quotes in, and a socket's address has a short limit.
+    /// From inside the socket's folder, a relative path gets round both.
     fn for_shell(&self) -> String {
         let (absolute, as_written) = &self.socket;
         let is_usable = |path: &str| is_plain(path) && path.len() <= MAX_PATH_LEN;
@@ -186,7 +186,7 @@ fn socket_of(disk: &Entry, status: Option<&Status>) -> io::Result<String> {
     Ok(socket)
 }
 
-/// Less than 16 MiB is taken for a slip: QEMU's own `-m 4096` means MiB.
+/// Less than 16 MiB is taken for a forgotten unit: QEMU's own `-m 4096` means MiB.
 fn memory(text: &str) -> Result<u64, String> {
     match size::parse(text)? {
         bytes if bytes < 16 << 20 => Err("that is too little; give a unit, as in 4G".to_owned()),
@@ -322,12 +322,10 @@ fn xl(request: &Request, disk: &Entry, status: Option<&Status>) -> io::Result<St
     let access = if status.is_some_and(|status| status.read_only) { "access=ro," } else { "" };
     let device = request.target.as_deref().unwrap_or("xvda");
     let specification = format!("vdev={device},{access}script=block-vblkd,target={name}");
-    Ok(match request.disk_only {
-        true => shell_quoted(&specification) + "\n",
-        false => {
-            format!("disk = ['{}']\n", specification.replace('\\', "\\\\").replace('\'', "\\'"))
-        }
-    })
+    if request.disk_only {
+        return Ok(shell_quoted(&specification) + "\n");
+    }
+    Ok(format!("disk = ['{}']\n", specification.replace('\\', "\\\\").replace('\'', "\\'")))
 }
 
 fn is_plain(word: &str) -> bool {

@@ -11,7 +11,7 @@ use crate::base::{Context, clock};
 use crate::control::metrics;
 use crate::control::registry::Entry;
 
-/// So many stalled clients can be waited out at once.
+/// Each serves one client, so it takes this many stalled clients to delay a scrape.
 const THREADS: usize = 16;
 const TIMEOUT: Duration = Duration::from_secs(3);
 const MAX_REQUEST_BYTES: usize = 8192;
@@ -46,7 +46,7 @@ pub fn serve(address: &str, host: &Host) -> io::Result<()> {
     )?;
     std::thread::scope(|scope| {
         for _ in 0..THREADS {
-            // A client's failure is its own affair.
+            // One client's failure does not concern the others.
             scope.spawn(|| {
                 listener.incoming().flatten().for_each(|client| drop(answer(client, host)))
             });

@@ -28,7 +28,7 @@ pub struct Target {
 pub struct Host {
     /// The user's own comes first.
     directories: Vec<PathBuf>,
-    /// Whether root's is there, was not passed over by choice, and is closed to the user.
+    /// Whether root's directory exists and the user may not read it. False with `--runtime-dir`.
     hides_roots: bool,
 }
 

@@ -14,9 +14,12 @@ use crate::control::protocol::{self, Status};
 pub fn run(host: &Host, name: &str) -> io::Result<Status> {
     let name = Instance(name.to_owned()).name();
     let instance = units::instances().remove(&name).unwrap_or(Instance::spellings(&name).remove(0));
-    let is_its = |status: &Status| match instance.is_xen() {
-        true => status.name == name,
-        false => status.socket == Some(instance.socket().display().to_string()),
+    let is_its = |status: &Status| {
+        if instance.is_xen() {
+            status.name == name
+        } else {
+            status.socket == Some(instance.socket().display().to_string())
+        }
     };
     let status = || -> io::Result<Option<Status>> {
         let daemons = host.ask_all::<Status>(&protocol::Command::Status)?.into_iter();

@@ -43,7 +43,9 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(120);
 /// Carries out one command line.
 pub fn run(options: Options) -> io::Result<()> {
     let host = &Host::new(options.runtime_dir.as_deref());
-    host.warning().inspect(|warning| warn(warning));
+    if let Some(warning) = host.warning() {
+        warn(warning);
+    }
     let json = options.json;
     match options.action {
         Action::List { prune } => {

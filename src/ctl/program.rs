@@ -1,4 +1,4 @@
-//! Asks other programs things.
+//! Runs another program for its output.
 
 use std::io::{self, Read};
 use std::process::{Command, Stdio};

@@ -144,13 +144,12 @@ pub fn stats(stats: &Stats) -> String {
 }
 
 pub fn health(health: &Health) -> String {
-    let mut lines = vec![match health.status.sync_failed {
-        true => {
-            "sync:    FAILED: written data may be lost, and flushes fail (see docs/durability.md)"
-                .to_owned()
-        }
-        false => "sync:    ok".to_owned(),
-    }];
+    let sync = if health.status.sync_failed {
+        "FAILED: written data may be lost, and flushes fail (see docs/durability.md)"
+    } else {
+        "ok"
+    };
+    let mut lines = vec![format!("sync:    {sync}")];
     lines.push(match (&health.wear, &health.wear_error) {
         (Some(wear), _) => format!("wear:    {}", describe_wear(wear)),
         (None, Some(error)) => format!("wear:    unreadable: {}", text::printable(error)),

@@ -57,7 +57,8 @@ pub fn instances() -> BTreeMap<String, Instance> {
     all.into_iter().filter(|it| !it.0.is_empty()).map(|it| (it.name(), it)).collect()
 }
 
-/// A socket that is closed to us counts, since the unit removes it when it stops.
+/// A socket that we may not connect to counts as listening, since the unit removes it when it
+/// stops.
 fn listens(path: &Path) -> bool {
     socket::is_live(path).unwrap_or_else(|_| path.exists())
 }

@@ -16,7 +16,8 @@ use crate::xen::{Connect, Xenstore};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(5);
-/// A real start also asks for the image's mount again, and sees a unit's own drop-ins.
+/// After this a real start is tried, which also asks for the image's mount and sees a unit's
+/// drop-ins.
 const LONGEST_WAIT: Duration = Duration::from_secs(300);
 
 pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
@@ -38,7 +39,8 @@ pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
     writeln!(io::stdout(), "{} {verdict}", printable(&path.display().to_string()))
 }
 
-/// Returns once the settings, read afresh each time, would start, or there is no more point.
+/// Returns once the settings, read afresh each time, would start, or another daemon serves the
+/// disk, or the time is up.
 pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     let is_sound = |(options, _): (Options, Vec<String>)| {
         let is_vacant = |disk: Disk| options.incoming || disk.check_vacant().is_ok();

@@ -145,18 +145,19 @@ impl SocketSetup {
             Self::Inherited { endpoint, mode, group } => {
                 let adopt =
                     |path: PathBuf| put_back(&path).and_then(|()| set_access(&path, mode, group));
-                // It serves those who can reach it all the same.
+                // The socket still works for those who have access, so this is only a warning.
                 if let Some(Err(error)) = endpoint.path().map(adopt) {
                     log::warn!("cannot change {endpoint}: {error}");
                 }
                 Ok(endpoint)
             }
-            Self::Path { path, mode, group } => replace_dead_socket(&path)
-                .inspect(|_| new_files.push(NewFile::new(&path)))
-                .and_then(|listener| {
-                    set_access(&path, mode, group).map(|()| Endpoint::Listening(listener))
-                })
-                .context(format_args!("cannot listen on {}", path.display())),
+            Self::Path { path, mode, group } => {
+                let failed = format!("cannot listen on {}", path.display());
+                let listener = replace_dead_socket(&path).context(&failed)?;
+                new_files.push(NewFile::new(&path));
+                set_access(&path, mode, group).context(&failed)?;
+                Ok(Endpoint::Listening(listener))
+            }
         }
     }
 }

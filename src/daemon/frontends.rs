@@ -27,7 +27,7 @@ const SET_UP_TIMEOUT: Duration = Duration::from_secs(5);
 const SET_UP_PAUSE: Duration = Duration::from_secs(1);
 const MAX_WAITING: usize = 8;
 
-/// Generous, since each dropped frontend deserves its line, but a guest can make one reconnect.
+/// Each dropped frontend should be logged, but a guest can make its frontend reconnect in a loop.
 static DROPPED_FRONTENDS: LogLimit = LogLimit::per_minute(100);
 
 /// A frontend that is being served, by a thread of its own so that this one never blocks.
@@ -139,8 +139,10 @@ pub fn serve(
             log::info!("stopping");
             listener = None;
             waiting.clear();
-            current.as_ref().inspect(|connection| connection.let_set_up_finish(link));
-            current.as_ref().map(Connection::close);
+            if let Some(connection) = &current {
+                connection.let_set_up_finish(link);
+                connection.close();
+            }
         }
         if let Some(listener) = listener.as_ref().filter(|_| has_connection) {
             waiting

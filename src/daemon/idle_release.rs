@@ -1,6 +1,6 @@
 //! Gives up the image when its guest has gone and a migration's destination waits for it.
 //!
-//! A guest with no running ring migrates without a word to its backend.
+//! A guest with no running ring migrates without any message to its backend.
 
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::Arc;
@@ -11,9 +11,9 @@ use rustix::fs::inotify::{self, CreateFlags, WatchFlags};
 use crate::base::log_limit::log_limited;
 use crate::disk::{Disk, HandOver, LockFlag};
 
-/// Nothing tells of a destination that starts on another host.
+/// No event announces a destination on another host, so the locks are polled.
 const REMOTE_INTERVAL: Duration = Duration::from_secs(5);
-/// Nor does anything tell of a source that asks for its image again, and its guest waits meanwhile.
+/// A source that wants its image back is polled for more often, since its guest waits meanwhile.
 const RETURN_INTERVAL: Duration = Duration::from_secs(1);
 
 pub struct IdleRelease {
@@ -34,11 +34,12 @@ impl IdleRelease {
         Self { disk: Arc::clone(disk), inotify_fd: (!disk.is_read_only()).then(watch).flatten() }
     }
 
-    /// Lets go if a destination waits. If not, returns what to wait for before the next look.
-    /// No frontend may be connected.
+    /// Releases the image if a destination waits. If not, returns the descriptor and the timeout to
+    /// wait for before the next call. No frontend may be connected.
     pub fn poll(&self) -> (Option<BorrowedFd<'_>>, Option<Duration>) {
         let (disk, inotify_fd) = (&self.disk, self.inotify_fd.as_ref().map(AsFd::as_fd));
-        // The destination could not know of a failed flush.
+        // After a failed flush the image is kept: the destination would not know that it lacks
+        // writes.
         if !disk.holds_lock() || disk.is_read_only() || disk.syncs().has_failed() {
             return (None, None);
         }
@@ -47,9 +48,10 @@ impl IdleRelease {
         {
         }
         if !disk.sees(LockFlag::Successor) {
-            let interval = match () {
-                () if disk.sees(LockFlag::Source) => Some(RETURN_INTERVAL),
-                () => (inotify_fd.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL),
+            let interval = if disk.sees(LockFlag::Source) {
+                Some(RETURN_INTERVAL)
+            } else {
+                (inotify_fd.is_none() || disk.may_be_remote()).then_some(REMOTE_INTERVAL)
             };
             return (inotify_fd, interval);
         }

@@ -14,8 +14,8 @@ use super::settings::{self, Setting, Settings};
 use crate::base::{Code, fail, words};
 use crate::disk::{is_remote, shown};
 
-/// Flags of which a second may be meant to add to the first. With any other it can only be meant
-/// to override, or the first line of the log shows which has won.
+/// Flags that a user may repeat expecting both values to count, though only the last does. For any
+/// other flag an override is plainly meant, or the first line of the log shows the value.
 const LIST_LIKE_FLAGS: [&str; 5] =
     ["settings", "block_backend", "cpus", "socket_group", "xen_scsi"];
 
@@ -59,7 +59,7 @@ pub fn parse(arguments: &[OsString]) -> io::Result<(Options, Vec<String>)> {
     }
 }
 
-/// A warning for each of the seeming lists that has two values.
+/// A warning for each of the list-like flags that has two values.
 fn overridden(command: &clap::Command, arguments: &[OsString]) -> Vec<String> {
     let as_list =
         |command: clap::Command, id| command.mut_arg(id, |it| it.action(ArgAction::Append));

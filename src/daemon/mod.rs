@@ -72,18 +72,22 @@ pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
         warnings.iter().for_each(|warning| log::warn!("{warning}"));
         options
     });
-    // Before anything stays open, which could take the number of a descriptor that is missing.
+    // This comes before any file is opened, which could get the number of a missing `--fd`.
     let inherited = Endpoint::inherited(parsed.as_ref().ok().and_then(|options| options.fd));
     let unit = settings::instance(arguments).filter(|_| !has("--check"));
     let spare = || inherited.as_ref().ok()?.as_ref()?.try_clone().ok();
     let mut unready = unit.map(|instance| (instance, spare()));
 
     let failure = if parsed.is_ok() { ExitCode::FAILURE } else { ExitCode::from(MISUSE) };
-    let result = parsed.and_then(|options| match () {
-        () if options.print_capabilities => print_capabilities(),
-        () if options.check => check::run(&options, hypervisor),
-        () => serve(&options, inherited?, hypervisor, || unready = None)
-            .or_else(slow_start::unless_stopped),
+    let result = parsed.and_then(|options| {
+        if options.print_capabilities {
+            print_capabilities()
+        } else if options.check {
+            check::run(&options, hypervisor)
+        } else {
+            serve(&options, inherited?, hypervisor, || unready = None)
+                .or_else(slow_start::unless_stopped)
+        }
     });
     if let (Err(error), Some((instance, endpoint))) = (&result, unready) {
         failed_start::begin(&instance, arguments, endpoint.as_ref(), error);
@@ -135,7 +139,7 @@ fn serve(
         device.disk.expect_guest();
     }
     let control = register(options, &service, &mut new_files);
-    // So a restart ends the wait, for a guest that has gone for good.
+    // These entries are removed, so that one more restart ends the wait for a guest that has gone.
     hidden_journals.iter().for_each(|entry| drop(entry.prune()));
     let bitmap_files = find_bitmap(options, &device.disk);
     let bus_fault = bus_fault::install()?;
@@ -149,9 +153,11 @@ fn serve(
     new_files.into_iter().for_each(NewFile::keep);
     // This comes last, so that a start that fails has changed nothing.
     if device.disk.holds_lock() {
-        let _ = bitmap_files.map(|files| {
-            device.disk.track(files, service.boot, true).inspect_err(warn_of_full_backup)
-        });
+        if let Some(files) = bitmap_files
+            && let Err(error) = device.disk.track(files, service.boot, true)
+        {
+            warn_of_full_backup(&error);
+        }
         device.disk.recover()?;
     }
 
@@ -176,7 +182,8 @@ fn serve(
     let (registration, sockets) = control.unzip();
     if let Some(sockets) = sockets {
         std::thread::Builder::new().name("control".into()).spawn(move || {
-            // A predecessor's guest must be seen while it lives, in case it leaves with writes.
+            // This notices a killed predecessor's guest now, before it can exit with writes that
+            // the image lacks.
             service.device.disk.ownership();
             server::serve(&sockets, &service)
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
@@ -190,7 +197,7 @@ fn serve(
         }
         Transport::Xen(host) => host.serve(&signals, &idle_release),
     };
-    // The kernel would take a while to close our rings, and a successor waits for the lock.
+    // The image is unlocked here, for a successor: at exit the kernel is slow to close io_urings.
     let flushed = device.disk.close();
     drop(registration);
     served.and(flushed)

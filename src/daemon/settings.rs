@@ -132,10 +132,11 @@ impl Settings {
         }
         let value = self.normalized(name, value, &origin);
         // An empty variable is how a file leaves a setting out.
-        match value.is_empty() {
-            true => self.values.remove(name),
-            false => self.values.insert(name.to_owned(), Setting { value, origin }),
-        };
+        if value.is_empty() {
+            self.values.remove(name);
+        } else {
+            self.values.insert(name.to_owned(), Setting { value, origin });
+        }
         Ok(())
     }
 
@@ -144,7 +145,7 @@ impl Settings {
             return typed;
         };
         let meant = env_file::tidy(text);
-        // A file that goes by the whole text may hold a guest's data.
+        // If a file has exactly the name that was typed, it may be the image, so that name is kept.
         let is_in_use = PATHS.contains(&name) && Path::new(&typed).exists();
         if *meant == typed || !is_in_use && !IDENTITIES.contains(&name) {
             return meant.into();
@@ -157,7 +158,7 @@ impl Settings {
         kept.to_owned()
     }
 
-    /// A slip is refused, since the disk would not be what its author meant.
+    /// A likely typo is refused, since the disk would not be what its author meant.
     fn unknown(&mut self, name: &str, origin: &str) -> io::Result<()> {
         let (nearest, is_typo) = self.nearest(name);
         if is_typo {

@@ -34,9 +34,10 @@ pub struct Creation {
 }
 
 pub fn creation(text: &str) -> Result<Creation, String> {
-    let size = match text.eq_ignore_ascii_case(SIZE_OF_BACKING_FILE) {
-        true => CreateSize::OfBackingFile,
-        false => CreateSize::Bytes(size::parse(text)?),
+    let size = if text.eq_ignore_ascii_case(SIZE_OF_BACKING_FILE) {
+        CreateSize::OfBackingFile
+    } else {
+        CreateSize::Bytes(size::parse(text)?)
     };
     if size == CreateSize::Bytes(0) {
         return Err("a disk cannot be empty".to_owned());
@@ -58,9 +59,10 @@ pub fn discard(text: &str) -> Result<Switch, String> {
 }
 
 pub fn instance(text: &str) -> Result<Instance, String> {
-    match text.is_empty() || text.contains('/') {
-        true => Err("expected what follows the @ in the unit's name".to_owned()),
-        false => Ok(Instance(text.to_owned())),
+    if text.is_empty() || text.contains('/') {
+        Err("expected what follows the @ in the unit's name".to_owned())
+    } else {
+        Ok(Instance(text.to_owned()))
     }
 }
 

@@ -14,7 +14,7 @@ pub const SYSTEM_DIRECTORY: &str = "/run/vblkd";
 pub(super) const CONTROL: &str = "ctl";
 pub(super) const MONITOR: &str = "mon";
 pub(super) const INFO: &str = "json";
-/// The info file of a start that failed, which has no socket.
+/// The extension of the note that a failed start leaves. It has no socket.
 pub(super) const FAILED: &str = "failed";
 
 /// Makes the runtime directory, if it is missing.
@@ -55,7 +55,7 @@ pub enum Source {
     Socket(PathBuf),
     /// A start that failed left this note.
     FailedStart(PathBuf),
-    /// It is only enabled, and is in this state.
+    /// Its systemd unit is enabled and has no daemon. This is its state.
     Unit(&'static str),
 }
 
@@ -100,12 +100,13 @@ impl Entry {
     }
 }
 
-/// Calls `use_it` on a control socket, or on its read-only twin if the first is closed to us.
+/// Calls `use_it` on a control socket, or on the read-only socket beside it if we may not open the
+/// first.
 pub fn with_open_socket<T>(
     control: &Path,
     use_it: impl Fn(&Path) -> io::Result<T>,
 ) -> io::Result<T> {
-    // The directory may lie deeper for us than for the daemon.
+    // Our path to the directory may be longer than the daemon's, and too long for an address.
     let reach = |path: &Path| socket::with_short_path(path, &use_it);
     let monitor = control.with_extension(MONITOR);
     match reach(control) {
@@ -154,7 +155,7 @@ pub fn scan(directory: &Path) -> io::Result<Vec<Entry>> {
     Ok(listing.flatten().filter_map(|file| read_entry(file.path())).collect())
 }
 
-/// Whether a daemon called `name` runs. Unlike [`scan`], this tidies nothing.
+/// Whether a daemon called `name` runs. Unlike [`scan`], this removes no file.
 pub fn is_served(directory: &Path, name: &str) -> bool {
     let files = fs::read_dir(directory).into_iter().flatten().flatten().map(|file| file.path());
     files.filter(|file| file.extension().is_some_and(|it| it == CONTROL)).any(|control| {

@@ -57,7 +57,7 @@ impl DaemonInfo {
         }
     }
 
-    /// Whoever shares the directory could have put anything there, such as a FIFO.
+    /// Does not block or follow links: anyone who shares the directory could put a FIFO there.
     pub(super) fn read(path: &Path) -> io::Result<Self> {
         let flags = libc::O_NONBLOCK | libc::O_NOFOLLOW;
         let file = OpenOptions::new().read(true).custom_flags(flags).open(path)?;
@@ -66,7 +66,7 @@ impl DaemonInfo {
         Ok(serde_json::from_slice(&text)?)
     }
 
-    /// What the file's name tells of a info file that is closed to us.
+    /// The name and pid in the name of a file that we may not read.
     pub(super) fn guessed_from(id: &str) -> Self {
         let mut parts = id.split('.');
         let name = parts.next().unwrap_or_default().to_owned();

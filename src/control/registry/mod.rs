@@ -1,7 +1,8 @@
-//! The runtime directory, in which each daemon has its control sockets and a info file of who it is.
+//! The runtime directory, in which each daemon has its control sockets and an info file that says
+//! who it is.
 //!
 //! A sandboxed daemon cannot delete files. It empties its info file when it exits, which tells a
-//! clean exit from a crash, and whoever looks next removes what is left.
+//! clean exit from a crash, and the next scan removes what is left.
 //!
 //! Daemons in containers share nothing but this directory, so a pid neither is unique nor can be
 //! looked up. Only a socket tells whether its daemon lives.

@@ -14,7 +14,7 @@ use super::info::DaemonInfo;
 use crate::base::new_file::NewFile;
 use crate::base::socket;
 
-/// A runtime directory that is ours to change.
+/// A runtime directory that we have locked for a change.
 struct Directory<'p> {
     path: &'p Path,
     /// A set-group-ID directory hands its group to our files, and that group may watch.
@@ -26,7 +26,7 @@ impl<'p> Directory<'p> {
     fn open(path: &'p Path) -> io::Result<Self> {
         entries::make_directory(path)?;
         let is_monitored = fs::metadata(path)?.mode() & libc::S_ISGID != 0;
-        // A scan sweeps up after clean exits, which it cannot do while we have the turn.
+        // A scan removes the files of clean exits, which it cannot do once we hold the lock.
         scan(path)?;
         // Whoever may read the directory can hold its lock, and must not keep a disk from starting.
         Ok(Self { path, is_monitored, _lock: lock_directory(path, LOCK_TIMEOUT)? })
@@ -107,7 +107,7 @@ impl Registration {
             }
             Ok(listener)
         };
-        // The sockets come first, so that a info file with no live socket always means death.
+        // The sockets come first, so that an info file with no live socket always means death.
         let path = directory.unused_socket_path(&info.name);
         let control = listen(&path, 0o600)?;
         let monitor = directory.is_monitored.then(|| listen(&path.with_extension(MONITOR), 0o660));

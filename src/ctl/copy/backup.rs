@@ -16,7 +16,7 @@ use crate::ctl::host::Host;
 use crate::ctl::output::warn;
 use crate::disk::copy::CopyKind;
 
-/// A disk on its way into its folder.
+/// One disk's backup, from before its instant until it is committed.
 struct BackupJob {
     session: Session,
     folder: Folder,
@@ -35,9 +35,10 @@ impl BackupJob {
             }
         };
         let folder = open().context(format_args!("cannot back up to {}", path.display()))?;
-        let parent = match request.full {
-            true => Err("--full asks for it".to_owned()),
-            false => folder.last().map_err(|error| error.to_string()),
+        let parent = if request.full {
+            Err("--full asks for it".to_owned())
+        } else {
+            folder.last().map_err(|error| error.to_string())
         };
         let destination = Destination::create(&folder.next(), &session.space)?;
         Ok(Self { session, folder, destination, parent })

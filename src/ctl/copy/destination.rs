@@ -13,7 +13,7 @@ use super::space::{GuardedFile, Space};
 use crate::base::new_file::NewFile;
 use crate::base::{Context, directory_of, fail};
 
-/// A private file in `directory`. Where it cannot be without a name, it has a hidden one.
+/// A private file in `directory`. It has no name, or a hidden one where `O_TMPFILE` is unsupported.
 fn temporary_file(directory: &Path) -> io::Result<(File, Option<PathBuf>)> {
     match rustix::fs::open(
         directory,

@@ -1,4 +1,4 @@
-//! Offers instants on sockets, until a signal arrives or one of them fails.
+//! `vblkctl export`: serves snapshots over NBD, until a signal arrives or one of them fails.
 
 use std::collections::VecDeque;
 use std::io;
@@ -27,10 +27,10 @@ use crate::ctl::output::print;
 use crate::ctl::progress::Progress;
 use crate::disk::copy::{CopyKind, Run};
 
-/// How often the daemons are asked whether the copies still stand.
+/// How often the daemons are asked whether a snapshot has failed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);
 const MAX_CLIENTS: usize = 16;
-/// Past so many clients that have not chosen the export yet, the oldest makes way.
+/// With more clients than this in the handshake, the oldest is disconnected.
 const MAX_NEGOTIATING: usize = 64;
 
 #[derive(Default)]
@@ -75,7 +75,7 @@ impl Server {
         if has_chosen && clients.served < MAX_CLIENTS {
             clients.served += 1;
             drop(clients);
-            // A client's failure is its own affair.
+            // One client's failure does not concern the others.
             let _ = client.serve();
             lock(&self.clients).served -= 1;
         }

@@ -14,7 +14,7 @@ use crate::base::{Context, fail};
 
 /// A restore opens every file of a chain, and reads through them all.
 const MAX_CHAIN: usize = 100;
-/// In which each 0 stands for any digit.
+/// A backup's name, in which each 0 stands for any digit.
 const NAME_SHAPE: &str = "0000-00-00T000000.000Z.qcow2";
 const BUSY: &str =
     "another backup is being made there; give each disk a folder of its own, or wait";
@@ -30,20 +30,20 @@ pub struct Parent {
 /// A folder that is locked for one backup.
 pub struct Folder {
     path: PathBuf,
-    /// Of its backups, oldest first.
+    /// The names of its backups, oldest first.
     names: Vec<PathBuf>,
     _lock: File,
 }
 
 impl Folder {
     pub fn open(path: &Path) -> io::Result<Self> {
-        // Not its parents: they may be a mount that is missing.
+        // Its parents are not made: a missing parent may be a filesystem that is not mounted.
         match DirBuilder::new().mode(0o700).create(path) {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
             _ => {}
         }
         let lock = File::open(path)?;
-        // Where there are no locks, `check_unchanged` finds a rival.
+        // Where there are no locks, `check_unchanged` notices a second backup.
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             fail!(InUse, "{BUSY}");
         }

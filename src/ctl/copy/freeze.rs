@@ -25,7 +25,7 @@ pub fn around(
 ) -> io::Result<()> {
     let Some(arguments) = commands.arguments() else { return take_instant() };
     let (ours, theirs) = UnixStream::pair()?;
-    // Neither a terminal's signals nor a kill by name are to reach it.
+    // It has its own process group and name, so that Ctrl-C and `pkill vblkctl` miss it.
     let mut supervisor = Command::new("/proc/self/exe")
         .arg0("vblk-freeze")
         .arg("supervise")

@@ -16,7 +16,7 @@ use crate::ctl::host::Host;
 use crate::ctl::output::print;
 use crate::disk::copy::CopyKind;
 
-/// A file that is whole.
+/// A copy that has been completed.
 #[derive(Serialize)]
 pub struct Outcome {
     pub name: String,
@@ -66,7 +66,7 @@ pub fn take_instant<'s>(
     let mut sessions: Vec<(&mut Session, Option<u64>)> = sessions.collect();
     freeze::around(&common.commands, || {
         let taken = Session::take_together(&mut sessions);
-        // The thaw may need the disks.
+        // The thaw may write to the disks, so they must not stay held.
         taken.inspect_err(|_| sessions.iter().for_each(|(session, _)| session.abandon()))
     })
 }

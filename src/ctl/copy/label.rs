@@ -1,4 +1,4 @@
-//! What a backup says of itself: whose it is, and how to tell that it is still as it was made.
+//! The label in a backup: which disk it is of, and what shows that the file is unchanged.
 //!
 //! The check reads no data, and what it relies on survives a copy of the file. `docs/formats.md`
 //! gives the fields.
@@ -79,23 +79,19 @@ impl Label {
         };
         let parent_token = label.parent.as_ref().and_then(|it| u64::from_str_radix(it, 16).ok());
         let is_original = label.inode.is_some() && label.inode == inode_of(&metadata);
-        match () {
-            () if !is_untouched => {
-                fail!(ChangedOutside, "it has been opened for writing, as by a boot or a rebase")
-            }
-            () if metadata.len() < label.length => fail!(ChangedOutside, "it has been cut short"),
-            () if metadata.len() > label.length
-                || is_original && metadata.modified()? != label.time() =>
-            {
-                fail!(ChangedOutside, "it has been written to")
-            }
-            () if tables_of(&file)? != label.tables
-                || parent.is_some() != parent_token.is_some() =>
-            {
-                fail!(Corrupt, "its tables are damaged")
-            }
-            () => Ok(Link { token, size, parent: parent.zip(parent_token) }),
+        if !is_untouched {
+            fail!(ChangedOutside, "it has been opened for writing, as by a boot or a rebase");
         }
+        if metadata.len() < label.length {
+            fail!(ChangedOutside, "it has been cut short");
+        }
+        if metadata.len() > label.length || is_original && metadata.modified()? != label.time() {
+            fail!(ChangedOutside, "it has been written to");
+        }
+        if tables_of(&file)? != label.tables || parent.is_some() != parent_token.is_some() {
+            fail!(Corrupt, "its tables are damaged");
+        }
+        Ok(Link { token, size, parent: parent.zip(parent_token) })
     }
 
     fn time(&self) -> SystemTime {
@@ -108,7 +104,8 @@ fn open(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_NONBLOCK).open(path)
 }
 
-/// What a file keeps when it is moved, and its copies lack. The number alone is soon used again.
+/// The inode number and birth time, which a move keeps and a copy does not. The number alone is
+/// soon reused.
 fn inode_of(metadata: &Metadata) -> Option<String> {
     let birth = metadata.created().ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?;
     Some(format!("{}-{}", metadata.ino(), birth.as_nanos()))

@@ -1,7 +1,7 @@
 //! Which disk a folder of backups belongs to.
 //!
-//! Nothing that a disk has outlasts everything: a restore, a move or a migration keeps only its
-//! name, and a renaming only its image. So either will do.
+//! A restore, a move or a migration keeps only the name of a disk, and renaming it keeps only its
+//! image. So a disk is the same one if either matches.
 
 use std::fs::File;
 use std::io;
@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use crate::base::fail;
 use crate::control::registry::DaemonInfo;
 
-/// A disk may have been restored because its former storage hangs.
+/// The former image may be on storage that hangs, which may be why the disk was restored.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(3);
 /// The byte of an image that QEMU and we lock for as long as we may write it.
 const WRITERS_BYTE: i64 = 101;

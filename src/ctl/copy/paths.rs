@@ -1,4 +1,4 @@
-//! Refuses what would make a local file, where its author meant something else.
+//! Refuses a destination that looks like a URL or an address, and would become a local file.
 
 use std::io;
 use std::net::IpAddr;
@@ -26,19 +26,18 @@ pub fn check(path: &Path, is_socket: bool) -> io::Result<()> {
     let is_address = text.parse::<IpAddr>().is_ok()
         || text == "localhost"
         || !text.contains('/') && text.rsplit(':').next().is_some_and(is_port);
-    let problem = match () {
-        () if text == "-" => "a copy cannot go to standard output; give a path",
-        () if first.starts_with('~') => "the shell has not made that a home folder; write $HOME",
-        () if is_socket && is_address => {
-            "an export does not listen on TCP; give the path of a Unix socket"
-        }
-        () if is_socket && (is_remote || first.starts_with('@')) => {
-            "give the plain path of a Unix socket"
-        }
-        () if is_remote => {
-            "a copy goes only to a local path; mount that storage, or copy the file afterwards"
-        }
-        () => return Ok(()),
+    let problem = if text == "-" {
+        "a copy cannot go to standard output; give a path"
+    } else if first.starts_with('~') {
+        "the shell has not made that a home folder; write $HOME"
+    } else if is_socket && is_address {
+        "an export does not listen on TCP; give the path of a Unix socket"
+    } else if is_socket && (is_remote || first.starts_with('@')) {
+        "give the plain path of a Unix socket"
+    } else if is_remote {
+        "a copy goes only to a local path; mount that storage, or copy the file afterwards"
+    } else {
+        return Ok(());
     };
     // A password may be in the rest.
     let shown = if text.contains("://") { format!("{first}//...") } else { text.to_string() };

@@ -41,7 +41,7 @@ pub struct Session {
     pub why_not_incremental: Option<String>,
     pub owner: Owner,
     pub space: Space,
-    /// That of the image, if it is a file.
+    /// The image's filesystem, if the image is a file.
     filesystem: Option<Filesystem>,
     scratch: Arc<GuardedFile>,
     connection: Connection,
@@ -82,9 +82,10 @@ impl Session {
             greeting => greeting?,
         };
         session.owner = Owner::of(&disk.info, greeting.image_id);
-        let scratch = match greeting.takes_scratch_socket {
-            true => scratch::serve(Arc::clone(&session.scratch))?,
-            false => session.scratch.try_clone()?,
+        let scratch = if greeting.takes_scratch_socket {
+            scratch::serve(Arc::clone(&session.scratch))?
+        } else {
+            session.scratch.try_clone()?
         };
         session.size = session.connection.ask(
             &Step::Prepare { kind, scratch_limit: common.scratch_limit },
@@ -108,7 +109,7 @@ impl Session {
         Ok(session)
     }
 
-    /// No disk goes on until all are held.
+    /// Takes one instant of all disks: every disk's writes are held before any is released.
     pub fn take_together(sessions: &mut [(&mut Self, Option<u64>)]) -> io::Result<()> {
         sessions
             .iter_mut()

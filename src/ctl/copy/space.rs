@@ -16,7 +16,7 @@ use crate::base::{fail, lock, size};
 
 /// The most that is kept free for one image. A thin disk may be far larger than its filesystem.
 const MAX_RESERVE: u64 = 1 << 30;
-/// How much a file may grow between two looks at the free space.
+/// How much a file may grow between two checks of the free space.
 const STEP: u64 = 1 << 20;
 /// For the metadata of the image and its filesystem, and for steps that are under way.
 const SLACK: u64 = 4 * STEP;
@@ -33,9 +33,10 @@ struct Image {
 impl Image {
     fn reserve(&self) -> u64 {
         // Elsewhere, as in a cluster that a snapshot shares, any write may take new space.
-        let settled = match self.is_raw && self.filesystem.overwrites_in_place() {
-            true => self.path.metadata().map_or(0, |it| it.blocks() * 512),
-            false => 0,
+        let settled = if self.is_raw && self.filesystem.overwrites_in_place() {
+            self.path.metadata().map_or(0, |it| it.blocks() * 512)
+        } else {
+            0
         };
         let growth = self.size.saturating_sub(settled);
         MAX_RESERVE.min(growth + growth / 64 + SLACK)
@@ -65,17 +66,17 @@ impl Space {
 
 enum State {
     Unused,
-    /// It is on an image's filesystem, and may grow by `credit` bytes before the next look.
+    /// It is on an image's filesystem, and may grow by `credit` bytes before the next check.
     Watched {
         filesystem: Filesystem,
         credit: u64,
     },
-    /// It is on no such filesystem, or is there to stay.
+    /// It is on no such filesystem, or is finished and must be kept.
     Unwatched,
     Emptied(String),
 }
 
-/// A file that gives way to the guests.
+/// A file that is emptied when a guest needs its space.
 pub struct GuardedFile {
     file: File,
     space: Space,
@@ -134,7 +135,7 @@ impl GuardedFile {
         Ok(State::Watched { filesystem, credit: 0 })
     }
 
-    /// Returns whether to look again.
+    /// Returns whether to check again.
     fn poll(&self) -> bool {
         let mut state = lock(&self.state);
         self.empty_if_short(&mut state, 0);

@@ -128,7 +128,7 @@ fn end_group(flag: &str, group: Pid) {
         }
     };
     for signal in [process::Signal::TERM, process::Signal::KILL] {
-        // The number of a group that is empty may be another's.
+        // The id of an empty group may have been reused, so that one gets no signal.
         if !matches!(is_empty(), Ok(true)) {
             let _ = process::kill_process_group(group, signal);
             let _ = clock::retry(GRACE, is_empty);
@@ -144,7 +144,7 @@ fn end_group(flag: &str, group: Pid) {
     }
 }
 
-/// The supervisor's whole life.
+/// The supervisor's main function.
 pub fn supervise(commands: &Commands) -> io::Result<()> {
     handle_signals(SigHandler::SigIgn)?;
     // SAFETY: the default action runs no code. If it were ignored, no child would leave a status.

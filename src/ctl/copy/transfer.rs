@@ -131,7 +131,9 @@ impl Transfer<'_> {
                 Some(slot) => self.sink.write(bytes.start, self.session.finish_read(&bytes, slot)?),
             };
             written.context(format_args!("cannot write {}", self.destination.path.display()))?;
-            slot.inspect(|_| self.progress.add(bytes.end - bytes.start));
+            if slot.is_some() {
+                self.progress.add(bytes.end - bytes.start);
+            }
         }
         Ok(())
     }

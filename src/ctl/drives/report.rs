@@ -60,9 +60,12 @@ fn namespace_row(namespace: &Namespace) -> [String; 8] {
         0 => "none".to_owned(),
         kind => format!("type {kind}, {kernel}"),
     });
-    let deallocation = layout.map(|layout| match layout.deallocates {
-        true => format!("reads {}", layout.deallocated_reads),
-        false => "none".to_owned(),
+    let deallocation = layout.map(|layout| {
+        if layout.deallocates {
+            format!("reads {}", layout.deallocated_reads)
+        } else {
+            "none".to_owned()
+        }
     });
     let format = |it: &Format| format!("{}:{}+{}", it.index, it.sector_size, it.metadata_size);
     [

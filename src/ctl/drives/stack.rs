@@ -10,8 +10,8 @@ use crate::ctl::units::files_in;
 
 /// The names of all block devices below a disk's files.
 pub fn devices_below(info: &DaemonInfo) -> BTreeSet<String> {
-    // The first release did not say where its image lies. A disk with no daemon is not looked up,
-    // since its storage may be why.
+    // Version 0.1.0 does not record its placements. The image of a disk with no daemon is not
+    // looked up, since hung storage may be why it has none.
     let lacks_placements = info.daemon_version.is_none() && info.pid.is_some();
     let looked_up = || {
         lacks_placements

@@ -65,7 +65,7 @@ impl View {
         }
     }
 
-    /// As many whole parts as fit, the weightiest first.
+    /// As many whole parts as fit, the most important first.
     fn title(&self, disks: &[Activity], room: usize) -> String {
         let (above, below) = (self.first, disks.len().saturating_sub(self.first + self.page));
         let unwell = disks.iter().filter(|disk| !disk.is_healthy()).count();

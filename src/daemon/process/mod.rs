@@ -1,4 +1,4 @@
-//! The process's signals and resource limits, and its word to the service manager.
+//! The process's signals and resource limits, and its readiness notification to systemd.
 
 pub mod slow_start;
 
@@ -37,7 +37,8 @@ pub fn prepare() -> io::Result<SignalFd> {
         let maximum = getrlimit(resource).maximum;
         let _ = setrlimit(resource, Rlimit { current: maximum, maximum });
     }
-    // glibc would give each thread an arena, and would learn to keep large freed blocks.
+    // glibc would give each thread an arena, and would raise its thresholds until it kept large
+    // freed blocks.
     #[cfg(target_env = "gnu")]
     // SAFETY: `mallopt` takes no pointer, and there is no other thread yet.
     unsafe {
@@ -56,7 +57,7 @@ pub fn prepare() -> io::Result<SignalFd> {
     Ok(SignalFd::with_flags(&stop, SfdFlags::SFD_NONBLOCK | SfdFlags::SFD_CLOEXEC)?)
 }
 
-/// The way to systemd's notification socket. It is opened before the sandbox closes and used
+/// The connection to systemd's notification socket. It is opened before the sandbox closes and used
 /// after, which the `sd-notify` crate cannot do.
 pub struct Readiness(Option<UnixDatagram>);
 

@@ -56,7 +56,8 @@ impl Drop for Starting {
             |it: &Entry| it.info.name == start.name && matches!(it.source, Source::FailedStart(_));
         for note in entries.into_iter().flatten().filter(is_note) {
             match note.killed_version() {
-                // The note has replaced that daemon's entry, which tells a successor of its guest.
+                // The note has replaced the killed daemon's entry, and a successor needs it to know
+                // that a guest may hold writes.
                 Some(_) => {
                     start.leave_note("its last daemon was killed, and no start has finished")
                 }

@@ -10,7 +10,7 @@ use nix::unistd::{ForkResult, Pid, fork};
 /// Whether a helper keeps the standard error.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Stderr {
-    /// The daemon meets the same kernel, and reports what it lacks.
+    /// Its warnings about the kernel would repeat those of the daemon.
     Closed,
     Kept,
 }

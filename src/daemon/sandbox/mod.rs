@@ -118,12 +118,14 @@ impl Launcher for Sandbox {
     ) -> io::Result<(Pid, UnixStream)> {
         let is_check = purpose == Purpose::Check;
         if let Some(directory) = &needs.writable {
-            match is_check {
-                true if directory.is_dir() => Ok(()),
-                true => self.check_directory(directory),
-                false => cache_directory::make(directory, self.account.as_ref()),
-            }
-            .context(format_args!("cannot make {} (see --cache-dir)", directory.display()))?;
+            let made = if !is_check {
+                cache_directory::make(directory, self.account.as_ref())
+            } else if directory.is_dir() {
+                Ok(())
+            } else {
+                self.check_directory(directory)
+            };
+            made.context(format_args!("cannot make {} (see --cache-dir)", directory.display()))?;
         }
         let granted =
             Needs { writable: needs.writable.clone().filter(|_| !is_check), ..needs.clone() };

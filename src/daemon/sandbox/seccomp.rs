@@ -208,9 +208,10 @@ fn allowlist(profile: Profile<'_>) -> Result<Rules, BackendError> {
             [RUNTIME, THREADS_AND_TIME, SOCKETS_AND_EVENTS, OPEN_FILES].concat()
         }
         Profile::Network(needs) => {
-            let families: &[i32] = match needs.uses_unix_sockets {
-                true => &[libc::AF_UNIX],
-                false => &[libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK],
+            let families: &[i32] = if needs.uses_unix_sockets {
+                &[libc::AF_UNIX]
+            } else {
+                &[libc::AF_INET, libc::AF_INET6, libc::AF_NETLINK]
             };
             let families: Vec<u64> = families.iter().map(|family| *family as u64).collect();
             rules.extend([
