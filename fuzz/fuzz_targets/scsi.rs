@@ -52,7 +52,7 @@ fn unit(Input { flags, block_shift, blocks, .. }: &Input) -> Unit {
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
     let mut spans = Vec::new();
-    if Request(&input.slot).buffer(&mut spans, |_, list| repeat(&input.data_out, list)).is_some() {
+    if Request::of(&input.slot).buffer(&mut spans, |_, list| repeat(&input.data_out, list)).is_some() {
         assert!(spans.len() <= MAX_SEGMENTS);
         assert!(spans.iter().all(|it| usize::from(it.offset) + usize::from(it.len) <= PAGE));
     }
@@ -61,7 +61,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     let mut data_out = vec![0; input.data_out_len.into()];
     repeat(&input.data_out, &mut data_out);
     let command = Command { lun: 0, cdb: &input.cdb, data_out: &data_out, data_in_len };
-    let Ok(mut task) = unit.decode(command) else { return };
+    let Ok(mut task) = vblkd::scsi::decode(&mut unit, command) else { return };
     assert!(task.work_len() <= MAX_TRANSFER);
     let (mut work, mut runs) = (vec![0; task.work_len()], Vec::new());
     for _ in 0..100 {

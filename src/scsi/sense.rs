@@ -2,7 +2,9 @@
 
 use std::io;
 
-use super::put;
+use zerocopy::big_endian::{U16, U32};
+use zerocopy::{IntoBytes, transmute};
+
 use crate::disk::is_out_of_space;
 
 /// A sense key, with its additional code and qualifier.
@@ -13,6 +15,28 @@ pub struct Sense {
     information: Option<u32>,
     /// The byte of the command that is wrong.
     field: Option<u8>,
+}
+
+/// Sense data in the fixed format.
+#[derive(Default, IntoBytes)]
+#[repr(C)]
+struct FixedFormat {
+    response_code: u8,
+    obsolete: u8,
+    key: u8,
+    information: U32,
+    additional_len: u8,
+    command_specific: U32,
+    code: u8,
+    qualifier: u8,
+    replaceable_unit: u8,
+    field_flags: u8,
+    field_pointer: U16,
+}
+
+/// Fails with `sense` unless `condition` holds.
+pub fn ensure(condition: bool, sense: Sense) -> Result<(), Sense> {
+    if condition { Ok(()) } else { Err(sense) }
 }
 
 impl Sense {
@@ -44,24 +68,30 @@ impl Sense {
 
     /// What an `error` of the storage means.
     pub fn of_error(error: &io::Error, is_read: bool) -> Self {
-        match is_read {
-            true => Self::READ_ERROR,
-            false if is_out_of_space(error) => Self::NO_SPACE,
-            false => Self::WRITE_ERROR,
+        if is_read {
+            Self::READ_ERROR
+        } else if is_out_of_space(error) {
+            Self::NO_SPACE
+        } else {
+            Self::WRITE_ERROR
         }
     }
 
     /// In the fixed format.
     pub fn fixed_format(self) -> [u8; 18] {
-        let mut bytes = [0; 18];
-        [bytes[2], bytes[12], bytes[13]] = self.code;
-        bytes[0] = 0x70 | u8::from(self.information.is_some()) << 7;
-        put(&mut bytes, 3, 4, self.information.unwrap_or(0));
-        bytes[7] = 10;
-        if let Some(field) = self.field {
-            (bytes[15], bytes[17]) = (0xc0, field);
-        }
-        bytes
+        const FIELD_IS_IN_CDB: u8 = 0xc0;
+        let [key, code, qualifier] = self.code;
+        transmute!(FixedFormat {
+            response_code: 0x70 | u8::from(self.information.is_some()) << 7,
+            information: self.information.unwrap_or(0).into(),
+            additional_len: 10,
+            field_flags: self.field.map_or(0, |_| FIELD_IS_IN_CDB),
+            field_pointer: U16::new(self.field.unwrap_or(0).into()),
+            key,
+            code,
+            qualifier,
+            ..Default::default()
+        })
     }
 
     /// In the descriptor format, for a sense that has nothing but its code.

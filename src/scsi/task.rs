@@ -2,28 +2,45 @@
 
 use std::ops::Range;
 
-use super::{MAX_TRANSFER, Sense, put, with_header};
+use zerocopy::big_endian::{U32, U64};
+use zerocopy::{Immutable, IntoBytes};
+
+use super::sense::Sense;
 use crate::disk::{Action, MAX_RUNS, Span};
 use crate::queue::RequestKind;
+
+/// The most bytes that one command reads or writes.
+pub const MAX_TRANSFER: usize = 1 << 20;
+
+/// One run of blocks in the answer to GET LBA STATUS.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct LbaStatus {
+    lba: U64,
+    blocks: U32,
+    is_deallocated: u8,
+    reserved: [u8; 3],
+}
+const _: () = assert!(size_of::<LbaStatus>() == 16);
 
 /// What is left of a command.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it")]
 pub enum Task {
-    /// So many bytes of the work buffer go back.
+    /// It has succeeded, and this many bytes of the work buffer go to the initiator.
     Done(usize),
     Reply(Vec<u8>),
     Read {
         bytes: Range<u64>,
         is_fua: bool,
     },
-    /// The data starts after so many `skipped` bytes of what was sent.
+    /// The first `skipped` bytes of the data-out buffer are not written.
     Write {
         bytes: Range<u64>,
         skipped: usize,
         is_fua: bool,
     },
-    /// Reads, and compares with so many `expected` bytes of what was sent, over and over.
+    /// Reads, and compares with the first `expected` bytes of the data-out buffer, repeated.
     Verify {
         bytes: Range<u64>,
         expected: usize,
@@ -34,7 +51,7 @@ pub enum Task {
         expected: usize,
         then: AfterCompare,
     },
-    /// Writes what was sent, over and over.
+    /// Fills the range with the one block of the data-out buffer.
     WriteSame(Range<u64>),
     Zero(Span),
     Discard(Vec<Span>),
@@ -62,13 +79,13 @@ pub enum AfterCompare {
 #[derive(Debug, PartialEq, Eq)]
 #[expect(missing_docs, reason = "the names say it")]
 pub enum Step<'b> {
-    /// A read or a write. One that is forced must be stable when it ends.
+    /// A read or a write. One with FUA must be stable when it ends.
     Transfer { offset: u64, memory: &'b mut [u8], is_write: bool, is_fua: bool },
     /// An action that moves no data.
     Act(Action, Vec<Span>),
     /// The write cache is to be on, or off, before the next step.
     SetCache(bool),
-    /// It has succeeded, and so many bytes of the work buffer go back.
+    /// It has succeeded, and this many bytes of the work buffer go to the initiator.
     End(usize),
 }
 
@@ -88,7 +105,7 @@ fn len_of(bytes: &Range<u64>) -> usize {
 }
 
 impl Task {
-    /// How a task that has not begun counts, and the bytes of the disk that it covers.
+    /// For a task that has not begun: its type in the statistics, and the bytes of the disk that it covers.
     pub fn kind(&self) -> (RequestKind, u64) {
         let (kind, len) = match self {
             Self::Write { bytes, .. }
@@ -115,12 +132,12 @@ impl Task {
             Self::Reply(reply) => reply.len(),
             Self::Read { bytes, .. } | Self::Verify { bytes, .. } => len_of(bytes),
             Self::WriteSame(bytes) => len_of(bytes).min(MAX_TRANSFER),
-            Self::BlockStatus { .. } => 8 + 16 * MAX_RUNS,
+            Self::BlockStatus { .. } => 8 + size_of::<LbaStatus>() * MAX_RUNS,
             _ => 0,
         }
     }
 
-    /// How much of what was sent it uses, unless that is all.
+    /// How many bytes of the data-out buffer it uses, or `None` for all.
     pub fn data_out_len(&self) -> Option<usize> {
         match self {
             Self::Write { bytes, .. } => Some(len_of(bytes)),
@@ -137,7 +154,7 @@ impl Task {
         }
     }
 
-    /// Goes on after the last step has succeeded. `runs` are what a survey has found.
+    /// Goes on after the last step has succeeded. `runs` are the result of a block status step.
     pub fn advance<'b>(
         &mut self,
         data_out: &'b mut [u8],
@@ -150,7 +167,7 @@ impl Task {
                 work[..reply.len()].copy_from_slice(&reply);
                 return Ok(Step::End(reply.len()));
             }
-            // What is read must be what the medium holds.
+            // A read with FUA must return what the medium holds, so the cache is flushed first.
             Self::Read { bytes, is_fua: true } => {
                 (Step::Act(Action::Flush, Vec::new()), Self::Read { bytes, is_fua: false })
             }
@@ -212,17 +229,18 @@ fn compare(found: &[u8], expected: &[u8]) -> Result<(), Sense> {
     difference.map_or(Ok(()), |offset| Err(Sense::miscompare(offset)))
 }
 
-/// The answer to GET LBA STATUS, with no more descriptors than there is `data_in_len` for.
+/// The answer to GET LBA STATUS, with no more descriptors than fit `data_in_len`.
 fn lba_status(runs: &[Span], block: u64, data_in_len: usize) -> Vec<u8> {
-    let mut body = vec![0; 4];
-    for run in runs.iter().take((data_in_len.saturating_sub(8) / 16).max(1)) {
-        let mut descriptor = [0; 16];
-        put(&mut descriptor, 0, 8, run.offset / block);
-        put(&mut descriptor, 8, 4, run.len / block);
-        descriptor[12] = run.unmap.into();
-        body.extend(descriptor);
-    }
-    let mut reply = with_header(4, (0, 4), &body);
+    let describe = |run: &Span| LbaStatus {
+        lba: (run.offset / block).into(),
+        blocks: U32::new((run.len / block) as u32),
+        is_deallocated: run.unmap.into(),
+        reserved: [0; 3],
+    };
+    let count = (data_in_len.saturating_sub(8) / size_of::<LbaStatus>()).max(1);
+    let list = Vec::from_iter(runs.iter().take(count).map(describe));
+    let len = U32::new(4 + list.as_bytes().len() as u32);
+    let mut reply = [len.as_bytes(), &[0; 4], list.as_bytes()].concat();
     reply.truncate(data_in_len);
     reply
 }

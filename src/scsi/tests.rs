@@ -31,7 +31,7 @@ fn unit() -> Unit {
 }
 
 fn start(unit: &mut Unit, cdb: &str, data_out: &[u8]) -> Result<Task, Sense> {
-    unit.decode(Command { lun: 0, cdb: &hex(cdb), data_out, data_in_len: 2 << 20 })
+    decode(unit, Command { lun: 0, cdb: &hex(cdb), data_out, data_in_len: 2 << 20 })
 }
 
 fn reply(unit: &mut Unit, cdb: &str) -> Vec<u8> {

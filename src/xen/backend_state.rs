@@ -1,27 +1,38 @@
-//! The one place that a disk has for a guest, whatever its protocol.
+//! What the blkif and pvSCSI backends share: connecting one guest's rings, and its record.
 
 use std::fmt::Display;
 use std::io;
+use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 use super::connection::Connection;
 use super::record::Field;
 use super::ring::Grants;
-use super::state::State;
+use super::xenbus::{State, XenbusDevice};
 use super::{Domain, Hypervisor, Link, Nodes, Record};
 use crate::base::clock::{MILLISECOND, Nanos, SECOND};
 use crate::base::log_limit::log_limited;
 use crate::disk::{Guest, LockFlag};
 use crate::queue::{CacheMode, CachePolicy, Device, GuestRing};
 
-/// The kernel's backend, or a predecessor, gives up the rings a moment after the device.
+/// How long connecting is retried: xen-blkback or a predecessor may still hold the rings.
 const CONNECT_TIMEOUT: Nanos = 3 * SECOND;
 const CONNECT_INTERVAL: Nanos = 100 * MILLISECOND;
-/// The backend's node that tells which record is that of the present rings.
+/// The backend's node that says when the rings connected. Only a record that agrees is current.
 const CONNECTED_AT: &str = "vblkd-connected-at";
 
-/// What a backend serves with.
+/// Follows a guest's device through xenstore.
+pub trait Backend {
+    /// Acts on what has changed, and returns when to be called again at the latest. An error means
+    /// that xenstore is out of reach.
+    fn step(&mut self, now: Nanos) -> io::Result<Option<Nanos>>;
+
+    /// What becomes readable when [`Self::step`] has more to do, or `None` if it has now.
+    fn doorbell(&self) -> Option<BorrowedFd<'_>>;
+}
+
+/// What a backend needs from the rest of the daemon.
 #[derive(Clone, Debug)]
 pub struct Resources {
     /// The disk and its queues.
@@ -30,7 +41,7 @@ pub struct Resources {
     pub hypervisor: Arc<dyn Hypervisor>,
     /// What a predecessor has left, and a successor will find.
     pub record: Arc<Record>,
-    /// The way to the rest of the daemon.
+    /// The status that the rest of the daemon sees.
     pub link: Arc<Link>,
 }
 
@@ -61,18 +72,17 @@ pub struct BackendState<R: GuestRing> {
 }
 
 impl<R: GuestRing> BackendState<R> {
-    /// Takes over what a predecessor has left in the record. `directory` gives the backend's for
-    /// the code of a device.
-    pub fn inherit(
+    /// Takes over what a predecessor has left in the record.
+    pub fn inherit<D: XenbusDevice>(
         resources: Resources,
         nodes: &mut impl Nodes,
-        directory: impl FnOnce(u64) -> String,
     ) -> io::Result<Self> {
         let (record, ours) = (&resources.record, resources.record.get(Field::ConnectedAt));
         if record.has_guest() && ours != 0 {
             // The device may have connected again, to a daemon with another runtime directory.
-            // Our requests would then be done with whatever their grants hold now.
-            let path = format!("{}/{CONNECTED_AT}", directory(record.get(Field::Device)));
+            // Replaying our requests would then use whatever their grants hold now.
+            let path =
+                format!("{}/{CONNECTED_AT}", D::from_code(record.get(Field::Device)).directory());
             if nodes.read(&path)?.is_some_and(|latest| latest != ours.to_string()) {
                 record.set(Field::Device, 0);
             }
@@ -89,7 +99,7 @@ impl<R: GuestRing> BackendState<R> {
         let Resources { device, record, .. } = &self.resources;
         let mut guest = Guest::new(&device.disk, device.options.image_moved);
         guest.adopt(record.clone(), &AtomicBool::new(false))?;
-        // A guest that migrates makes new rings, so nothing tells it from one that boots.
+        // A guest that migrates makes new rings, so it looks like one that boots.
         guest.start_ring(true);
         // A guest that was offered no flush sends none, whatever a successor's flags say.
         if device.options.write_cache == CachePolicy::Off && !guest.is_rejected() {
@@ -104,9 +114,9 @@ impl<R: GuestRing> BackendState<R> {
         self.guest.as_ref().is_some_and(Guest::is_rejected)
     }
 
-    /// Whether the record has the rings of the device of this `code`.
-    pub fn holds(&self, code: u64) -> bool {
-        self.resources.record.get(Field::Device) == code
+    /// Whether the record has the rings of `device`.
+    pub fn holds(&self, device: impl XenbusDevice) -> bool {
+        self.resources.record.get(Field::Device) == device.code()
     }
 
     /// Whether queues run on those rings, and the image is ours.
@@ -114,36 +124,44 @@ impl<R: GuestRing> BackendState<R> {
         self.connection.is_some() && self.resources.device.disk.holds_lock()
     }
 
-    /// Whether those rings have their queues, or must have none.
-    pub fn is_settled(&self) -> bool {
-        self.connection.is_some() || self.is_wrong_disk()
-    }
-
-    /// Disowns every other record of the device in `directory`, if a [`Self::connect`] at `now`
-    /// will begin a new one.
-    pub fn announce(&self, nodes: &mut impl Nodes, directory: &str, now: Nanos) -> io::Result<()> {
-        match self.guest {
-            Some(_) => Ok(()),
-            None => nodes.write(directory, &[(CONNECTED_AT, now.to_string())]),
+    /// Whether to call [`Self::connect`] for `device`, whose backend is in the state `ours`. Rings
+    /// that the record has are resumed, and new ones are taken if the frontend `offers_rings`.
+    pub fn should_connect(
+        &self,
+        device: impl XenbusDevice,
+        ours: State,
+        offers_rings: bool,
+    ) -> bool {
+        if self.holds(device) {
+            return self.connection.is_none() && !self.is_wrong_disk();
         }
+        if !offers_rings && ours == State::Connected {
+            self.report_lost_record(device);
+        }
+        offers_rings
     }
 
-    /// Serves the rings that `open` gives, as those of the device `who`, which has this `code`.
-    /// Returns the state that this leads to, or `None` if it must be tried again.
+    /// Serves the rings of `device`, which `open` gives. Returns the state that this leads to, or
+    /// `None` if it must be tried again.
     pub fn connect(
         &mut self,
-        (who, code): (impl Display, u64),
+        nodes: &mut impl Nodes,
+        device: impl XenbusDevice,
         now: Nanos,
         open: impl FnOnce(&Resources) -> io::Result<Vec<R>>,
-    ) -> Option<State> {
-        let started = self.start(code, now, open);
+    ) -> io::Result<Option<State>> {
+        if self.guest.is_none() {
+            // A new record begins, which makes every other record of this device stale.
+            nodes.write(&device.directory(), &[(CONNECTED_AT, now.to_string())])?;
+        }
+        let started = self.start(device.code(), now, open);
         let since = self.failures.take().map_or(now, |(first, _)| first);
         match started {
             Ok(()) => {}
             Err(_) if now < since + CONNECT_TIMEOUT => self.failures = Some((since, now)),
-            Err(error) => return Some(self.refuse(who, error)),
+            Err(error) => return Ok(Some(self.refuse(device, error))),
         }
-        self.connection.as_ref().map(|_| State::Connected)
+        Ok(self.connection.as_ref().map(|_| State::Connected))
     }
 
     fn start(
@@ -172,9 +190,9 @@ impl<R: GuestRing> BackendState<R> {
         State::Closing
     }
 
-    /// For a connected device that the record does not have. It is left as it is, since a daemon
+    /// Logs a connected device that the record lacks. The device is left alone, since a daemon
     /// with another runtime directory may be serving it, or may come back.
-    pub fn report_lost_record(&self, who: impl Display) {
+    fn report_lost_record(&self, who: impl Display) {
         log_limited!(
             Error,
             "the record of {who} is lost, or in another runtime directory, so its requests wait; \
@@ -186,7 +204,7 @@ impl<R: GuestRing> BackendState<R> {
         }
     }
 
-    /// For a guest that has let go of its rings.
+    /// Stops the queues and forgets the guest, which has closed its rings.
     pub fn disconnect(&mut self) {
         self.connection = None;
         if let Some(mut guest) = self.guest.take() {
@@ -195,7 +213,7 @@ impl<R: GuestRing> BackendState<R> {
         }
     }
 
-    /// Ends the step of `now`, and returns when to try to connect again.
+    /// Publishes the status at the end of a step, and returns when to try to connect again.
     pub fn report(&mut self, is_attached: bool, now: Nanos) -> Option<Nanos> {
         self.resources.show_cache_mode();
         // A guest that has loaded no driver yet can migrate too.

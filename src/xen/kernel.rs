@@ -7,29 +7,78 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::Arc;
 
 use vm_memory::{FileOffset, MmapRegion};
+use zerocopy::{FromBytes, Immutable, IntoBytes, transmute};
 
 use super::{Direction, Domain, EventChannel, GrantSpan, Hypervisor, MAX_QUEUES, Mapping, PAGE};
-use crate::base::{Context, fail, retry_interrupted};
+use crate::base::{Code, Context, fail, retry_interrupted};
 use crate::disk::Segment;
 
-/// These calls declare no direction, and only the size of their argument.
-const fn request(kind: u8, number: u32, size: u32) -> u32 {
-    size << 16 | (kind as u32) << 8 | number
+/// An ioctl number. Those of these devices encode no direction, only the size of their argument.
+const fn request(kind: u8, number: u32, size: usize) -> u32 {
+    (size as u32) << 16 | (kind as u32) << 8 | number
 }
 
-const MAP_GRANTS: u32 = request(b'G', 0, 24);
-const UNMAP_GRANTS: u32 = request(b'G', 1, 16);
-const COPY_GRANTS: u32 = request(b'G', 8, 16);
-const BIND: u32 = request(b'E', 1, 8);
-const UNBIND: u32 = request(b'E', 3, 4);
-const NOTIFY: u32 = request(b'E', 4, 4);
+const MAP_GRANTS: u32 = request(b'G', 0, size_of::<MapGrants>() + size_of::<GrantRef>());
+const UNMAP_GRANTS: u32 = request(b'G', 1, size_of::<UnmapGrants>());
+const COPY_GRANTS: u32 = request(b'G', 8, size_of::<CopyGrants>());
+const BIND: u32 = request(b'E', 1, size_of::<BindInterdomain>());
+const UNBIND: u32 = request(b'E', 3, size_of::<u32>());
+const NOTIFY: u32 = request(b'E', 4, size_of::<u32>());
 /// Every call that is made on the two devices.
 pub const IOCTLS: [u32; 6] = [MAP_GRANTS, UNMAP_GRANTS, COPY_GRANTS, BIND, UNBIND, NOTIFY];
 
 const SOURCE_IS_GRANT: u16 = 1;
 const DESTINATION_IS_GRANT: u16 = 2;
 
-/// `gntdev_grant_copy_segment`. Each end is an address, or else a grant, an offset and a domain.
+/// `ioctl_gntdev_map_grant_ref`, which `count` [`GrantRef`]s follow. The kernel sets `offset`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct MapGrants {
+    count: u32,
+    padding: u32,
+    offset: u64,
+}
+
+/// `ioctl_gntdev_grant_ref`.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+struct GrantRef {
+    domain: u32,
+    grant: u32,
+}
+
+/// `ioctl_gntdev_unmap_grant_ref`.
+#[repr(C)]
+struct UnmapGrants {
+    offset: u64,
+    count: u32,
+    padding: u32,
+}
+
+/// `ioctl_gntdev_grant_copy`.
+#[repr(C)]
+struct CopyGrants {
+    count: u32,
+    segments: *mut CopySegment,
+}
+
+/// `ioctl_evtchn_bind_interdomain`.
+#[repr(C)]
+struct BindInterdomain {
+    domain: u32,
+    port: u32,
+}
+
+/// The guest's end of a copy.
+#[derive(IntoBytes)]
+#[repr(C)]
+struct Foreign {
+    grant: u32,
+    offset: u16,
+    domain: Domain,
+}
+
+/// `gntdev_grant_copy_segment`. Each end is either our address or a [`Foreign`].
 #[repr(C)]
 struct CopySegment {
     source: u64,
@@ -38,14 +87,17 @@ struct CopySegment {
     flags: u16,
     status: i16,
 }
+const _: () = assert!(size_of::<CopySegment>() == 24);
+const _: () =
+    assert!(matches!(IOCTLS, [0x18_4700, 0x10_4701, 0x10_4708, 0x8_4501, 0x4_4503, 0x4_4504]));
 
 /// # Safety
 /// `argument` must be what `request` takes, and whatever it points to must be valid for the call.
-unsafe fn ioctl<T>(device: &File, request: u32, argument: &mut [T]) -> io::Result<u32> {
+unsafe fn ioctl<T: ?Sized>(device: &File, request: u32, argument: &mut T) -> io::Result<u32> {
+    let argument = std::ptr::from_mut(argument).cast::<libc::c_void>();
     retry_interrupted(|| {
-        // SAFETY: see above.
-        let result =
-            unsafe { libc::ioctl(device.as_raw_fd(), request as _, argument.as_mut_ptr()) };
+        // SAFETY: the caller vouches for the argument.
+        let result = unsafe { libc::ioctl(device.as_raw_fd(), request as _, argument) };
         result.try_into().map_err(|_| io::Error::last_os_error())
     })
 }
@@ -77,13 +129,14 @@ impl Kernel {
 struct Reservation {
     device: Arc<File>,
     offset: u64,
-    count: u64,
+    count: u32,
 }
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        // SAFETY: the call takes an offset, and a count with its padding.
-        let _ = unsafe { ioctl(&self.device, UNMAP_GRANTS, &mut [self.offset, self.count]) };
+        let mut argument = UnmapGrants { offset: self.offset, count: self.count, padding: 0 };
+        // SAFETY: the call takes this structure.
+        let _ = unsafe { ioctl(&self.device, UNMAP_GRANTS, &mut argument) };
     }
 }
 
@@ -113,7 +166,7 @@ impl EventChannel for Port {
     }
 
     fn unmask(&self) {
-        // What is read may be left from a port that this device had before.
+        // The ports that are read may include one that was bound earlier, so only ours is written.
         if rustix::io::read(&self.device, &mut [0; 64]).is_ok() {
             let _ = rustix::io::write(&self.device, &self.number.to_ne_bytes());
         }
@@ -135,15 +188,18 @@ impl Drop for Port {
 
 impl Hypervisor for Kernel {
     fn map(&self, domain: Domain, grants: &[u32]) -> io::Result<Box<dyn Mapping>> {
-        let count = grants.len() as u64;
-        let references = grants.iter().map(|grant| u64::from(*grant) << 32 | u64::from(domain));
-        let mut argument: Vec<u64> = [count, 0].into_iter().chain(references).collect();
-        // SAFETY: the call takes a count, returns an offset, and reads so many domains and grants.
-        unsafe { ioctl(&self.grants, MAP_GRANTS, &mut argument) }?;
-        let reservation =
-            Reservation { device: Arc::clone(&self.grants), offset: argument[1], count };
+        let mut header = MapGrants { count: grants.len() as u32, padding: 0, offset: 0 };
+        let list =
+            Vec::from_iter(grants.iter().map(|&grant| GrantRef { domain: domain.into(), grant }));
+        let mut argument = [header.as_bytes(), list.as_bytes()].concat();
+        // SAFETY: the call takes the header, and as many references as that counts.
+        unsafe { ioctl(&self.grants, MAP_GRANTS, argument.as_mut_slice()) }?;
+        header.as_mut_bytes().copy_from_slice(&argument[..size_of::<MapGrants>()]);
+        let MapGrants { count, offset, .. } = header;
+        let reservation = Reservation { device: Arc::clone(&self.grants), offset, count };
         let place = FileOffset::from_arc(Arc::clone(&self.grants), reservation.offset);
-        let region = MmapRegion::from_file(place, grants.len() * PAGE).map_err(io::Error::other)?;
+        let region = MmapRegion::from_file(place, grants.len() * PAGE)
+            .map_err(|error| Code::Io.error(error))?;
         Ok(Box::new(Pages { region, _reservation: reservation }))
     }
 
@@ -158,7 +214,7 @@ impl Hypervisor for Kernel {
         let describe = |&GrantSpan { grant, offset, len }: &GrantSpan| {
             let ours = address;
             address += u64::from(len);
-            let theirs = u64::from(grant) | u64::from(offset) << 32 | u64::from(domain) << 48;
+            let theirs: u64 = transmute!(Foreign { grant, offset, domain });
             let (source, destination, flags) = match direction {
                 Direction::FromGuest => (theirs, ours, SOURCE_IS_GRANT),
                 Direction::ToGuest => (ours, theirs, DESTINATION_IS_GRANT),
@@ -166,7 +222,7 @@ impl Hypervisor for Kernel {
             CopySegment { source, destination, len, flags, status: 0 }
         };
         let mut copies: Vec<CopySegment> = spans.iter().map(describe).collect();
-        let mut argument = [copies.len() as u64, copies.as_mut_ptr().expose_provenance() as u64];
+        let mut argument = CopyGrants { count: copies.len() as u32, segments: copies.as_mut_ptr() };
         // SAFETY: the call takes a count and a list, whose addresses the caller vouches for.
         unsafe { ioctl(&self.grants, COPY_GRANTS, &mut argument) }?;
         if let Some((copy, span)) = copies.iter().zip(spans).find(|(copy, _)| copy.status != 0) {
@@ -177,8 +233,9 @@ impl Hypervisor for Kernel {
 
     fn bind(&self, queue: u16, domain: Domain, port: u32) -> io::Result<Box<dyn EventChannel>> {
         let device = Arc::clone(&self.channels[usize::from(queue)]);
-        // SAFETY: the call takes a domain and a port.
-        let number = unsafe { ioctl(&device, BIND, &mut [domain.into(), port]) }?;
+        let mut argument = BindInterdomain { domain: domain.into(), port };
+        // SAFETY: the call takes this structure.
+        let number = unsafe { ioctl(&device, BIND, &mut argument) }?;
         Ok(Box::new(Port { device, number }))
     }
 

@@ -1,4 +1,4 @@
-//! What the rest of the daemon may know of the guest, and tell it.
+//! The device's status for the rest of the daemon, and the eventfd that wakes its backend.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
@@ -14,7 +14,7 @@ use crate::queue::{CacheMode, FrontEnd, FrontEndStatus};
 #[derive(Debug)]
 pub struct Link {
     status: Mutex<FrontEndStatus>,
-    /// Whether the device is to go. It is missing where that is up to the toolstack.
+    /// Whether `vblkctl detach` has been called. `None` for blkif, which the toolstack detaches.
     wants_detach: Option<AtomicBool>,
     event: OwnedFd,
 }
@@ -72,6 +72,8 @@ impl FrontEnd for Link {
     }
 
     fn detach(&self) -> bool {
-        self.wants_detach.as_ref().map(|flag| flag.store(true, SeqCst)).is_some() && self.signal()
+        let Some(wants_detach) = &self.wants_detach else { return false };
+        wants_detach.store(true, SeqCst);
+        self.signal()
     }
 }

@@ -39,10 +39,10 @@ pub(super) enum Field {
     Attentions,
     KnownSize,
     ExpectsCache,
-    /// The stamp of a COMPARE AND WRITE that has found its match.
+    /// The request tag of a COMPARE AND WRITE that has found its match.
     Matched,
     SuspectImage,
-    /// When the device connected, or zero in a record of 0.2.0.
+    /// When the device connected. Older releases leave it zero.
     ConnectedAt,
 }
 
@@ -73,7 +73,7 @@ impl Record {
     /// The record in `file`.
     pub fn in_file(file: File, journal_words: usize) -> io::Result<Self> {
         let len = file.metadata()?.len().max(8 * (JOURNAL + journal_words) as u64);
-        // A page that a full filesystem refused later would be lost in silence.
+        // Allocated now, since a store to a page that a full filesystem refuses would be lost.
         match rustix::fs::fallocate(&file, FallocateFlags::empty(), 0, len) {
             Err(rustix::io::Errno::OPNOTSUPP) => file.set_len(len)?,
             result => result?,
@@ -106,7 +106,7 @@ impl Record {
         self.all()[field as usize].store(value, Release);
     }
 
-    /// Whether it is of a device that is connected.
+    /// Whether it belongs to a connected device.
     pub fn has_guest(&self) -> bool {
         self.get(Field::Device) != 0
     }
@@ -160,7 +160,7 @@ impl GuestRecord for Record {
         self.set(Field::SuspectImage, id.unwrap_or(0));
     }
 
-    /// A successor opens the record itself, and needs no word from the guest.
+    /// No frontend keeps this file: a successor opens it by name.
     fn file(&self) -> Option<&File> {
         None
     }

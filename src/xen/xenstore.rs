@@ -9,9 +9,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::Domain;
-use crate::base::{Context, fail, socket};
+use crate::base::{Code, Context, fail, socket};
 
 const DIRECTORY: u32 = 1;
 const READ: u32 = 2;
@@ -32,6 +33,17 @@ const MAX_CHANGES: usize = 1024;
 const MAX_TRIES: usize = 100;
 const TIMEOUT: Duration = Duration::from_secs(60);
 
+/// `struct xsd_sockmsg`, in the host's byte order.
+#[derive(Default, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    kind: u32,
+    request_id: u32,
+    transaction: u32,
+    len: u32,
+}
+const _: () = assert!(size_of::<Header>() == 16);
+
 /// A directory that is yet to be made.
 #[derive(Debug)]
 pub struct NewDirectory {
@@ -45,15 +57,15 @@ pub struct NewDirectory {
     pub children: Vec<(&'static str, String)>,
 }
 
-/// A tree of nodes. An error means that it is out of reach.
+/// xenstore's tree of nodes. An error means that xenstored cannot be reached.
 pub trait Nodes {
-    /// The value of a node, unless it is missing or closed to us.
+    /// The value of a node, unless it is missing or not readable.
     fn read(&mut self, path: &str) -> io::Result<Option<String>>;
 
     /// The names of a node's children.
     fn list(&mut self, path: &str) -> io::Result<Vec<String>>;
 
-    /// Sets children of `directory`, all at once, and not if that would bring it back to life.
+    /// Sets children of `directory` in one transaction, unless the directory has been removed.
     fn write(&mut self, directory: &str, children: &[(&str, String)]) -> io::Result<()>;
 
     /// Makes the `directories` at once, unless one exists or the node `required` does not. Returns
@@ -109,11 +121,11 @@ impl Xenstore {
         Ok(!fds[0].revents().is_empty())
     }
 
-    /// The next message, unless that reports a change.
+    /// Reads the next message. A watch event is noted, and gives `None`.
     fn receive(&mut self) -> io::Result<Option<Reply>> {
-        let mut header = [0; 16];
-        self.stream.read_exact(&mut header).context("xenstored has gone")?;
-        let [kind, _, _, len] = [0, 1, 2, 3].map(|at| u32::from_ne_bytes(header.as_chunks().0[at]));
+        let mut header = Header::default();
+        self.stream.read_exact(header.as_mut_bytes()).context("xenstored has gone")?;
+        let Header { kind, len, .. } = header;
         if len as usize > MAX_PAYLOAD {
             fail!(Protocol, "xenstored has sent a message of {len} bytes");
         }
@@ -140,8 +152,13 @@ impl Xenstore {
         if payload.len() > MAX_PAYLOAD {
             return Ok(Err("E2BIG".to_owned()));
         }
-        let header = [kind, 0, self.transaction, payload.len() as u32].map(u32::to_ne_bytes);
-        let message = [header.as_flattened(), payload.as_bytes()].concat();
+        let header = Header {
+            kind,
+            request_id: 0,
+            transaction: self.transaction,
+            len: payload.len() as u32,
+        };
+        let message = [header.as_bytes(), payload.as_bytes()].concat();
         self.stream.write_all(&message).context("xenstored has gone")?;
         while self.is_readable(TIMEOUT)? {
             if let Some(reply) = self.receive()? {
@@ -162,7 +179,7 @@ impl Xenstore {
         payloads.try_for_each(|payload| self.call_checked(WRITE, &payload).map(drop))
     }
 
-    /// Does `body` as one change of `subject`, again and again until no other gets in its way.
+    /// Runs `body` in a transaction, and retries on a conflict. `subject` is for the error message.
     fn transact<T>(
         &mut self,
         subject: &str,
@@ -170,7 +187,10 @@ impl Xenstore {
     ) -> io::Result<T> {
         for _ in 0..MAX_TRIES {
             let number = self.call_checked(TRANSACTION_START, "\0")?;
-            self.transaction = number.trim_end_matches('\0').parse().map_err(io::Error::other)?;
+            self.transaction = number
+                .trim_end_matches('\0')
+                .parse()
+                .map_err(|error| Code::Protocol.error(error))?;
             let result = body(self)?;
             let outcome = self.call(TRANSACTION_END, "T\0")?;
             self.transaction = 0;

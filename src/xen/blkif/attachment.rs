@@ -7,12 +7,13 @@ use std::io;
 use super::{Abi, MAX_SEGMENTS};
 use crate::disk::{Disk, SECTOR};
 use crate::xen::ring::QueueNodes;
+use crate::xen::xenbus::XenbusDevice;
 use crate::xen::{Domain, MAX_QUEUES, Nodes};
 
 /// Relative to our own domain.
 pub const DEVICES: &str = "backend/vbd";
 
-/// A ring has at most two to this power of pages, which is what the record has room for.
+/// The log2 of the most pages in a ring. The record has no room for more.
 const MAX_RING_ORDER: u32 = 4;
 
 const IS_CDROM: u32 = 1;
@@ -32,22 +33,19 @@ impl Address {
         let mut parts = path.strip_prefix(DEVICES)?.split('/').skip(1);
         Some(Self { domain: parts.next()?.parse().ok()?, device: parts.next()?.parse().ok()? })
     }
+}
 
-    pub fn directory(self) -> String {
+impl XenbusDevice for Address {
+    fn directory(self) -> String {
         format!("{DEVICES}/{}/{}", self.domain, self.device)
     }
 
-    /// As the record has it. It is never zero.
-    pub fn code(self) -> u64 {
+    fn code(self) -> u64 {
         1 << 63 | u64::from(self.domain) << 32 | u64::from(self.device)
     }
 
-    pub fn from_code(code: u64) -> Self {
+    fn from_code(code: u64) -> Self {
         Self { domain: (code >> 32) as Domain, device: code as u32 }
-    }
-
-    pub fn read(self, nodes: &mut impl Nodes, name: &str) -> io::Result<String> {
-        Ok(nodes.read(&format!("{}/{name}", self.directory()))?.unwrap_or_default())
     }
 }
 
@@ -68,7 +66,7 @@ pub struct Attachment {
     flags: u32,
 }
 
-/// What the guest asks for, or else what is wrong with that.
+/// The guest's ABI and rings, or what is wrong with its nodes.
 pub type Transport = Result<(Abi, Vec<QueueNodes>), String>;
 
 impl Attachment {
@@ -100,7 +98,7 @@ impl Attachment {
         ]
     }
 
-    /// What it reads once they are connected. Sectors have 512 bytes, whatever the block size.
+    /// What a frontend reads once its rings are connected. Sectors have 512 bytes, whatever the block size.
     pub fn properties(&self, disk: &Disk, writes_through: bool) -> Vec<(&'static str, String)> {
         let (topology, size) = (disk.topology(), disk.size());
         let is_whole = size.is_multiple_of(topology.physical_block.into());
@@ -120,7 +118,7 @@ impl Attachment {
         numbers.chain([Self::sectors(size)]).collect()
     }
 
-    /// The block size that a connected guest goes by, whatever the flags say now.
+    /// The block size that a connected guest was told, which may differ from the present flags.
     pub fn advertised_block_size(&self, nodes: &mut impl Nodes) -> io::Result<Option<u32>> {
         let block = self.address.read(nodes, "sector-size")?.parse().ok();
         Ok(block.filter(|block: &u32| block.is_power_of_two()))
@@ -161,7 +159,7 @@ fn parse_transport(read: &mut impl FnMut(&str) -> Option<String>, block: u32) ->
              blocks of {block} bytes; serve the disk with --logical-block-size {SECTOR}"
         ));
     }
-    // It may go by the offer of the kernel's backend, or of a predecessor, in place of ours.
+    // The guest may have read the offer of xen-blkback or of a predecessor, and not ours.
     let count = number("multi-queue-num-queues")?.unwrap_or(1);
     if !(1..=MAX_QUEUES.into()).contains(&count) {
         return Err(format!("it asks for {count} queues, and may have up to {MAX_QUEUES}"));

@@ -16,17 +16,17 @@ use crate::base::log_limit::log_limited;
 use crate::queue::Device;
 use crate::xen::backend_state::BackendState;
 use crate::xen::ring::BackRing;
-use crate::xen::state::State;
+use crate::xen::xenbus::{State, XenbusDevice};
 use crate::xen::{Backend, Nodes, Resources};
 
 const SCRIPT: &str = "block-vblkd";
 /// The hotplug script writes this node once the kernel's backend has let go of the device.
 const REQUEST: &str = "vblkd-request";
-/// And waits for this one: [`ACCEPTED`], or else the reason.
+/// The script then waits for this node: [`ACCEPTED`], or else the reason.
 const ANSWER: &str = "vblkd-answer";
 const ACCEPTED: &str = "ok";
-/// The toolstack runs the script only after InitWait, which the kernel's backend sets if it is
-/// loaded. It must not find a device that is further on.
+/// How long xen-blkback gets to set InitWait, after which the toolstack runs the script. If it
+/// is not loaded, we set that state ourselves; if it is, it must find the device Initialising.
 const BLKBACK_TIMEOUT: Nanos = 2 * SECOND;
 
 /// One disk, and the devices that name it.
@@ -34,7 +34,7 @@ pub struct BlockBackend<N> {
     name: String,
     device: Arc<Device>,
     nodes: N,
-    /// Devices that name us, and when we stop waiting for the kernel's backend to greet each.
+    /// New devices of this disk, each with the time at which we stop waiting for xen-blkback.
     new_devices: BTreeMap<Address, Nanos>,
     has_scanned: bool,
     /// The one device that the disk serves.
@@ -75,9 +75,7 @@ impl<N: Nodes> BlockBackend<N> {
         Ok(Self {
             name: name.to_owned(),
             device: Arc::clone(&resources.device),
-            backend_state: BackendState::inherit(resources, &mut nodes, |code| {
-                Address::from_code(code).directory()
-            })?,
+            backend_state: BackendState::inherit::<Address>(resources, &mut nodes)?,
             nodes,
             new_devices: BTreeMap::new(),
             has_scanned: false,
@@ -107,7 +105,7 @@ impl<N: Nodes> BlockBackend<N> {
             && address.read(&mut self.nodes, "script")?.rsplit('/').next() == Some(SCRIPT))
     }
 
-    /// Sees a device that we do not serve through to the script's request, and answers that.
+    /// Takes a device that is not served yet to InitWait, and answers the hotplug script's request.
     fn set_up_device(&mut self, address: Address, now: Nanos) -> io::Result<()> {
         let due = self.new_devices.remove(&address).unwrap_or(now + BLKBACK_TIMEOUT);
         let is_served = self.guest.as_ref().is_some_and(|guest| guest.address == address);
@@ -155,8 +153,7 @@ impl<N: Nodes> BlockBackend<N> {
             return Ok(Some(format!("the disk {name} is read-only; add access=ro")));
         }
         // A running guest has often set its rings up by now, and xl can then say what is wrong.
-        let theirs = self.nodes.read(&attachment.frontend_state())?;
-        if theirs.is_none_or(|text| State::parse(&text) != State::Initialised) {
+        if State::read(&mut self.nodes, &attachment.frontend_state())? != Some(State::Initialised) {
             return Ok(None);
         }
         let transport = attachment.transport(&mut self.nodes, disk.topology().logical_block)?;
@@ -180,11 +177,11 @@ impl<N: Nodes> BlockBackend<N> {
         let (address, frontend) = (attachment.address, attachment.frontend_state());
         let ours = State::parse(&address.read(&mut self.nodes, "state")?);
         let is_online = address.read(&mut self.nodes, "online")? == "1";
-        let theirs = self.nodes.read(&frontend)?.map(|text| State::parse(&text));
+        let theirs = State::read(&mut self.nodes, &frontend)?;
         let is_ours = address.read(&mut self.nodes, ANSWER)? == ACCEPTED;
-        let has_rings = self.backend_state.holds(address.code());
+        let has_rings = self.backend_state.holds(address);
 
-        // A guest may remove its own node, and the toolstack still counts the disk as its.
+        // A guest may remove its own node while the toolstack still has the disk attached to it.
         let has_disconnected =
             !has_rings || matches!(theirs, None | Some(State::Closed | State::Initialising));
         if !is_ours || !is_online && has_disconnected {
@@ -200,26 +197,18 @@ impl<N: Nodes> BlockBackend<N> {
         }
         // GRUB goes from Closed to Initialised without waiting for InitWait.
         let is_waiting = matches!(ours, State::Initialising | State::InitWait | State::Closed);
+        let offers_rings =
+            is_waiting && matches!(theirs, Some(State::Initialised | State::Connected));
         let wanted = match theirs {
             None | Some(State::Closed) => State::Closed,
             Some(State::Initialising) => State::InitWait,
-            Some(State::Initialised | State::Connected)
-                if is_waiting && self.backend_state.is_serving() =>
-            {
-                State::Connected
-            }
-            _ if has_rings && self.backend_state.is_settled() => ours,
-            _ if has_rings => self.connect(&attachment, ours, now)?,
-            Some(State::Initialised | State::Connected) if is_waiting => {
+            _ if offers_rings && self.backend_state.is_serving() => State::Connected,
+            _ if self.backend_state.should_connect(address, ours, offers_rings) => {
                 self.connect(&attachment, ours, now)?
-            }
-            _ if ours == State::Connected => {
-                self.backend_state.report_lost_record(address);
-                ours
             }
             _ => ours,
         };
-        // Once the toolstack has asked the guest to close, that stands.
+        // Once the toolstack has asked the guest to close, the state stays Closing.
         let is_closing = theirs == Some(State::Closing) && ours != State::Closed || !is_online;
         match if is_closing { State::Closing } else { wanted } {
             State::Connected => self.write_properties(&attachment, ours != State::Connected),
@@ -235,12 +224,12 @@ impl<N: Nodes> BlockBackend<N> {
             return Ok(());
         }
         let sectors = Attachment::sectors(disk.size());
-        let mut nodes = match is_new {
-            true => attachment.properties(disk, resources.writes_through()),
-            false if attachment.address.read(&mut self.nodes, sectors.0)? != sectors.1 => {
-                vec![sectors]
-            }
-            false => return Ok(()),
+        let mut nodes = if is_new {
+            attachment.properties(disk, resources.writes_through())
+        } else if attachment.address.read(&mut self.nodes, sectors.0)? != sectors.1 {
+            vec![sectors]
+        } else {
+            return Ok(());
         };
         // A frontend reads the size again when the state is written again.
         nodes.push(State::Connected.node());
@@ -265,8 +254,7 @@ impl<N: Nodes> BlockBackend<N> {
             discards: attachment.discards,
             erases: disk.can_erase(),
         };
-        self.backend_state.announce(&mut self.nodes, &address.directory(), now)?;
-        let state = self.backend_state.connect((address, address.code()), now, |resources| {
+        let state = self.backend_state.connect(&mut self.nodes, address, now, |resources| {
             let open = |queue| {
                 let grants = resources.grants(address.domain);
                 let back_ring = BackRing::open(grants, &resources.record, queue, abi.slot_len())?;
@@ -275,7 +263,7 @@ impl<N: Nodes> BlockBackend<N> {
                 Ok(BlockQueue::new(Negotiated { disk, link, rules, writes_through }, back_ring))
             };
             (0..).zip(&queues).map(open).collect()
-        });
+        })?;
         Ok(state.unwrap_or(ours))
     }
 }

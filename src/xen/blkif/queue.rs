@@ -13,7 +13,7 @@ use crate::queue::{GuestRing, RequestKind, Taken};
 use crate::xen::ring::{BackRing, BounceBuffer};
 use crate::xen::{Direction, GrantSpan, Link};
 
-/// What holds for all queues of a connection.
+/// What is fixed for all queues of a connection.
 #[derive(Clone, Debug)]
 pub struct Negotiated {
     pub disk: Arc<Disk>,
@@ -61,7 +61,7 @@ impl BlockQueue {
         if has_copied { Ok(()) } else { Err(Refusal::BadGrant) }
     }
 
-    /// Says what the disk must do.
+    /// Fills `operation` for the disk, and copies a write's data from the guest.
     fn prepare(
         &mut self,
         request: Request,
@@ -118,7 +118,7 @@ impl GuestRing for BlockQueue {
 
     fn begin(&mut self) {
         self.back_ring.begin();
-        // The backend may be waiting for the disk, to state its size.
+        // The backend may be waiting for the image lock, to write the disk's size to xenstore.
         self.negotiated.link.signal();
     }
 
@@ -160,7 +160,7 @@ impl GuestRing for BlockQueue {
         );
         let (kind, bytes) =
             (request::kind(&slot, &negotiated.rules), request.map_or(0, |it| it.bytes));
-        // A replay has paid already.
+        // A replayed request was charged to the rate limits before the crash.
         if !self.back_ring.ledger.is_replaying() {
             pay(if kind.is_transfer() { bytes } else { 0 })?;
         }
@@ -175,7 +175,7 @@ impl GuestRing for BlockQueue {
         Ok(Taken { kind, bytes, ticket, verdict: refusal.map(|_| false) })
     }
 
-    /// The data of a flush or barrier follows that flush, and is stable itself.
+    /// A flush or barrier with data takes two steps: the flush, and then a stable write.
     fn next_step(&mut self, ticket: &mut Ticket, operation: &mut Operation) -> bool {
         let has_data = operation.action == Action::Flush && ticket.kind == RequestKind::Write;
         if has_data {

@@ -1,8 +1,10 @@
 //! Requests: from the copy of a slot to something that is safe to carry out.
 
+use zerocopy::little_endian::{I16, U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute_ref};
+
 use crate::disk::SECTOR;
 use crate::queue::RequestKind;
-use crate::xen::ring::field;
 use crate::xen::{GrantSpan, PAGE};
 
 const READ: u8 = 0;
@@ -13,7 +15,6 @@ const DISCARD: u8 = 5;
 const INDIRECT: u8 = 6;
 const DISCARD_IS_SECURE: u8 = 1;
 
-const SEGMENT_LEN: usize = 8;
 const MAX_SEGMENTS_IN_SLOT: usize = 11;
 /// The most segments of an indirect request: 1 MiB, whose list fits one page.
 pub const MAX_SEGMENTS: usize = 256;
@@ -21,12 +22,78 @@ pub const MAX_SEGMENTS: usize = 256;
 /// A copy of a slot, padded to the longer layout.
 pub type Slot = [u8; 112];
 
+/// `struct blkif_request` and its variants. The ABIs differ only in where the padding is.
+#[derive(FromBytes, Immutable)]
+#[repr(C)]
+struct Layout<const BEFORE: usize, const AFTER: usize> {
+    header: Header,
+    alignment: [u8; BEFORE],
+    body: Body,
+    unused: [u8; AFTER],
+}
+
+#[derive(Clone, Copy, FromBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    operation: u8,
+    /// The number of segments, the flags of a discard, or the operation of an indirect request.
+    argument: u8,
+    /// For an indirect request. Others have a handle here, which is ignored.
+    indirect_segments: U16,
+}
+
+#[derive(FromBytes, Immutable)]
+#[repr(C)]
+struct Body {
+    id: U64,
+    sector: U64,
+    /// The segments, a [`Discard`] or an [`Indirect`].
+    rest: [u8; 88],
+}
+
+/// `struct blkif_request_segment`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Segment {
+    grant: U32,
+    first_sector: u8,
+    last_sector: u8,
+    padding: [u8; 2],
+}
+
+#[derive(FromBytes, Immutable)]
+#[repr(C)]
+struct Discard {
+    sectors: U64,
+    unused: [u8; 80],
+}
+
+#[derive(FromBytes, Immutable)]
+#[repr(C)]
+struct Indirect {
+    handle: U32,
+    /// The first page of the list of segments. No list that we accept needs a second.
+    grant: U32,
+    unused: [u8; 80],
+}
+
+/// `struct blkif_response`, without the padding that ends it in the 64-bit ABIs.
+#[derive(IntoBytes, Immutable)]
+#[repr(C)]
+pub(super) struct Response {
+    id: U64,
+    operation: u8,
+    padding: u8,
+    status: I16,
+}
+const _: () = assert!(size_of::<Segment>() == 8 && size_of::<Response>() == 12);
+
 /// How the guest lays its structures out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Abi {
-    /// 64-bit fields are aligned to eight bytes.
+    /// 64-bit fields are aligned to eight bytes. Arm guests have the same layout.
     X86_64,
-    /// To four, as on 32-bit x86.
+    /// They are aligned to four bytes.
     X86_32,
 }
 
@@ -40,23 +107,20 @@ impl Abi {
         }
     }
 
-    /// Where a request's id lies. All later fields follow from that.
-    fn id_offset(self) -> usize {
-        if self == Self::X86_64 { 8 } else { 4 }
+    fn body(self, slot: &Slot) -> &Body {
+        let (long, short): (&Layout<4, 0>, &Layout<0, 4>) =
+            (transmute_ref!(slot), transmute_ref!(slot));
+        if self == Self::X86_64 { &long.body } else { &short.body }
     }
 
     pub(super) fn slot_len(self) -> usize {
-        self.id_offset() + 16 + MAX_SEGMENTS_IN_SLOT * SEGMENT_LEN
+        if self == Self::X86_64 { size_of::<Layout<4, 0>>() } else { size_of::<Layout<0, 0>>() }
     }
 
-    /// The answer to the request in `slot`. It is whole, so that no byte of ours leaks.
-    pub(super) fn response(self, slot: &Slot, status: Status) -> [u32; 3] {
-        let id = field(slot, self.id_offset(), 8);
-        [
-            id as u32,
-            (id >> 32) as u32,
-            u32::from(operation(slot)) | u32::from(status as i16 as u16) << 16,
-        ]
+    /// The answer to the request in `slot`.
+    pub(super) fn response(self, slot: &Slot, status: Status) -> Response {
+        let (id, status) = (self.body(slot).id, I16::new(status as i16));
+        Response { id, operation: operation(slot), padding: 0, status }
     }
 }
 
@@ -117,12 +181,19 @@ pub struct Request {
     pub offset: u64,
     /// The bytes of the disk that it covers.
     pub bytes: u64,
-    /// Whether every completed change must be stable before its data is written, and that after.
+    /// Whether it is a flush or a barrier: earlier changes are made stable first, and its data too.
     pub flushes: bool,
 }
 
+fn header(slot: &Slot) -> Header {
+    let Layout::<4, 0> { header, .. } = transmute_ref!(slot);
+    *header
+}
+
+/// The operation, or for an indirect request the one inside it.
 fn operation(slot: &Slot) -> u8 {
-    if slot[0] == INDIRECT { slot[1] } else { slot[0] }
+    let Header { operation, argument, .. } = header(slot);
+    if operation == INDIRECT { argument } else { operation }
 }
 
 fn ensure(condition: bool, refusal: Refusal) -> Result<(), Refusal> {
@@ -134,9 +205,10 @@ pub(super) fn is_barrier(slot: &Slot) -> bool {
     operation(slot) == WRITE_BARRIER
 }
 
-/// The type that `slot` names, sound or not.
+/// The type that `slot` names, whether or not the request is valid.
 pub(super) fn kind(slot: &Slot, rules: &Rules) -> RequestKind {
-    match (slot[0], slot[1]) {
+    let Header { operation, argument, .. } = header(slot);
+    match (operation, argument) {
         (READ, _) | (INDIRECT, READ) => RequestKind::Read,
         (WRITE_BARRIER | FLUSH, 0) => RequestKind::Flush,
         (WRITE | WRITE_BARRIER | FLUSH, _) => RequestKind::Write,
@@ -161,44 +233,47 @@ impl Request {
         fetch: impl FnOnce(u32, &mut [u8]) -> bool,
     ) -> Result<Self, Refusal> {
         let kind = kind(slot, rules);
-        let (sector, rest) =
-            (field(slot, rules.abi.id_offset() + 8, 8), &slot[rules.abi.id_offset() + 16..]);
+        let (header, Body { sector, rest, .. }) = (header(slot), rules.abi.body(slot));
         ensure(!(rules.is_read_only && kind.changes_data()), Refusal::ReadOnly)?;
         let bytes = match kind {
             // Linux gives a flush a sector of all ones.
             RequestKind::Flush => return Ok(Self { kind, offset: 0, bytes: 0, flushes: true }),
             RequestKind::Discard | RequestKind::SecureErase if rules.discards => {
-                field(rest, 0, 8).checked_mul(SECTOR).ok_or(Refusal::OutOfRange)?
+                let Discard { sectors, .. } = transmute_ref!(rest);
+                sectors.get().checked_mul(SECTOR).ok_or(Refusal::OutOfRange)?
             }
-            RequestKind::Read | RequestKind::Write if slot[0] == INDIRECT => {
-                let count = field(slot, 2, 2) as usize;
+            RequestKind::Read | RequestKind::Write if header.operation == INDIRECT => {
+                let Indirect { grant, .. } = transmute_ref!(rest);
+                let count = usize::from(header.indirect_segments);
                 ensure((1..=MAX_SEGMENTS).contains(&count), Refusal::SegmentCount)?;
-                let list = &mut [0; MAX_SEGMENTS * SEGMENT_LEN][..count * SEGMENT_LEN];
-                ensure(fetch(field(rest, 4, 4) as u32, list), Refusal::BadGrant)?;
+                let list = &mut <[Segment; MAX_SEGMENTS]>::new_zeroed()[..count];
+                ensure(fetch(grant.get(), list.as_mut_bytes()), Refusal::BadGrant)?;
                 read_segments(list, spans)?
             }
             RequestKind::Read | RequestKind::Write => {
-                let count = usize::from(slot[1]);
+                let segments: &[Segment; MAX_SEGMENTS_IN_SLOT] = transmute_ref!(rest);
+                let count = usize::from(header.argument);
                 ensure((1..=MAX_SEGMENTS_IN_SLOT).contains(&count), Refusal::SegmentCount)?;
-                read_segments(&rest[..count * SEGMENT_LEN], spans)?
+                read_segments(&segments[..count], spans)?
             }
             _ => return Err(Refusal::Unsupported),
         };
         let fits = |offset: &u64| offset.checked_add(bytes).is_some_and(|end| end <= size);
-        let offset = sector.checked_mul(SECTOR).filter(fits).ok_or(Refusal::OutOfRange)?;
+        let offset = sector.get().checked_mul(SECTOR).filter(fits).ok_or(Refusal::OutOfRange)?;
         ensure((offset | bytes) & u64::from(rules.block - 1) == 0, Refusal::Unaligned)?;
         Ok(Self { kind, offset, bytes, flushes: matches!(operation(slot), WRITE_BARRIER | FLUSH) })
     }
 }
 
-/// Returns the bytes of all the segments.
-fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Result<u64, Refusal> {
-    for segment in list.chunks_exact(SEGMENT_LEN) {
+/// Checks the segments, adds them to `spans`, and returns their total length.
+fn read_segments(list: &[Segment], spans: &mut Vec<GrantSpan>) -> Result<u64, Refusal> {
+    for segment in list {
         let [start, end] =
-            [usize::from(segment[4]), usize::from(segment[5]) + 1].map(|it| it * SECTOR as usize);
+            [usize::from(segment.first_sector), usize::from(segment.last_sector) + 1]
+                .map(|it| it * SECTOR as usize);
         ensure(start < end && end <= PAGE, Refusal::SegmentRange)?;
         spans.push(GrantSpan {
-            grant: field(segment, 0, 4) as u32,
+            grant: segment.grant.get(),
             offset: start as u16,
             len: (end - start) as u16,
         });
@@ -208,7 +283,6 @@ fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Result<u64, Refusal
 
 #[cfg(test)]
 mod tests {
-    use zerocopy::IntoBytes;
 
     use super::*;
     use crate::base::text::hex;

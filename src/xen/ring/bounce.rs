@@ -26,15 +26,16 @@ impl BouncePool {
         self.used_bytes < BUDGET
     }
 
-    /// Room for `len` bytes of `spans`, at most 1 MiB.
+    /// A buffer for `len` bytes of `spans`, at most 1 MiB.
     pub fn acquire(&mut self, spans: &[GrantSpan], len: usize) -> BounceBuffer {
         let len = len.next_power_of_two().max(PAGE);
-        let idle =
-            self.idle[(len / PAGE).ilog2() as usize].pop().inspect(|_| self.idle_bytes -= len);
-        let mut bounce = idle.unwrap_or_else(|| BounceBuffer {
-            memory: AlignedBytes::new(len, PAGE),
-            spans: Vec::new(),
-        });
+        let mut bounce = match self.idle[(len / PAGE).ilog2() as usize].pop() {
+            Some(idle) => {
+                self.idle_bytes -= len;
+                idle
+            }
+            None => BounceBuffer { memory: AlignedBytes::new(len, PAGE), spans: Vec::new() },
+        };
         self.used_bytes += len;
         spans.clone_into(&mut bounce.spans);
         bounce

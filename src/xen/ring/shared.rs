@@ -1,18 +1,25 @@
 //! The shared ring. The guest may change any of it at any time, so it is only used atomically.
 //!
 //! An index is loaded with Acquire before the slots that it covers, and stored with Release after
-//! them. A full fence lies between storing one side's index and loading the other's wish for events.
+//! them. A full fence lies between storing one side's index and loading the other's event index.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicU32, fence};
 
 use crate::xen::Mapping;
 
-const REQUESTS_PRODUCED: usize = 0;
-const REQUEST_EVENT: usize = 1;
-const RESPONSES_PRODUCED: usize = 2;
-const RESPONSE_EVENT: usize = 3;
-const HEADER_WORDS: usize = 16;
+/// The start of the shared ring, as `xen/io/ring.h` defines it. The slots follow.
+#[repr(C)]
+struct Header {
+    req_prod: AtomicU32,
+    req_event: AtomicU32,
+    rsp_prod: AtomicU32,
+    rsp_event: AtomicU32,
+    reserved: [AtomicU32; 12],
+}
+
+const HEADER_WORDS: usize = size_of::<Header>() / 4;
+const _: () = assert!(size_of::<Header>() == 64);
 
 #[derive(Debug)]
 pub struct Ring {
@@ -34,6 +41,11 @@ impl Ring {
         unsafe { std::slice::from_raw_parts(region.as_ptr().cast(), region.size() / 4) }
     }
 
+    fn header(&self) -> &Header {
+        // SAFETY: the header consists of exactly these words.
+        unsafe { &*self.words()[..HEADER_WORDS].as_ptr().cast() }
+    }
+
     fn slot(&self, position: u32) -> &[AtomicU32] {
         let index = (position & (self.size - 1)) as usize;
         &self.words()[HEADER_WORDS + index * self.slot_words..][..self.slot_words]
@@ -45,11 +57,11 @@ impl Ring {
     }
 
     pub fn requests_produced(&self) -> u32 {
-        self.words()[REQUESTS_PRODUCED].load(Acquire)
+        self.header().req_prod.load(Acquire)
     }
 
     pub fn responses_produced(&self) -> u32 {
-        self.words()[RESPONSES_PRODUCED].load(Acquire)
+        self.header().rsp_prod.load(Acquire)
     }
 
     pub fn copy_request<const SLOT: usize>(&self, position: u32) -> [u8; SLOT] {
@@ -60,27 +72,26 @@ impl Ring {
         copy
     }
 
-    pub fn put_response(&self, position: u32, response: &[u32]) {
-        self.slot(position)
-            .iter()
-            .zip(response)
-            .for_each(|(word, value)| word.store(*value, Relaxed));
+    pub fn put_response(&self, position: u32, response: &[u8]) {
+        for (word, bytes) in self.slot(position).iter().zip(response.as_chunks().0) {
+            word.store(u32::from_ne_bytes(*bytes), Relaxed);
+        }
     }
 
     /// Hands the guest every response before `position`.
     pub fn publish(&self, position: u32) {
-        self.words()[RESPONSES_PRODUCED].store(position, Release);
+        self.header().rsp_prod.store(position, Release);
     }
 
     /// Whether the guest wants an event, now that `rsp_prod` has gone from `old` to `new`.
     pub fn wants_event(&self, old: u32, new: u32) -> bool {
         fence(SeqCst);
-        new.wrapping_sub(self.words()[RESPONSE_EVENT].load(Relaxed)) < new.wrapping_sub(old)
+        new.wrapping_sub(self.header().rsp_event.load(Relaxed)) < new.wrapping_sub(old)
     }
 
     /// Asks for an event at the request of `position`. The caller must then look at the ring again.
     pub fn request_event(&self, position: u32) {
-        self.words()[REQUEST_EVENT].store(position.wrapping_add(1), Relaxed);
+        self.header().req_event.store(position.wrapping_add(1), Relaxed);
         fence(SeqCst);
     }
 }

@@ -1,4 +1,4 @@
-//! The backend's state machine, which is its own toolstack too.
+//! The backend's state machine, which also does the toolstack's part, since xl lacks pvSCSI.
 //!
 //! Watches skip states, and a predecessor may have stopped anywhere. So each step reads where both
 //! sides stand now, and does what that calls for.
@@ -12,7 +12,7 @@ use super::queue::ScsiQueue;
 use crate::base::clock::Nanos;
 use crate::base::log_limit::log_limited;
 use crate::xen::backend_state::BackendState;
-use crate::xen::state::State;
+use crate::xen::xenbus::{State, XenbusDevice};
 use crate::xen::{Backend, Nodes, Resources};
 
 /// One disk, and the guest that is to have it.
@@ -70,9 +70,8 @@ impl<N: Nodes> ScsiBackend<N> {
         resources: Resources,
     ) -> io::Result<Self> {
         DOMAIN_WATCHES.iter().try_for_each(|path| nodes.watch(path, true))?;
-        let directory = |code| VirtualHost::from_code(code).directory();
         let (name, backend_state) =
-            (name.to_owned(), BackendState::inherit(resources, &mut nodes, directory)?);
+            (name.to_owned(), BackendState::inherit::<VirtualHost>(resources, &mut nodes)?);
         let mut backend = Self {
             name,
             guest,
@@ -83,7 +82,7 @@ impl<N: Nodes> ScsiBackend<N> {
             backend_state,
         };
         let mut hosts = VirtualHost::find(&mut backend.nodes, &backend.name)?;
-        hosts.sort_by_key(|host| (!backend.backend_state.holds(host.code()), host.domain));
+        hosts.sort_by_key(|host| (!backend.backend_state.holds(*host), host.domain));
         if let Some(host) = hosts.first() {
             let has_frontend = backend.nodes.read(&host.frontend_state())?.is_some();
             if has_frontend && !backend.guest.recognize(&mut backend.nodes, host.domain)? {
@@ -128,28 +127,23 @@ impl<N: Nodes> ScsiBackend<N> {
     /// Returns whether the host is to stay.
     fn follow(&mut self, host: VirtualHost, now: Nanos) -> io::Result<bool> {
         use State::*;
-        let Some(theirs) = self.nodes.read(&host.frontend_state())?.map(|it| State::parse(&it))
-        else {
+        let Some(theirs) = State::read(&mut self.nodes, &host.frontend_state())? else {
             return Ok(false);
         };
         let ours = State::parse(&host.read(&mut self.nodes, "state")?);
         let unit = State::parse(&host.read(&mut self.nodes, UNIT_STATE)?);
-        if matches!(theirs, Initialising | Closed) || !self.backend_state.holds(host.code()) {
+        if matches!(theirs, Initialising | Closed) || !self.backend_state.holds(host) {
             self.backend_state.disconnect();
         }
-        let has_ring = self.backend_state.holds(host.code());
-        if self.is_detached && !has_ring {
+        if self.is_detached && !self.backend_state.holds(host) {
             return Ok(false);
         }
+        let offers_ring = ours == InitWait && matches!(theirs, Initialised | Connected);
         let linked = match theirs {
-            // Not Closed, which a driver that is loaded again would take for an order.
+            // Not Closed: a driver that is loaded again would take that as a request to close.
             Initialising | Closed => InitWait,
-            _ if has_ring && self.backend_state.is_settled() => ours,
-            _ if has_ring => self.connect(host, now)?.unwrap_or(ours),
-            Initialised | Connected if ours == InitWait => self.connect(host, now)?.unwrap_or(ours),
-            _ if ours == Connected => {
-                self.backend_state.report_lost_record(host);
-                ours
+            _ if self.backend_state.should_connect(host, ours, offers_ring) => {
+                self.connect(host, now)?.unwrap_or(ours)
             }
             _ => ours,
         };
@@ -183,9 +177,8 @@ impl<N: Nodes> ScsiBackend<N> {
             ));
         };
         let address = host.address(&mut self.nodes)?;
-        self.backend_state.announce(&mut self.nodes, &host.directory(), now)?;
-        Ok(self.backend_state.connect((host, host.code()), now, |resources| {
+        self.backend_state.connect(&mut self.nodes, host, now, |resources| {
             Ok(vec![ScsiQueue::open(resources, host.domain, &ring, &self.name, address)?])
-        }))
+        })
     }
 }

@@ -24,9 +24,10 @@ impl FromStr for Guest {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        match text.bytes().all(|byte| byte.is_ascii_digit()) {
-            true => text.parse().map(Self::Numbered).or(Err("expected a domain's name or id")),
-            false => Ok(Self::Named(text.to_owned())),
+        if text.bytes().all(|byte| byte.is_ascii_digit()) {
+            text.parse().map(Self::Numbered).or(Err("expected a domain's name or id"))
+        } else {
+            Ok(Self::Named(text.to_owned()))
         }
     }
 }
@@ -44,7 +45,7 @@ fn name_of(nodes: &mut impl Nodes, domain: Domain) -> io::Result<Option<String>>
 }
 
 impl Guest {
-    /// Takes `domain` to be the guest's, and returns whether it could be.
+    /// Whether `domain` is this guest's. A guest that was given by number takes the domain's name.
     pub(super) fn recognize(&mut self, nodes: &mut impl Nodes, domain: Domain) -> io::Result<bool> {
         let Some(name) = name_of(nodes, domain)? else { return Ok(false) };
         if let Self::Numbered(_) = self {

@@ -8,7 +8,7 @@ use super::MAX_SEGMENTS;
 use super::guest::name_node;
 use crate::base::hash;
 use crate::xen::ring::QueueNodes;
-use crate::xen::state::State;
+use crate::xen::xenbus::{State, XenbusDevice};
 use crate::xen::{Domain, NewDirectory, Nodes};
 
 /// Relative to our own domain. The kernel's backend would claim whatever is under `vscsi`.
@@ -63,7 +63,7 @@ impl VirtualHost {
     }
 
     /// Makes a host for the disk `name`, unless the domain has gone. A restored guest looks for
-    /// each disk under its old number, so that follows from the name and not from who is first.
+    /// each disk under its old number, so the number is a hash of the name.
     pub fn create(
         nodes: &mut impl Nodes,
         domain: Domain,
@@ -109,14 +109,10 @@ impl VirtualHost {
         Ok(None)
     }
 
-    /// Ours go last, since a successor finds the host by them.
+    /// Removes its nodes. The backend's go last, since a successor finds the host by them.
     pub fn remove(self, nodes: &mut impl Nodes) -> io::Result<()> {
         nodes.remove(&self.frontend())?;
         nodes.remove(&self.directory())
-    }
-
-    pub fn directory(self) -> String {
-        format!("{HOSTS}/{}-{}", self.domain, self.number)
     }
 
     fn frontend(self) -> String {
@@ -125,19 +121,6 @@ impl VirtualHost {
 
     pub fn frontend_state(self) -> String {
         format!("{}/state", self.frontend())
-    }
-
-    /// As the record has it. It is no block device's.
-    pub fn code(self) -> u64 {
-        3 << 62 | u64::from(self.domain) << 32 | u64::from(self.number)
-    }
-
-    pub fn from_code(code: u64) -> Self {
-        Self { domain: (code >> 32) as Domain, number: code as u32 }
-    }
-
-    pub fn read(self, nodes: &mut impl Nodes, name: &str) -> io::Result<String> {
-        Ok(nodes.read(&format!("{}/{name}", self.directory()))?.unwrap_or_default())
     }
 
     /// Where the guest was told that the unit is, whatever the flags say now.
@@ -154,6 +137,21 @@ impl VirtualHost {
         };
         let both = number("ring-ref")?.zip(number("event-channel")?);
         Ok(both.map(|(grant, port)| QueueNodes { grants: vec![grant], port }))
+    }
+}
+
+impl XenbusDevice for VirtualHost {
+    fn directory(self) -> String {
+        format!("{HOSTS}/{}-{}", self.domain, self.number)
+    }
+
+    /// Bit 62 tells it from a block device's.
+    fn code(self) -> u64 {
+        3 << 62 | u64::from(self.domain) << 32 | u64::from(self.number)
+    }
+
+    fn from_code(code: u64) -> Self {
+        Self { domain: (code >> 32) as Domain, number: code as u32 }
     }
 }
 

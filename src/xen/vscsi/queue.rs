@@ -28,9 +28,9 @@ pub struct Ticket {
     /// What is left to do, or else how it has ended.
     task: Result<Task, Outcome>,
     data_out: Option<BounceBuffer>,
-    /// How much of that came from the guest.
+    /// How many bytes of that buffer came from the guest.
     data_out_len: usize,
-    /// And how much the command uses.
+    /// How many of them the command uses.
     used: usize,
     work: Option<BounceBuffer>,
 }
@@ -98,7 +98,7 @@ impl ScsiQueue {
     }
 
     /// Finds out what `request` asks for. Its data goes into the `ticket`.
-    fn decode(&mut self, request: Request<'_>, ticket: &mut Ticket) -> Result<Task, Outcome> {
+    fn decode(&mut self, request: &Request, ticket: &mut Ticket) -> Result<Task, Outcome> {
         let [channel, target, lun] = request.address();
         if [channel, target] != [self.address.channel, self.address.target] {
             return Err(Outcome::NoTarget);
@@ -122,8 +122,7 @@ impl ScsiQueue {
         }
         let (data_out, data_in_len) =
             (&memory(&mut ticket.data_out)[..ticket.data_out_len], GrantSpan::total(spans));
-        self.unit
-            .decode(Command { lun, cdb, data_out, data_in_len })
+        scsi::decode(&mut self.unit, Command { lun, cdb, data_out, data_in_len })
             .map_err(Outcome::CheckCondition)
     }
 
@@ -179,16 +178,14 @@ impl ScsiQueue {
     }
 
     fn release(&mut self, ticket: Ticket) {
-        ticket
-            .data_out
-            .into_iter()
-            .chain(ticket.work)
-            .for_each(|it| self.back_ring.bounces.release(it));
+        for bounce in ticket.data_out.into_iter().chain(ticket.work) {
+            self.back_ring.bounces.release(bounce);
+        }
     }
 }
 
 impl Ticket {
-    /// Returns that no step is left.
+    /// Records the outcome, and returns `false`: no step is left.
     fn end(&mut self, outcome: Outcome) -> bool {
         self.task = Err(outcome);
         false
@@ -220,7 +217,7 @@ impl GuestRing for ScsiQueue {
     fn find_next(&mut self, _starts_batch: bool) -> bool {
         let Some(slot) = self.back_ring.peek() else { return false };
         self.next = slot;
-        self.is_blocked = match Request(&slot).act() {
+        self.is_blocked = match Request::of(&slot).act() {
             Act::Command(cdb) => scsi::is_exclusive(cdb) && !self.in_flight.is_empty(),
             Act::Abort(id) => self.in_flight.contains(&id),
             Act::Reset => !self.in_flight.is_empty(),
@@ -236,9 +233,9 @@ impl GuestRing for ScsiQueue {
         pay: impl FnOnce(u64) -> Result<(), Nanos>,
     ) -> Result<Taken<Ticket>, Nanos> {
         let (slot, is_replay) = (self.next, self.back_ring.ledger.is_replaying());
-        let request = Request(&slot);
+        let request = Request::of(&slot);
         self.unit.resize(self.resources.device.disk.size());
-        // A replay may have had its effect, so it must not be turned away.
+        // A replayed command may have had its effect already, so no unit attention may fail it.
         let attentions = self.unit.attentions;
         if is_replay {
             self.unit.attentions = UnitAttentions::default();
@@ -255,7 +252,7 @@ impl GuestRing for ScsiQueue {
         };
         ticket.task = self.decode(request, &mut ticket);
         let (kind, bytes) = ticket.task.as_ref().map_or((RequestKind::Other, 0), Task::kind);
-        // And it has paid already.
+        // It was also charged to the rate limits before the crash.
         let paid = if is_replay { Ok(()) } else { pay(if kind.is_transfer() { bytes } else { 0 }) };
         if is_replay || paid.is_err() {
             self.unit.attentions = attentions;
@@ -305,7 +302,7 @@ impl GuestRing for ScsiQueue {
             Ok(_) => Outcome::Malformed,
         };
         match outcome {
-            // Guests probe for commands and pages, so a refusal is no news.
+            // Guests probe for commands and pages, so a refusal is normal.
             Outcome::CheckCondition(sense) => {
                 log_limited!(Debug, "a command has ended with {sense}")
             }
@@ -313,8 +310,9 @@ impl GuestRing for ScsiQueue {
             _ => {}
         }
         self.back_ring.ledger.answer(ticket.entry, &outcome.response(ticket.id, ticket.room));
-        let place = self.in_flight.iter().position(|id| *id == ticket.id);
-        place.map(|place| self.in_flight.swap_remove(place));
+        if let Some(place) = self.in_flight.iter().position(|id| *id == ticket.id) {
+            self.in_flight.swap_remove(place);
+        }
         self.is_blocked = false;
         self.release(ticket);
         matches!(outcome, Outcome::Good(_) | Outcome::TmfComplete)

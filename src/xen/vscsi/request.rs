@@ -1,15 +1,19 @@
 //! Requests and responses, as they lie in a slot. Both word sizes have the same layout.
 
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute_ref};
+
 use crate::scsi::{self, Sense};
-use crate::xen::ring::field;
 use crate::xen::{Direction, GrantSpan, PAGE};
 
 const COMMAND: u8 = 1;
 const ABORT: u8 = 2;
 const RESET: u8 = 3;
+/// `VSCSIIF_SG_GRANT`: the segments in the slot hold lists of segments, and not the data.
 const HAS_LISTS: u8 = 0x80;
+const TO_DEVICE: u8 = 1;
+const FROM_DEVICE: u8 = 2;
 
-const SEGMENT_LEN: usize = 8;
 const MAX_SEGMENTS_IN_SLOT: usize = 26;
 /// The most segments in the lists of a request: the longest transfer, at any alignment.
 pub const MAX_SEGMENTS: usize = scsi::MAX_TRANSFER / PAGE + 1;
@@ -48,29 +52,68 @@ pub enum Outcome {
     Malformed,
 }
 
-/// A request that is not checked yet.
-#[derive(Clone, Copy, Debug)]
-pub struct Request<'s>(pub &'s Slot);
+/// `struct vscsiif_request`, not checked yet.
+#[derive(FromBytes, Immutable)]
+#[repr(C)]
+pub struct Request {
+    id: U16,
+    act: u8,
+    cdb_len: u8,
+    cdb: [u8; 16],
+    timeout: U16,
+    /// The channel, the target and the LUN.
+    address: [U16; 3],
+    aborted_id: U16,
+    direction: u8,
+    segment_count: u8,
+    segments: [Segment; MAX_SEGMENTS_IN_SLOT],
+    reserved: [U32; 3],
+    /// Only in our copy of the slot.
+    padding: U32,
+}
 
-impl<'s> Request<'s> {
-    fn half_word(self, offset: usize) -> u16 {
-        field(self.0, offset, 2) as u16
+/// `struct scsiif_request_segment`.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Segment {
+    grant: U32,
+    offset: U16,
+    len: U16,
+}
+
+/// `struct vscsiif_response`, up to its reserved words.
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Response {
+    id: U16,
+    act: u8,
+    sense_len: u8,
+    sense: [u8; 96],
+    result: U32,
+    residual_len: U32,
+}
+const _: () = assert!(size_of::<Request>() == SLOT_LEN + 4 && size_of::<Response>() == 108);
+
+impl Request {
+    /// The request in `slot`.
+    pub fn of(slot: &Slot) -> &Self {
+        transmute_ref!(slot)
     }
 
-    pub(super) fn id(self) -> u16 {
-        self.half_word(0)
+    pub(super) fn id(&self) -> u16 {
+        self.id.get()
     }
 
     /// Its channel, target and LUN.
-    pub(super) fn address(self) -> [u16; 3] {
-        [22, 24, 26].map(|offset| self.half_word(offset))
+    pub(super) fn address(&self) -> [u16; 3] {
+        self.address.map(U16::get)
     }
 
-    pub(super) fn act(self) -> Act<'s> {
-        match (self.0[2], usize::from(self.0[3])) {
-            (COMMAND, len @ ..=16) => Act::Command(&self.0[4..][..len]),
-            (ABORT, _) => Act::Abort(self.half_word(28)),
-            (RESET, _) => Act::Reset,
+    pub(super) fn act(&self) -> Act<'_> {
+        match self.act {
+            COMMAND => self.cdb.get(..self.cdb_len.into()).map_or(Act::Unknown, Act::Command),
+            ABORT => Act::Abort(self.aborted_id.get()),
+            RESET => Act::Reset,
             _ => Act::Unknown,
         }
     }
@@ -78,39 +121,44 @@ impl<'s> Request<'s> {
     /// Puts a command's buffer into the empty `spans`, and returns which way its data goes, or
     /// `None` if it is malformed. `fetch` copies granted bytes, and returns whether it could.
     pub fn buffer(
-        self,
+        &self,
         spans: &mut Vec<GrantSpan>,
         fetch: impl FnOnce(&[GrantSpan], &mut [u8]) -> bool,
     ) -> Option<Direction> {
-        let count = usize::from(self.0[31] & !HAS_LISTS);
-        let direction = match self.0[30] {
-            1 => Direction::FromGuest,
-            2 => Direction::ToGuest,
+        let count = usize::from(self.segment_count & !HAS_LISTS);
+        let direction = match self.direction {
+            TO_DEVICE => Direction::FromGuest,
+            FROM_DEVICE => Direction::ToGuest,
             _ => return (count == 0).then_some(Direction::ToGuest),
         };
-        let segments = &self.0[32..][..MAX_SEGMENTS_IN_SLOT * SEGMENT_LEN];
-        read_segments(segments.get(..count * SEGMENT_LEN)?, spans)?;
-        if self.0[31] & HAS_LISTS != 0 {
-            let mut list = [0; MAX_SEGMENTS * SEGMENT_LEN];
-            let list = list.get_mut(..GrantSpan::total(spans))?;
-            (list.len() % SEGMENT_LEN == 0 && fetch(spans, list)).then(|| spans.clear())?;
+        read_segments(self.segments.get(..count)?, spans)?;
+        if self.segment_count & HAS_LISTS != 0 {
+            let (mut list, len) =
+                (<[Segment; MAX_SEGMENTS]>::new_zeroed(), GrantSpan::total(spans));
+            let list = list.get_mut(..len / size_of::<Segment>())?;
+            if len != size_of_val(list) || !fetch(spans, list.as_mut_bytes()) {
+                return None;
+            }
+            spans.clear();
             read_segments(list, spans)?;
         }
         Some(direction)
     }
 }
 
-fn read_segments(list: &[u8], spans: &mut Vec<GrantSpan>) -> Option<()> {
-    for segment in list.chunks_exact(SEGMENT_LEN) {
-        let [offset, len] = [4, 6].map(|at| field(segment, at, 2) as u16);
-        let span = GrantSpan { grant: field(segment, 0, 4) as u32, offset, len };
-        (usize::from(offset) + usize::from(len) <= PAGE).then_some(())?;
-        spans.extend((len > 0).then_some(span));
+/// Adds the segments to `spans`, or returns `None` if one does not lie within its page.
+fn read_segments(list: &[Segment], spans: &mut Vec<GrantSpan>) -> Option<()> {
+    for Segment { grant, offset, len } in list {
+        let span = GrantSpan { grant: grant.get(), offset: offset.get(), len: len.get() };
+        if usize::from(span.offset) + usize::from(span.len) > PAGE {
+            return None;
+        }
+        spans.extend((span.len > 0).then_some(span));
     }
     Some(())
 }
 
-/// Leaves the first `len` bytes of `spans`.
+/// Keeps only the first `len` bytes of `spans`.
 pub fn truncate_spans(spans: &mut Vec<GrantSpan>, mut len: usize) {
     spans.retain_mut(|span| {
         span.len = usize::from(span.len).min(len) as u16;
@@ -121,31 +169,36 @@ pub fn truncate_spans(spans: &mut Vec<GrantSpan>, mut len: usize) {
 
 impl Outcome {
     /// The response to the request `id`, whose buffer has `room` bytes.
-    pub fn response(self, id: u16, room: usize) -> [u32; 27] {
+    pub fn response(self, id: u16, room: usize) -> Response {
         const CHECK_CONDITION: u32 = 2;
+        const RESET_SUCCESS: u32 = 0x2002;
+        const HOST_BAD_TARGET: u32 = 4 << 16;
+        const HOST_ERROR: u32 = 7 << 16;
         let (result, moved) = match self {
             Self::Good(moved) => (0, moved),
             Self::CheckCondition(_) => (CHECK_CONDITION, 0),
-            Self::TmfComplete => (0x2002, 0),
-            Self::NoTarget => (4 << 16, 0),
-            Self::Malformed => (7 << 16, 0),
+            Self::TmfComplete => (RESET_SUCCESS, 0),
+            Self::NoTarget => (HOST_BAD_TARGET, 0),
+            Self::Malformed => (HOST_ERROR, 0),
         };
-        let mut words = [0; 27];
-        (words[0], words[25], words[26]) = (id.into(), result, (room - moved) as u32);
+        let residual_len = U32::new((room - moved) as u32);
+        let mut response = Response {
+            id: id.into(),
+            result: result.into(),
+            residual_len,
+            ..Response::new_zeroed()
+        };
         if let Self::CheckCondition(sense) = self {
             let sense = sense.fixed_format();
-            words[0] |= (sense.len() as u32) << 24;
-            for (word, bytes) in words[1..].iter_mut().zip(sense.chunks(4)) {
-                *word = field(bytes, 0, bytes.len()) as u32;
-            }
+            response.sense_len = sense.len() as u8;
+            response.sense[..sense.len()].copy_from_slice(&sense);
         }
-        words
+        response
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use zerocopy::IntoBytes;
 
     use super::*;
     use crate::base::text::hex;
@@ -164,7 +217,7 @@ mod tests {
             ("04 00", Act::Unknown),
         ] {
             let slot = slot(&format!("3412 {act} 2829 ff*16 0100 0200 0300 0506"));
-            let request = Request(&slot);
+            let request = Request::of(&slot);
             assert_eq!((request.id(), request.address()), (0x1234, [1, 2, 3]));
             assert_eq!(request.act(), expected);
         }
@@ -191,7 +244,7 @@ mod tests {
             ("02 81 08000000 0000 0800", None),
         ] {
             let mut spans = Vec::new();
-            let direction = Request(&slot(&format!("00*30 {rest}"))).buffer(&mut spans, fetch);
+            let direction = Request::of(&slot(&format!("00*30 {rest}"))).buffer(&mut spans, fetch);
             assert_eq!(direction.map(|it| (it, GrantSpan::total(&spans))), expected, "{rest}");
             assert!(direction.is_none() || spans.iter().all(|it| it.grant == 7 && it.len > 0));
         }

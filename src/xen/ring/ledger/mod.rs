@@ -1,4 +1,4 @@
-//! Keeps count of a ring's requests, so that each is answered exactly once, even across a crash.
+//! Tracks a ring's requests, so that each is answered exactly once, even across a crash.
 //!
 //! Responses overwrite the slots, in any order, so each request is copied to the record. It stays
 //! there until its response is published, which is one store of the ring's index.
@@ -12,15 +12,30 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::Ring;
+use zerocopy::{Immutable, IntoBytes};
+
+use super::shared::Ring;
 use crate::base::crash_point::step;
 use crate::base::fail;
 use crate::xen::Record;
 
-const TAKEN: usize = 0;
-const ANSWERED: usize = 1;
 /// Added to a position, so that zero can mean none.
 const IS_SET: u64 = 1 << 32;
+
+/// One request's words in the record.
+struct Entry<'r> {
+    /// The request's position on the ring, or zero if the entry is free.
+    taken: &'r AtomicU64,
+    /// The position of its response, or zero.
+    answered: &'r AtomicU64,
+    slot: &'r [AtomicU64],
+}
+
+impl<'r> Entry<'r> {
+    fn new(words: &'r [AtomicU64]) -> Self {
+        Self { taken: &words[0], answered: &words[1], slot: &words[2..] }
+    }
+}
 
 /// The guest claims more requests than the ring holds, or fewer than it has posted.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
@@ -44,24 +59,24 @@ pub struct Ledger<const SLOT: usize> {
 }
 
 impl<const SLOT: usize> Ledger<SLOT> {
-    /// An entry has the request's position, its response's position, and the slot.
     const ENTRY_WORDS: usize = 2 + SLOT / 8;
 
     /// Picks up a ring where the `record` has it. This too may be cut short at any point.
     pub fn resume(ring: Ring, record: &Arc<Record>, queue: u16) -> io::Result<Self> {
         let published = ring.responses_produced();
         let (mut free, mut unanswered) = (Vec::new(), Vec::new());
-        for (index, entry) in (0..).zip(record.entries(queue).chunks_exact(Self::ENTRY_WORDS)) {
-            let [taken, answered] = [TAKEN, ANSWERED].map(|word| entry[word].load(Acquire));
+        for (index, words) in (0..).zip(record.entries(queue).chunks_exact(Self::ENTRY_WORDS)) {
+            let entry = Entry::new(words);
+            let (taken, answered) = (entry.taken.load(Acquire), entry.answered.load(Acquire));
             if taken == 0
                 || answered != 0 && published.wrapping_sub(answered as u32).cast_signed() > 0
             {
                 if taken != 0 {
-                    step(|| entry[TAKEN].store(0, Release));
+                    step(|| entry.taken.store(0, Release));
                 }
                 free.push(index);
             } else {
-                step(|| entry[ANSWERED].store(0, Release));
+                step(|| entry.answered.store(0, Release));
                 unanswered.push(((taken as u32).wrapping_sub(published).cast_signed(), index));
             }
         }
@@ -82,14 +97,14 @@ impl<const SLOT: usize> Ledger<SLOT> {
         })
     }
 
-    fn entry(&self, index: u16) -> &[AtomicU64] {
+    fn entry(&self, index: u16) -> Entry<'_> {
         let start = usize::from(index) * Self::ENTRY_WORDS;
-        &self.record.entries(self.queue)[start..][..Self::ENTRY_WORDS]
+        Entry::new(&self.record.entries(self.queue)[start..][..Self::ENTRY_WORDS])
     }
 
-    /// What tells the request of an entry from its neighbours in time. It is never zero.
+    /// A nonzero number that tells an entry's request from other recent ones, even after a crash.
     pub fn request_tag(&self, index: u16) -> u64 {
-        self.entry(index)[TAKEN].load(Acquire)
+        self.entry(index).taken.load(Acquire)
     }
 
     pub fn is_replaying(&self) -> bool {
@@ -104,7 +119,7 @@ impl<const SLOT: usize> Ledger<SLOT> {
     pub fn peek(&self) -> Result<Option<[u8; SLOT]>, IndexJumped> {
         if let Some(index) = self.replay.front() {
             let mut slot = [0; SLOT];
-            for (bytes, word) in slot.as_chunks_mut().0.iter_mut().zip(&self.entry(*index)[2..]) {
+            for (bytes, word) in slot.as_chunks_mut().0.iter_mut().zip(self.entry(*index).slot) {
                 *bytes = word.load(Acquire).to_ne_bytes();
             }
             return Ok(Some(slot));
@@ -125,20 +140,20 @@ impl<const SLOT: usize> Ledger<SLOT> {
         }
         let index = self.free.pop().expect("there is an entry for each slot of the ring");
         let entry = self.entry(index);
-        for (word, bytes) in entry[2..].iter().zip(slot.as_chunks().0) {
+        for (word, bytes) in entry.slot.iter().zip(slot.as_chunks().0) {
             step(|| word.store(u64::from_ne_bytes(*bytes), Release));
         }
-        step(|| entry[ANSWERED].store(0, Release));
-        step(|| entry[TAKEN].store(IS_SET | u64::from(self.consumed), Release));
+        step(|| entry.answered.store(0, Release));
+        step(|| entry.taken.store(IS_SET | u64::from(self.consumed), Release));
         self.consumed = self.consumed.wrapping_add(1);
         index
     }
 
     /// Answers the request of an entry. The guest learns of it at the next [`Self::publish`].
-    pub fn answer(&mut self, index: u16, response: &[u32]) {
+    pub fn answer(&mut self, index: u16, response: &(impl IntoBytes + Immutable)) {
         let position = self.published.wrapping_add(self.batch.len() as u32);
-        step(|| self.entry(index)[ANSWERED].store(IS_SET | u64::from(position), Release));
-        step(|| self.ring.put_response(position, response));
+        step(|| self.entry(index).answered.store(IS_SET | u64::from(position), Release));
+        step(|| self.ring.put_response(position, response.as_bytes()));
         self.batch.push(index);
     }
 
@@ -152,7 +167,7 @@ impl<const SLOT: usize> Ledger<SLOT> {
         step(|| self.ring.publish(self.published));
         let wants_event = self.ring.wants_event(old, self.published);
         while let Some(index) = self.batch.pop() {
-            step(|| self.entry(index)[TAKEN].store(0, Release));
+            step(|| self.entry(index).taken.store(0, Release));
             self.free.push(index);
         }
         wants_event
