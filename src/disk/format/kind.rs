@@ -82,7 +82,7 @@ impl FormatKind {
         match stated {
             // Storage that cannot be read now does not keep a raw disk from starting.
             Some(Self::Raw) => {
-                if let Some(look) = ends_of(file).ok().and_then(|ends| unlikely_look(&ends)) {
+                if let Some(look) = ends_of(file).ok().and_then(|ends| suspected_format(&ends)) {
                     log::warn!(
                         "{file} is served as raw, as stated, but looks like {look}; see {flag}"
                     )
@@ -118,7 +118,7 @@ fn ends_of(file: &dyn Store) -> io::Result<Ends> {
 }
 
 /// What a file looks like that was probably stated to be raw by mistake.
-fn unlikely_look(Ends { head, tail }: &Ends) -> Option<&'static str> {
+fn suspected_format(Ends { head, tail }: &Ends) -> Option<&'static str> {
     (head.starts_with(QCOW2_MAGIC).then_some("qcow2"))
         .or(unpacker(head).map(|_| "an archive"))
         .or((tail.starts_with(VHD_MAGIC) && !head.starts_with(VHD_MAGIC)).then_some("a fixed VHD"))

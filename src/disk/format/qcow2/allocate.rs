@@ -7,8 +7,8 @@ use std::ops::Range;
 use super::Qcow2;
 use super::backlog::Change;
 use super::entry::{Content, Entry, OWNED};
-use super::image_file::Ticket;
-use super::space::Extent;
+use super::image_file::SyncGeneration;
+use super::space::Allocation;
 use super::tables::Wait;
 use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
@@ -36,7 +36,7 @@ struct Target {
     host: u64,
     /// Present if that place and the span's old contents both are zeroes, so that only the part
     /// must be written, and need not be stable first.
-    blank_since: Option<Ticket>,
+    blank_since: Option<SyncGeneration>,
 }
 
 impl Qcow2 {
@@ -47,8 +47,8 @@ impl Qcow2 {
     }
 
     /// Keeps others from changing the entries of `window`.
-    pub(super) fn lock(&self, window: &Range<u64>) -> RangeGuard<'_> {
-        self.ranges.lock(self.geometry().clusters(window))
+    pub(super) fn lock_clusters(&self, window: &Range<u64>) -> RangeGuard<'_> {
+        self.cluster_locks.lock(self.geometry().clusters(window))
     }
 
     pub(super) fn write_allocating(
@@ -62,7 +62,7 @@ impl Qcow2 {
         while !range.is_empty() {
             let window = self.window(&range);
             range.start = window.end;
-            let _locked = self.lock(&window);
+            let _locked = self.lock_clusters(&window);
             self.fill(window, &mut Payload::Data(buffers))?;
         }
         Ok(())
@@ -81,13 +81,13 @@ impl Qcow2 {
         });
         let targets = written.inspect_err(|_| self.give_back(taken))?;
 
-        let (mut changes, mut needs) = (Vec::new(), Ticket::default());
+        let (mut changes, mut needs) = (Vec::new(), SyncGeneration::default());
         for Target { cluster, old, span, host, blank_since, .. } in targets {
             let start = cluster << geometry.cluster_bits;
             let new = old.with_data(geometry, host, span.start - start..span.end - start);
             if new != old {
                 changes.push(Change { cluster, old, new });
-                needs = needs.max(blank_since.unwrap_or_else(|| self.file.ticket()));
+                needs = needs.max(blank_since.unwrap_or_else(|| self.file.next_sync()));
             }
         }
         point("write.data_written");
@@ -104,18 +104,18 @@ impl Qcow2 {
         let geometry = self.geometry();
         let targets = geometry.clusters(window).map(|cluster| self.target(cluster, window));
         let mut targets = targets.collect::<io::Result<Vec<Target>>>()?;
-        let is_homeless = |target: &&mut Target| {
+        let needs_cluster = |target: &&mut Target| {
             !geometry.has_data_file && target.old.owned_host(geometry).is_none()
         };
-        let mut homeless: Vec<&mut Target> = targets.iter_mut().filter(is_homeless).collect();
-        while !homeless.is_empty() {
-            let Extent { clusters, is_blank, ticket } =
-                self.with_space(|space| space.take(homeless.len() as u64))?;
+        let mut unallocated: Vec<&mut Target> = targets.iter_mut().filter(needs_cluster).collect();
+        while !unallocated.is_empty() {
+            let Allocation { clusters, is_blank, generation } =
+                self.with_space(|space| space.take(unallocated.len() as u64))?;
             taken.push(geometry.bytes(&clusters));
-            for (target, cluster) in homeless.drain(..clusters.clone().count()).zip(clusters) {
+            for (target, cluster) in unallocated.drain(..clusters.clone().count()).zip(clusters) {
                 target.host = cluster << geometry.cluster_bits;
                 let stays_blank = is_blank && self.reads_as_zeroes(target.span.clone())?;
-                target.blank_since = stays_blank.then_some(ticket);
+                target.blank_since = stays_blank.then_some(generation);
             }
         }
         Ok(targets)
@@ -208,13 +208,13 @@ impl Qcow2 {
         }
         let start = offset - offset % geometry.table_span();
         let users = start..start + geometry.table_span();
-        let _locked = self.table_ranges.lock(users.clone());
+        let _locked = self.table_locks.lock(users.clone());
         if is_owned() {
             return Ok(());
         }
         let shared = top.has_table(offset).then(|| top.table(offset)).transpose()?;
-        let extent = self.with_space(|space| space.take(1))?;
-        let table = geometry.bytes(&extent.clusters);
+        let allocation = self.with_space(|space| space.take(1))?;
+        let table = geometry.bytes(&allocation.clusters);
         // Even a blank table is written, so that a full filesystem cannot refuse its entries later.
         let written = match shared {
             None => store.overwrite(table.clone()),
@@ -222,8 +222,12 @@ impl Qcow2 {
                 .and_then(|entries| store.write_bytes(table.start, &entries)),
         };
         written.inspect_err(|_| self.give_back(vec![table.clone()]))?;
-        let stays_blank = extent.is_blank && shared.is_none();
-        self.file.make_stable(if stays_blank { extent.ticket } else { self.file.ticket() })?;
+        let stays_blank = allocation.is_blank && shared.is_none();
+        self.file.make_stable(if stays_blank {
+            allocation.generation
+        } else {
+            self.file.next_sync()
+        })?;
         point("write.table_written");
         (self.file.patch(top.l1_entry_place(offset), &(table.start | OWNED).to_be_bytes()))
             .inspect_err(|error| {
@@ -231,10 +235,10 @@ impl Qcow2 {
                     self.give_back(vec![table.clone()]);
                 }
             })?;
-        self.file.metadata.add(extent.clusters);
+        self.file.metadata.add(allocation.clusters);
         top.set_l1_entry(offset, table.start | OWNED);
         if let Some(old) = shared {
-            self.retire_table(old..old + geometry.cluster_size(), users);
+            self.free_table_later(old..old + geometry.cluster_size(), users);
         }
         Ok(())
     }

@@ -17,17 +17,17 @@ pub struct Change {
 
 /// A reference to bytes of the file that has been given up.
 #[derive(Clone, Debug)]
-pub struct Obsolete {
+pub struct DroppedReference {
     pub host: Range<u64>,
     /// The bytes of the disk whose transfers may still be using them.
     pub users: Range<u64>,
 }
 
 impl Change {
-    pub fn obsolete(&self, geometry: &Geometry) -> Option<Obsolete> {
-        let host = self.old.footprint(geometry);
-        let host = host.filter(|old| Some(old) != self.new.footprint(geometry).as_ref())?;
-        Some(Obsolete { host, users: geometry.bytes(&(self.cluster..self.cluster + 1)) })
+    pub fn dropped_reference(&self, geometry: &Geometry) -> Option<DroppedReference> {
+        let host = self.old.referenced_bytes(geometry);
+        let host = host.filter(|old| Some(old) != self.new.referenced_bytes(geometry).as_ref())?;
+        Some(DroppedReference { host, users: geometry.bytes(&(self.cluster..self.cluster + 1)) })
     }
 }
 
@@ -35,7 +35,7 @@ impl Change {
 pub struct Backlog {
     entries: BTreeMap<u64, Entry>,
     /// What the entries in the file still refer to.
-    superseded: Vec<Obsolete>,
+    superseded: Vec<DroppedReference>,
     pub journal: Option<Journal>,
 }
 
@@ -63,7 +63,7 @@ impl Backlog {
     /// Takes a change that the journal has already.
     pub fn add(&mut self, change: &Change, geometry: &Geometry) {
         self.entries.insert(change.cluster, change.new);
-        self.superseded.extend(change.obsolete(geometry));
+        self.superseded.extend(change.dropped_reference(geometry));
     }
 
     pub fn batch(&self) -> Batch {
@@ -75,7 +75,7 @@ impl Backlog {
     }
 
     /// Forgets a batch that the file has now, and returns what that no longer refers to.
-    pub fn forget(&mut self, batch: Batch) -> Vec<Obsolete> {
+    pub fn forget(&mut self, batch: Batch) -> Vec<DroppedReference> {
         if let (Some(journal), Some(end)) = (&mut self.journal, batch.journal_end) {
             journal.forget(end);
         }

@@ -76,7 +76,7 @@ impl Chain {
         }
         opener
             .allowed
-            .void
+            .unresolved
             .iter()
             .for_each(|flag| log::warn!("{flag}; the image does not need it"));
         Ok(opener.chain)
@@ -242,16 +242,16 @@ struct Allowed {
     directories: Vec<PathBuf>,
     /// The flags that name nothing, each with its error. That is no failure by itself: a base may
     /// be removed once its overlay is flattened.
-    void: Vec<String>,
+    unresolved: Vec<String>,
 }
 
 impl Allowed {
     fn resolve(FormatOptions { backing, .. }: &FormatOptions) -> io::Result<Self> {
-        let mut void = Vec::new();
+        let mut unresolved = Vec::new();
         let mut resolve = |flag: &str, path: &PathBuf| {
             let resolved =
                 fs::canonicalize(path).context(format_args!("{flag} {}", path.display()));
-            resolved.map_err(|error| void.push(error.to_string())).ok()
+            resolved.map_err(|error| unresolved.push(error.to_string())).ok()
         };
         let directories = backing.directories.iter();
         let remote = backing.file.as_deref().map_or(Ok(None), Address::of);
@@ -260,7 +260,7 @@ impl Allowed {
             file: local.and_then(|path| resolve("--backing-file", path)),
             remote: remote.context("--backing-file")?,
             directories: directories.filter_map(|path| resolve("--backing-dir", path)).collect(),
-            void,
+            unresolved,
         })
     }
 
@@ -274,9 +274,10 @@ impl Allowed {
         })?;
         let is_inside = |directory: &PathBuf| path.starts_with(directory);
         if self.file.as_ref() != Some(&path) && !self.directories.iter().any(is_inside) {
-            let void: String = self.void.iter().map(|flag| format!(" ({flag})")).collect();
+            let unresolved: String =
+                self.unresolved.iter().map(|flag| format!(" ({flag})")).collect();
             fail!(
-                "the image may not open {}{void}; allow it with --backing-file, or with --backing-dir {}",
+                "the image may not open {}{unresolved}; allow it with --backing-file, or with --backing-dir {}",
                 path.display(),
                 directory_of(&path).display()
             );

@@ -28,11 +28,11 @@ impl Qcow2 {
             let empty_until = self.empty_until(&range, how)?;
             range.start = window.end.max(empty_until);
             if empty_until < window.end {
-                let _locked = self.lock(&window);
+                let _locked = self.lock_clusters(&window);
                 holds_space |= self.unmap(&window, how)?;
                 self.clear_in_place(window, how)?;
             }
-            if lock(&self.retired).is_long() {
+            if lock(&self.pending_frees).is_long() {
                 self.commit()?;
             }
         }
@@ -114,14 +114,14 @@ impl Qcow2 {
                 }
                 host => {
                     holds_space |= host.is_some() || change.old.is_compressed();
-                    lock(&self.retired).others.extend(change.obsolete(geometry));
+                    lock(&self.pending_frees).others.extend(change.dropped_reference(geometry));
                 }
             }
         }
         let result =
             emptied.iter().try_for_each(|run| self.file.data.clear(run.clone(), Clear::Discard));
         if !geometry.has_data_file {
-            lock(&self.retired).emptied.extend(emptied);
+            lock(&self.pending_frees).emptied.extend(emptied);
         }
         result.map(|()| holds_space)
     }

@@ -7,41 +7,43 @@ use std::io;
 use std::ops::Range;
 
 use super::Qcow2;
-use super::backlog::{Change, Obsolete};
+use super::backlog::{Change, DroppedReference};
 use super::entry::Entry;
-use super::image_file::Ticket;
+use super::image_file::SyncGeneration;
 use crate::base::lock;
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
 
 /// Freeing takes a sync. That is worth it before the file grows, once so many clusters wait.
-const WORTH_A_SYNC: u64 = 16;
-const MAX_RETIRED: usize = 4096;
+const RECLAIM_CLUSTERS: u64 = 16;
+const MAX_PENDING_FREES: usize = 4096;
 
 /// References that the file no longer has, though a power cut could bring them back.
 #[derive(Debug, Default)]
-pub struct Retired {
+pub struct PendingFrees {
     /// Clusters that were ours alone, and whose space has been given back already.
     pub emptied: Vec<Range<u64>>,
-    pub others: Vec<Obsolete>,
+    pub others: Vec<DroppedReference>,
 }
 
-impl Retired {
+impl PendingFrees {
     pub fn is_long(&self) -> bool {
-        self.emptied.len() + self.others.len() >= MAX_RETIRED
+        self.emptied.len() + self.others.len() >= MAX_PENDING_FREES
     }
 }
 
 impl Qcow2 {
     /// Lets requests see `changes`, in a way that survives this process. `needs` stands for the
     /// writes that must be stable before the file has them. Their clusters must be claimed.
-    pub(super) fn publish(&self, changes: &[Change], needs: Ticket) -> io::Result<()> {
+    pub(super) fn publish(&self, changes: &[Change], needs: SyncGeneration) -> io::Result<()> {
         let geometry = self.geometry();
         if lock(&self.tables.backlog).journal.is_none() {
             self.file.make_stable(needs)?;
             self.commit_backlog_of(changes)?;
             self.write_changes(changes)?;
-            lock(&self.retired).others.extend(changes.iter().flat_map(|it| it.obsolete(geometry)));
+            lock(&self.pending_frees)
+                .others
+                .extend(changes.iter().flat_map(|it| it.dropped_reference(geometry)));
             return Ok(());
         }
         for change in changes {
@@ -74,18 +76,18 @@ impl Qcow2 {
     }
 
     /// Has the next commit drop a reference to a `table` that the file no longer points to.
-    pub(super) fn retire_table(&self, table: Range<u64>, users: Range<u64>) {
+    pub(super) fn free_table_later(&self, table: Range<u64>, users: Range<u64>) {
         self.file.metadata.remove(self.geometry().clusters(&table));
-        lock(&self.retired).others.push(Obsolete { host: table, users });
+        lock(&self.pending_frees).others.push(DroppedReference { host: table, users });
     }
 
     /// Commits if that frees enough clusters, or too many references wait.
     pub(super) fn reclaim_if_worthwhile(&self) -> io::Result<()> {
-        let retired = lock(&self.retired);
-        let bytes: u64 = retired.emptied.iter().map(|range| range.end - range.start).sum();
+        let pending_frees = lock(&self.pending_frees);
+        let bytes: u64 = pending_frees.emptied.iter().map(|range| range.end - range.start).sum();
         let is_worthwhile =
-            bytes >= WORTH_A_SYNC * self.geometry().cluster_size() || retired.is_long();
-        drop(retired);
+            bytes >= RECLAIM_CLUSTERS * self.geometry().cluster_size() || pending_frees.is_long();
+        drop(pending_frees);
         if is_worthwhile { self.commit() } else { Ok(()) }
     }
 
@@ -103,14 +105,14 @@ impl Qcow2 {
             point("commit.entries_written");
         }
         let superseded = lock(&self.tables.backlog).forget(batch);
-        let Retired { emptied, mut others } = std::mem::take(&mut *lock(&self.retired));
+        let PendingFrees { emptied, mut others } = std::mem::take(&mut *lock(&self.pending_frees));
         others.extend(superseded);
         self.file.sync()?;
 
         if self.file.is_sound() && !(emptied.is_empty() && others.is_empty()) {
             point("commit.freeing");
-            others.iter().for_each(|obsolete| self.stripes.drain(obsolete.users.clone()));
-            let others = others.into_iter().map(|obsolete| obsolete.host).collect();
+            others.iter().for_each(|dropped| self.stripes.drain(dropped.users.clone()));
+            let others = others.into_iter().map(|dropped| dropped.host).collect();
             let freed = self.with_space(|space| {
                 space.release(emptied, false).and(space.release(others, !self.keeps_space))
             });

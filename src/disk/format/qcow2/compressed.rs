@@ -32,9 +32,9 @@ struct Slot {
 /// A cluster is unpacked under the lock of its slot. That bounds the memory, and lets requests for
 /// one cluster share the work.
 #[derive(Debug)]
-pub struct Unpacked(Box<[Mutex<Slot>]>);
+pub struct DecompressionCache(Box<[Mutex<Slot>]>);
 
-impl Unpacked {
+impl DecompressionCache {
     pub fn new(chain: &Chain) -> Self {
         let largest =
             chain.levels.iter().map(|level| level.geometry.cluster_size()).fold(1, u64::max);

@@ -30,7 +30,7 @@ pub struct Corruption {
 impl ImageFile {
     /// Forgets what was known, once the metadata has been loaded anew.
     pub fn reset_corruption(&self) {
-        let has_overlap = self.metadata.first_contested(0..u64::MAX).is_some();
+        let has_overlap = self.metadata.first_overlap(0..u64::MAX).is_some();
         self.corruption.is_known.store(has_overlap, Relaxed);
         self.corruption.is_mark_due.store(false, Relaxed);
         *lock(&self.corruption.cause) = None;
@@ -46,13 +46,13 @@ impl ImageFile {
         if self.is_sound() {
             return Ok(());
         }
-        self.check_uncontested(0..u64::MAX)?;
+        self.check_no_overlap(0..u64::MAX)?;
         Err(refusal(lock(&self.corruption.cause).as_deref().unwrap_or_default()))
     }
 
     /// Fails if a table in `clusters` lies over another.
-    pub fn check_uncontested(&self, clusters: Range<u64>) -> io::Result<()> {
-        match self.metadata.first_contested(clusters) {
+    pub fn check_no_overlap(&self, clusters: Range<u64>) -> io::Result<()> {
+        match self.metadata.first_overlap(clusters) {
             Some(cluster) => Err(self.mark_corrupt("two tables overlap", cluster)),
             None => Ok(()),
         }
@@ -148,7 +148,7 @@ impl Qcow2 {
         if entry.is_misaligned(self.geometry()) {
             return Err(damaged("an L2 table"));
         }
-        entry.footprint(self.geometry()).map_or(Ok(()), |host| self.check_data(&host))
+        entry.referenced_bytes(self.geometry()).map_or(Ok(()), |host| self.check_data(&host))
     }
 
     /// Fails if one of `entries` belongs in a table that lies over another.
@@ -156,7 +156,7 @@ impl Qcow2 {
         let bits = self.geometry().cluster_bits;
         entries.iter().try_for_each(|(cluster, _)| {
             let table = self.tables.top().table(cluster << bits)? >> bits;
-            self.file.check_uncontested(table..table + 1)
+            self.file.check_no_overlap(table..table + 1)
         })
     }
 

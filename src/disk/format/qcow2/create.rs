@@ -99,14 +99,14 @@ pub fn create(file: &dyn Store, size: Option<u64>, options: &FormatOptions) -> i
     let reftable = REFTABLE..REFTABLE + CLUSTER;
     file.write_bytes(
         0,
-        &Blueprint { size, l1_table: L1_TABLE, reftable, base, is_zstd: false, token: None }
-            .header(),
+        &NewHeader { size, l1_table: L1_TABLE, reftable, base, is_zstd: false, token: None }
+            .to_bytes(),
     )?;
     pin.map_or(Ok(()), |pin| pin.write_to(file))
 }
 
 /// What the header of a new image says.
-pub struct Blueprint<'b> {
+pub struct NewHeader<'b> {
     pub size: u64,
     pub l1_table: u64,
     pub reftable: Range<u64>,
@@ -115,8 +115,8 @@ pub struct Blueprint<'b> {
     pub token: Option<u64>,
 }
 
-impl Blueprint<'_> {
-    pub fn header(&self) -> Vec<u8> {
+impl NewHeader<'_> {
+    pub fn to_bytes(&self) -> Vec<u8> {
         // The kind of compression follows the fixed fields.
         const LEN: u64 = V3_LEN + 8;
         let mut bytes = vec![0; LEN as usize];

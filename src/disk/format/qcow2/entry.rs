@@ -26,7 +26,7 @@ pub struct Entry {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Content {
     /// Whatever the backing file has.
-    Below,
+    Backing,
     Zeroes,
     Stored {
         offset: u64,
@@ -85,7 +85,7 @@ impl Entry {
     }
 
     /// The bytes of the image file to which it holds a counted reference.
-    pub fn footprint(self, geometry: &Geometry) -> Option<Range<u64>> {
+    pub fn referenced_bytes(self, geometry: &Geometry) -> Option<Range<u64>> {
         if self.is_compressed() {
             return Some(self.compressed_bytes(geometry));
         }
@@ -124,7 +124,7 @@ impl Entry {
             }),
             (_, true, _) => None,
             (_, false, true) => Some(Content::Zeroes),
-            (_, false, false) => Some(Content::Below),
+            (_, false, false) => Some(Content::Backing),
         };
         Ok((content.ok_or_else(|| damaged("an L2 table"))?, len))
     }
@@ -142,7 +142,8 @@ impl Entry {
     /// The smallest part of the cluster that a write can give data to. What is shared or
     /// compressed must move whole.
     pub fn allocation_unit(self, geometry: &Geometry) -> u64 {
-        let moves = self.footprint(geometry).is_some() && self.owned_host(geometry).is_none();
+        let moves =
+            self.referenced_bytes(geometry).is_some() && self.owned_host(geometry).is_none();
         geometry.cluster_size() / if geometry.has_subclusters && !moves { SUBCLUSTERS } else { 1 }
     }
 

@@ -24,7 +24,7 @@ impl Qcow2 {
         if range.start == 0 && self.geometry().version == 2 {
             self.is_flattening.store(true, Release);
             // A discard that has not seen that holds a claim.
-            drop(self.lock(&(0..self.size())));
+            drop(self.lock_clusters(&(0..self.size())));
         }
         let mut run = range.clone();
         as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
@@ -68,8 +68,8 @@ impl Qcow2 {
         }
         let mut run = range.start..range.start;
         while run.end < end {
-            let (is_below, part) = self.first_part(run.end..end)?;
-            match is_below {
+            let (is_in_base, part) = self.first_part(run.end..end)?;
+            match is_in_base {
                 true => run.end = part.end,
                 false if run.is_empty() => run = part.end..part.end,
                 false => break,
@@ -83,24 +83,24 @@ impl Qcow2 {
         let geometry = self.geometry();
         let entry = self.tables.entry(0, range.start >> geometry.cluster_bits, Wait::IfNeeded)?;
         let (content, len) = entry.content(geometry, range.start % geometry.cluster_size())?;
-        Ok((matches!(content, Content::Below), range.start..range.end.min(range.start + len)))
+        Ok((matches!(content, Content::Backing), range.start..range.end.min(range.start + len)))
     }
 
     /// Stores the base's `data` of `window`, but for what the guest has written meanwhile.
     fn copy_up(&self, window: &Range<u64>, data: &mut [u8]) -> io::Result<()> {
         // Nothing changes for a bitmap, but the header must be made ready for writing.
         self.note_change(&(0..0))?;
-        let _locked = self.lock(window);
+        let _locked = self.lock_clusters(window);
         let within = |run: &Range<u64>| {
             (run.start - window.start) as usize..(run.end - window.start) as usize
         };
         let (mut offset, mut runs) = (window.start, Vec::new());
         // Another flatten may have finished meanwhile.
         while offset < window.end && self.has_base() {
-            let (is_below, part) = self.first_part(offset..window.end)?;
+            let (is_in_base, part) = self.first_part(offset..window.end)?;
             offset = part.end;
             // Zeroes need no place, since they read the same with no base.
-            if is_below && !is_zero(&data[within(&part)]) {
+            if is_in_base && !is_zero(&data[within(&part)]) {
                 add_to_runs(&mut runs, part);
             }
         }
@@ -116,22 +116,26 @@ impl Qcow2 {
     /// Writes the end marker after the extensions of an image that has no backing file.
     pub(super) fn end_extensions(&self, header: &Header) -> io::Result<()> {
         let has_room = header.extensions_end + 8 <= header.geometry.cluster_size();
-        if has_room { self.file.switch(header.extensions_end, &[0; 8]) } else { Ok(()) }
+        if has_room {
+            self.file.patch_with_barriers(header.extensions_end, &[0; 8])
+        } else {
+            Ok(())
+        }
     }
 
     pub(super) fn forget_base(&self) -> io::Result<()> {
         self.commit()?;
         point("flatten.committed");
         // The name may be all that ends the extensions, so its offset goes last.
-        self.file.switch(field::BACKING_NAME_LEN, &[0; 4])?;
+        self.file.patch_with_barriers(field::BACKING_NAME_LEN, &[0; 4])?;
         point("flatten.base_unnamed");
         self.end_extensions(&self.file.header()?)?;
         point("flatten.name_erased");
-        self.file.switch(field::BACKING_NAME, &[0; 8])?;
+        self.file.patch_with_barriers(field::BACKING_NAME, &[0; 8])?;
         self.tables.chain.end_at_top();
         // Whoever still reads the base holds a guard or a claim.
         self.stripes.drain(0..self.size());
-        drop(self.lock(&(0..self.size())));
+        drop(self.lock_clusters(&(0..self.size())));
         self.stores()[self.own_stores().len()..].iter().try_for_each(|store| store.unlock())
     }
 }

@@ -66,7 +66,7 @@ impl Qcow2 {
         if len <= old_len {
             return Ok(());
         }
-        let _everything = self.ranges.lock(0..u64::MAX);
+        let _everything = self.cluster_locks.lock(0..u64::MAX);
         let mut table = store.read_bytes(old.start, old_len as usize)?;
         table.resize(len as usize, 0);
         let start = match len <= old_len.next_multiple_of(geometry.cluster_size()) {
@@ -82,7 +82,7 @@ impl Qcow2 {
         self.file.patch(field::L1_TABLE, &pointer)?;
         self.tables.top().adopt_l1_table(start, &table);
         if start != old.start {
-            self.retire_table(old.clone(), 0..0);
+            self.free_table_later(old.clone(), 0..0);
         }
         Ok(())
     }

@@ -6,13 +6,13 @@ use std::sync::{Arc, Mutex};
 
 use super::corruption::Corruption;
 use super::header::{Geometry, Header};
-use super::metadata::Metadata;
+use super::metadata::MetadataClusters;
 use crate::base::lock;
 use crate::disk::store::Store;
 
 /// Stands for every write that had ended when it was drawn.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Ticket(u64);
+pub struct SyncGeneration(u64);
 
 #[derive(Debug)]
 pub struct ImageFile {
@@ -21,7 +21,7 @@ pub struct ImageFile {
     pub data: Arc<dyn Store>,
     pub geometry: Geometry,
     /// Empty unless the image is ours to write.
-    pub metadata: Metadata,
+    pub metadata: MetadataClusters,
     pub corruption: Corruption,
     syncs_begun: AtomicU64,
     /// The number of the last sync that succeeded.
@@ -36,7 +36,7 @@ impl ImageFile {
             store: Arc::clone(store),
             data: Arc::clone(data),
             geometry,
-            metadata: Metadata::default(),
+            metadata: MetadataClusters::default(),
             corruption: Corruption::default(),
             syncs_begun: AtomicU64::new(0),
             last_synced: AtomicU64::new(0),
@@ -45,12 +45,12 @@ impl ImageFile {
         }
     }
 
-    pub fn ticket(&self) -> Ticket {
-        Ticket(self.syncs_begun.load(SeqCst) + 1)
+    pub fn next_sync(&self) -> SyncGeneration {
+        SyncGeneration(self.syncs_begun.load(SeqCst) + 1)
     }
 
     /// Returns once the writes of `ticket` are stable. Threads that wait together share a sync.
-    pub fn make_stable(&self, Ticket(needed): Ticket) -> io::Result<()> {
+    pub fn make_stable(&self, SyncGeneration(needed): SyncGeneration) -> io::Result<()> {
         let is_stable = || self.last_synced.load(SeqCst) >= needed;
         if is_stable() {
             return Ok(());
@@ -69,7 +69,7 @@ impl ImageFile {
 
     /// Makes every write that has ended stable.
     pub fn sync(&self) -> io::Result<()> {
-        self.make_stable(self.ticket())
+        self.make_stable(self.next_sync())
     }
 
     /// Reads the header, which other threads may be patching.
@@ -85,7 +85,7 @@ impl ImageFile {
     }
 
     /// Patches a pointer once what it points to is stable, and makes that stable too.
-    pub fn switch(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    pub fn patch_with_barriers(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.sync()?;
         self.patch(offset, bytes)?;
         self.sync()

@@ -82,7 +82,7 @@ impl Qcow2 {
                 entry.content(geometry, offset & (geometry.cluster_size() - 1))?;
             len = len.min(rest).min(same);
             let source = match content {
-                Content::Below => continue,
+                Content::Backing => continue,
                 Content::Zeroes => Source::Zeroes,
                 Content::Stored { offset, is_owned } => Source::Stored {
                     store: level.data_store,
@@ -167,9 +167,12 @@ impl Qcow2 {
                 Source::Stored { store, offset, .. } => {
                     chain.stores[store].read(buffers, offset, len as usize)?
                 }
-                Source::Compressed(cluster) => {
-                    self.unpacked.read(chain, cluster, range.start..range.start + len, buffers)?
-                }
+                Source::Compressed(cluster) => self.decompressed.read(
+                    chain,
+                    cluster,
+                    range.start..range.start + len,
+                    buffers,
+                )?,
             }
             range.start += len;
         }

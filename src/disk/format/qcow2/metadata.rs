@@ -18,7 +18,7 @@ const FILTER_BITS: u64 = 1 << 24;
 /// The header, the L1, L2 and refcount tables, the blocks of counts, and all that belongs to
 /// snapshots and bitmaps but for the snapshots' data.
 #[derive(Debug)]
-pub struct Metadata {
+pub struct MetadataClusters {
     /// A bit for each cluster that is or was metadata, which spares most writes the lock.
     filter: Words,
     clusters: RwLock<Clusters>,
@@ -29,16 +29,16 @@ struct Clusters {
     /// How many pointers each has. Only an L2 table may have several.
     pointers: BTreeMap<u64, u32>,
     /// Those that two things each take for their own.
-    contested: BTreeSet<u64>,
+    overlaps: BTreeSet<u64>,
 }
 
-impl Default for Metadata {
+impl Default for MetadataClusters {
     fn default() -> Self {
         Self { filter: Words::new(FILTER_BITS as usize / 64), clusters: RwLock::default() }
     }
 }
 
-impl Metadata {
+impl MetadataClusters {
     /// Finds it all anew. This reads no L2 table and no block of counts.
     pub fn load(&self, file: &dyn Store, header: &Header) -> io::Result<()> {
         // Each pointer is a cluster's number, with OWNED unless the cluster may be shared.
@@ -52,16 +52,16 @@ impl Metadata {
         found.extend(sound.map(|entry| (entry & OFFSET) >> geometry.cluster_bits | entry & OWNED));
         found.sort_unstable_by_key(|pointer| pointer & !OWNED);
 
-        let mut contested = BTreeSet::new();
+        let mut overlaps = BTreeSet::new();
         let pointers = found.chunk_by(|a, b| a & !OWNED == b & !OWNED).map(|pointers| {
             let cluster = pointers[0] & !OWNED;
             if pointers.len() > 1 && pointers.iter().any(|pointer| pointer & OWNED != 0) {
-                contested.insert(cluster);
+                overlaps.insert(cluster);
             }
             self.set_filter(cluster);
             (cluster, pointers.len() as u32)
         });
-        *self.write() = Clusters { pointers: pointers.collect(), contested };
+        *self.write() = Clusters { pointers: pointers.collect(), overlaps };
         Ok(())
     }
 
@@ -117,8 +117,8 @@ impl Metadata {
     }
 
     /// The first of `clusters` in which two pieces of metadata overlap.
-    pub fn first_contested(&self, clusters: Range<u64>) -> Option<u64> {
-        self.read().contested.range(clusters).next().copied()
+    pub fn first_overlap(&self, clusters: Range<u64>) -> Option<u64> {
+        self.read().overlaps.range(clusters).next().copied()
     }
 
     /// How many clusters it takes.

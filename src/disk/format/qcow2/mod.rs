@@ -57,8 +57,8 @@ use crate::disk::store::{Purpose, Store};
 use bitmaps::Bitmap;
 use chain::Chain;
 use channel::Qcow2Channel;
-use commit::Retired;
-use compressed::Unpacked;
+use commit::PendingFrees;
+use compressed::DecompressionCache;
 use header::{CORRUPT, DIRTY, Geometry, Header};
 use image_file::ImageFile;
 use journal::{JOURNAL_WORDS, Journal};
@@ -71,7 +71,7 @@ use tables::{Tables, Wait};
 #[derive(Debug)]
 pub struct Qcow2 {
     tables: Tables,
-    unpacked: Unpacked,
+    decompressed: DecompressionCache,
     file: Arc<ImageFile>,
     /// As the header has it.
     size: AtomicU64,
@@ -80,11 +80,11 @@ pub struct Qcow2 {
     /// Every transfer holds a guard on its part of the disk, so that its cluster is not freed.
     stripes: StripeLock,
     /// Held on the clusters whose entries are changing.
-    ranges: RangeLock,
+    cluster_locks: RangeLock,
     /// Held on the bytes whose L2 table is being made.
-    table_ranges: RangeLock,
+    table_locks: RangeLock,
     committing: Mutex<()>,
-    retired: Mutex<Retired>,
+    pending_frees: Mutex<PendingFrees>,
     /// Missing unless the image is ours to write.
     space: Mutex<Option<Space>>,
     highest_offset: AtomicU64,
@@ -110,16 +110,16 @@ impl Qcow2 {
                 &chain.stores[chain.levels[0].data_store],
                 chain.levels[0].geometry,
             )),
-            unpacked: Unpacked::new(&chain),
+            decompressed: DecompressionCache::new(&chain),
             tables: Tables::new(chain),
             size: AtomicU64::new(0),
             access,
             keeps_space: options.keeps_space,
             stripes: StripeLock::default(),
-            ranges: RangeLock::default(),
-            table_ranges: RangeLock::default(),
+            cluster_locks: RangeLock::default(),
+            table_locks: RangeLock::default(),
             committing: Mutex::default(),
-            retired: Mutex::default(),
+            pending_frees: Mutex::default(),
             space: Mutex::default(),
             highest_offset: AtomicU64::new(0),
             inherited: Mutex::default(),
@@ -150,8 +150,8 @@ impl Qcow2 {
             }
         }
         self.tables.forget();
-        self.unpacked.clear();
-        *lock(&self.retired) = Retired::default();
+        self.decompressed.clear();
+        *lock(&self.pending_frees) = PendingFrees::default();
         self.reset_tracking(&header);
         if let Some(journal) = lock(&self.tables.backlog).journal.take() {
             *lock(&self.inherited) = Some(journal);

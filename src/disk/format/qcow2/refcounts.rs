@@ -177,11 +177,13 @@ impl Refcounts {
             self.file.store.write_bytes(new.place.start, &table_bytes(&new.table))?;
             let pointer =
                 [&new.place.start.to_be_bytes()[..], &(table_clusters as u32).to_be_bytes()];
-            self.file.switch(field::REFTABLE, &pointer.concat())?;
+            self.file.patch_with_barriers(field::REFTABLE, &pointer.concat())?;
         } else if let [index] = missing[..] {
             // A cluster that the block counts may hold the next block, so this too must be stable.
-            self.file
-                .switch(self.place.start + 8 * index, &(start * cluster_size).to_be_bytes())?;
+            self.file.patch_with_barriers(
+                self.place.start + 8 * index,
+                &(start * cluster_size).to_be_bytes(),
+            )?;
         }
         let old = Some(std::mem::replace(self, new).place).filter(|_| table_clusters > 0);
         self.file.metadata.add(start..first_wanted + wanted);

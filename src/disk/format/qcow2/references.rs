@@ -159,7 +159,7 @@ impl<'w> Walk<'w> {
             let entry = Entry::from_words(geometry, words);
             if entry.is_misaligned(geometry) {
                 self.note("an L2 table");
-            } else if let Some(bytes) = entry.footprint(geometry) {
+            } else if let Some(bytes) = entry.referenced_bytes(geometry) {
                 self.count(&bytes, users);
             }
         }

@@ -53,6 +53,6 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
             count
         })?;
     }
-    file.switch(field::INCOMPATIBLE, &(header.incompatible & !DIRTY).to_be_bytes())?;
+    file.patch_with_barriers(field::INCOMPATIBLE, &(header.incompatible & !DIRTY).to_be_bytes())?;
     Ok(wrong)
 }

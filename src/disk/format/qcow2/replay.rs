@@ -17,7 +17,7 @@ impl Qcow2 {
     /// Makes the changes of `journal`. No operation may be in flight.
     pub(super) fn replay(&self, journal: &mut Journal) -> io::Result<()> {
         let geometry = self.geometry();
-        let Some(changes) = self.credible_changes(journal)? else {
+        let Some(changes) = self.validated_changes(journal)? else {
             log_limited!(
                 Error,
                 "{} was changed while its daemon was down, so writes that the guest had not flushed \
@@ -53,7 +53,7 @@ impl Qcow2 {
     ///
     /// A cluster that needs none gets one that changes nothing. That puts it in the backlog, so
     /// that no discard changes its entry before a commit has dropped its records.
-    fn credible_changes(&self, journal: &Journal) -> io::Result<Option<Vec<Change>>> {
+    fn validated_changes(&self, journal: &Journal) -> io::Result<Option<Vec<Change>>> {
         let (geometry, top) = (self.geometry(), self.tables.top());
         let (mut changes, mut taken) = (Vec::new(), BTreeSet::new());
         let end = self.end_of_records()?;
@@ -87,7 +87,7 @@ impl Qcow2 {
             }
             changes.push(Change { cluster, old, new });
         }
-        Ok(self.are_orphans(&taken)?.then_some(changes))
+        Ok(self.are_leaked(&taken)?.then_some(changes))
     }
 
     /// Whether a discard has taken the cluster at `host` from an entry that is now `present`.
@@ -98,28 +98,28 @@ impl Qcow2 {
     }
 
     /// Whether each of `clusters` is counted once, and nothing points to it.
-    fn are_orphans(&self, clusters: &BTreeSet<u64>) -> io::Result<bool> {
+    fn are_leaked(&self, clusters: &BTreeSet<u64>) -> io::Result<bool> {
         let Some(last) = clusters.last() else { return Ok(true) };
         let store = &*self.file.store;
-        let mut are_orphans = last << self.geometry().cluster_bits < store.length();
+        let mut are_leaked = last << self.geometry().cluster_bits < store.length();
         self.with_space(|space| {
             space.return_reserve()?;
             for cluster in clusters {
-                are_orphans &= space.refcounts.read(*cluster..cluster + 1)? == [1];
+                are_leaked &= space.refcounts.read(*cluster..cluster + 1)? == [1];
             }
             Ok(())
         })?;
         let mut backlog = lock(&self.tables.backlog).batch().entries.into_iter();
-        are_orphans &= !backlog.any(|(_, entry)| {
+        are_leaked &= !backlog.any(|(_, entry)| {
             entry
                 .host(self.geometry())
                 .is_some_and(|host| clusters.contains(&(host >> self.geometry().cluster_bits)))
         });
         // A damaged entry fails only its own cluster, so it is no reason to give up writes.
         references::walk(store, &Header::read(store)?, &mut |used, _| {
-            are_orphans &= clusters.range(used).next().is_none();
+            are_leaked &= clusters.range(used).next().is_none();
         })?;
-        Ok(are_orphans)
+        Ok(are_leaked)
     }
 }
 

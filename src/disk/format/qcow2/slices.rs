@@ -59,7 +59,7 @@ pub struct Slices {
 }
 
 /// The right to change a slice, in the cache and in the file, or to read it from the file.
-pub struct Hold<'s> {
+pub struct SliceGuard<'s> {
     slices: &'s Slices,
     position: Position,
     _guard: MutexGuard<'s, ()>,
@@ -96,13 +96,13 @@ impl Slices {
         (version.load(Relaxed) == before).then_some(entry)
     }
 
-    pub fn hold(&self, position: Position) -> Hold<'_> {
-        Hold { slices: self, position, _guard: lock(&self.locks[position.slot % LOCKS]) }
+    pub fn lock(&self, position: Position) -> SliceGuard<'_> {
+        SliceGuard { slices: self, position, _guard: lock(&self.locks[position.slot % LOCKS]) }
     }
 
-    pub fn try_hold(&self, position: Position) -> Option<Hold<'_>> {
+    pub fn try_lock(&self, position: Position) -> Option<SliceGuard<'_>> {
         let _guard = self.locks[position.slot % LOCKS].try_lock().ok()?;
-        Some(Hold { slices: self, position, _guard })
+        Some(SliceGuard { slices: self, position, _guard })
     }
 
     /// Nothing else may be using the cache.
@@ -112,7 +112,7 @@ impl Slices {
     }
 }
 
-impl Hold<'_> {
+impl SliceGuard<'_> {
     fn change(&self, new_key: u64, first: usize, new_words: impl Iterator<Item = u64>) {
         let (version, key, words) = self.slices.slot(self.position.slot);
         let before = version.load(Relaxed);

@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use super::audit;
 use super::header::{Header, damaged};
-use super::image_file::Ticket;
+use super::image_file::SyncGeneration;
 use super::refcounts::Refcounts;
 use crate::base::fail;
 use crate::disk::layer::Clear;
@@ -22,20 +22,20 @@ const MAX_COUNTED_PAST_END: u64 = 1 << 22;
 
 /// A run of clusters that are counted as used, and that nothing points to.
 #[derive(Clone, Debug, Default)]
-pub struct Extent {
+pub struct Allocation {
     pub clusters: Range<u64>,
     /// Whether they read as zeroes.
     pub is_blank: bool,
     /// Stands for their counts, and for their being blank.
-    pub ticket: Ticket,
+    pub generation: SyncGeneration,
 }
 
 #[derive(Debug)]
 pub struct Space {
     pub refcounts: Refcounts,
-    reserve: Extent,
+    reserve: Allocation,
     /// How many clusters the last reserve was meant to have.
-    appetite: u64,
+    reserve_target: u64,
     /// No cluster before this one is free.
     first_free: u64,
     /// No cluster from this one on is in use, but for the reserve.
@@ -56,8 +56,8 @@ impl Space {
                 .length()
                 .div_ceil(refcounts.geometry.cluster_size()),
             refcounts,
-            reserve: Extent::default(),
-            appetite: 0,
+            reserve: Allocation::default(),
+            reserve_target: 0,
             first_free: 0,
             has_changed: false,
         })
@@ -81,14 +81,14 @@ impl Space {
     }
 
     /// At least one cluster, and at most `wanted`.
-    pub fn take(&mut self, wanted: u64) -> io::Result<Extent> {
+    pub fn take(&mut self, wanted: u64) -> io::Result<Allocation> {
         if self.reserve.clusters.is_empty() {
             self.refill(wanted)?;
         }
         let Range { start, end } = self.reserve.clusters;
         self.reserve.clusters.start = end.min(start + wanted);
         self.end = self.end.max(self.reserve.clusters.start);
-        Ok(Extent { clusters: start..self.reserve.clusters.start, ..self.reserve })
+        Ok(Allocation { clusters: start..self.reserve.clusters.start, ..self.reserve })
     }
 
     /// A run of exactly `count` clusters, for a table. Returns its offset.
@@ -123,8 +123,8 @@ impl Space {
         let mut clusters = self.find_free()?;
         self.refcounts.file.check_free(clusters.clone())?;
         self.audit_from(clusters.start)?;
-        self.appetite = (2 * self.appetite).max(16).min(most).max(wanted);
-        clusters.end = clusters.end.min(clusters.start + self.appetite);
+        self.reserve_target = (2 * self.reserve_target).max(16).min(most).max(wanted);
+        clusters.end = clusters.end.min(clusters.start + self.reserve_target);
 
         let store = &self.refcounts.file.store;
         let length = store.length();
@@ -139,7 +139,8 @@ impl Space {
         self.has_changed = true;
         self.refcounts.update(clusters.clone(), |_, _| 1)?;
         self.first_free = clusters.end;
-        self.reserve = Extent { clusters, is_blank, ticket: self.refcounts.file.ticket() };
+        self.reserve =
+            Allocation { clusters, is_blank, generation: self.refcounts.file.next_sync() };
         Ok(())
     }
 
@@ -220,7 +221,7 @@ impl Space {
 
     pub fn return_reserve(&mut self) -> io::Result<()> {
         let clusters = std::mem::take(&mut self.reserve).clusters;
-        self.appetite = 0;
+        self.reserve_target = 0;
         self.lower_counts(Vec::from_iter((!clusters.is_empty()).then_some(clusters))).map(drop)
     }
 

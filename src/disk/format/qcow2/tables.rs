@@ -8,7 +8,7 @@ use super::chain::Chain;
 use super::entry::Entry;
 use super::header::words;
 use super::level::Level;
-use super::slices::{Hold, Position, SLICE_BYTES, Slices};
+use super::slices::{Position, SLICE_BYTES, SliceGuard, Slices};
 use crate::base::lock;
 
 /// Whether a lookup may wait. One that may not fails with `WouldBlock` instead.
@@ -66,9 +66,9 @@ impl Tables {
     ) -> io::Result<Entry> {
         let file = &self.chain.levels[level];
         let (geometry, store) = (&file.geometry, &self.chain.stores[file.store]);
-        let hold = match wait {
-            Wait::Never => self.slices.try_hold(position).ok_or(io::ErrorKind::WouldBlock)?,
-            Wait::IfNeeded => self.slices.hold(position),
+        let guard = match wait {
+            Wait::Never => self.slices.try_lock(position).ok_or(io::ErrorKind::WouldBlock)?,
+            Wait::IfNeeded => self.slices.lock(position),
         };
         if let Some(entry) = self.slices.get(&position, geometry) {
             return Ok(entry);
@@ -89,7 +89,7 @@ impl Tables {
             let count = position.slice_words as u64 / geometry.entry_words();
             self.lay_over(bytes, first, backlog.entries(first..first + count));
         }
-        hold.fill(words(bytes));
+        guard.fill(words(bytes));
         self.slices.get(&position, geometry).ok_or(io::ErrorKind::WouldBlock.into())
     }
 
@@ -110,17 +110,17 @@ impl Tables {
         Position::of(0, &self.top().geometry, cluster)
     }
 
-    fn show(&self, hold: &Hold<'_>, cluster: u64, entry: Entry) {
-        hold.update(self.position(cluster).word, entry.words(&self.top().geometry));
+    fn show(&self, guard: &SliceGuard<'_>, cluster: u64, entry: Entry) {
+        guard.update(self.position(cluster).word, entry.words(&self.top().geometry));
     }
 
     /// Makes a change that only `record` keeps, if that returns `true`.
     pub fn defer(&self, change: &Change, record: impl FnOnce(&mut Backlog) -> bool) -> bool {
         // The hold keeps a commit from freeing the old cluster while the cache still has it.
-        let hold = self.slices.hold(self.position(change.cluster));
+        let guard = self.slices.lock(self.position(change.cluster));
         let is_recorded = record(&mut lock(&self.backlog));
         if is_recorded {
-            self.show(&hold, change.cluster, change.new);
+            self.show(&guard, change.cluster, change.new);
         }
         is_recorded
     }
@@ -134,16 +134,16 @@ impl Tables {
         };
         for group in entries.chunk_by(together) {
             let (first, count) = (group[0].0, group[group.len() - 1].0 - group[0].0 + 1);
-            let hold = self.slices.hold(self.position(first));
+            let guard = self.slices.lock(self.position(first));
             let place = entry_place(top, first)?;
             let mut bytes = vec![0; (count * top.geometry.entry_words() * 8) as usize];
             if count > group.len() as u64 {
                 store.read_into(place, &mut bytes)?;
             }
             self.lay_over(&mut bytes, first, group.iter().copied());
-            store.write_bytes(place, &bytes).inspect_err(|_| hold.forget())?;
+            store.write_bytes(place, &bytes).inspect_err(|_| guard.forget())?;
             if are_new {
-                group.iter().for_each(|(cluster, entry)| self.show(&hold, *cluster, *entry));
+                group.iter().for_each(|(cluster, entry)| self.show(&guard, *cluster, *entry));
             }
         }
         Ok(())

@@ -71,7 +71,7 @@ impl Qcow2 {
         for bitmap in read_directory(&*self.file.store, &header)?.1 {
             if bitmap.flags & IN_USE == 0 && (bitmap.is_enabled() || growing_to.is_some()) {
                 let flags = bitmap.entry + 15;
-                self.file.check_uncontested(self.geometry().clusters(&(flags..flags + 1)))?;
+                self.file.check_no_overlap(self.geometry().clusters(&(flags..flags + 1)))?;
                 self.file.patch(flags, &[bitmap.flags | IN_USE])?;
                 ours.extend(bitmap.is_understood.then_some(bitmap));
             }
@@ -140,11 +140,11 @@ impl Qcow2 {
         store.write_bytes(start, &table_bytes(&table))?;
         // These fields may lie in two sectors, and a length must never overstate its table.
         if start != old.start {
-            self.file.switch(bitmap.entry, &start.to_be_bytes())?;
-            self.retire_table(old.clone(), 0..0);
+            self.file.patch_with_barriers(bitmap.entry, &start.to_be_bytes())?;
+            self.free_table_later(old.clone(), 0..0);
         }
         bitmap.table = start..start + len;
-        self.file.switch(bitmap.entry + 8, &(table.len() as u32).to_be_bytes())?;
+        self.file.patch_with_barriers(bitmap.entry + 8, &(table.len() as u32).to_be_bytes())?;
         self.file.patch(bitmap.entry + 15, &[bitmap.flags])
     }
 

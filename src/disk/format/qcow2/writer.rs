@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
 
-use super::create::{Blueprint, CLUSTER, TABLE_SPAN};
+use super::create::{CLUSTER, NewHeader, TABLE_SPAN};
 use super::entry::{COMPRESSED, OWNED, READS_AS_ZEROES};
 use super::header::{Header, MAX_L1_BYTES, damaged, field, number, table_bytes};
 use crate::base::fail;
@@ -246,7 +246,7 @@ impl<'f> Qcow2Writer<'f> {
         }
         self.file.write_all_at(&table_bytes(&places), table)?;
         self.file.write_all_at(&table_bytes(&self.l1_table), CLUSTER)?;
-        let blueprint = Blueprint {
+        let header = NewHeader {
             size: self.size,
             l1_table: CLUSTER,
             reftable: table..self.end(),
@@ -254,6 +254,6 @@ impl<'f> Qcow2Writer<'f> {
             is_zstd: self.compressor.is_some(),
             token,
         };
-        self.file.write_all_at(&blueprint.header(), 0)
+        self.file.write_all_at(&header.to_bytes(), 0)
     }
 }
