@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::base::error::reworded;
 use crate::base::fail;
 use crate::disk::layer::{SECTOR, Setting};
 use crate::disk::store::Store;
@@ -64,7 +65,7 @@ pub enum FormatKind {
 }
 
 impl FormatKind {
-    /// The name that QEMU and our flags use.
+    /// The name that QEMU and our users use.
     pub fn name(self) -> &'static str {
         match self {
             Self::Raw => "raw",
@@ -136,7 +137,9 @@ fn unpacker(head: &[u8]) -> Option<&'static str> {
 /// Fails if `head`, the first sector of `file`, is that of an archive.
 pub fn check_unpacked(head: &[u8], file: &dyn Store) -> io::Result<()> {
     match unpacker(head) {
-        Some(command) => fail!("it looks like an archive; unpack it with `{command} {file}`"),
+        Some(command) => {
+            fail!(WrongFormat, "it looks like an archive; unpack it with `{command} {file}`")
+        }
         None => Ok(()),
     }
 }
@@ -145,27 +148,27 @@ fn check_looks_raw(file: &dyn Store, flag: Setting) -> io::Result<()> {
     let Ends { head, tail } = ends_of(file)?;
     let as_raw = format!("or pass {flag} raw to serve its bytes as they are");
     if head.starts_with(QCOW2_MAGIC) && !head.starts_with(QCOW1_MAGIC) {
-        fail!("it looks like a qcow2 image; pass {flag} qcow2, {as_raw}");
+        fail!(WrongFormat, "it looks like a qcow2 image; pass {flag} qcow2, {as_raw}");
     }
     if head.starts_with(LUKS_MAGIC) {
         fail!(
+            WrongFormat,
             "it looks like a LUKS volume; serve the device that `cryptsetup open {file} NAME` \
              makes, {as_raw}"
         );
     }
-    if let Err(error) = check_unpacked(&head, file) {
-        fail!("{error}, {as_raw}");
-    }
+    check_unpacked(&head, file).map_err(|error| reworded(&error, format!("{error}, {as_raw}")))?;
     let by_head = OTHER_IMAGES.iter().find(|(at, mark, ..)| head[*at..].starts_with(mark));
     let by_tail = || FOOTERS.iter().find(|(at, mark, ..)| tail[*at..].starts_with(mark));
     if let Some((.., name, driver)) = by_head.or_else(by_tail) {
         fail!(
+            WrongFormat,
             "it looks like a {name} image; convert it with \
              `qemu-img convert -f {driver} -O raw {file} NEW`, {as_raw}"
         );
     }
     if head.trim_ascii_start().to_ascii_lowercase().starts_with(b"<!doctype html") {
-        fail!("it looks like a web page; download it again, {as_raw}");
+        fail!(WrongFormat, "it looks like a web page; download it again, {as_raw}");
     }
     Ok(())
 }

@@ -13,7 +13,7 @@ use super::tables::Wait;
 use crate::base::points::point;
 use crate::base::zeroed::AlignedBytes;
 use crate::disk::layer::range_lock::RangeGuard;
-use crate::disk::layer::{Buffers, stripe_lock};
+use crate::disk::layer::{Buffers, is_out_of_space, stripe_lock};
 
 /// The most that one thread copies at a time.
 const COPY_BYTES: usize = 128 << 10;
@@ -231,7 +231,7 @@ impl Qcow2 {
         point("write.table_written");
         (self.file.patch(top.l1_entry_place(offset), &(table.start | OWNED).to_be_bytes()))
             .inspect_err(|error| {
-                if crate::disk::is_out_of_space(error) {
+                if is_out_of_space(error) {
                     self.give_back(vec![table.clone()]);
                 }
             })?;

@@ -12,9 +12,10 @@ use super::header::{Header, Links};
 use super::level::Level;
 use super::names::Name;
 use super::pin::Pin;
+use crate::base::error::reworded;
 use crate::base::{Context, directory_of, fail};
 use crate::disk::format::{FormatKind, FormatOptions};
-use crate::disk::layer::Access;
+use crate::disk::layer::{Access, Setting};
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::remote::{Address, Remote, is_remote, shown};
 use crate::disk::store::{Identity, Purpose, Store};
@@ -53,8 +54,9 @@ impl Chain {
         let Links { backing_file, data_file, .. } = &header.links;
         if backing_file.is_none() && options.backing.file.is_some() && data_file.is_none() {
             log::warn!(
-                "{} exists and has no backing file, so --backing-file has no effect",
-                holder.display()
+                "{} exists and has no backing file, so {} has no effect",
+                holder.display(),
+                Setting::BackingFile
             );
         }
         let mut above = Some(header);
@@ -74,11 +76,9 @@ impl Chain {
                 .context(format_args!("backing file {}", shown(&holder).display()))?
                 .filter(|_| !name.ends_chain);
         }
-        opener
-            .allowed
-            .unresolved
-            .iter()
-            .for_each(|flag| log::warn!("{flag}; the image does not need it"));
+        for error in &opener.allowed.unresolved {
+            log::warn!("{error}; the image does not need it");
+        }
         Ok(opener.chain)
     }
 
@@ -88,7 +88,10 @@ impl Chain {
             now.links.backing_file.is_none() && now.links.data_file == self.links.data_file;
         let is_same = now.links == self.links && self.has_backing_file();
         if now.geometry != self.levels[0].geometry || !is_flat && !is_same {
-            fail!("its backing file or layout has changed since vblkd started; restart vblkd");
+            fail!(
+                ChangedOutside,
+                "its backing file or layout has changed since vblkd started; restart vblkd"
+            );
         }
         if is_flat {
             self.end_at_top();
@@ -127,6 +130,7 @@ impl Opener<'_> {
         if header.geometry.has_data_file {
             let Some(recorded) = &header.links.data_file else {
                 fail!(
+                    Corrupt,
                     "it does not name its data file; set that with `qemu-img amend -o data_file=`"
                 )
             };
@@ -141,7 +145,7 @@ impl Opener<'_> {
         if !is_top {
             self.l1_bytes += header.l1_table.end - header.l1_table.start;
             if self.l1_bytes > MAX_BACKING_L1_BYTES {
-                fail!("the chain's tables are too large; {SHORTEN}");
+                fail!(LimitExceeded, "the chain's tables are too large; {SHORTEN}");
             }
             level.load(header, &*self.chain.stores[store])?;
         }
@@ -170,9 +174,11 @@ impl Opener<'_> {
                 Ok(Some(header))
             }
             Some(other) => fail!(
+                Unsupported,
                 "its format {other:?} is not supported; flatten the image with `qemu-img convert`"
             ),
             None => fail!(
+                WrongFormat,
                 "its format is not recorded, and is never guessed; record it with \
                  `qemu-img rebase -u -b BACKING -F FORMAT IMAGE`"
             ),
@@ -187,7 +193,7 @@ impl Opener<'_> {
         is_locked: bool,
     ) -> io::Result<Arc<dyn Store>> {
         if self.chain.stores.len() == MAX_FILES {
-            fail!("the chain has more than {MAX_FILES} files; {SHORTEN}");
+            fail!(LimitExceeded, "the chain has more than {MAX_FILES} files; {SHORTEN}");
         }
         let store: Arc<dyn Store> = match Address::of(path)? {
             Some(named) => Arc::new(self.open_remote(&named, above, access)?),
@@ -201,7 +207,7 @@ impl Opener<'_> {
         Ok(store)
     }
 
-    /// The image only says which store. How to reach it is taken from the command line.
+    /// The image only says which store. How to reach it is taken from the options.
     fn open_remote(
         &mut self,
         named: &Address,
@@ -212,7 +218,11 @@ impl Opener<'_> {
             Some(allowed) => {
                 Remote::open(&allowed, access, &Pin::demanded_by(above, self.options)?)
             }
-            None => fail!("the image may not open it; allow it with --backing-file"),
+            None => fail!(
+                PermissionDenied,
+                "the image may not open it; allow it with {}",
+                Setting::BackingFile
+            ),
         }
     }
 
@@ -229,7 +239,7 @@ impl Opener<'_> {
         let file = file?.shared(self.options.store.sharing);
         let inode = file.inode();
         if inode.is_some() && self.chain.stores.iter().any(|above| above.inode() == inode) {
-            fail!("the files form a loop; break it with `qemu-img rebase -u`");
+            fail!(Corrupt, "the files form a loop; break it with `qemu-img rebase -u`");
         }
         Ok(file)
     }
@@ -240,7 +250,7 @@ struct Allowed {
     file: Option<PathBuf>,
     remote: Option<Address>,
     directories: Vec<PathBuf>,
-    /// The flags that name nothing, each with its error. That is no failure by itself: a base may
+    /// The error of each allowed path that does not exist. That is no failure by itself: a base may
     /// be removed once its overlay is flattened.
     unresolved: Vec<String>,
 }
@@ -248,18 +258,20 @@ struct Allowed {
 impl Allowed {
     fn resolve(FormatOptions { backing, .. }: &FormatOptions) -> io::Result<Self> {
         let mut unresolved = Vec::new();
-        let mut resolve = |flag: &str, path: &PathBuf| {
+        let mut resolve = |setting: Setting, path: &PathBuf| {
             let resolved =
-                fs::canonicalize(path).context(format_args!("{flag} {}", path.display()));
+                fs::canonicalize(path).context(format_args!("{setting} {}", path.display()));
             resolved.map_err(|error| unresolved.push(error.to_string())).ok()
         };
         let directories = backing.directories.iter();
         let remote = backing.file.as_deref().map_or(Ok(None), Address::of);
         let local = backing.file.as_ref().filter(|path| !is_remote(path));
         Ok(Self {
-            file: local.and_then(|path| resolve("--backing-file", path)),
-            remote: remote.context("--backing-file")?,
-            directories: directories.filter_map(|path| resolve("--backing-dir", path)).collect(),
+            file: local.and_then(|path| resolve(Setting::BackingFile, path)),
+            remote: remote.context(Setting::BackingFile)?,
+            directories: directories
+                .filter_map(|path| resolve(Setting::BackingDirectory, path))
+                .collect(),
             unresolved,
         })
     }
@@ -267,18 +279,24 @@ impl Allowed {
     /// The real path of a file that may be opened.
     fn admit(&self, path: &Path) -> io::Result<PathBuf> {
         let path = fs::canonicalize(path).map_err(|error| {
-            io::Error::other(format!(
-                "{error}; restore it, or name its new place with `qemu-img rebase -u` \
+            reworded(
+                &error,
+                format!(
+                    "{error}; restore it, or name its new place with `qemu-img rebase -u` \
                  (or for a data file `qemu-img amend`)"
-            ))
+                ),
+            )
         })?;
         let is_inside = |directory: &PathBuf| path.starts_with(directory);
         if self.file.as_ref() != Some(&path) && !self.directories.iter().any(is_inside) {
             let unresolved: String =
-                self.unresolved.iter().map(|flag| format!(" ({flag})")).collect();
+                self.unresolved.iter().map(|error| format!(" ({error})")).collect();
             fail!(
-                "the image may not open {}{unresolved}; allow it with --backing-file, or with --backing-dir {}",
+                PermissionDenied,
+                "the image may not open {}{unresolved}; allow it with {}, or with {} {}",
                 path.display(),
+                Setting::BackingFile,
+                Setting::BackingDirectory,
                 directory_of(&path).display()
             );
         }

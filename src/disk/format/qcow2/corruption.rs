@@ -12,6 +12,7 @@ use super::Qcow2;
 use super::entry::Entry;
 use super::header::{CORRUPT, damaged, field, number};
 use super::image_file::ImageFile;
+use crate::base::error::Code;
 use crate::base::lock;
 
 const REPAIR: &str = "stop vblkd, and repair it with `qemu-img check -r all IMAGE`";
@@ -94,7 +95,7 @@ impl ImageFile {
 }
 
 fn refusal(cause: &str) -> io::Error {
-    io::Error::other(format!("the image is corrupt: {cause}; {REPAIR}"))
+    Code::Corrupt.error(format!("the image is corrupt: {cause}; {REPAIR}"))
 }
 
 impl Qcow2 {

@@ -14,7 +14,7 @@ use super::pin::Pin;
 use crate::base::{Context, directory_of, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
 use crate::disk::format::{FormatKind, FormatOptions};
-use crate::disk::layer::{Access, SECTOR};
+use crate::disk::layer::{Access, SECTOR, Setting};
 use crate::disk::store::Store;
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::remote::{Address, Remote, shown};
@@ -47,7 +47,7 @@ impl Base {
         };
         let base = &*base;
         if path.as_os_str().len() > MAX_NAME_LEN {
-            fail!("its path is longer than {MAX_NAME_LEN} bytes; move it");
+            fail!(LimitExceeded, "its path is longer than {MAX_NAME_LEN} bytes; move it");
         }
         let format = FormatKind::of_new_base(options.backing.format, base)?;
         let size = match format {
@@ -79,16 +79,23 @@ fn lasting_name(path: &Path) -> io::Result<PathBuf> {
 /// Writes a new image to the empty `file`. With no `size`, it takes that of its backing file.
 pub fn create(file: &dyn Store, size: Option<u64>, options: &FormatOptions) -> io::Result<()> {
     let base = options.backing.file.as_ref().map(|path| {
-        Base::inspect(path, options)
-            .context(format_args!("--backing-file {}", shown(path).display()))
+        Base::inspect(path, options).context(format_args!(
+            "{} {}",
+            Setting::BackingFile,
+            shown(path).display()
+        ))
     });
     let base = base.transpose()?;
     let Some(size) = size.or(base.as_ref().map(|base| base.size)) else {
-        fail!("--create needs a size, or --backing-file")
+        fail!(InvalidArgument, "{} needs a size, or {}", Setting::Create, Setting::BackingFile)
     };
     let l1_entries = size.div_ceil(TABLE_SPAN);
     if l1_entries * 8 > MAX_L1_BYTES {
-        fail!("a qcow2 image holds at most {}", size::display(MAX_L1_BYTES / 8 * TABLE_SPAN));
+        fail!(
+            LimitExceeded,
+            "a qcow2 image holds at most {}",
+            size::display(MAX_L1_BYTES / 8 * TABLE_SPAN)
+        );
     }
     let length = L1_TABLE + (l1_entries * 8).next_multiple_of(CLUSTER);
     file.grow(length)?;

@@ -56,7 +56,10 @@ impl Qcow2 {
     /// none, the result is empty and lies at the end of that.
     fn first_run_in_base(&self, range: Range<u64>) -> io::Result<Range<u64>> {
         if range.start == 0 && Header::read(&*self.file.store)?.snapshot_count > 0 {
-            fail!("its internal snapshots need the base; delete them with `qemu-img snapshot -d`");
+            fail!(
+                Unsupported,
+                "its internal snapshots need the base; delete them with `qemu-img snapshot -d`"
+            );
         }
         if range.start >= self.size() || !self.has_base() {
             return Ok(range.end..range.end);

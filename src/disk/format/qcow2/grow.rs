@@ -26,13 +26,18 @@ impl Qcow2 {
         let header = Header::read(&*self.file.store)?;
         if geometry.version == 2 && header.snapshot_count > 0 {
             fail!(
+                Unsupported,
                 "the snapshots of a version 2 image cannot be reverted to once it has grown; \
                  upgrade it with `qemu-img amend -o compat=1.1 IMAGE`"
             );
         }
         let most = MAX_L1_BYTES / 8 * geometry.table_span();
         if size > most {
-            fail!("with its cluster size, the image holds at most {}", size::display(most));
+            fail!(
+                LimitExceeded,
+                "with its cluster size, the image holds at most {}",
+                size::display(most)
+            );
         }
         self.track_changes(&mut bitmaps, Some(size))?;
         self.grow_l1_table(&header, size.div_ceil(geometry.table_span()))?;

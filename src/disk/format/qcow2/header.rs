@@ -6,6 +6,7 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use crate::base::error::Code;
 use crate::base::fail;
 use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
 use crate::disk::store::Store;
@@ -56,7 +57,7 @@ const REWRITE: &str = "make a plain copy with `qemu-img convert -O qcow2 IMAGE C
 /// The error for metadata that makes no sense.
 #[cold]
 pub fn damaged(what: &str) -> io::Error {
-    io::Error::other(format!("{what} is damaged; inspect it with `qemu-img check IMAGE`"))
+    Code::Corrupt.error(format!("{what} is damaged; inspect it with `qemu-img check IMAGE`"))
 }
 
 /// The big-endian number in the `len` bytes at `at`, or zero if they are missing.
@@ -166,6 +167,7 @@ impl Header {
         let mut header = Self::parse(&start)?;
         if header.l1_table.end.max(header.reftable.start + 1) > file.length() {
             fail!(
+                Corrupt,
                 "the file is cut short; copy it again, or inspect it with `qemu-img check IMAGE`"
             );
         }
@@ -175,15 +177,19 @@ impl Header {
 
     fn parse(bytes: &[u8]) -> io::Result<Self> {
         if !bytes.starts_with(QCOW2_MAGIC) {
-            fail!("it is not a qcow2 image; see what it is with `qemu-img info IMAGE`");
+            fail!(
+                WrongFormat,
+                "it is not a qcow2 image; see what it is with `qemu-img info IMAGE`"
+            );
         }
         let field = |at: usize, len: usize| number(bytes, at, len);
         let version = field(4, 4) as u32;
         if !(2..=3).contains(&version) {
-            fail!("it has qcow version {version}; {REWRITE}");
+            fail!(UnknownVersion, "it has qcow version {version}; {REWRITE}");
         }
         if field(32, 4) != 0 {
             fail!(
+                Unsupported,
                 "it is encrypted; make a decrypted copy with `qemu-img convert --object secret,... --image-opts`"
             );
         }
@@ -192,11 +198,17 @@ impl Header {
         let (incompatible, autoclear) = (v3_field(72, 8, 0), v3_field(88, 8, 0));
         if incompatible >= EXTENDED_L2 << 1 {
             let bit = incompatible.ilog2();
-            fail!("it has the unknown incompatible feature {bit}; {REWRITE}, using a newer QEMU");
+            fail!(
+                Unsupported,
+                "it has the unknown incompatible feature {bit}; {REWRITE}, using a newer QEMU"
+            );
         }
         let is_zstd = incompatible & COMPRESSION_TYPE != 0;
         if is_zstd && (field(100, 4) <= V3_LEN || field(104, 1) != 1) {
-            fail!("it has an unknown kind of compression; {REWRITE}, using a newer QEMU");
+            fail!(
+                Unsupported,
+                "it has an unknown kind of compression; {REWRITE}, using a newer QEMU"
+            );
         }
         let (cluster_bits, refcount_order) = (field(20, 4) as u32, v3_field(96, 4, 4));
         let has_subclusters = incompatible & EXTENDED_L2 != 0;
@@ -248,7 +260,10 @@ impl Header {
         let (name_at, name_len) = (field(8, 8), field(16, 4));
         if name_at != 0 && name_len != 0 {
             let Some(name) = part(name_at, name_len) else {
-                fail!("the name of its backing file is damaged; set it with `qemu-img rebase -u`");
+                fail!(
+                    Corrupt,
+                    "the name of its backing file is damaged; set it with `qemu-img rebase -u`"
+                );
             };
             self.links.backing_file = Some(path(name));
         }

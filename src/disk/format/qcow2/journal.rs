@@ -43,9 +43,12 @@ impl Journal {
             }
             (MAGIC, VERSION) if oldest <= next && next - oldest <= RECORDS && next < 1 << 63 => {}
             (MAGIC, version) if version != VERSION => {
-                fail!("the journal of mappings has version {version}; run the vblkd that wrote it")
+                fail!(
+                    UnknownVersion,
+                    "the journal of mappings has version {version}; run the vblkd that wrote it"
+                )
             }
-            _ => fail!("the journal of mappings is corrupt; reset the guest"),
+            _ => fail!(Corrupt, "the journal of mappings is corrupt; reset the guest"),
         }
         Ok(Some(Self { memory, oldest, next }))
     }

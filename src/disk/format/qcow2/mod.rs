@@ -51,7 +51,8 @@ use crate::disk::channel::{Channel, Reactor};
 use crate::disk::layer::range_lock::RangeLock;
 use crate::disk::layer::stripe_lock::{self, StripeLock};
 use crate::disk::layer::{
-    Access, Buffers, Capabilities, Clear, DirtyBitmap, Extent, Layer, SECTOR, Topology, is_zero,
+    Access, Buffers, Capabilities, Clear, DirtyBitmap, Extent, Layer, SECTOR, Setting, Topology,
+    is_zero,
 };
 use crate::disk::store::{Purpose, Store};
 use bitmaps::Bitmap;
@@ -140,8 +141,10 @@ impl Qcow2 {
         if self.access == Access::ReadWrite {
             if header.incompatible & CORRUPT != 0 {
                 fail!(
-                    "it is marked corrupt; rescue its data with --read-only, \
-                     or repair it with `qemu-img check -r all IMAGE`"
+                    Corrupt,
+                    "it is marked corrupt; rescue its data with {}, \
+                     or repair it with `qemu-img check -r all IMAGE`",
+                    Setting::ReadOnly
                 );
             }
             bitmaps::read_directory(store, &header)?;
@@ -166,7 +169,7 @@ impl Qcow2 {
         self.file.metadata.load(&*self.file.store, header)?;
         self.file.reset_corruption();
         if header.incompatible & DIRTY != 0 && !self.file.is_sound() {
-            fail!("{}", repair::TOO_DAMAGED);
+            fail!(Corrupt, "{}", repair::TOO_DAMAGED);
         }
         self.with_space(
             |space| if header.incompatible & DIRTY == 0 { space.check(header) } else { Ok(()) },

@@ -39,7 +39,10 @@ impl Name {
         let bytes = recorded.as_os_str().as_bytes();
         if let Some(json) = bytes.strip_prefix(b"json:") {
             let Some(name) = Self::from_json(json) else {
-                fail!("it is not a plain local file; name one with `qemu-img rebase -u`")
+                fail!(
+                    Unsupported,
+                    "it is not a plain local file; name one with `qemu-img rebase -u`"
+                )
             };
             return Ok(name);
         }

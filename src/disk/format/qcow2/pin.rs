@@ -10,6 +10,7 @@ use super::Qcow2;
 use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION, field, number};
 use crate::base::{Context, fail, hash};
 use crate::disk::format::FormatOptions;
+use crate::disk::layer::Setting;
 use crate::disk::store::remote::{Address, shown};
 use crate::disk::store::{Store, StoreOptions};
 
@@ -60,7 +61,11 @@ impl Pin {
             && let Some(allowed) = address(options.backing.file.as_deref())
             && recorded.chooses_otherwise_than(&allowed)
         {
-            fail!("the image names it with another query; pass that one to --backing-file");
+            fail!(
+                InvalidArgument,
+                "the image names it with another query; pass that one to {}",
+                Setting::BackingFile
+            );
         }
         let mut options = options.store.clone();
         options.network.pinned = newest(above).map(|(_, version)| version);
@@ -74,6 +79,7 @@ impl Pin {
         if let Some((_, old)) = old.as_ref().filter(|(_, old)| first_line(old) != first_line(ours))
         {
             fail!(
+                ChangedOutside,
                 "another daemon has pinned its base as {}, and it was {} here; restart vblkd",
                 first_line(old),
                 first_line(ours)
@@ -84,7 +90,10 @@ impl Pin {
             // Earlier releases read only this one.
             let data = [&name_hash(&shown(&name)), first_line(ours).as_bytes()].concat();
             if !append(image, PIN_EXTENSION, &data)? {
-                fail!("its header has no room to pin its base; make it with larger clusters");
+                fail!(
+                    LimitExceeded,
+                    "its header has no room to pin its base; make it with larger clusters"
+                );
             }
         }
         let (generation, old) = old.unwrap_or_default();

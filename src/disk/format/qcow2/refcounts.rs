@@ -76,6 +76,7 @@ impl Refcounts {
                 if new != old {
                     if place.is_none() || new > u64::MAX >> (64 - bits) {
                         fail!(
+                            Corrupt,
                             "its reference counts are damaged; repair it with `qemu-img check -r all IMAGE`"
                         );
                     }
@@ -147,7 +148,10 @@ impl Refcounts {
                 table_clusters = bytes.div_ceil(cluster_size);
             }
             if blocks.end * 8 > MAX_REFTABLE_BYTES {
-                fail!("the image has reached its largest size; convert it to larger clusters");
+                fail!(
+                    LimitExceeded,
+                    "the image has reached its largest size; convert it to larger clusters"
+                );
             }
             let needed = missing.len() as u64 + table_clusters;
             if needed == std::mem::replace(&mut overhead, needed) {

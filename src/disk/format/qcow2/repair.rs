@@ -24,7 +24,10 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
     let in_file = file.store.length().div_ceil(header.geometry.cluster_size());
     let end = refcounts.chunk_from(in_file + 2).end;
     if end > WINDOW * MAX_WINDOWS {
-        fail!("it is marked dirty, and very large; repair it with `qemu-img check -r all IMAGE`");
+        fail!(
+            LimitExceeded,
+            "it is marked dirty, and very large; repair it with `qemu-img check -r all IMAGE`"
+        );
     }
     let mut wrong = 0;
     for start in (0..end).step_by(WINDOW as usize) {
@@ -45,7 +48,7 @@ pub fn repair(refcounts: &Refcounts, header: &Header) -> io::Result<u64> {
         }
         let most = u64::MAX >> (64 - header.geometry.refcount_bits);
         if !is_covered || counts.iter().any(|count| u64::from(*count) > most) {
-            fail!("{TOO_DAMAGED}");
+            fail!(Corrupt, "{TOO_DAMAGED}");
         }
         refcounts.update(window, |cluster, old| {
             let count = counts[(cluster - start) as usize].into();

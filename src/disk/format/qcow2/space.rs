@@ -68,6 +68,7 @@ impl Space {
         for table in [&(0..1), &header.l1_table, &header.reftable] {
             if self.refcounts.read(header.geometry.clusters(table))?.contains(&0) {
                 fail!(
+                    Corrupt,
                     "its reference counts are damaged; repair it with `qemu-img check -r all IMAGE`"
                 );
             }

@@ -116,7 +116,10 @@ impl Qcow2 {
         let span = bitmap.cluster_span(geometry);
         let len = 8 * self.size().div_ceil(span);
         if len > MAX_TABLE_BYTES {
-            fail!("the disk has outgrown a bitmap; remove that with `qemu-img bitmap --remove`");
+            fail!(
+                LimitExceeded,
+                "the disk has outgrown a bitmap; remove that with `qemu-img bitmap --remove`"
+            );
         }
         let mut table = read_table(&**store, &old)?;
         table.resize(len as usize / 8, 0);

@@ -65,7 +65,7 @@ impl Lineage {
         let start = number(&header, HEADER_LENGTH, 4) as usize;
         header.splice(start..start, extension);
         if !is_zero(&header.split_off(CLUSTER as usize)) {
-            fail!("the names of the disk and its image do not fit into a header");
+            fail!(LimitExceeded, "the names of the disk and its image do not fit into a header");
         }
         file.write_all_at(&header, 0)
     }
