@@ -118,7 +118,7 @@ fn ends_of(file: &dyn Store) -> io::Result<Ends> {
     Ok(Ends { head, tail })
 }
 
-/// What a file looks like that was probably stated to be raw by mistake.
+/// What a file looks like, if that suggests that it was stated to be raw by mistake.
 fn suspected_format(Ends { head, tail }: &Ends) -> Option<&'static str> {
     (head.starts_with(QCOW2_MAGIC).then_some("qcow2"))
         .or(unpacker(head).map(|_| "an archive"))

@@ -98,7 +98,7 @@ pub enum Place<'d> {
 }
 
 /// Memory that lives as long as the guest does, and that a successor gets if this process dies.
-/// A format keeps in it what it has promised, and cannot write to the image yet.
+/// A format keeps in it the mappings of completed writes that it cannot write to the image yet.
 pub trait JournalMemory: Debug + Send + Sync {
     /// Zeroes at first. Others can write them.
     fn words(&self) -> &[AtomicU64];
@@ -115,7 +115,7 @@ pub trait Metadata {
     /// Forgets all metadata and reads it again. No operation may be in flight.
     fn reload(&self) -> io::Result<()>;
 
-    /// Mends what a writer that was killed has left, in the image or in the journal. Returns the
+    /// Repairs the image and replays the journal, after a writer was killed. Returns the
     /// parts of the disk that this may change, which the image gets with the next flush.
     fn recover(&self) -> io::Result<Vec<Range<u64>>>;
 

@@ -1,4 +1,4 @@
-//! Writes to parts of the disk that have no place of their own yet.
+//! Writes to parts of the disk that have no cluster of their own yet.
 
 use std::cell::RefCell;
 use std::io;
@@ -30,12 +30,12 @@ struct Target {
     old: Entry,
     /// The bytes of the disk that are written.
     part: Range<u64>,
-    /// Those, and the ones around them that get a place with them.
+    /// `part`, rounded out to the cluster or subclusters that are allocated for it.
     span: Range<u64>,
-    /// Where the cluster goes.
+    /// The offset of the cluster in the data store.
     host: u64,
-    /// Present if that place and the span's old contents both are zeroes, so that only the part
-    /// must be written, and need not be stable first.
+    /// Present if both the new cluster and the span's old contents are zeroes. Then only `part` is
+    /// written, and the entry need wait only for this sync, not for the data.
     blank_since: Option<SyncGeneration>,
 }
 
@@ -68,7 +68,7 @@ impl Qcow2 {
         Ok(())
     }
 
-    /// Writes a claimed `window`, and gives it clusters where it has none.
+    /// Writes a locked `window`, and gives it clusters where it has none.
     pub(super) fn fill(&self, window: Range<u64>, payload: &mut Payload<'_>) -> io::Result<()> {
         let geometry = self.geometry();
         self.reclaim_if_worthwhile()?;
@@ -94,12 +94,13 @@ impl Qcow2 {
         self.publish(&changes, needs)
     }
 
-    /// A write that waits for space tries again and again, and must not leak each time.
+    /// Frees the clusters of a failed write. One that waits for space is retried many times, and must
+    /// not leak each time.
     fn give_back(&self, taken: Vec<Range<u64>>) {
         let _ = self.with_space(|space| space.release(taken, !self.keeps_space));
     }
 
-    /// Finds each cluster of `window` a place, and adds the new ones to `taken`.
+    /// Allocates for each cluster of `window` that needs it, and adds the new ones to `taken`.
     fn plan(&self, window: &Range<u64>, taken: &mut Vec<Range<u64>>) -> io::Result<Vec<Target>> {
         let geometry = self.geometry();
         let targets = geometry.clusters(window).map(|cluster| self.target(cluster, window));
@@ -127,7 +128,7 @@ impl Qcow2 {
         let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
         self.check_entry(old)?;
         let part = window.start.max(bytes.start)..window.end.min(bytes.end);
-        // What has its place already may be written by others meanwhile, and is left alone.
+        // Other threads may be writing allocated subclusters in place, so those are not copied.
         let unit_at = |offset: u64| {
             io::Result::Ok(match old.content(geometry, offset - bytes.start)?.0 {
                 Content::Stored { is_owned: true, .. } => 1,
@@ -167,7 +168,7 @@ impl Qcow2 {
         Ok(())
     }
 
-    /// Writes the target's span to `place`: the payload, amid what the disk held.
+    /// Copy-on-write: writes the target's span to `place`, with the old contents around the payload.
     fn copy(&self, target: &Target, place: u64, payload: &mut Payload<'_>) -> io::Result<()> {
         thread_local!(static BUFFER: RefCell<Option<AlignedBytes>> = const { RefCell::new(None) });
         let Target { span, part, .. } = target;
@@ -195,7 +196,7 @@ impl Qcow2 {
     }
 
     /// Makes sure that the disk's byte at `offset` has an L2 table that no snapshot shares. The
-    /// caller must hold a claim.
+    /// caller must hold a cluster lock.
     pub(super) fn own_table(&self, offset: u64) -> io::Result<()> {
         let (top, geometry, store) = (self.tables.top(), self.geometry(), &self.file.store);
         let is_owned = || top.has_table(offset) && top.l1_entry(offset) & OWNED != 0;

@@ -1,4 +1,4 @@
-//! Compares the reference counts with the tables, before a count of zero is believed.
+//! Compares the reference counts with the tables, before a cluster with a refcount of zero is reused.
 
 use std::io;
 

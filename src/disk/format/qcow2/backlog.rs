@@ -1,4 +1,5 @@
-//! The entries that requests see and the file does not have, since their data is not stable yet.
+//! The backlog: L2 entries that requests already see, but that cannot be written to the file until
+//! their data is stable.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -51,7 +52,7 @@ impl Backlog {
         self.entries.range(clusters).map(|(cluster, entry)| (*cluster, *entry))
     }
 
-    /// Takes `change` if the journal does.
+    /// Adds `change` here and to the journal. Returns `false` if there is no journal, or it is full.
     pub fn record(&mut self, change: &Change, geometry: &Geometry) -> bool {
         let is_kept = self.journal.as_mut().is_some_and(|journal| journal.append(change));
         if is_kept {
@@ -60,7 +61,7 @@ impl Backlog {
         is_kept
     }
 
-    /// Takes a change that the journal has already.
+    /// Adds a change that the journal has already.
     pub fn add(&mut self, change: &Change, geometry: &Geometry) {
         self.entries.insert(change.cluster, change.new);
         self.superseded.extend(change.dropped_reference(geometry));
@@ -74,7 +75,7 @@ impl Backlog {
         }
     }
 
-    /// Forgets a batch that the file has now, and returns what that no longer refers to.
+    /// Removes a batch that has been written to the file, and returns the references that it replaced.
     pub fn forget(&mut self, batch: Batch) -> Vec<DroppedReference> {
         if let (Some(journal), Some(end)) = (&mut self.journal, batch.journal_end) {
             journal.forget(end);

@@ -44,7 +44,7 @@ impl Qcow2 {
         self.geometry().has_raw_data_file && !self.tables.chain.has_backing_file()
     }
 
-    /// How far into `range` there is no table, and nothing to hide.
+    /// The end of the first part of `range` that has no L2 table and needs no clearing.
     fn empty_until(&self, range: &Range<u64>, how: Clear) -> io::Result<u64> {
         let geometry = self.geometry();
         if self.tables.top().has_table(range.start) {
@@ -79,7 +79,7 @@ impl Qcow2 {
         })
     }
 
-    /// Takes away the whole clusters of a claimed `window`, where that is the way to clear them.
+    /// Takes away the whole clusters of a locked `window`, where that is the way to clear them.
     /// Returns whether there is space that only a commit can give back.
     fn unmap(&self, window: &Range<u64>, how: Clear) -> io::Result<bool> {
         let geometry = self.geometry();
@@ -126,7 +126,7 @@ impl Qcow2 {
         result.map(|()| holds_space)
     }
 
-    /// Clears what is still mapped in a claimed `window`.
+    /// Clears what is still mapped in a locked `window`.
     fn clear_in_place(&self, mut window: Range<u64>, how: Clear) -> io::Result<()> {
         if how == Clear::Discard && !self.geometry().has_raw_data_file {
             return Ok(());

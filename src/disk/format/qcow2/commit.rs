@@ -1,6 +1,6 @@
 //! Gets changed entries into the file, in an order that a power cut cannot break:
 //!
-//! 1. A cluster's count and data are stable before an entry that points to it is written.
+//! 1. A cluster's refcount and data are stable before an entry that points to it is written.
 //! 2. The entry that replaced it is stable, and its transfers have ended, before it is freed.
 
 use std::io;
@@ -14,11 +14,12 @@ use crate::base::lock;
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
 
-/// Freeing takes a sync. That is worth it before the file grows, once so many clusters wait.
+/// Freeing takes a sync. Once so many clusters wait to be freed, that is better than growing the file.
 const RECLAIM_CLUSTERS: u64 = 16;
 const MAX_PENDING_FREES: usize = 4096;
 
-/// References that the file no longer has, though a power cut could bring them back.
+/// References that were removed from the file. Their refcounts are lowered only after the next sync,
+/// since until then a power cut could bring them back.
 #[derive(Debug, Default)]
 pub struct PendingFrees {
     /// Clusters that were ours alone, and whose space has been given back already.
@@ -33,8 +34,8 @@ impl PendingFrees {
 }
 
 impl Qcow2 {
-    /// Lets requests see `changes`, in a way that survives this process. `needs` stands for the
-    /// writes that must be stable before the file has them. Their clusters must be claimed.
+    /// Lets requests see `changes`, in a way that survives this process. The sync `needs` must
+    /// end before they are written to the file. Their clusters must be locked.
     pub(super) fn publish(&self, changes: &[Change], needs: SyncGeneration) -> io::Result<()> {
         let geometry = self.geometry();
         if lock(&self.tables.backlog).journal.is_none() {
@@ -91,7 +92,7 @@ impl Qcow2 {
         if is_worthwhile { self.commit() } else { Ok(()) }
     }
 
-    /// Makes every completed change stable, and frees what no longer has a use.
+    /// Makes every completed change stable, and frees the clusters that nothing points to any more.
     pub(super) fn commit(&self) -> io::Result<()> {
         let _committing = lock(&self.committing);
         let batch = lock(&self.tables.backlog).batch();

@@ -1,4 +1,4 @@
-//! Unpacks compressed clusters, side by side, and keeps the last few.
+//! Unpacks compressed clusters, in parallel, and keeps the last few.
 
 use std::io;
 use std::ops::Range;
@@ -60,16 +60,18 @@ impl DecompressionCache {
         let slot = &mut *lock(&self.0[range.start as usize / size % self.0.len()]);
         let is_known = slot.cluster == Some(cluster);
         if !is_known || slot.unpacked < end {
-            // A lone read needs only the stream up to its own end. A second one foretells more.
+            // A lone read needs only the stream up to its own end. After a second, more are likely.
             let is_whole = is_known || level.geometry.is_zstd || end > size / 4 * 3;
             let wanted = if is_whole { size } else { end };
             let packed = store.read_bytes(cluster.offset, cluster.len as usize)?;
             slot.cluster = None;
             slot.bytes.resize(size.max(slot.bytes.len()), 0);
-            let unpack = match level.geometry.is_zstd {
-                true => unpack_zstd,
-                false if is_whole => unpack_deflate,
-                false => unpack_start_of_deflate,
+            let unpack = if level.geometry.is_zstd {
+                unpack_zstd
+            } else if is_whole {
+                unpack_deflate
+            } else {
+                unpack_start_of_deflate
             };
             unpack(&packed, &mut slot.bytes[..wanted])
                 .ok_or_else(|| damaged("a compressed cluster"))

@@ -8,7 +8,7 @@ use crate::disk::layer::SECTOR;
 
 /// The bits of an entry that hold an offset in the file.
 pub const OFFSET: u64 = 0x00ff_ffff_ffff_fe00;
-/// Nothing else points to the cluster, so it may be changed in place.
+/// QEMU's `QCOW_OFLAG_COPIED`: the refcount is one, so the cluster may be changed in place.
 pub const OWNED: u64 = 1 << 63;
 pub const COMPRESSED: u64 = 1 << 62;
 pub const READS_AS_ZEROES: u64 = 1;
@@ -66,7 +66,7 @@ impl Entry {
         self.descriptor & COMPRESSED != 0
     }
 
-    /// Where its uncompressed cluster lies, even one that is only kept for later.
+    /// Where its uncompressed cluster lies, even a preallocated one that reads as zeroes.
     #[inline]
     pub fn host(self, geometry: &Geometry) -> Option<u64> {
         let offset = self.descriptor & OFFSET;
@@ -109,12 +109,11 @@ impl Entry {
             return Ok((Content::Compressed { offset: start, len: end - start }, rest));
         }
         let host = self.host(geometry);
-        let (has_data, has_zeroes, len) = match geometry.has_subclusters {
-            true => self.subcluster_run(geometry, within),
-            false => {
-                let has_zeroes = self.descriptor & READS_AS_ZEROES != 0;
-                (host.is_some() && !has_zeroes, has_zeroes, rest)
-            }
+        let (has_data, has_zeroes, len) = if geometry.has_subclusters {
+            self.subcluster_run(geometry, within)
+        } else {
+            let has_zeroes = self.descriptor & READS_AS_ZEROES != 0;
+            (host.is_some() && !has_zeroes, has_zeroes, rest)
         };
         let content = match (host, has_data, has_zeroes) {
             (Some(host), ..) if host & (geometry.cluster_size() - 1) != 0 => None,

@@ -23,12 +23,12 @@ impl Qcow2 {
     ) -> io::Result<u64> {
         if range.start == 0 && self.geometry().version == 2 {
             self.is_flattening.store(true, Release);
-            // A discard that has not seen that holds a claim.
+            // Waits for the discards that began before the flag was set.
             drop(self.lock_clusters(&(0..self.size())));
         }
         let mut run = range.clone();
         as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
-        // Before anything is copied, since a wrong base could not be taken out again.
+        // This comes first, since data from a wrong base could not be taken out again.
         if !self.verify_more_of_base()? {
             return Ok(range.start);
         }
@@ -72,10 +72,12 @@ impl Qcow2 {
         let mut run = range.start..range.start;
         while run.end < end {
             let (is_in_base, part) = self.first_part(run.end..end)?;
-            match is_in_base {
-                true => run.end = part.end,
-                false if run.is_empty() => run = part.end..part.end,
-                false => break,
+            if is_in_base {
+                run.end = part.end;
+            } else if run.is_empty() {
+                run = part.end..part.end;
+            } else {
+                break;
             }
         }
         Ok(run)
@@ -107,7 +109,7 @@ impl Qcow2 {
                 add_to_runs(&mut runs, part);
             }
         }
-        // Whole runs, since with no journal each fill takes a sync.
+        // Whole runs are written at once, since with no journal each fill takes a sync.
         for run in runs {
             let bytes = &mut data[within(&run)];
             Buffers::lend(bytes, |buffers| self.fill(run, &mut Payload::Data(buffers)))?;
@@ -136,7 +138,7 @@ impl Qcow2 {
         point("flatten.name_erased");
         self.file.patch_with_barriers(field::BACKING_NAME, &[0; 8])?;
         self.tables.chain.end_at_top();
-        // Whoever still reads the base holds a guard or a claim.
+        // Waits for the reads of the base: each holds a stripe guard or a cluster lock.
         self.stripes.drain(0..self.size());
         drop(self.lock_clusters(&(0..self.size())));
         self.stores()[self.own_stores().len()..].iter().try_for_each(|store| store.unlock())

@@ -46,13 +46,14 @@ impl Qcow2 {
             self.file.data.grow(size)?;
         }
         top.set_size(size);
-        let grown = self
-            .zero_new_space(old_size..size)
-            .inspect(|()| point("resize.cleared"))
-            .and_then(|()| self.commit())
-            .inspect(|()| point("resize.committed"))
-            .and_then(|()| self.file.patch(field::SIZE, &size.to_be_bytes()));
-        grown.inspect_err(|_| top.set_size(old_size))?;
+        let finish = || {
+            self.zero_new_space(old_size..size)?;
+            point("resize.cleared");
+            self.commit()?;
+            point("resize.committed");
+            self.file.patch(field::SIZE, &size.to_be_bytes())
+        };
+        finish().inspect_err(|_| top.set_size(old_size))?;
         point("resize.size_written");
         self.size.store(size, Ordering::Release);
         Ok(())
@@ -74,11 +75,10 @@ impl Qcow2 {
         let _everything = self.cluster_locks.lock(0..u64::MAX);
         let mut table = store.read_bytes(old.start, old_len as usize)?;
         table.resize(len as usize, 0);
-        let start = match len <= old_len.next_multiple_of(geometry.cluster_size()) {
-            true => old.start,
-            false => {
-                self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
-            }
+        let start = if len <= old_len.next_multiple_of(geometry.cluster_size()) {
+            old.start
+        } else {
+            self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
         };
         store.write_bytes(start, &table)?;
         let pointer = [&(entries as u32).to_be_bytes()[..], &start.to_be_bytes()].concat();

@@ -147,8 +147,8 @@ pub struct Header {
     pub pins: Vec<(u64, Vec<u8>)>,
     /// Where another extension would go.
     pub extensions_end: u64,
-    /// Whether the name of a former backing file lies there, in place of an end marker. Version
-    /// 0.2 left that when it flattened an image that had no marker.
+    /// Whether the name of a former backing file lies there, in place of an end marker. Images
+    /// that had no marker and were flattened by vblkd 0.2 are like that.
     pub has_stray_name: bool,
 }
 

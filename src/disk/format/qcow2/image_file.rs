@@ -10,7 +10,7 @@ use super::metadata::MetadataClusters;
 use crate::base::lock;
 use crate::disk::store::Store;
 
-/// Stands for every write that had ended when it was drawn.
+/// The number of a sync. Sync N makes stable every write that ended before it began.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct SyncGeneration(u64);
 
@@ -45,11 +45,12 @@ impl ImageFile {
         }
     }
 
+    /// The sync that will cover every write that has ended by now.
     pub fn next_sync(&self) -> SyncGeneration {
         SyncGeneration(self.syncs_begun.load(SeqCst) + 1)
     }
 
-    /// Returns once the writes of `ticket` are stable. Threads that wait together share a sync.
+    /// Returns once the sync `needed` has ended. Threads that wait together share a sync.
     pub fn make_stable(&self, SyncGeneration(needed): SyncGeneration) -> io::Result<()> {
         let is_stable = || self.last_synced.load(SeqCst) >= needed;
         if is_stable() {
@@ -84,7 +85,7 @@ impl ImageFile {
         self.store.write_bytes(offset, bytes)
     }
 
-    /// Patches a pointer once what it points to is stable, and makes that stable too.
+    /// Syncs, patches and syncs again, so that a pointer is never stable before what it points to.
     pub fn patch_with_barriers(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.sync()?;
         self.patch(offset, bytes)?;

@@ -1,6 +1,7 @@
 //! Follows a byte of the disk down the chain, and reads it.
 //!
-//! What is found stays true for as long as the caller holds a guard or a claim on those bytes.
+//! What is found stays true for as long as the caller holds a stripe guard or a cluster lock on
+//! those bytes.
 
 use std::io;
 use std::ops::Range;
@@ -113,7 +114,7 @@ impl Qcow2 {
         run(offset, len, |offset| self.piece(offset, 0..depth, raw_base, wait))
     }
 
-    /// As [`Self::find`], in the backing files alone. Those never change, so this needs no pass.
+    /// As [`Self::find`], in the backing files alone. Those never change, so this needs no lock.
     pub(super) fn find_in_base(&self, offset: u64, len: u64) -> io::Result<(Source, u64)> {
         let (levels, raw_base) = (1..self.tables.chain.levels.len(), self.tables.chain.raw_base);
         run(offset, len, |offset| self.piece(offset, levels.clone(), raw_base, Wait::IfNeeded))

@@ -15,7 +15,7 @@ use crate::disk::store::Store;
 /// 2 MiB. With 64 KiB clusters, two share a bit only in a file of more than 1 TiB.
 const FILTER_BITS: u64 = 1 << 24;
 
-/// The header, the L1, L2 and refcount tables, the blocks of counts, and all that belongs to
+/// The header, the L1, L2 and refcount tables, the refcount blocks, and all that belongs to
 /// snapshots and bitmaps but for the snapshots' data.
 #[derive(Debug)]
 pub struct MetadataClusters {
@@ -28,7 +28,7 @@ pub struct MetadataClusters {
 struct Clusters {
     /// How many pointers each has. Only an L2 table may have several.
     pointers: BTreeMap<u64, u32>,
-    /// Those that two things each take for their own.
+    /// The clusters in which two pieces of metadata overlap.
     overlaps: BTreeSet<u64>,
 }
 
@@ -39,7 +39,7 @@ impl Default for MetadataClusters {
 }
 
 impl MetadataClusters {
-    /// Finds it all anew. This reads no L2 table and no block of counts.
+    /// Finds all metadata in `file`. This reads no L2 table and no refcount block.
     pub fn load(&self, file: &dyn Store, header: &Header) -> io::Result<()> {
         // Each pointer is a cluster's number, with OWNED unless the cluster may be shared.
         let mut found = Vec::new();

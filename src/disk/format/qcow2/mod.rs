@@ -1,8 +1,13 @@
 //! qcow2 images, from the specification. `docs/qcow2.md` explains the design.
 //!
-//! A thread that needs several locks takes them in this order: the bitmaps, a claim, a table's
-//! claim, the commit, the stripe lock, the space or a slice, and last the backlog, the retired or the
-//! metadata.
+//! A thread that needs several locks takes them in this order:
+//!
+//! 1. the bitmaps,
+//! 2. `cluster_locks`, and then `table_locks`,
+//! 3. `committing`,
+//! 4. `stripes`,
+//! 5. the space, or a slice of an L2 table,
+//! 6. the backlog, the pending frees or the set of metadata clusters.
 
 mod allocate;
 mod audit;
@@ -74,7 +79,7 @@ pub struct Qcow2 {
     tables: Tables,
     decompressed: DecompressionCache,
     file: Arc<ImageFile>,
-    /// As the header has it.
+    /// The size of the disk, as the header states it.
     size: AtomicU64,
     access: Access,
     keeps_space: bool,
@@ -102,7 +107,7 @@ pub struct Qcow2 {
 }
 
 impl Qcow2 {
-    /// Writes nothing.
+    /// Opens the image and its chain. This writes nothing.
     pub fn open(file: Arc<dyn Store>, access: Access, options: &FormatOptions) -> io::Result<Self> {
         let chain = Chain::open(file, access, options)?;
         let qcow2 = Self {
@@ -129,7 +134,7 @@ impl Qcow2 {
             changes: RwLock::default(),
             bitmaps: Mutex::default(),
         };
-        // While another process writes the image, its counts may not fit the header that we read.
+        // While another process writes the image, its refcounts may not fit the header that we read.
         qcow2.load(options.store.purpose == Purpose::Serve)?;
         Ok(qcow2)
     }
@@ -290,7 +295,8 @@ impl Format for Qcow2 {
 
     #[inline]
     fn locate(&self, offset: u64, len: usize, write: bool) -> Place<'_> {
-        // The guard comes before the lookup: whoever frees a cluster does the two the other way.
+        // The guard comes before the lookup: a cluster is unmapped first, and freed only once
+        // the guards on it are gone.
         let guard @ Some(_) = self.stripes.try_share(offset) else { return Place::Unknown };
         let len = len.min(stripe_lock::left_in_stripe(offset)) as u64;
         if write {

@@ -1,6 +1,6 @@
 //! Ties an overlay to one version of a base that is named by URL. `docs/formats.md` has the layout.
 //!
-//! A pin for another name is void, so that `qemu-img rebase -u` can point an overlay at a mirror.
+//! A pin for another name is ignored, so that `qemu-img rebase -u` can point an overlay at a mirror.
 
 use std::io;
 use std::os::unix::ffi::OsStrExt;
@@ -14,7 +14,7 @@ use crate::disk::layer::Setting;
 use crate::disk::store::remote::{Address, shown};
 use crate::disk::store::{Store, StoreOptions};
 
-/// The version of a base, as its store words it. The first line is all that `vbp1` holds.
+/// The version of a base, as its store reports it. The first line is all that `vbp1` holds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pin(String);
 
@@ -87,7 +87,7 @@ impl Pin {
         }
         let name = header.links.backing_file.unwrap_or_default();
         if old.is_none() {
-            // Earlier releases read only this one.
+            // A vblkd that does not know `vbp2` reads only this one.
             let data = [&name_hash(&shown(&name)), first_line(ours).as_bytes()].concat();
             if !append(image, PIN_EXTENSION, &data)? {
                 fail!(
@@ -97,12 +97,12 @@ impl Pin {
             }
         }
         let (generation, old) = old.unwrap_or_default();
-        let is_news = |line: &str| match line.split_once(' ') {
+        let is_new = |line: &str| match line.split_once(' ') {
             Some(("sha256", _)) => !old.contains(line),
             Some((key, _)) => !old.contains(&format!("\n{key} ")),
             None => false,
         };
-        if ours.lines().skip(1).any(is_news) {
+        if ours.lines().skip(1).any(is_new) {
             let data =
                 [&name_hash(&name), &generation.saturating_add(1).to_be_bytes(), ours.as_bytes()];
             if !append(image, PIN_2_EXTENSION, &data.concat())? {

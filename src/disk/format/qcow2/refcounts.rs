@@ -20,7 +20,7 @@ pub struct Refcounts {
     pub geometry: Geometry,
     /// Where the table lies.
     place: Range<u64>,
-    /// The offset of each block of counts, or zero.
+    /// The offset of each refcount block, or zero.
     table: Vec<u64>,
 }
 
@@ -130,9 +130,9 @@ impl Refcounts {
         store.grow(length)
     }
 
-    /// Counts `wanted` clusters as used by a table, after the blocks and any new table of counts
+    /// Counts `wanted` clusters as used by a table, after the blocks and any new refcount table
     /// that this takes. All these start at the cluster `start`, and must be free. Returns the first
-    /// of the wanted ones, and the old table of counts if it must now be freed.
+    /// of the wanted ones, and the old refcount table if it must now be freed.
     pub fn extend(&mut self, start: u64, wanted: u64) -> io::Result<(u64, Option<Range<u64>>)> {
         let (cluster_size, per_block) = (self.geometry.cluster_size(), self.per_block());
         let (mut overhead, mut missing, mut table_clusters) = (0, Vec::new(), 0);
@@ -141,7 +141,8 @@ impl Refcounts {
                 start / per_block..(start + (overhead + wanted).max(1)).div_ceil(per_block);
             missing.clear();
             missing.extend(blocks.clone().filter(|index| self.block(*index).is_none()));
-            // New blocks may count each other, so several can only appear with a whole new table.
+            // New blocks may hold each other's refcounts, so several must appear at once. Only a
+            // switch to a new table can do that.
             if missing.len() > 1 || blocks.end > self.table.len() as u64 {
                 let bytes =
                     (blocks.end * 12).min(MAX_REFTABLE_BYTES).max(self.table.len() as u64 * 8);

@@ -91,7 +91,7 @@ impl Qcow2 {
     }
 
     /// Whether a discard has taken the cluster at `host` from an entry that is now `present`.
-    /// Version 0.2 could do that while the journal still had the cluster's records.
+    /// vblkd 0.2 could do that while the journal still had the cluster's records.
     fn was_discarded(&self, present: Entry, host: u64) -> bool {
         present == Entry::unmapped(self.geometry())
             && self.file.data.is_hole(host..host + self.geometry().cluster_size())
@@ -128,7 +128,7 @@ fn histories(journal: &Journal) -> BTreeMap<u64, Vec<Entry>> {
     let mut histories: BTreeMap<u64, Vec<Entry>> = BTreeMap::new();
     for Change { cluster, old, new } in journal.changes() {
         let history = histories.entry(cluster).or_default();
-        // A gap is a discard, which has made the earlier records void.
+        // A gap is a discard, which has made the earlier records obsolete.
         if history.last() != Some(&old) {
             *history = vec![old];
         }

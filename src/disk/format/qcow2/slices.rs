@@ -1,4 +1,4 @@
-//! A cache of slices of L2 tables, which is read without a lock or a store.
+//! A cache of slices of L2 tables, which is read without taking a lock or writing to memory.
 //!
 //! Each slice has one slot that it can be in. A slot's version is odd while it changes, and a
 //! reader trusts what it has read only if the version was even and the same before and after.

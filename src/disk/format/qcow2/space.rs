@@ -1,6 +1,6 @@
 //! Hands out free clusters, lowest first, and takes them back.
 //!
-//! Clusters are counted as used ahead of need, so that one write of counts serves many requests.
+//! Clusters are counted as used ahead of need, so that one write of refcounts serves many requests.
 //! A crash leaks that reserve.
 
 use std::io;
@@ -17,7 +17,7 @@ use crate::disk::layer::Clear;
 const MAX_RESERVE: u64 = 64 << 20;
 /// On a device, a leak takes real space.
 const MAX_DEVICE_RESERVE: u64 = 4 << 20;
-/// A crash may leave counts past the end of the file, but not this many.
+/// A crash may leave refcounts past the end of the file, but not this many.
 const MAX_COUNTED_PAST_END: u64 = 1 << 22;
 
 /// A run of clusters that are counted as used, and that nothing points to.
@@ -26,7 +26,7 @@ pub struct Allocation {
     pub clusters: Range<u64>,
     /// Whether they read as zeroes.
     pub is_blank: bool,
-    /// Stands for their counts, and for their being blank.
+    /// The sync that makes their refcounts, and their being blank, stable.
     pub generation: SyncGeneration,
 }
 
@@ -40,8 +40,8 @@ pub struct Space {
     first_free: u64,
     /// No cluster from this one on is in use, but for the reserve.
     end: u64,
-    /// A cluster before this one may be in use though it has no count: the store had it when we
-    /// came. Zero once an audit has shown otherwise.
+    /// The length of the store, in clusters, when it was opened. In a damaged image, a cluster before
+    /// this may be in use with a refcount of zero. Zero once an audit has ruled that out.
     unaudited_end: u64,
     has_changed: bool,
 }
@@ -98,7 +98,7 @@ impl Space {
         Ok(self.extend(self.end, count)? << self.refcounts.geometry.cluster_bits)
     }
 
-    /// Comes before the clusters from `first` on are used or cut off because they have no count.
+    /// Audits the refcounts if need be, before free clusters from `first` on are reused or cut off.
     fn audit_from(&mut self, first: u64) -> io::Result<()> {
         self.refcounts.file.check_sound()?;
         if first < self.unaudited_end && audit::is_quick(&self.refcounts, self.end) {
@@ -120,7 +120,7 @@ impl Space {
         let (geometry, can_grow) =
             (self.refcounts.geometry, self.refcounts.file.store.capabilities().can_grow);
         let most = if can_grow { MAX_RESERVE } else { MAX_DEVICE_RESERVE } >> geometry.cluster_bits;
-        // The search may move the table of counts, and freeing the old one resets the appetite.
+        // The search may move the refcount table, and freeing the old one resets `reserve_target`.
         let mut clusters = self.find_free()?;
         self.refcounts.file.check_free(clusters.clone())?;
         self.audit_from(clusters.start)?;
@@ -145,7 +145,7 @@ impl Space {
         Ok(())
     }
 
-    /// The first run of free clusters, as far as one read of counts goes.
+    /// The first run of free clusters, as far as one read of refcounts goes.
     fn find_free(&mut self) -> io::Result<Range<u64>> {
         loop {
             let in_store =
@@ -194,7 +194,7 @@ impl Space {
         let (mut freed, mut refusal) = (Vec::new(), Ok(()));
         let mut rest = &references[..];
         while let Some(first) = rest.first() {
-            // Compressed clusters come in thousands, and share their neighbours' counts.
+            // Compressed clusters come in thousands, and share their neighbours' refcounts.
             let (mut span, mut drops) = (first.start..first.start, Vec::new());
             while let Some(next) = rest.first().filter(|next| next.start <= span.end) {
                 span.end = span.end.max(next.end);
@@ -226,7 +226,7 @@ impl Space {
         self.lower_counts(Vec::from_iter((!clusters.is_empty()).then_some(clusters))).map(drop)
     }
 
-    /// Leaves no cluster counted that is not in use, and no free end.
+    /// Frees the reserve, and cuts the free end off the file.
     pub fn tidy(&mut self) -> io::Result<()> {
         self.return_reserve()?;
         let store = &self.refcounts.file.store;

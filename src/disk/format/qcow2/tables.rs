@@ -114,9 +114,9 @@ impl Tables {
         guard.update(self.position(cluster).word, entry.words(&self.top().geometry));
     }
 
-    /// Makes a change that only `record` keeps, if that returns `true`.
+    /// Has `record` add `change` to the backlog, and if it returns `true`, lets requests see it.
     pub fn defer(&self, change: &Change, record: impl FnOnce(&mut Backlog) -> bool) -> bool {
-        // The hold keeps a commit from freeing the old cluster while the cache still has it.
+        // The guard keeps a commit from freeing the old cluster while the cache still has it.
         let guard = self.slices.lock(self.position(change.cluster));
         let is_recorded = record(&mut lock(&self.backlog));
         if is_recorded {

@@ -36,7 +36,7 @@ impl Qcow2 {
         if !self.try_note_change(range) {
             let mut bitmaps = lock(&self.bitmaps);
             self.track_changes(&mut bitmaps, None)?;
-            // Whoever changes the other lock holds this one.
+            // This cannot fail: `changes` is locked for writing only under the lock that we hold.
             self.try_note_change(range);
         }
         Ok(())
@@ -133,11 +133,10 @@ impl Qcow2 {
             }
         }
 
-        let start = match len <= (old.end - old.start).next_multiple_of(geometry.cluster_size()) {
-            true => old.start,
-            false => {
-                self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
-            }
+        let start = if len <= (old.end - old.start).next_multiple_of(geometry.cluster_size()) {
+            old.start
+        } else {
+            self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
         };
         self.file.sync()?;
         store.write_bytes(start, &table_bytes(&table))?;

@@ -36,7 +36,7 @@ pub struct Lineage {
     pub parent: Option<PathBuf>,
     /// The token that [`Qcow2Writer::finish`] was given.
     pub token: Option<u64>,
-    /// Whether no program has made ready to write it since [`Self::add_label`].
+    /// Whether no program has opened it for writing since [`Self::add_label`].
     pub is_untouched: bool,
 }
 
@@ -120,7 +120,7 @@ pub struct Qcow2Writer<'f> {
     l1_table: Vec<u64>,
     /// The L2 table that is being filled, and its index.
     l2_table: Option<(usize, Vec<u64>)>,
-    /// Of each cluster of the file. Compressed data starts on a sector, so a byte is enough.
+    /// The refcount of each cluster of the file. Compressed data starts on a sector, so a byte is enough.
     counts: Vec<u8>,
     /// Where the last compressed cluster ended.
     packed_end: u64,
