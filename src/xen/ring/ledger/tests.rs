@@ -86,8 +86,9 @@ impl Guest {
         Ledger::resume(Ring::new(Box::new(Pages(pages)), slot_len), &self.record, 0)
     }
 
-    /// Serves the guest, newest requests first, for `steps`. Returns whether it crashed.
-    fn serve(&mut self, steps: Option<u32>) -> bool {
+    /// Serves the guest for `steps`, and returns whether it crashed. Each batch answers the two
+    /// newest requests, or the two oldest, so that a successor can use a position for another.
+    fn serve(&mut self, steps: Option<u32>, newest_first: bool) -> bool {
         crashes_after(steps, || {
             self.run();
             let (mut ledger, mut taken) = (self.connect(SLOT).unwrap(), Vec::new());
@@ -95,7 +96,8 @@ impl Guest {
                 taken.extend(take_all(&mut ledger));
                 let ids = Vec::from_iter(taken.iter().map(|(id, _)| *id));
                 assert_eq!(ids, self.outstanding, "requests are lost, repeated or out of order");
-                for (id, entry) in taken.drain(taken.len().saturating_sub(2)..).rev() {
+                for _ in 0..taken.len().min(2) {
+                    let (id, entry) = taken.remove(if newest_first { taken.len() - 1 } else { 0 });
                     ledger.answer(entry, &[!id]);
                 }
                 ledger.publish();
@@ -117,13 +119,13 @@ fn take_all(ledger: &mut Ledger<SLOT>) -> Vec<(u32, u16)> {
 #[test]
 fn every_request_is_answered_once_after_two_crashes_at_any_steps() {
     let (mut guest, mut first) = (Guest::new(), 0);
-    while guest.serve(Some(first)) {
+    while guest.serve(Some(first), true) {
         // Far enough to cover the whole of recovery and the first batch after it.
         for second in 0..20 {
             guest = guest.rewound();
-            for steps in [Some(first), Some(second), None] {
-                guest.serve(steps);
-            }
+            guest.serve(Some(first), true);
+            guest.serve(Some(second), false);
+            guest.serve(None, true);
             assert_eq!((guest.reaped, guest.outstanding.len()), (REQUESTS, 0));
         }
         (guest, first) = (guest.rewound(), first + 1);
