@@ -28,7 +28,7 @@ enum Guest {
     #[default]
     Absent,
     /// It is absent, and a failure waits for it.
-    Owed,
+    AbsentWithFailure,
     Arrived,
 }
 
@@ -63,19 +63,19 @@ impl SyncHistory {
     pub fn inherit_failure(&self) {
         match &mut *lock(&self.guest) {
             Guest::Arrived => self.mark_failed(),
-            guest => *guest = Guest::Owed,
+            guest => *guest = Guest::AbsentWithFailure,
         }
     }
 
     /// Whether an inherited failure still waits for a guest.
     pub fn owes_failure(&self) -> bool {
-        *lock(&self.guest) == Guest::Owed
+        *lock(&self.guest) == Guest::AbsentWithFailure
     }
 
     /// A guest is about to use the store.
     pub fn note_guest(&self) {
         let mut guest = lock(&self.guest);
-        if std::mem::replace(&mut *guest, Guest::Arrived) == Guest::Owed {
+        if std::mem::replace(&mut *guest, Guest::Arrived) == Guest::AbsentWithFailure {
             self.mark_failed();
         }
     }

@@ -184,7 +184,7 @@ fn the_helper_is_confined_and_its_death_costs_a_restart() {
     assert!(
         of_helper("maps")
             .lines()
-            .all(|line| !line.contains("memfd") || line.contains("vblkd-line"))
+            .all(|line| !line.contains("memfd") || line.contains("vblkd-channel"))
     );
     assert!(of_helper("maps").contains("libnbd") && !daemon.proc_file("maps").contains("libnbd"));
 

@@ -84,7 +84,7 @@ impl KernelFile for LocalFile {
     }
 
     fn is_known_sound(&self) -> bool {
-        self.write_back.as_ref().is_none_or(|watch| watch.passes_at_once(&self.syncs))
+        self.write_back.as_ref().is_none_or(|watch| watch.is_known_sound(&self.syncs))
             && !self.syncs.has_failed()
     }
 

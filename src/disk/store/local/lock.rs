@@ -35,14 +35,14 @@ impl Locking for LocalFile {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
         if let Some(claim) = &self.claim {
             // A claim that is only brief would still make a rival's discards fail.
-            if self.has_rival(access)? || !claim.try_take(&self.file)? {
+            if self.has_conflict(access)? || !claim.try_take(&self.file)? {
                 return Ok(false);
             }
         }
         if self.claim.is_none() && self.is_used_by_host(access)? {
             return Ok(false);
         }
-        let locked = self.announce_and_check(access);
+        let locked = self.take_and_check(access);
         if !matches!(locked, Ok(true)) {
             self.unlock()?;
         }
@@ -50,7 +50,7 @@ impl Locking for LocalFile {
     }
 
     fn is_vacant(&self, access: Access) -> io::Result<bool> {
-        Ok(!self.has_rival(access)? && !self.is_used_by_host(access)?)
+        Ok(!self.has_conflict(access)? && !self.is_used_by_host(access)?)
     }
 
     fn unlock(&self) -> io::Result<()> {
@@ -63,19 +63,19 @@ impl Locking for LocalFile {
     }
 
     fn raise_flag(&self, flag: u64) -> io::Result<()> {
-        if !self.hold_byte(self.marked_file(), flag_byte(flag))? {
+        if !self.hold_byte(self.flag_file(), flag_byte(flag))? {
             fail!("{self} is locked by another process");
         }
         Ok(())
     }
 
     fn lower_flag(&self, flag: u64) -> io::Result<()> {
-        self.fcntl_lock(self.marked_file(), libc::F_OFD_SETLK, libc::F_UNLCK, flag_byte(flag), 1)
+        self.fcntl_lock(self.flag_file(), libc::F_OFD_SETLK, libc::F_UNLCK, flag_byte(flag), 1)
             .map(drop)
     }
 
     fn sees_flag(&self, flag: u64) -> io::Result<bool> {
-        self.is_held_by_another(self.marked_file(), flag_byte(flag))
+        self.is_held_by_another(self.flag_file(), flag_byte(flag))
     }
 
     /// The locks of a device belong to one node on one host.
@@ -86,7 +86,8 @@ impl Locking for LocalFile {
     }
 
     fn lock_refusal(&self) -> String {
-        if self.properties.is_block_device && !self.has_rival(Access::ReadWrite).unwrap_or(true) {
+        if self.properties.is_block_device && !self.has_conflict(Access::ReadWrite).unwrap_or(true)
+        {
             "the host or a container is using this device; unmount it, or stop what holds it"
                 .to_owned()
         } else {
@@ -101,7 +102,7 @@ impl Locking for LocalFile {
 
 impl LocalFile {
     /// Lock flags outlast the image lock, so they stand on an open file that is never swapped.
-    fn marked_file(&self) -> &File {
+    fn flag_file(&self) -> &File {
         self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
     }
 
@@ -126,16 +127,16 @@ impl LocalFile {
     }
 
     /// Announcing comes first, so that of two rivals at least one sees the other.
-    fn announce_and_check(&self, access: Access) -> io::Result<bool> {
+    fn take_and_check(&self, access: Access) -> io::Result<bool> {
         for byte in self.bytes(access, USES, DENIES) {
             if !self.hold_byte(&self.file, byte)? {
                 return Ok(false);
             }
         }
-        Ok(!self.has_rival(access)?)
+        Ok(!self.has_conflict(access)?)
     }
 
-    fn has_rival(&self, access: Access) -> io::Result<bool> {
+    fn has_conflict(&self, access: Access) -> io::Result<bool> {
         for byte in self.bytes(access, DENIES, USES) {
             if self.is_held_by_another(&self.file, byte)? {
                 return Ok(true);

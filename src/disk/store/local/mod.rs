@@ -57,7 +57,7 @@ pub struct LocalFile {
     /// How long we know the file to be. Bytes past this read as zeroes.
     length: AtomicU64,
     /// Where someone else truncated the file. Bytes from here on are lost for good.
-    cut_at: AtomicU64,
+    truncated_at: AtomicU64,
     /// Held by whoever may change the file's length.
     growth: Mutex<()>,
     /// Keeps writes away from a read-modify-write. Only needed if blocks hold several sectors.
@@ -89,7 +89,7 @@ impl LocalFile {
             file,
             path: path.to_owned(),
             length: AtomicU64::new(0),
-            cut_at: AtomicU64::new(u64::MAX),
+            truncated_at: AtomicU64::new(u64::MAX),
             growth: Mutex::default(),
             rmw_lock: (properties.offset_alignment > SECTOR).then(StripeLock::default),
             syncs: SyncHistory::default(),
@@ -137,12 +137,12 @@ impl LocalFile {
         // Our own growth reaches the file before it reaches `length`, and our own shrinking after.
         let before = self.length();
         if let Ok(actual) = self.measure(true) {
-            self.note_if_cut(actual, before.min(self.length()));
+            self.note_if_truncated(actual, before.min(self.length()));
         }
     }
 
-    fn note_if_cut(&self, actual: u64, expected: u64) {
-        if actual < expected && self.cut_at.fetch_min(actual, Ordering::AcqRel) > actual {
+    fn note_if_truncated(&self, actual: u64, expected: u64) {
+        if actual < expected && self.truncated_at.fetch_min(actual, Ordering::AcqRel) > actual {
             log_limited!(
                 Error,
                 "{self} was truncated from {expected} to {actual} bytes; restore it and restart"
@@ -179,14 +179,15 @@ impl LocalFile {
     /// an earlier loss to that write in place of a sync, or this one's to a sync in its place.
     #[inline]
     pub fn can_write_through(&self) -> bool {
-        let is_prompt = self.write_back.as_ref().is_some_and(WriteBackWatch::is_prompt);
-        (is_prompt || self.properties.cache == Cache::Bypassed)
+        let reports_without_sync =
+            self.write_back.as_ref().is_some_and(WriteBackWatch::reports_without_sync);
+        (reports_without_sync || self.properties.cache == Cache::Bypassed)
             && !self.properties.blocks_io_uring
             && !self.syncs.has_failed()
     }
 
     fn truncated_at(&self) -> Option<u64> {
-        Some(self.cut_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
+        Some(self.truncated_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
     }
 }
 
@@ -234,14 +235,14 @@ impl Store for LocalFile {
     fn refresh_length(&self) -> io::Result<u64> {
         let _growth = lock(&self.growth);
         let actual = self.measure(false)?;
-        self.note_if_cut(actual, self.length.fetch_max(actual, Ordering::AcqRel));
+        self.note_if_truncated(actual, self.length.fetch_max(actual, Ordering::AcqRel));
         Ok(actual)
     }
 
     fn adopt_length(&self) -> io::Result<()> {
         let _growth = lock(&self.growth);
         self.length.store(self.measure(false)?, Ordering::Release);
-        self.cut_at.store(u64::MAX, Ordering::Release);
+        self.truncated_at.store(u64::MAX, Ordering::Release);
         Ok(())
     }
 

@@ -94,9 +94,9 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
     };
     // Keeping up the access time slows reads, but only a file's owner may leave it. A read-only
     // file has nothing else to show a cleaner that it is in use.
-    let wished = if access == Access::ReadWrite { OFlags::NOATIME } else { OFlags::empty() };
+    let optional = if access == Access::ReadWrite { OFlags::NOATIME } else { OFlags::empty() };
     let set_flags = |flags: OFlags| {
-        rustix::fs::fcntl_setfl(file, flags | wished)
+        rustix::fs::fcntl_setfl(file, flags | optional)
             .or_else(|_| rustix::fs::fcntl_setfl(file, flags))
     };
     set_flags(OFlags::empty())?;

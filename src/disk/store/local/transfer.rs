@@ -81,7 +81,7 @@ impl LocalFile {
         write: bool,
     ) -> Option<(usize, Option<StripeGuard<'_>>)> {
         let end = offset + len as u64;
-        if end > self.length() || end > self.cut_at.load(Ordering::Acquire) {
+        if end > self.length() || end > self.truncated_at.load(Ordering::Acquire) {
             return None;
         }
         let (len, guard) = match &self.rmw_lock {
@@ -186,12 +186,12 @@ impl LocalFile {
         });
 
         let block = self.properties.offset_alignment as usize;
-        let (ragged_head, ragged_tail) = (bounce.skip > 0, bounce.skip + bounce.len < total);
+        let (partial_head, partial_tail) = (bounce.skip > 0, bounce.skip + bounce.len < total);
         let blocks = &mut bounce.memory;
-        if ragged_head {
+        if partial_head {
             self.read_blocks(&mut blocks[..block], start)?;
         }
-        if ragged_tail && !(ragged_head && total == block) {
+        if partial_tail && !(partial_head && total == block) {
             self.read_blocks(&mut blocks[total - block..], start + (total - block) as u64)?;
         }
         buffers.copy_out(bounce.payload());

@@ -42,7 +42,7 @@ impl WriteBackWatch {
 
     /// Whether a loss can be learnt of without a sync.
     #[inline]
-    pub fn is_prompt(&self) -> bool {
+    pub fn reports_without_sync(&self) -> bool {
         !self.needs_sync
     }
 
@@ -70,8 +70,8 @@ impl WriteBackWatch {
     }
 
     /// Whether no write has been lost. It is `false` too if finding out would mean waiting.
-    pub fn passes_at_once(&self, history: &SyncHistory) -> bool {
-        self.is_prompt()
+    pub fn is_known_sound(&self, history: &SyncHistory) -> bool {
+        self.reports_without_sync()
             && self.file.try_lock().is_ok_and(|file| self.collect(&file, history).is_ok())
     }
 

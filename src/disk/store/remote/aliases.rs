@@ -11,11 +11,11 @@ pub fn by_address(NbdExport { server, name }: &NbdExport) -> Vec<String> {
     let NbdServer::Tcp { host, port } = server else { return Vec::new() };
     let resolve = |port: u16| (host.as_str(), port).to_socket_addrs().ok();
     let addresses = port.parse().ok().and_then(resolve).into_iter().flatten();
-    addresses.map(|it| format!("nbd:{}:{}/{name}", usual(it.ip()), it.port())).collect()
+    addresses.map(|it| format!("nbd:{}:{}/{name}", canonical(it.ip()), it.port())).collect()
 }
 
 /// An identity for the place of a Unix socket. This is for the daemon, which may read links.
-pub fn by_place(NbdExport { server, name }: &NbdExport) -> Option<String> {
+pub fn by_socket_path(NbdExport { server, name }: &NbdExport) -> Option<String> {
     let NbdServer::Unix(socket) = server else { return None };
     // The folder counts and not the socket itself, which a server makes anew at each start.
     let socket = socket.canonicalize().ok()?;
@@ -23,7 +23,7 @@ pub fn by_place(NbdExport { server, name }: &NbdExport) -> Option<String> {
     Some(format!("nbd:{}:{}/{}:{name}", folder.dev(), folder.ino(), socket.file_name()?.display()))
 }
 
-fn usual(address: IpAddr) -> IpAddr {
+fn canonical(address: IpAddr) -> IpAddr {
     match address.to_canonical() {
         it if it.is_unspecified() || it.is_ipv6() && it.is_loopback() => Ipv4Addr::LOCALHOST.into(),
         it => it,

@@ -15,7 +15,9 @@ use rustix::net::{RecvFlags, recv};
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::wire::{self, CHANNEL_BYTES, Frames, MAX_ERROR_TEXT, Reply, Request, UNIT, UNITS, Verb};
+use super::wire::{
+    self, CHANNEL_BYTES, Frames, MAX_ERROR_TEXT, Opcode, Reply, Request, UNIT, UNITS,
+};
 use crate::base::clock::{self, Nanos};
 use crate::base::text::printable;
 use crate::base::{logger, retry_interrupted, shared_memory, socket};
@@ -24,7 +26,7 @@ use crate::base::{logger, retry_interrupted, shared_memory, socket};
 const RESTART_WANTED: i32 = 70;
 
 /// When a channel's oldest request was made, or zero.
-pub type Age = Arc<AtomicU64>;
+pub type OldestRequest = Arc<AtomicU64>;
 
 /// One thread's way to a network store.
 #[derive(Debug)]
@@ -37,11 +39,11 @@ pub struct HelperChannel {
     requests: Vec<(u128, Nanos)>,
     unsent: Vec<u8>,
     replies: Frames,
-    pub(super) age: Age,
+    pub(super) oldest: OldestRequest,
 }
 
 /// The requests in flight stay on record, and a successor does them.
-fn give_up(cause: &str) -> ! {
+fn exit_for_restart(cause: &str) -> ! {
     logger::last_words(Some(&io::Error::other(format!(
         "the process that holds the network connections {cause}; start vblkd again"
     ))));
@@ -51,7 +53,7 @@ fn give_up(cause: &str) -> ! {
 
 /// Memory to share with one helper. Another store's helper, which is forked later, does not get it.
 pub(super) fn memory_for_helper(len: u64) -> io::Result<(File, MmapRegion)> {
-    let file = shared_memory::create("vblkd-line", len)?;
+    let file = shared_memory::create("vblkd-channel", len)?;
     let memory = shared_memory::map(file.try_clone()?, 0, len)?;
     // SAFETY: the range is the mapping just made, and no child uses or drops what it inherits.
     unsafe { madvise(memory.as_ptr().cast(), memory.size(), Advice::LinuxDontFork) }?;
@@ -65,11 +67,11 @@ impl HelperChannel {
             Ok(helper.send_with_fd(&[wire::NEW_CHANNEL][..], file.as_raw_fd())?)
         });
         if asked.is_err_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
-            give_up("has ended");
+            exit_for_restart("has ended");
         }
         let socket = match retry_interrupted(|| Ok(helper.recv_with_fd(&mut [0])?)) {
             Ok((_, Some(socket))) => OwnedFd::from(socket).into(),
-            Ok((0, None)) => give_up("has ended"),
+            Ok((0, None)) => exit_for_restart("has ended"),
             _ => return Err(io::ErrorKind::OutOfMemory.into()),
         };
         Ok(Self {
@@ -79,19 +81,19 @@ impl HelperChannel {
             requests: Vec::new(),
             unsent: Vec::new(),
             replies: Frames::default(),
-            age: Age::default(),
+            oldest: OldestRequest::default(),
         })
     }
 
     /// Queues a request, if the memory has room. Returns its unit, for its data and its reply.
-    pub fn ask(&mut self, verb: Verb, offset: u64, len: u32) -> Option<u8> {
-        let count = if verb.has_data() { (len as usize).div_ceil(UNIT).max(1) } else { 1 };
+    pub fn enqueue(&mut self, opcode: Opcode, offset: u64, len: u32) -> Option<u8> {
+        let count = if opcode.has_data() { (len as usize).div_ceil(UNIT).max(1) } else { 1 };
         let units = |first: usize| ((1u128 << count) - 1) << first;
         let first = (self.used.trailing_ones() as usize..=UNITS - count)
             .find(|first| self.used & units(*first) == 0)?;
         self.used |= units(first);
         self.requests.push((units(first), clock::now()));
-        self.unsent.extend(Request { verb, unit: first as u8, offset, len }.encode());
+        self.unsent.extend(Request { opcode, unit: first as u8, offset, len }.encode());
         Some(first as u8)
     }
 
@@ -115,21 +117,21 @@ impl HelperChannel {
     /// Sends what is queued. The socket has room for all that the memory has.
     pub fn send(&mut self) {
         if self.has_unsent() && self.socket.write_all(&self.unsent).is_err() {
-            give_up("has ended");
+            exit_for_restart("has ended");
         }
         self.unsent.clear();
-        self.show_age();
+        self.publish_oldest();
     }
 
-    fn show_age(&self) {
-        self.age.store(self.requests.first().map_or(0, |(_, time)| *time), Relaxed);
+    fn publish_oldest(&self) {
+        self.oldest.store(self.requests.first().map_or(0, |(_, time)| *time), Relaxed);
     }
 
     /// Takes in the replies that have come, and with no flags waits for some.
     pub fn receive(&mut self, flags: RecvFlags) {
         match self.replies.fill(|bytes| recv(&self.socket, bytes, flags).map(|(len, _)| len)) {
             Ok(true) | Err(Errno::AGAIN | Errno::INTR) => {}
-            _ => give_up("has ended"),
+            _ => exit_for_restart("has ended"),
         }
     }
 
@@ -144,10 +146,10 @@ impl HelperChannel {
         let Reply { unit, errno, value } = Reply::decode(self.replies.pop()?);
         let is_answered = |(units, _): &(u128, Nanos)| units.trailing_zeros() == u32::from(unit);
         let Some(index) = self.requests.iter().position(is_answered) else {
-            give_up("has answered a request that was not made")
+            exit_for_restart("has answered a request that was not made")
         };
         self.used &= !self.requests.remove(index).0;
-        self.show_age();
+        self.publish_oldest();
         if errno == 0 {
             return Some((unit, Ok(value)));
         }

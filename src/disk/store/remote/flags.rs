@@ -7,7 +7,7 @@ use std::io;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::{HelperChannel, Verb};
+use super::{HelperChannel, Opcode};
 use crate::base::lock;
 use crate::base::log_limit::log_limited;
 
@@ -24,8 +24,8 @@ impl SharedFlags {
     }
 
     /// Raises or lowers a lock flag of the store `name`. If the store is slow, that happens later.
-    pub fn change(&self, verb: Verb, flag: u64, name: impl std::fmt::Display) {
-        match self.call(verb, flag) {
+    pub fn change(&self, opcode: Opcode, flag: u64, name: impl std::fmt::Display) {
+        match self.call(opcode, flag) {
             Err(error) if error.kind() != io::ErrorKind::TimedOut => {
                 log_limited!(Warn, "cannot change a lock on {name} for other hosts: {error}");
             }
@@ -33,21 +33,23 @@ impl SharedFlags {
         }
     }
 
-    pub fn probe(&self, verb: Verb, flag: u64) -> io::Result<bool> {
-        Ok(self.call(verb, flag)? != 0)
+    pub fn probe(&self, opcode: Opcode, flag: u64) -> io::Result<bool> {
+        Ok(self.call(opcode, flag)? != 0)
     }
 
-    fn call(&self, verb: Verb, flag: u64) -> io::Result<u64> {
+    fn call(&self, opcode: Opcode, flag: u64) -> io::Result<u64> {
         let late = || io::Error::new(io::ErrorKind::TimedOut, "the cluster does not answer");
         let mut channel = lock(&self.channel);
         channel.receive_within(Duration::ZERO);
         while channel.next_reply().is_some() {}
         // Whoever finds an earlier request still out does not wait at all.
         let is_behind = channel.is_busy();
-        if is_behind && !matches!(verb, Verb::RaiseFlag | Verb::LowerFlag) {
+        if is_behind && !matches!(opcode, Opcode::RaiseFlag | Opcode::LowerFlag) {
             return Err(late());
         }
-        channel.ask(verb, flag, 0).ok_or_else(|| io::Error::other("too many changes wait"))?;
+        channel
+            .enqueue(opcode, flag, 0)
+            .ok_or_else(|| io::Error::other("too many changes wait"))?;
         channel.send();
         let start = Instant::now();
         while let Some(left) = TIMEOUT.checked_sub(start.elapsed()).filter(|_| !is_behind) {

@@ -14,7 +14,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::Remote;
 use super::flags::SharedFlags;
-use super::wire::{Facts, LOCK_FILE, LOSS_NOTE, Verb};
+use super::wire::{LOCK_FILE, LOSS_NOTE, Opcode, StoreInfo};
 use crate::base::{Context, fail, hash};
 use crate::disk::layer::Access;
 use crate::disk::store::local::LocalFile;
@@ -31,11 +31,11 @@ pub struct LockFile {
 
 /// Opens a file for each identity of the store, and shares them with the `helper`.
 pub fn open_files(
-    facts: &Facts,
+    info: &StoreInfo,
     options: &StoreOptions,
     helper: &UnixStream,
 ) -> io::Result<Vec<LockFile>> {
-    let identities = [&facts.identity].into_iter().chain(facts.aliases.iter().take(MAX_ALIASES));
+    let identities = [&info.identity].into_iter().chain(info.aliases.iter().take(MAX_ALIASES));
     // In one order, so that of two rivals one gets them all.
     let ids: BTreeSet<u64> = identities.map(|it| hash(it.as_bytes())).collect();
     ids.into_iter().filter_map(|id| open_file(id, options, helper).transpose()).collect()
@@ -90,8 +90,8 @@ impl Remote {
         self.lock_files.iter().try_for_each(|file| call(&file.locks))
     }
 
-    fn in_store(&self, verb: Verb) -> io::Result<bool> {
-        Ok(!(self.is_exclusive || self.facts.is_watched) || self.call(verb, 0, 0)? != 0)
+    fn call_store_lock(&self, opcode: Opcode) -> io::Result<bool> {
+        Ok(!(self.is_exclusive || self.info.is_watched) || self.call(opcode, 0, 0)? != 0)
     }
 
     /// An odd lock flag stands for a process's I/O, of which only its own host can tell.
@@ -99,9 +99,9 @@ impl Remote {
         self.flags.as_ref().filter(|_| flag.is_multiple_of(2))
     }
 
-    fn change_shared_flag(&self, verb: Verb, flag: u64) {
+    fn change_shared_flag(&self, opcode: Opcode, flag: u64) {
         if let Some(flags) = self.shared_flags(flag) {
-            flags.change(verb, flag, self);
+            flags.change(opcode, flag, self);
         }
     }
 
@@ -134,7 +134,8 @@ impl Remote {
 impl Locking for Remote {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
         let take = || {
-            Ok(!self.any_file(false, |file| file.try_lock(access))? && self.in_store(Verb::Lock)?)
+            Ok(!self.any_file(false, |file| file.try_lock(access))?
+                && self.call_store_lock(Opcode::Lock)?)
         };
         let locked = take();
         match locked {
@@ -147,40 +148,40 @@ impl Locking for Remote {
 
     fn is_vacant(&self, access: Access) -> io::Result<bool> {
         Ok(!self.any_file(false, |file| file.is_vacant(access))?
-            && self.in_store(Verb::ProbeLock)?)
+            && self.call_store_lock(Opcode::ProbeLock)?)
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.in_store(Verb::Unlock).and(self.each_file(LocalFile::unlock))
+        self.call_store_lock(Opcode::Unlock).and(self.each_file(LocalFile::unlock))
     }
 
     fn has_other_writer(&self) -> io::Result<bool> {
-        let is_vacant = |flags: &SharedFlags| flags.probe(Verb::ProbeLock, 0);
+        let is_vacant = |flags: &SharedFlags| flags.probe(Opcode::ProbeLock, 0);
         Ok(self.any_file(true, LocalFile::has_other_writer)?
             || !self.flags.as_ref().map_or(Ok(true), is_vacant)?)
     }
 
     fn raise_flag(&self, flag: u64) -> io::Result<()> {
         self.each_file(|file| file.raise_flag(flag))?;
-        self.change_shared_flag(Verb::RaiseFlag, flag);
+        self.change_shared_flag(Opcode::RaiseFlag, flag);
         Ok(())
     }
 
     fn lower_flag(&self, flag: u64) -> io::Result<()> {
         self.each_file(|file| file.lower_flag(flag))?;
-        self.change_shared_flag(Verb::LowerFlag, flag);
+        self.change_shared_flag(Opcode::LowerFlag, flag);
         Ok(())
     }
 
     fn sees_flag(&self, flag: u64) -> io::Result<bool> {
-        let probe = |flags: &SharedFlags| flags.probe(Verb::ProbeFlag, flag);
+        let probe = |flags: &SharedFlags| flags.probe(Opcode::ProbeFlag, flag);
         Ok(self.any_file(true, |file| file.sees_flag(flag))?
             || self.shared_flags(flag).map_or(Ok(false), probe)?)
     }
 
     /// A client that was there before us may be of a release that shows no lock flags.
     fn shares_locks(&self) -> bool {
-        self.facts.has_flags && self.facts.is_alone
+        self.info.has_flags && self.info.is_alone
     }
 
     fn lock_refusal(&self) -> String {

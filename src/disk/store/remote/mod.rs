@@ -35,28 +35,28 @@ use crate::disk::layer::stripe_lock::StripeLock;
 use crate::disk::layer::{Access, Capabilities, SECTOR, Topology};
 use channel::HelperChannel;
 use flags::SharedFlags;
-use helper::Mission;
+use helper::HelperConfig;
 use lock::LockFile;
 use process::Helper;
 use queue::RemoteChannel;
-use wire::{CONDITION_BYTES, Condition, Facts, Greeting, MAX_TRANSFER, UNIT, Verb};
+use wire::{MAX_TRANSFER, Opcode, OpenReply, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
 
 /// A request that has been out for this long shows that the store is away.
-const STALL: Nanos = 3 * SECOND;
+const STALL_TIMEOUT: Nanos = 3 * SECOND;
 const PAGE: u64 = 4096;
 
 /// An RBD image, an NBD export or a URL.
 #[derive(Debug)]
 pub struct Remote {
     name: PathBuf,
-    facts: Facts,
+    info: StoreInfo,
     length: AtomicU64,
     idle_channels: Mutex<Vec<HelperChannel>>,
-    ages: Mutex<Vec<Weak<AtomicU64>>>,
+    oldest_requests: Mutex<Vec<Weak<AtomicU64>>>,
     helper: Mutex<Helper>,
     launcher: Arc<dyn Launcher>,
     /// What the helper has learnt by itself.
-    conditions: MmapRegion,
+    status: MmapRegion,
     lock_files: Vec<LockFile>,
     flags: Option<SharedFlags>,
     /// Whether the store's own lock is wanted too.
@@ -69,67 +69,69 @@ pub struct Remote {
 impl Remote {
     /// Connects. An RBD image that does not exist fails with `NotFound`, and nothing else does.
     pub fn open(address: &Address, access: Access, options: &StoreOptions) -> io::Result<Self> {
-        Self::connect(&Mission::new(address, access, options), options)
+        Self::connect(&HelperConfig::new(address, access, options), options)
     }
 
     /// Connects to an RBD image, which is first made with no length if it does not exist.
     pub fn create(address: &Address, options: &StoreOptions) -> io::Result<Self> {
-        let mission =
-            Mission { creates: true, ..Mission::new(address, Access::ReadWrite, options) };
-        Self::connect(&mission, options)
+        let config = HelperConfig {
+            creates: true,
+            ..HelperConfig::new(address, Access::ReadWrite, options)
+        };
+        Self::connect(&config, options)
     }
 
-    fn connect(mission: &Mission<'_>, options: &StoreOptions) -> io::Result<Self> {
+    fn connect(config: &HelperConfig<'_>, options: &StoreOptions) -> io::Result<Self> {
         let Some(launcher) = &options.network.launcher else { fail!("it is not a local file") };
-        let serve = |daemon, confined| helper::serve(&daemon, mission, confined);
+        let serve = |daemon, confined| helper::serve(&daemon, config, confined);
         let (pid, socket) =
-            launcher.launch(&mission.needs(&options.network), mission.purpose, &serve)?;
-        let name = mission.address.shown.clone();
+            launcher.launch(&config.needs(&options.network), config.purpose, &serve)?;
+        let name = config.address.shown.clone();
         let helper = Helper { pid, socket, launcher: Arc::clone(launcher), name };
-        let mut facts = match helper.greeting()? {
-            Greeting::Open(facts) => facts,
-            Greeting::Missing(why) => return Err(io::Error::new(io::ErrorKind::NotFound, why)),
-            Greeting::Failed(why) => fail!("{why}"),
+        let mut info = match helper.open_reply()? {
+            OpenReply::Open(info) => info,
+            OpenReply::Missing(why) => return Err(io::Error::new(io::ErrorKind::NotFound, why)),
+            OpenReply::Failed(why) => fail!("{why}"),
         };
-        let block = facts.alignment;
-        let smallest_limit = facts.max_transfer.min(facts.max_clear);
+        let block = info.alignment;
+        let smallest_limit = info.max_transfer.min(info.max_clear);
         if !block.is_power_of_two() || block > smallest_limit.min(UNIT as u64) {
             fail!("its server states block sizes that make no sense");
         }
-        facts.max_transfer = 1 << facts.max_transfer.min(MAX_TRANSFER).ilog2();
-        facts.max_clear = 1 << facts.max_clear.min(1 << 30).ilog2();
-        if let Target::Nbd(export) = &mission.address.target {
-            facts.aliases.extend(aliases::by_place(export));
+        info.max_transfer = 1 << info.max_transfer.min(MAX_TRANSFER).ilog2();
+        info.max_clear = 1 << info.max_clear.min(1 << 30).ilog2();
+        if let Target::Nbd(export) = &config.address.target {
+            info.aliases.extend(aliases::by_socket_path(export));
         }
-        let is_locked = options.sharing != Sharing::Unlocked && facts.version.is_none();
-        let lock_files = is_locked.then(|| lock::open_files(&facts, options, &helper.socket));
-        let (file, conditions) = channel::memory_for_helper(CONDITION_BYTES)?;
-        helper.socket.send_with_fd(&[wire::CONDITIONS][..], file.as_raw_fd())?;
-        let flags = facts.has_flags.then(|| HelperChannel::open(&helper.socket)).transpose()?;
+        let is_locked = options.sharing != Sharing::Unlocked && info.version.is_none();
+        let lock_files = is_locked.then(|| lock::open_files(&info, options, &helper.socket));
+        let (file, status) = channel::memory_for_helper(STATUS_BYTES)?;
+        helper.socket.send_with_fd(&[wire::STATUS_PAGE][..], file.as_raw_fd())?;
+        let flags = info.has_flags.then(|| HelperChannel::open(&helper.socket)).transpose()?;
         let remote = Self {
-            name: mission.address.shown.as_str().into(),
+            name: config.address.shown.as_str().into(),
             length: AtomicU64::new(0),
             idle_channels: Mutex::default(),
-            ages: Mutex::default(),
-            conditions,
+            oldest_requests: Mutex::default(),
+            status,
             lock_files: lock_files.transpose()?.unwrap_or_default(),
             flags: flags.map(SharedFlags::new),
             helper: Mutex::new(helper),
             launcher: Arc::clone(launcher),
-            is_exclusive: mission.is_exclusive,
+            is_exclusive: config.is_exclusive,
             rmw_lock: StripeLock::default(),
             syncs: SyncHistory::default(),
-            facts,
+            info,
         };
-        remote.note_length(remote.facts.length);
+        remote.note_length(remote.info.length);
         Ok(remote)
     }
 
     fn new_channel(&self) -> io::Result<HelperChannel> {
         let channel = HelperChannel::open(&lock(&self.helper).socket)?;
-        let mut ages = lock(&self.ages);
-        ages.retain(|age| age.strong_count() > 0);
-        ages.push(Arc::downgrade(&channel.age));
+        let mut oldest_requests = lock(&self.oldest_requests);
+        oldest_requests.retain(|oldest| oldest.strong_count() > 0);
+        oldest_requests.push(Arc::downgrade(&channel.oldest));
         Ok(channel)
     }
 
@@ -149,19 +151,19 @@ impl Remote {
         result
     }
 
-    fn call(&self, verb: Verb, offset: u64, len: u32) -> io::Result<u64> {
-        self.with_channel(|channel| self.call_on(channel, verb, offset, len))
+    fn call(&self, opcode: Opcode, offset: u64, len: u32) -> io::Result<u64> {
+        self.with_channel(|channel| self.call_on(channel, opcode, offset, len))
     }
 
     /// Makes one request on an idle channel, and waits. Its data is that of unit zero.
     fn call_on(
         &self,
         channel: &mut HelperChannel,
-        verb: Verb,
+        opcode: Opcode,
         offset: u64,
         len: u32,
     ) -> io::Result<u64> {
-        channel.ask(verb, offset, len);
+        channel.enqueue(opcode, offset, len);
         channel.send();
         self.launcher.wait_in_start(
             channel.as_fd(),
@@ -178,20 +180,20 @@ impl Remote {
 
     /// Whether a request has gone unanswered for long.
     fn is_stalled(&self) -> bool {
-        let is_old = |age: Arc<AtomicU64>| match age.load(Ordering::Relaxed) {
+        let is_old = |oldest: Arc<AtomicU64>| match oldest.load(Ordering::Relaxed) {
             0 => false,
-            since => clock::now().saturating_sub(since) > STALL,
+            since => clock::now().saturating_sub(since) > STALL_TIMEOUT,
         };
-        lock(&self.ages).iter().filter_map(Weak::upgrade).any(is_old)
+        lock(&self.oldest_requests).iter().filter_map(Weak::upgrade).any(is_old)
     }
 
-    fn condition(&self, condition: Condition) -> u64 {
-        shared_memory::words(&self.conditions)[condition as usize].load(Ordering::Acquire)
+    fn status_word(&self, status_word: StatusWord) -> u64 {
+        shared_memory::words(&self.status)[status_word as usize].load(Ordering::Acquire)
     }
 
     /// A last block that is incomplete is out of reach.
     fn note_length(&self, length: u64) -> u64 {
-        let length = length.min(i64::MAX as u64) & !(self.facts.alignment - 1);
+        let length = length.min(i64::MAX as u64) & !(self.info.alignment - 1);
         self.length.fetch_max(length, Ordering::AcqRel);
         length
     }
@@ -203,9 +205,9 @@ impl Store for Remote {
     }
 
     fn capabilities(&self) -> Capabilities {
-        let logical = self.facts.alignment.clamp(SECTOR, PAGE) as u32;
-        let physical = self.facts.alignment.max(PAGE) as u32;
-        let preferred = self.facts.preferred_block.clamp(physical.into(), MAX_TRANSFER);
+        let logical = self.info.alignment.clamp(SECTOR, PAGE) as u32;
+        let physical = self.info.alignment.max(PAGE) as u32;
+        let preferred = self.info.preferred_block.clamp(physical.into(), MAX_TRANSFER);
         Capabilities {
             topology: Topology {
                 logical_block: logical,
@@ -215,12 +217,12 @@ impl Store for Remote {
                 optimal_io: 0,
                 discard_granularity: preferred.next_power_of_two() as u32,
             },
-            alignment: self.facts.alignment,
+            alignment: self.info.alignment,
             may_be_remote: true,
             can_grow: false,
-            can_resize: self.facts.can_resize,
+            can_resize: self.info.can_resize,
             is_direct: false,
-            zeroing_may_unmap: self.facts.can_zero,
+            zeroing_may_unmap: self.info.can_zero,
             has_secure_discard: false,
         }
     }
@@ -230,7 +232,7 @@ impl Store for Remote {
     }
 
     fn refresh_length(&self) -> io::Result<u64> {
-        Ok(self.note_length(self.call(Verb::Measure, 0, 0)?))
+        Ok(self.note_length(self.call(Opcode::Measure, 0, 0)?))
     }
 
     fn adopt_length(&self) -> io::Result<()> {
@@ -242,20 +244,20 @@ impl Store for Remote {
         if length <= self.length() {
             return Ok(());
         }
-        if !self.facts.can_resize {
+        if !self.info.can_resize {
             let why = format!("{self} has only {}", size::display(self.length()));
             return Err(io::Error::new(io::ErrorKind::StorageFull, why));
         }
-        self.call(Verb::Grow, length, 0)?;
+        self.call(Opcode::Grow, length, 0)?;
         self.note_length(length);
         Ok(())
     }
 
     fn health(&self) -> Health {
         Health {
-            truncated_at: self.condition(Condition::CutAtPlusOne).checked_sub(1),
+            truncated_at: self.status_word(StatusWord::TruncatedAtPlusOne).checked_sub(1),
             is_stalled: self.is_stalled(),
-            is_full: self.condition(Condition::IsFull) != 0,
+            is_full: self.status_word(StatusWord::IsFull) != 0,
         }
     }
 
@@ -269,7 +271,7 @@ impl Store for Remote {
 
     /// Only a helper that takes many requests at once gets a queue's directly.
     fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
-        let Some(Ok(helper)) = self.facts.is_concurrent.then(|| self.new_channel()) else {
+        let Some(Ok(helper)) = self.info.is_concurrent.then(|| self.new_channel()) else {
             return Ok(Box::new(BlockingChannel));
         };
         reactor.watch(helper.as_raw_fd())?;
@@ -279,21 +281,21 @@ impl Store for Remote {
 
 impl Identity for Remote {
     fn id(&self) -> u64 {
-        hash(self.facts.identity.as_bytes())
+        hash(self.info.identity.as_bytes())
     }
 
     fn content_version(&self) -> Option<u64> {
-        let Facts { identity, snapshot, version, length, .. } = &self.facts;
+        let StoreInfo { identity, snapshot, version, length, .. } = &self.info;
         let of_url = || Some(format!("{identity} {} {length}", version.as_ref()?));
         snapshot.clone().or_else(of_url).map(|text| hash(text.as_bytes()))
     }
 
     fn version(&self) -> Option<&str> {
-        self.facts.version.as_deref()
+        self.info.version.as_deref()
     }
 
     fn verify_more(&self) -> io::Result<bool> {
-        Ok(self.version().is_none() || self.call(Verb::Verify, 0, 0)? != 0)
+        Ok(self.version().is_none() || self.call(Opcode::Verify, 0, 0)? != 0)
     }
 }
 
@@ -303,7 +305,7 @@ impl std::fmt::Display for Remote {
     }
 }
 
-impl<'a> Mission<'a> {
+impl<'a> HelperConfig<'a> {
     fn new(address: &'a Address, access: Access, options: &StoreOptions) -> Self {
         let network = &options.network;
         Self {

@@ -11,7 +11,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 use super::Launcher;
-use super::wire::{Greeting, MAX_GREETING};
+use super::wire::{MAX_OPEN_REPLY, OpenReply};
 use crate::base::{Context, fail};
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(45);
@@ -27,26 +27,24 @@ pub struct Helper {
 }
 
 impl Helper {
-    pub fn greeting(&self) -> io::Result<Greeting> {
-        let channel = self.read_greeting().inspect_err(|_| {
+    pub fn open_reply(&self) -> io::Result<OpenReply> {
+        let line = self.read_line().inspect_err(|_| {
             let _ = kill(self.pid, Signal::SIGKILL);
         })?;
-        serde_json::from_slice(&channel).context("the process that connects to it has failed")
+        serde_json::from_slice(&line).context("the process that connects to it has failed")
     }
 
-    fn read_greeting(&self) -> io::Result<Vec<u8>> {
-        let (mut channel, start) = (Vec::new(), Instant::now());
+    fn read_line(&self) -> io::Result<Vec<u8>> {
+        let (mut line, start) = (Vec::new(), Instant::now());
         self.launcher.wait_in_start(self.socket.as_fd(), &self.name, OPEN_TIMEOUT)?;
         let left = OPEN_TIMEOUT.saturating_sub(start.elapsed()).max(Duration::from_millis(1));
         self.socket.set_read_timeout(Some(left))?;
-        if BufReader::new((&self.socket).take(MAX_GREETING))
-            .read_until(b'\n', &mut channel)
-            .is_err()
+        if BufReader::new((&self.socket).take(MAX_OPEN_REPLY)).read_until(b'\n', &mut line).is_err()
         {
             fail!("it has not answered for {OPEN_TIMEOUT:?}; check the server and the network");
         }
         self.socket.set_read_timeout(None)?;
-        Ok(channel)
+        Ok(line)
     }
 }
 

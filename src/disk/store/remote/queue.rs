@@ -4,7 +4,7 @@ use rustix::net::RecvFlags;
 
 use super::Remote;
 use super::channel::HelperChannel;
-use super::wire::Verb;
+use super::wire::Opcode;
 use crate::disk::channel::{Channel, Reactor, Request};
 use crate::disk::layer::stripe_lock::StripeGuard;
 use crate::disk::layer::{Action, Operation};
@@ -42,12 +42,12 @@ impl<'d> Channel<'d> for RemoteChannel<'d> {
             && may_write_through
             && len == operation.buffers.remaining()
             && !self.remote.syncs.has_failed();
-        let verb = match (is_write, writes_through) {
-            (false, _) => Verb::Read,
-            (true, false) => Verb::Write,
-            (true, true) => Verb::WriteThrough,
+        let opcode = match (is_write, writes_through) {
+            (false, _) => Opcode::Read,
+            (true, false) => Opcode::Write,
+            (true, true) => Opcode::WriteThrough,
         };
-        let Some(unit) = self.helper.ask(verb, offset, len as u32) else {
+        let Some(unit) = self.helper.enqueue(opcode, offset, len as u32) else {
             return reactor.retry_blocking(operation);
         };
         if is_write {

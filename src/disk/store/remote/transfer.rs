@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use super::{Remote, Verb};
+use super::{Opcode, Remote};
 use crate::disk::layer::stripe_lock::{self, StripeGuard};
 use crate::disk::layer::{Buffers, Clear, Extent, Layer, SECTOR, whole_units};
 use crate::disk::store::Store;
@@ -21,22 +21,22 @@ impl Remote {
         if part.end > self.length() || self.blocks_around(&part) != part {
             return None;
         }
-        let needs_guard = write && self.facts.alignment > SECTOR;
+        let needs_guard = write && self.info.alignment > SECTOR;
         let guard = if needs_guard { Some(self.rmw_lock.try_share(offset)?) } else { None };
         Some(((part.end - part.start) as usize, guard))
     }
 
     /// As much of `range` as makes one request, with the blocks around it.
     fn first_part(&self, range: Range<u64>) -> Range<u64> {
-        let mut most = self.facts.max_transfer - range.start % self.facts.alignment;
-        if self.facts.alignment > SECTOR {
+        let mut most = self.info.max_transfer - range.start % self.info.alignment;
+        if self.info.alignment > SECTOR {
             most = most.min(stripe_lock::left_in_stripe(range.start) as u64);
         }
         range.start..range.end.min(range.start + most)
     }
 
     fn blocks_around(&self, part: &Range<u64>) -> Range<u64> {
-        let block = self.facts.alignment;
+        let block = self.info.alignment;
         part.start - part.start % block..part.end.next_multiple_of(block)
     }
 
@@ -64,29 +64,29 @@ impl Remote {
         self.grow(range.end)?;
         self.in_parts(range, |offset, len, payload| {
             let is_partial = payload.len() < len;
-            let stripes = (is_partial || self.facts.alignment > SECTOR).then_some(&self.rmw_lock);
+            let stripes = (is_partial || self.info.alignment > SECTOR).then_some(&self.rmw_lock);
             let _guard = stripes.map(|stripes| {
                 if is_partial { stripes.exclude(offset) } else { stripes.share(offset) }
             });
             self.with_channel(|channel| {
                 if is_partial {
-                    self.call_on(channel, Verb::Read, offset, len as u32)?;
+                    self.call_on(channel, Opcode::Read, offset, len as u32)?;
                 }
                 fill(&mut channel.data(0, len)[payload]);
-                self.call_on(channel, Verb::Write, offset, len as u32).map(drop)
+                self.call_on(channel, Opcode::Write, offset, len as u32).map(drop)
             })
         })
     }
 
-    fn clear_blocks(&self, verb: Verb, blocks: Range<u64>) -> io::Result<()> {
-        let most = self.facts.max_clear;
+    fn clear_blocks(&self, opcode: Opcode, blocks: Range<u64>) -> io::Result<()> {
+        let most = self.info.max_clear;
         blocks.clone().step_by(most as usize).try_for_each(|start| {
-            self.call(verb, start, most.min(blocks.end - start) as u32).map(drop)
+            self.call(opcode, start, most.min(blocks.end - start) as u32).map(drop)
         })
     }
 
     fn whole_blocks(&self, range: &Range<u64>) -> Range<u64> {
-        whole_units(range, self.facts.alignment)
+        whole_units(range, self.info.alignment)
     }
 
     fn inside(&self, range: Range<u64>) -> Range<u64> {
@@ -100,7 +100,7 @@ impl Layer for Remote {
         let past_the_end = len - (stored.end - stored.start) as usize;
         self.in_parts(stored, |offset, len, payload| {
             self.with_channel(|channel| {
-                self.call_on(channel, Verb::Read, offset, len as u32)?;
+                self.call_on(channel, Opcode::Read, offset, len as u32)?;
                 buffers.fill_from(&channel.data(0, len)[payload]);
                 Ok(())
             })
@@ -117,12 +117,12 @@ impl Layer for Remote {
         let inside = self.inside(range.clone());
         let blocks = self.whole_blocks(&inside);
         match how {
-            Clear::Discard if self.facts.can_discard => self.clear_blocks(Verb::Discard, blocks),
+            Clear::Discard if self.info.can_discard => self.clear_blocks(Opcode::Discard, blocks),
             Clear::Discard => Ok(()),
-            Clear::Zero { unmap } if self.facts.can_zero => {
+            Clear::Zero { unmap } if self.info.can_zero => {
                 self.overwrite(inside.start..blocks.start)?;
                 self.overwrite(blocks.end..inside.end)?;
-                self.clear_blocks(if unmap { Verb::Zero } else { Verb::ZeroInPlace }, blocks)
+                self.clear_blocks(if unmap { Opcode::Zero } else { Opcode::ZeroInPlace }, blocks)
             }
             Clear::Zero { .. } => self.overwrite(inside),
             Clear::Erase => self.overwrite(range),
@@ -131,7 +131,7 @@ impl Layer for Remote {
 
     fn flush(&self) -> io::Result<()> {
         self.syncs
-            .run(|| self.call(Verb::Flush, 0, 0).map(drop))
+            .run(|| self.call(Opcode::Flush, 0, 0).map(drop))
             .inspect_err(|_| self.forget_loss())
     }
 

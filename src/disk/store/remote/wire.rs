@@ -1,6 +1,6 @@
 //! What a daemon and its network helper tell each other. Both are this same program.
 //!
-//! The helper greets with a [`Greeting`]. After that, each *channel* between the two is a socket for
+//! The helper greets with a [`OpenReply`]. After that, each *channel* between the two is a socket for
 //! requests and replies, and a piece of shared memory for their data.
 
 use std::ops::Range;
@@ -12,16 +12,16 @@ pub const UNIT: usize = 64 << 10;
 pub const UNITS: usize = 128;
 pub const CHANNEL_BYTES: usize = UNIT * UNITS;
 pub const MAX_TRANSFER: u64 = 1 << 20;
-pub const MAX_GREETING: u64 = 16 << 10;
+pub const MAX_OPEN_REPLY: u64 = 16 << 10;
 pub const MAX_ERROR_TEXT: usize = 1024;
 
 /// Comes with a channel's memory, and is answered with the channel's socket.
 pub const NEW_CHANNEL: u8 = 0;
 /// Comes with a file of the host's lock, which the helper keeps open until its I/O has ended.
 pub const LOCK_FILE: u8 = 1;
-/// Comes with the memory for the [`Condition`]s.
-pub const CONDITIONS: u8 = 2;
-pub const CONDITION_BYTES: u64 = 4096;
+/// Comes with the memory for the [`StatusWord`]s.
+pub const STATUS_PAGE: u8 = 2;
+pub const STATUS_BYTES: u64 = 4096;
 
 /// In a lock file: the address of the last RBD client of this host that took the image's lock.
 pub const OWNER_NOTE: Range<u64> = 0..128;
@@ -30,16 +30,16 @@ pub const LOSS_NOTE: u64 = OWNER_NOTE.end;
 
 /// What the helper has learnt by itself. Each is a word that the daemon can read at any time.
 #[derive(Clone, Copy, Debug)]
-pub enum Condition {
+pub enum StatusWord {
     /// Whether writes wait for space.
     IsFull,
     /// Where the store was cut off from outside, plus one, or zero.
-    CutAtPlusOne,
+    TruncatedAtPlusOne,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub enum Greeting {
-    Open(Facts),
+pub enum OpenReply {
+    Open(StoreInfo),
     /// The cluster is there, and the image is not.
     Missing(String),
     Failed(String),
@@ -47,7 +47,7 @@ pub enum Greeting {
 
 /// What a store is like.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct Facts {
+pub struct StoreInfo {
     /// The same for all of its names, and for no other store.
     pub identity: String,
     /// Identities that other names of it may have. The host's lock covers them too.
@@ -76,7 +76,7 @@ pub struct Facts {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verb {
+pub enum Opcode {
     Read,
     Write,
     /// A write that is stable when it ends, if the reply's value says so.
@@ -103,7 +103,7 @@ pub enum Verb {
     ProbeFlag,
 }
 
-impl Verb {
+impl Opcode {
     const ALL: [Self; 16] = [
         Self::Read,
         Self::Write,
@@ -124,7 +124,7 @@ impl Verb {
     ];
 
     pub fn changes(self) -> bool {
-        use Verb::{Discard, Grow, Write, WriteThrough, Zero, ZeroInPlace};
+        use Opcode::{Discard, Grow, Write, WriteThrough, Zero, ZeroInPlace};
         matches!(self, Write | WriteThrough | Discard | Zero | ZeroInPlace | Grow)
     }
 
@@ -135,7 +135,7 @@ impl Verb {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Request {
-    pub verb: Verb,
+    pub opcode: Opcode,
     pub unit: u8,
     pub offset: u64,
     pub len: u32,
@@ -168,16 +168,16 @@ impl Request {
     }
 
     pub fn encode(self) -> Frame {
-        frame(self.verb as u8, self.unit, self.len, self.offset)
+        frame(self.opcode as u8, self.unit, self.len, self.offset)
     }
 
     /// Nothing, unless its data lies inside the channel's memory.
     pub fn decode(frame: Frame) -> Option<Self> {
-        let (verb, unit, len, offset) = fields(frame);
-        let verb = *Verb::ALL.get(usize::from(verb))?;
-        let data = if verb.has_data() { UNIT.max(len as usize) } else { UNIT };
+        let (opcode, unit, len, offset) = fields(frame);
+        let opcode = *Opcode::ALL.get(usize::from(opcode))?;
+        let data = if opcode.has_data() { UNIT.max(len as usize) } else { UNIT };
         (usize::from(unit) * UNIT + data <= CHANNEL_BYTES).then_some(Self {
-            verb,
+            opcode,
             unit,
             offset,
             len,

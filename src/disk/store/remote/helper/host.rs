@@ -8,27 +8,27 @@ use std::sync::{Mutex, OnceLock};
 use vm_memory::MmapRegion;
 
 use crate::base::{lock, shared_memory};
-use crate::disk::store::remote::wire::{CONDITION_BYTES, Condition, LOSS_NOTE, OWNER_NOTE};
+use crate::disk::store::remote::wire::{LOSS_NOTE, OWNER_NOTE, STATUS_BYTES, StatusWord};
 
 const OWNER_LEN: usize = (OWNER_NOTE.end - OWNER_NOTE.start) as usize;
 
 /// The files of the host's lock, which stay open until this process ends.
 static LOCK_FILES: Mutex<Vec<File>> = Mutex::new(Vec::new());
-static CONDITIONS: OnceLock<MmapRegion> = OnceLock::new();
+static STATUS_PAGE: OnceLock<MmapRegion> = OnceLock::new();
 
 pub fn keep_lock_file(file: File) {
     lock(&LOCK_FILES).push(file);
 }
 
-pub fn keep_conditions(memory: File) {
-    if let Ok(mapping) = shared_memory::map(memory, 0, CONDITION_BYTES) {
-        let _ = CONDITIONS.set(mapping);
+pub fn keep_status_page(memory: File) {
+    if let Ok(mapping) = shared_memory::map(memory, 0, STATUS_BYTES) {
+        let _ = STATUS_PAGE.set(mapping);
     }
 }
 
-pub fn report(condition: Condition, value: u64) {
-    if let Some(mapping) = CONDITIONS.get() {
-        shared_memory::words(mapping)[condition as usize].store(value, Ordering::Release);
+pub fn report(status_word: StatusWord, value: u64) {
+    if let Some(mapping) = STATUS_PAGE.get() {
+        shared_memory::words(mapping)[status_word as usize].store(value, Ordering::Release);
     }
 }
 

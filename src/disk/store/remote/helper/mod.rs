@@ -2,9 +2,9 @@
 
 mod host;
 mod http;
-mod job;
 mod library;
 mod nbd;
+mod pending;
 mod rbd;
 
 use std::fs::File;
@@ -21,16 +21,16 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 pub use http::Head;
 
 use super::address::{Address, NbdServer, Target};
-use super::wire::{CONDITIONS, Facts, Frames, Greeting, LOCK_FILE};
+use super::wire::{Frames, LOCK_FILE, OpenReply, STATUS_PAGE, StoreInfo};
 use crate::base::retry_interrupted;
 use crate::disk::layer::Access;
 use crate::disk::store::Purpose;
 use crate::disk::store::{Needs, NetworkOptions};
-use job::{ChannelEnd, Job};
+use pending::{ChannelEnd, PendingRequest};
 
 /// What a helper is to open.
 #[derive(Clone)]
-pub struct Mission<'a> {
+pub struct HelperConfig<'a> {
     pub address: &'a Address,
     pub access: Access,
     pub purpose: Purpose,
@@ -46,8 +46,8 @@ pub struct Mission<'a> {
 
 /// A client of one protocol.
 trait Client: Send + Sync {
-    /// Takes the `jobs`, and finishes each now or later. While the server is away, they wait.
-    fn start(&self, jobs: &mut Vec<Job>);
+    /// Takes the `batch`, and finishes each now or later. While the server is away, they wait.
+    fn start(&self, batch: &mut Vec<PendingRequest>);
 
     /// For how long [`Self::close`] may keep a successor waiting.
     fn timeout(&self) -> Duration;
@@ -57,9 +57,9 @@ trait Client: Send + Sync {
 }
 
 /// A store that is open.
-type Opened = (Arc<dyn Client>, Facts);
+type Opened = (Arc<dyn Client>, StoreInfo);
 
-impl Mission<'_> {
+impl HelperConfig<'_> {
     /// What it needs in a start. A check, which uses no cache, must still try the cache's folder.
     pub fn needs(&self, network: &NetworkOptions) -> Needs {
         let cache = Some((network.cache_directory.clone(), network.cache_bytes));
@@ -69,7 +69,7 @@ impl Mission<'_> {
                 uses_unix_sockets: matches!(export.server, NbdServer::Unix(_)),
                 ..Needs::default()
             },
-            Target::Http(_) => http::needs(&Mission { cache, ..self.clone() }),
+            Target::Http(_) => http::needs(&HelperConfig { cache, ..self.clone() }),
         }
     }
 
@@ -83,13 +83,13 @@ impl Mission<'_> {
 }
 
 /// Serves the `daemon` until it has gone.
-pub fn serve(mut daemon: &UnixStream, mission: &Mission<'_>, confined: io::Result<()>) {
-    let (client, greeting) = match confined.and_then(|()| mission.open()) {
-        Ok((client, facts)) => (Some(client), Greeting::Open(facts)),
-        Err(error) if rbd::is_missing(&error) => (None, Greeting::Missing(error.to_string())),
-        Err(error) => (None, Greeting::Failed(error.to_string())),
+pub fn serve(mut daemon: &UnixStream, config: &HelperConfig<'_>, confined: io::Result<()>) {
+    let (client, open_reply) = match confined.and_then(|()| config.open()) {
+        Ok((client, info)) => (Some(client), OpenReply::Open(info)),
+        Err(error) if rbd::is_missing(&error) => (None, OpenReply::Missing(error.to_string())),
+        Err(error) => (None, OpenReply::Failed(error.to_string())),
     };
-    let _ = writeln!(daemon, "{}", serde_json::json!(greeting));
+    let _ = writeln!(daemon, "{}", serde_json::json!(open_reply));
     let Some(client) = client else { return };
     // Lines hold this while they start jobs.
     let open = Arc::new(RwLock::new(()));
@@ -97,7 +97,7 @@ pub fn serve(mut daemon: &UnixStream, mission: &Mission<'_>, confined: io::Resul
     while let Ok((1, file)) = retry_interrupted(|| Ok(daemon.recv_with_fd(&mut kind)?)) {
         match kind {
             [LOCK_FILE] => file.into_iter().for_each(host::keep_lock_file),
-            [CONDITIONS] => file.into_iter().for_each(host::keep_conditions),
+            [STATUS_PAGE] => file.into_iter().for_each(host::keep_status_page),
             _ => match file.and_then(|memory| add_channel(memory, &client, &open).ok()) {
                 Some(socket) => drop(daemon.send_with_fd(&kind[..], socket.as_raw_fd())),
                 None => drop(daemon.write_all(&kind)),
@@ -123,14 +123,14 @@ fn add_channel(
     let (ours, theirs) = UnixStream::pair()?;
     let (channel, client, open) =
         (ChannelEnd::new(ours, memory)?, Arc::clone(client), Arc::clone(open));
-    spawn("line", move || {
-        let (mut frames, mut jobs) = (Frames::default(), Vec::new());
+    spawn("channel", move || {
+        let (mut frames, mut batch) = (Frames::default(), Vec::new());
         while let Ok(true) =
             frames.fill(|bytes| retry_interrupted(|| (&channel.socket).read(bytes)))
         {
-            jobs.extend(std::iter::from_fn(|| Job::new(&channel, frames.pop()?)));
+            batch.extend(std::iter::from_fn(|| PendingRequest::new(&channel, frames.pop()?)));
             let _open = open.read();
-            client.start(&mut jobs);
+            client.start(&mut batch);
         }
     })?;
     Ok(theirs)
@@ -142,7 +142,7 @@ fn spawn(name: &str, work: impl FnOnce() + Send + 'static) -> io::Result<()> {
 }
 
 /// The pauses between tries to reach a server.
-fn pauses() -> impl Iterator<Item = Duration> {
+fn backoff() -> impl Iterator<Item = Duration> {
     let longer = |pause: &Duration| Some(Duration::from_secs(4).min(*pause * 2));
     std::iter::successors(Some(Duration::from_millis(50)), longer)
 }

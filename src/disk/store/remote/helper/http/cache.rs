@@ -14,7 +14,7 @@ use libdeflater::Crc;
 
 use super::pinned::Source;
 use super::version::{Version, digest};
-use super::{Mission, url};
+use super::{HelperConfig, url};
 use crate::base::{Context, clock, fail};
 
 /// The version of the layout is in the name of its folder.
@@ -47,9 +47,13 @@ fn key(name: &str, url: &str, version: &str) -> String {
 
 impl Cache {
     /// Nothing, if the mission is to leave no trace.
-    pub fn open(mission: &Mission<'_>, url: &str, version: &Version) -> io::Result<Option<Self>> {
-        let Some((directory, limit)) = &mission.cache else { return Ok(None) };
-        let (name, pin) = (&mission.address.shown, Version { sha256: None, ..version.clone() });
+    pub fn open(
+        config: &HelperConfig<'_>,
+        url: &str,
+        version: &Version,
+    ) -> io::Result<Option<Self>> {
+        let Some((directory, limit)) = &config.cache else { return Ok(None) };
+        let (name, pin) = (&config.address.shown, Version { sha256: None, ..version.clone() });
         // Files that one URL has led to may have the same length and validator.
         let summary = match version.place.as_ref().filter(|it| **it != url::place(url, url)) {
             Some(place) => format!("{}\nplace {place}", version.summary()),

@@ -63,7 +63,7 @@ const HTTP: c_long = 1;
 const HTTPS: c_long = 2;
 const WRITE_ERROR: c_int = 23;
 /// A protocol that is not allowed, a malformed URL, a loop of redirects, and bad certificates.
-const LASTING_ERRORS: [c_int; 5] = [1, 3, 47, 60, 77];
+const PERMANENT_ERRORS: [c_int; 5] = [1, 3, 47, 60, 77];
 /// Without these, a server may compress the file, and a proxy may change it.
 const FIELDS: [&CStr; 2] = [c"Accept-Encoding: identity", c"Cache-Control: no-transform"];
 
@@ -93,7 +93,7 @@ pub struct Reply {
 /// It never holds the URL.
 pub struct Error {
     pub why: String,
-    pub is_lasting: bool,
+    pub is_permanent: bool,
 }
 
 impl Reply {
@@ -188,7 +188,7 @@ impl Session {
             // A write error is our own way to stop a body.
             if code != 0 && code != WRITE_ERROR {
                 let why = from_c((api.curl_easy_strerror)(code));
-                reply.error = Some(Error { why, is_lasting: LASTING_ERRORS.contains(&code) });
+                reply.error = Some(Error { why, is_permanent: PERMANENT_ERRORS.contains(&code) });
             }
             (api.curl_easy_getinfo)(*handle, REDIRECT_COUNT, &raw mut redirects);
             (api.curl_easy_getinfo)(*handle, EFFECTIVE_URL, &raw mut last_url);

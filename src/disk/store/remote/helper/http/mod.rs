@@ -18,12 +18,12 @@ use std::time::Duration;
 
 pub use head::Head;
 
-use super::{Client, Job, Mission, Opened};
+use super::{Client, HelperConfig, Opened, PendingRequest};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock};
 use crate::disk::layer::Access;
 use crate::disk::store::Needs;
-use crate::disk::store::remote::wire::{Facts, Verb};
+use crate::disk::store::remote::wire::{Opcode, StoreInfo};
 use cache::Cache;
 use checksum::{Checksum, Progress};
 use origin::{Origin, Retries};
@@ -45,7 +45,7 @@ struct Chunks {
     /// Those that the daemon has read from.
     used: HashSet<u64>,
     /// Those whose file in the cache was found sound.
-    sound: HashMap<u64, Source>,
+    verified: HashMap<u64, Source>,
     in_memory: HashMap<u64, Fetch>,
     /// Those that stay in memory, the least recently used first.
     uncached: VecDeque<u64>,
@@ -58,7 +58,7 @@ impl Chunks {
             self.uncached.remove(at);
             self.uncached.push_back(index);
         }
-        self.sound.get(&index).copied()
+        self.verified.get(&index).copied()
     }
 }
 
@@ -71,30 +71,30 @@ struct Http {
     chunks: Mutex<Chunks>,
 }
 
-pub fn needs(mission: &Mission<'_>) -> Needs {
+pub fn needs(config: &HelperConfig<'_>) -> Needs {
     Needs {
         uses_unix_sockets: false,
         readable: curl::certificate_file().into_iter().collect(),
-        writable: mission.cache.as_ref().map(|(directory, _)| cache::folder(directory)),
+        writable: config.cache.as_ref().map(|(directory, _)| cache::folder(directory)),
     }
 }
 
-pub fn open(url: &str, mission: &Mission<'_>) -> io::Result<Opened> {
-    if mission.access == Access::ReadWrite {
+pub fn open(url: &str, config: &HelperConfig<'_>) -> io::Result<Opened> {
+    if config.access == Access::ReadWrite {
         fail!("a URL cannot be written; pass --read-only, or use it as a --backing-file");
     }
-    let name = &mission.address.shown;
+    let name = &config.address.shown;
     let origin = Arc::new(Origin::new(url, name)?);
-    let version = start::version(&origin, url, mission)?;
-    let cache = Cache::open(mission, url, &version)?;
-    let facts = Facts {
+    let version = start::version(&origin, url, config)?;
+    let cache = Cache::open(config, url, &version)?;
+    let info = StoreInfo {
         identity: format!("{name} {}", version.summary()),
         version: Some(version.to_string()),
         length: version.length,
         alignment: 1,
         max_transfer: u64::MAX,
         max_clear: u64::MAX,
-        ..Facts::default()
+        ..StoreInfo::default()
     };
     let http = Arc::new_cyclic(|this| Http {
         this: this.clone(),
@@ -104,7 +104,7 @@ pub fn open(url: &str, mission: &Mission<'_>) -> io::Result<Opened> {
         cache,
         chunks: Mutex::default(),
     });
-    Ok((http, facts))
+    Ok((http, info))
 }
 
 impl Http {
@@ -124,8 +124,8 @@ impl Http {
             let (index, within) = (offset / CHUNK, offset % CHUNK);
             let (part, rest) = target.split_at_mut(target.len().min((CHUNK - within) as usize));
             self.read_ahead_of(index);
-            let sound = lock(&self.chunks).note_use(index).zip(self.cache.as_ref());
-            if !sound.is_some_and(|(source, cache)| cache.read(index, source, within, part)) {
+            let verified = lock(&self.chunks).note_use(index).zip(self.cache.as_ref());
+            if !verified.is_some_and(|(source, cache)| cache.read(index, source, within, part)) {
                 let fetch = Arc::clone(lock(&self.chunks).in_memory.entry(index).or_default());
                 let data = self.complete(index, &fetch).map_err(io::Error::other)?;
                 part.copy_from_slice(&data[within as usize..][..part.len()]);
@@ -161,13 +161,13 @@ impl Http {
             let mut chunks = lock(&self.chunks);
             let done_with = match outcome {
                 Ok((_, None)) => {
-                    chunks.sound.remove(&index);
+                    chunks.verified.remove(&index);
                     chunks.uncached.push_back(index);
                     let is_full = chunks.uncached.len() > MAX_UNCACHED;
                     chunks.uncached.pop_front_if(|_| is_full)
                 }
                 Ok((_, Some(source))) => {
-                    chunks.sound.insert(index, source);
+                    chunks.verified.insert(index, source);
                     Some(index)
                 }
                 Err(_) => Some(index),
@@ -189,8 +189,8 @@ impl Http {
             return Ok((data, Some(source)));
         }
         // With no cache this is --check, which must come to an end.
-        let timeout = if self.cache.is_some() { Retries::Endless } else { Retries::Seconds };
-        let (data, source) = self.origin.fetch(&bytes, &self.pinned, timeout)?;
+        let retries = if self.cache.is_some() { Retries::Endless } else { Retries::Seconds };
+        let (data, source) = self.origin.fetch(&bytes, &self.pinned, retries)?;
         note(&data)?;
         let Some(cache) = &self.cache else { return Ok((data, None)) };
         let stored = cache.store(index, &data, source);
@@ -221,8 +221,8 @@ impl Http {
         if let Some(cache) = &self.cache {
             (0..count).for_each(|index| cache.remove(index));
         }
-        let Chunks { sound, in_memory, uncached, .. } = &mut *lock(&self.chunks);
-        sound.clear();
+        let Chunks { verified, in_memory, uncached, .. } = &mut *lock(&self.chunks);
+        verified.clear();
         uncached.drain(..).for_each(|index| drop(in_memory.remove(&index)));
         fail!(
             "its SHA-256 is {found}, and --backing-sha256 is {}; unless that is mistyped, the \
@@ -233,15 +233,15 @@ impl Http {
 }
 
 impl Client for Http {
-    fn start(&self, jobs: &mut Vec<Job>) {
-        for mut job in jobs.drain(..) {
-            let outcome = match job.request.verb {
-                Verb::Read => self.read(job.request.offset, job.data()).map(|()| 0),
-                Verb::Measure => Ok(self.length()),
-                Verb::Verify => self.verify_more().map(u64::from),
+    fn start(&self, batch: &mut Vec<PendingRequest>) {
+        for mut pending in batch.drain(..) {
+            let outcome = match pending.request.opcode {
+                Opcode::Read => self.read(pending.request.offset, pending.data()).map(|()| 0),
+                Opcode::Measure => Ok(self.length()),
+                Opcode::Verify => self.verify_more().map(u64::from),
                 _ => Err(io::ErrorKind::ReadOnlyFilesystem.into()),
             };
-            job.finish(outcome);
+            pending.finish(outcome);
         }
     }
 

@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use super::super::backoff;
 use super::super::library::c_string;
-use super::super::pauses;
 use super::curl::{Api, Reply, Session};
-use super::pinned::{Pinned, Seen, Source, Verdict};
+use super::pinned::{Comparison, Pinned, SeenFile, Source};
 use super::version::{Validators, digest};
 use super::{CHUNK, Head, url};
 use crate::base::lock;
@@ -66,7 +66,7 @@ impl Failure {
         Self { cause, why: why.into(), is_redirected: false }
     }
 
-    pub fn may_pass(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         matches!(self.cause, Cause::Silent | Cause::Busy)
     }
 }
@@ -80,14 +80,14 @@ impl From<Failure> for io::Error {
 /// Some bytes from the start of a range.
 pub struct Part {
     pub data: Vec<u8>,
-    pub seen: Seen,
+    pub seen: SeenFile,
     /// Whether the file may yet change within the second of its date (8.8.2.2).
     pub is_fresh: bool,
     url: CString,
 }
 
 /// One range that is wanted, over all tries.
-struct Want<'p> {
+struct RangeRequest<'p> {
     bytes: Range<u64>,
     /// Missing while it is the version that is asked for.
     pinned: Option<&'p Pinned>,
@@ -101,7 +101,7 @@ pub struct Origin {
     url: CString,
     name: String,
     /// Where the redirects last led to the file. Going there at once saves their time.
-    shortcut: Mutex<Option<CString>>,
+    last_mirror: Mutex<Option<CString>>,
     idle: Mutex<Vec<Session>>,
     /// Until when a server has asked to be left alone.
     not_before: Mutex<Instant>,
@@ -115,7 +115,7 @@ impl Origin {
             api: Api::load()?,
             url: c_string(url)?,
             name: name.to_owned(),
-            shortcut: Mutex::default(),
+            last_mirror: Mutex::default(),
             idle: Mutex::default(),
             not_before: Mutex::new(Instant::now()),
             requests: AtomicU64::new(0),
@@ -123,20 +123,20 @@ impl Origin {
     }
 
     /// Finds out which file the URL stands for, and that it is the `pinned` one.
-    pub fn probe(&self, pinned: Option<&Pinned>, timeout: Retries) -> Result<Part, Failure> {
+    pub fn probe(&self, pinned: Option<&Pinned>, retries: Retries) -> Result<Part, Failure> {
         // Not HEAD: a signature is for one method. Nor one byte: BusyBox takes "0-0" for all.
-        self.retrying(0..2, pinned, timeout)
+        self.retrying(0..2, pinned, retries)
     }
 
     pub fn fetch(
         &self,
         bytes: &Range<u64>,
         pinned: &Pinned,
-        timeout: Retries,
+        retries: Retries,
     ) -> Result<(Vec<u8>, Source), Failure> {
         let (version, mut source) = (&pinned.version, Source::Pinned);
         let data = gather(bytes, |rest| {
-            let Part { data, seen, .. } = self.retrying(rest, Some(pinned), timeout)?;
+            let Part { data, seen, .. } = self.retrying(rest, Some(pinned), retries)?;
             if seen.validators.summary(version.length) != version.summary() {
                 source = Source::Mirror;
             }
@@ -149,20 +149,20 @@ impl Origin {
         &self,
         bytes: Range<u64>,
         pinned: Option<&Pinned>,
-        timeout: Retries,
+        retries: Retries,
     ) -> Result<Part, Failure> {
-        let deadline = (timeout != Retries::Endless).then(|| Instant::now() + START_TIMEOUT);
-        let want = Want { bytes, pinned, deadline, whole_files: Cell::new(0) };
-        let (mut pauses, mut tries) = (pauses(), 0);
+        let deadline = (retries != Retries::Endless).then(|| Instant::now() + START_TIMEOUT);
+        let request = RangeRequest { bytes, pinned, deadline, whole_files: Cell::new(0) };
+        let (mut backoff, mut tries) = (backoff(), 0);
         loop {
-            let failure = match self.try_everywhere(&want) {
-                Err(failure) if failure.may_pass() => failure,
+            let failure = match self.try_everywhere(&request) {
+                Err(failure) if failure.is_transient() => failure,
                 outcome => return outcome,
             };
             tries += 1;
-            let pause = pauses.next().unwrap_or_default();
+            let pause = backoff.next().unwrap_or_default();
             let next = (Instant::now() + pause).max(*lock(&self.not_before));
-            let most = match (timeout, failure.cause) {
+            let most = match (retries, failure.cause) {
                 (Retries::None, _) => 1,
                 (Retries::Seconds, Cause::Silent) => TRIES_IF_SILENT,
                 (Retries::Seconds, _) => TRIES_IF_BUSY,
@@ -171,7 +171,7 @@ impl Origin {
             if tries >= most || deadline.is_some_and(|deadline| next > deadline) {
                 return Err(failure);
             }
-            if timeout == Retries::Endless {
+            if retries == Retries::Endless {
                 log_limited!(Warn, "cannot read {}, so requests wait: {}", self.name, failure.why);
             }
             sleep(pause);
@@ -179,41 +179,42 @@ impl Origin {
     }
 
     /// Asks the mirror that last had the file, and then wherever the URL leads.
-    fn try_everywhere(&self, want: &Want<'_>) -> Result<Part, Failure> {
-        let shortcut = lock(&self.shortcut).clone();
-        let try_shortcut = || self.ask(shortcut.as_ref()?, want).ok();
-        if let Some(part) = try_shortcut() {
+    fn try_everywhere(&self, request: &RangeRequest<'_>) -> Result<Part, Failure> {
+        let last_mirror = lock(&self.last_mirror).clone();
+        let try_last_mirror = || self.ask(last_mirror.as_ref()?, request).ok();
+        if let Some(part) = try_last_mirror() {
             return Ok(part);
         }
         let mut refusals = 0;
         let mut failure = loop {
-            let failure = match self.ask(&self.url, want) {
+            let failure = match self.ask(&self.url, request) {
                 Ok(part) => {
-                    *lock(&self.shortcut) = Some(part.url.clone()).filter(|url| *url != self.url);
+                    *lock(&self.last_mirror) =
+                        Some(part.url.clone()).filter(|url| *url != self.url);
                     return Ok(part);
                 }
-                Err(failure) if failure.may_pass() => return Err(failure),
+                Err(failure) if failure.is_transient() => return Err(failure),
                 Err(failure) => failure,
             };
             refusals += 1;
             let most = if failure.is_redirected { REFUSALS_OF_MIRRORS } else { REFUSALS };
-            if refusals >= most || want.deadline.is_some_and(|time| time < Instant::now()) {
+            if refusals >= most || request.deadline.is_some_and(|time| time < Instant::now()) {
                 break failure;
             }
             sleep(PAUSE_AFTER_REFUSAL);
         };
         // A mirror that lacks the file will get it, or be taken off the list.
-        if failure.is_redirected && failure.cause == Cause::Refused && want.pinned.is_some() {
+        if failure.is_redirected && failure.cause == Cause::Refused && request.pinned.is_some() {
             failure.cause = Cause::Busy;
         }
-        try_shortcut().ok_or(failure)
+        try_last_mirror().ok_or(failure)
     }
 
     /// One request, whose reply is checked to be of the pinned file.
-    fn ask(&self, url: &CStr, want: &Want<'_>) -> Result<Part, Failure> {
-        let reply = self.get(url, &want.bytes, want)?;
+    fn ask(&self, url: &CStr, request: &RangeRequest<'_>) -> Result<Part, Failure> {
+        let reply = self.get(url, &request.bytes, request)?;
         let is_redirected = reply.is_redirected;
-        self.accept(reply, want).map_err(|mut failure| {
+        self.accept(reply, request).map_err(|mut failure| {
             if is_redirected && failure.cause != Cause::Replaced {
                 failure.why = format!("after a redirect: {}", failure.why);
             }
@@ -221,9 +222,14 @@ impl Origin {
         })
     }
 
-    fn get(&self, url: &CStr, bytes: &Range<u64>, want: &Want<'_>) -> Result<Reply, Failure> {
+    fn get(
+        &self,
+        url: &CStr,
+        bytes: &Range<u64>,
+        request: &RangeRequest<'_>,
+    ) -> Result<Reply, Failure> {
         let not_before = *lock(&self.not_before);
-        if want.deadline.is_some_and(|deadline| not_before > deadline) {
+        if request.deadline.is_some_and(|deadline| not_before > deadline) {
             return Err(Failure::new(Cause::Busy, "its server asks to be tried again later"));
         }
         sleep(not_before.saturating_duration_since(Instant::now()));
@@ -231,7 +237,7 @@ impl Origin {
         let session =
             idle.map_or_else(|| Session::new(self.api, self.name.starts_with("http:")), Ok);
         let mut session = session.map_err(|error| Failure::new(Cause::Busy, error.to_string()))?;
-        let reply = session.get(url, bytes, want.whole_files.get() >= WHOLE_FILES);
+        let reply = session.get(url, bytes, request.whole_files.get() >= WHOLE_FILES);
         self.requests.fetch_add(1, Relaxed);
         // The next try of a failure gets a new connection, as 421 demands (15.5.20).
         if reply.head.bytes().is_some() {
@@ -254,18 +260,18 @@ impl Origin {
         text.parse().ok().or_else(until_date).map(Duration::from_secs)
     }
 
-    fn accept(&self, reply: Reply, want: &Want<'_>) -> Result<Part, Failure> {
-        let seen = self.identify(&reply, want)?;
-        if let Some(pinned) = want.pinned {
-            self.compare(&seen, &reply.url, pinned, want)?;
+    fn accept(&self, reply: Reply, request: &RangeRequest<'_>) -> Result<Part, Failure> {
+        let seen = self.identify(&reply, request)?;
+        if let Some(pinned) = request.pinned {
+            self.compare(&seen, &reply.url, pinned, request)?;
         }
         // The range may be the whole file. A server may ignore any range (14.2), but one that has
         // never served any is no place for a disk.
-        let is_whole_file = reply.head.status == 200 && seen.length != Some(want.bytes.end);
-        if is_whole_file && (want.pinned.is_none() || reply.body.is_empty()) {
-            want.whole_files.update(|count| count + 1);
+        let is_whole_file = reply.head.status == 200 && seen.length != Some(request.bytes.end);
+        if is_whole_file && (request.pinned.is_none() || reply.body.is_empty()) {
+            request.whole_files.update(|count| count + 1);
             let why = "its server ignores ranges; download it, and name the file";
-            let is_unfit = want.pinned.is_none() && want.whole_files.get() > WHOLE_FILES;
+            let is_unfit = request.pinned.is_none() && request.whole_files.get() > WHOLE_FILES;
             return Err(Failure::new(if is_unfit { Cause::Refused } else { Cause::Busy }, why));
         }
         let Reply { head, url, .. } = &reply;
@@ -274,16 +280,16 @@ impl Origin {
     }
 
     /// Which file a reply is of, if it is of any.
-    fn identify(&self, reply: &Reply, want: &Want<'_>) -> Result<Seen, Failure> {
+    fn identify(&self, reply: &Reply, request: &RangeRequest<'_>) -> Result<SeenFile, Failure> {
         let head = &reply.head;
         // Once the file is known, a reply that makes no sense is the server's bad moment.
-        let odd = if want.pinned.is_some() { Cause::Busy } else { Cause::Refused };
-        match (head.status, want.pinned) {
+        let malformed = if request.pinned.is_some() { Cause::Busy } else { Cause::Refused };
+        match (head.status, request.pinned) {
             (status, _) if !head.is_whole || status < 400 && head.bytes().is_none() => {
                 if let Some(error) = &reply.error {
                     let is_heard = status != 0 || reply.is_redirected;
-                    let passing = if is_heard { Cause::Busy } else { Cause::Silent };
-                    let cause = if error.is_lasting { Cause::Refused } else { passing };
+                    let transient = if is_heard { Cause::Busy } else { Cause::Silent };
+                    let cause = if error.is_permanent { Cause::Refused } else { transient };
                     return Err(Failure::new(cause, &error.why));
                 }
                 if !head.is_whole {
@@ -295,17 +301,17 @@ impl Origin {
             }
             _ => {}
         }
-        check_status(head, odd)?;
+        check_status(head, malformed)?;
         if head.bytes().is_none() || head.is_encoded {
-            return Err(other_bytes(odd));
+            return Err(other_bytes(malformed));
         }
         let Some(validators) = Validators::of(head) else {
             let why = "its server sends neither ETag nor Last-Modified, so a change would go \
                        unseen; download it";
-            return Err(Failure::new(odd, why));
+            return Err(Failure::new(malformed, why));
         };
         let last = reply.url.to_string_lossy();
-        Ok(Seen {
+        Ok(SeenFile {
             length: head.length(),
             validators,
             place: url::place(&self.url.to_string_lossy(), &last),
@@ -315,21 +321,21 @@ impl Origin {
 
     fn compare(
         &self,
-        seen: &Seen,
+        seen: &SeenFile,
         url: &CStr,
         pinned: &Pinned,
-        want: &Want<'_>,
+        request: &RangeRequest<'_>,
     ) -> Result<(), Failure> {
         let now = || seen.validators.summary(seen.length.unwrap_or(pinned.version.length));
-        let verdict = match pinned.judge(seen, self.api) {
-            Verdict::Same => return Ok(()),
-            Verdict::Other => return Err(self.replaced(pinned, &now())),
-            verdict => verdict,
+        let comparison = match pinned.compare(seen, self.api) {
+            Comparison::Same => return Ok(()),
+            Comparison::Other => return Err(self.replaced(pinned, &now())),
+            comparison => comparison,
         };
         if let Some(start) = &pinned.version.start {
             let first_chunk = gather(&(0..CHUNK.min(pinned.version.length)), |rest| {
-                let reply = self.get(url, &rest, want)?;
-                if self.identify(&reply, want)?.validators != seen.validators {
+                let reply = self.get(url, &rest, request)?;
+                if self.identify(&reply, request)?.validators != seen.validators {
                     return Err(Failure::new(Cause::Busy, "its file is changing"));
                 }
                 data_of(reply)
@@ -338,7 +344,7 @@ impl Origin {
                 Ok(data) if digest(&data) == *start => {}
                 Ok(_) => return Err(self.replaced(pinned, &(now() + ", with other contents"))),
                 // A redirect may lead to a URL that is good for one request.
-                Err(failure) if verdict == Verdict::SameTag && !failure.may_pass() => {}
+                Err(failure) if comparison == Comparison::SameTag && !failure.is_transient() => {}
                 Err(failure) => return Err(failure),
             }
         }
@@ -381,7 +387,7 @@ fn other_bytes(cause: Cause) -> Failure {
 }
 
 /// Only a fault of the client's lasts, and not even that if the server says when to come back.
-fn check_status(head: &Head, odd: Cause) -> Result<(), Failure> {
+fn check_status(head: &Head, malformed: Cause) -> Result<(), Failure> {
     let status = head.status;
     let cause = match status {
         200 | 206 => return Ok(()),
@@ -390,8 +396,8 @@ fn check_status(head: &Head, odd: Cause) -> Result<(), Failure> {
             let why = "its server denies access; a signed URL may have expired";
             return Err(Failure::new(Cause::Refused, why));
         }
-        416 if head.length() == Some(0) => return Err(Failure::new(odd, "it is empty")),
-        416 => odd,
+        416 if head.length() == Some(0) => return Err(Failure::new(malformed, "it is empty")),
+        416 => malformed,
         408 | 409 | 421 | 423 | 425 | 429 => Cause::Busy,
         400..500 => Cause::Refused,
         _ => Cause::Busy,

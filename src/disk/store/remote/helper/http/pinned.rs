@@ -13,7 +13,7 @@ const MAX_MIRRORS: usize = 1024;
 
 /// The file that one reply is of.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Seen {
+pub struct SeenFile {
     pub length: Option<u64>,
     pub validators: Validators,
     /// As in [`Version`].
@@ -22,7 +22,7 @@ pub struct Seen {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
+pub enum Comparison {
     Same,
     Other,
     /// It comes from a new place, with the pinned ETag. Its first chunk should be compared.
@@ -43,18 +43,18 @@ pub struct Pinned {
     /// What each mirror said when it was found to have the file.
     mirrors: Mutex<HashMap<String, Validators>>,
     /// Whether the file has been seen to change and keep its date.
-    is_date_worthless: AtomicBool,
+    is_date_unreliable: AtomicBool,
 }
 
 impl Pinned {
     pub fn new(version: Version) -> Self {
-        Self { version, mirrors: Mutex::default(), is_date_worthless: AtomicBool::new(false) }
+        Self { version, mirrors: Mutex::default(), is_date_unreliable: AtomicBool::new(false) }
     }
 
-    pub fn judge(&self, seen: &Seen, api: &Api) -> Verdict {
+    pub fn compare(&self, seen: &SeenFile, api: &Api) -> Comparison {
         let Version { length, validators, place, name, .. } = &self.version;
         if seen.length.is_some_and(|seen| seen != *length) {
-            return Verdict::Other;
+            return Comparison::Other;
         }
         let has_date_of = |known: &Validators| {
             let dates = known.last_modified.as_ref().zip(seen.validators.last_modified.as_ref());
@@ -66,23 +66,23 @@ impl Pinned {
         if let Some(known) = mirror.as_ref().or(is_pinned_place.then_some(validators)) {
             let tags = known.etag.as_ref().zip(seen.validators.etag.as_ref());
             if tags.map_or_else(|| has_date_of(known), |(known, seen)| known == seen) {
-                return Verdict::Same;
+                return Comparison::Same;
             }
-            self.is_date_worthless.fetch_or(is_pinned_place && has_date_of(known), Relaxed);
-            return Verdict::Other;
+            self.is_date_unreliable.fetch_or(is_pinned_place && has_date_of(known), Relaxed);
+            return Comparison::Other;
         }
         if validators.etag.is_some() && validators.etag == seen.validators.etag {
-            return Verdict::SameTag;
+            return Comparison::SameTag;
         }
         // A server that has no ETags is known by its date alone, under any name.
-        let is_namesake = name.as_ref() == Some(&seen.name) || validators.etag.is_none();
+        let has_same_name = name.as_ref() == Some(&seen.name) || validators.etag.is_none();
         let is_alike =
-            is_namesake && has_date_of(validators) && !self.is_date_worthless.load(Relaxed);
-        if is_alike { Verdict::SameDate } else { Verdict::Other }
+            has_same_name && has_date_of(validators) && !self.is_date_unreliable.load(Relaxed);
+        if is_alike { Comparison::SameDate } else { Comparison::Other }
     }
 
     /// From now on the mirror must stay as it was `seen`.
-    pub fn admit(&self, seen: &Seen) {
+    pub fn admit(&self, seen: &SeenFile) {
         let mut mirrors = lock(&self.mirrors);
         if mirrors.len() < MAX_MIRRORS {
             mirrors.entry(seen.place.clone()).or_insert_with(|| seen.validators.clone());

@@ -10,20 +10,20 @@ use super::cache::Cache;
 use super::origin::{Cause, Origin, Part, Retries};
 use super::pinned::Pinned;
 use super::version::{Version, digest};
-use super::{CHUNK, Mission, url};
+use super::{CHUNK, HelperConfig, url};
 use crate::base::fail;
 
 /// A start that has a pin does without a server that is silent for so long.
 const SILENCE: Duration = Duration::from_secs(3);
 const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
 
-pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Result<Version> {
-    let mut version = match mission.pinned.as_deref().map(Version::parse) {
-        None => complete(origin, url, mission, first_look(origin)?, Retries::Seconds)?,
+pub fn version(origin: &Arc<Origin>, url: &str, config: &HelperConfig<'_>) -> io::Result<Version> {
+    let mut version = match config.pinned.as_deref().map(Version::parse) {
+        None => complete(origin, url, config, probe_version(origin)?, Retries::Seconds)?,
         Some(None) => fail!("its pin in the overlay is damaged; void it with `qemu-img rebase -u`"),
-        Some(Some(pinned)) => confirm(origin, url, mission, pinned)?,
+        Some(Some(pinned)) => confirm(origin, url, config, pinned)?,
     };
-    if let Some(stated) = &mission.sha256
+    if let Some(stated) = &config.sha256
         && let Some(old) = version.sha256.replace(stated.clone()).filter(|old| old != stated)
     {
         log::warn!("--backing-sha256 takes the place of {old}, which the overlay had recorded");
@@ -31,7 +31,7 @@ pub fn version(origin: &Arc<Origin>, url: &str, mission: &Mission<'_>) -> io::Re
     Ok(version)
 }
 
-fn first_look(origin: &Origin) -> io::Result<Version> {
+fn probe_version(origin: &Origin) -> io::Result<Version> {
     let mut part = origin.probe(None, Retries::Seconds)?;
     if part.is_fresh {
         std::thread::sleep(Duration::from_secs(1));
@@ -52,15 +52,15 @@ fn as_seen(length: u64, Part { seen, .. }: Part) -> Version {
 fn complete(
     origin: &Origin,
     url: &str,
-    mission: &Mission<'_>,
+    config: &HelperConfig<'_>,
     version: Version,
-    timeout: Retries,
+    retries: Retries,
 ) -> io::Result<Version> {
     let bytes = 0..CHUNK.min(version.length);
-    let open = |version: &Version| Cache::open(mission, url, version);
+    let open = |version: &Version| Cache::open(config, url, version);
     let cached = open(&version)?.and_then(|cache| cache.load(0, bytes.end as usize));
     let is_new = cached.is_none();
-    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), timeout);
+    let fetch = || origin.fetch(&bytes, &Pinned::new(version.clone()), retries);
     let (data, source) = cached.map_or_else(fetch, Ok)?;
     let (query, start) = (Some(digest(url::choosing_query(url))), Some(digest(&data)));
     let version = Version { query, start, ..version };
@@ -75,7 +75,7 @@ fn complete(
 fn confirm(
     origin: &Arc<Origin>,
     url: &str,
-    mission: &Mission<'_>,
+    config: &HelperConfig<'_>,
     pinned: Version,
 ) -> io::Result<Version> {
     if pinned.query.as_ref().is_some_and(|query| *query != digest(url::choosing_query(url))) {
@@ -85,14 +85,14 @@ fn confirm(
         );
     }
     // With no cache, as for --check, not even the base's header could be read.
-    let timeout = if mission.cache.is_some() { Retries::None } else { Retries::Seconds };
+    let retries = if config.cache.is_some() { Retries::None } else { Retries::Seconds };
     let (sender, receiver) = mpsc::channel();
     let (asked, expected) = (Arc::clone(origin), Pinned::new(pinned.clone()));
-    let probe = move || drop(sender.send(asked.probe(Some(&expected), timeout)));
+    let probe = move || drop(sender.send(asked.probe(Some(&expected), retries)));
     std::thread::Builder::new().name("probe".into()).spawn(probe)?;
     let why = loop {
         let requests = origin.requests.load(Relaxed);
-        let is_heard = || timeout != Retries::None || origin.requests.load(Relaxed) != requests;
+        let is_heard = || retries != Retries::None || origin.requests.load(Relaxed) != requests;
         match receiver.recv_timeout(SILENCE) {
             Ok(Ok(_)) if pinned.start.is_some() => return Ok(pinned),
             Ok(Ok(part)) => {
@@ -102,12 +102,12 @@ fn confirm(
                 let date = &mut seen.validators.last_modified;
                 *date = pinned.validators.last_modified.clone().or(date.take());
                 seen.sha256 = pinned.sha256.clone();
-                return Ok(complete(origin, url, mission, seen, timeout).unwrap_or(pinned));
+                return Ok(complete(origin, url, config, seen, retries).unwrap_or(pinned));
             }
             Ok(Err(failure)) if failure.cause == Cause::Replaced => {
                 fail!("{}; serve the old file again, {MOVE}", io::Error::from(failure))
             }
-            Ok(Err(failure)) if failure.may_pass() && timeout == Retries::None => {
+            Ok(Err(failure)) if failure.is_transient() && retries == Retries::None => {
                 break io::Error::from(failure).to_string();
             }
             Ok(Err(failure)) => return Err(failure.into()),
@@ -115,7 +115,7 @@ fn confirm(
             Err(_) => break "its server does not answer".to_owned(),
         }
     };
-    let name = &mission.address.shown;
+    let name = &config.address.shown;
     log::warn!("cannot reach {name}, so reads of what is not in the cache will wait: {why}");
     Ok(pinned)
 }

@@ -14,7 +14,7 @@ use super::super::library::{c_string, from_c, library};
 use super::tcp;
 use crate::base::fail;
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
-use crate::disk::store::remote::wire::{Request, Verb};
+use crate::disk::store::remote::wire::{Opcode, Request};
 
 type Handle = *mut c_void;
 type Text = *const c_char;
@@ -70,7 +70,7 @@ const USUAL_MAX: u64 = 32 << 20;
 
 /// What a server says of its export.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Terms {
+pub struct ExportInfo {
     pub length: u64,
     /// The least, the preferred and the most.
     pub block_sizes: [u64; 3],
@@ -97,7 +97,7 @@ pub struct Connection<C> {
     is_tcp: bool,
     /// For a server that takes no flush, these make each change stable by itself.
     change_flags: u32,
-    out: HashMap<i64, C>,
+    in_flight: HashMap<i64, C>,
 }
 
 // SAFETY: libnbd's handles belong to no thread.
@@ -113,7 +113,7 @@ impl<C: Command> Connection<C> {
                 return Err(io::ErrorKind::OutOfMemory.into());
             }
             let is_tcp = matches!(export.server, NbdServer::Tcp { .. });
-            let mut this = Self { api, handle, is_tcp, change_flags: 0, out: HashMap::new() };
+            let mut this = Self { api, handle, is_tcp, change_flags: 0, in_flight: HashMap::new() };
             this.check((api.nbd_set_export_name)(handle, c_string(&*export.name)?.as_ptr()))?;
             this.check(match &export.server {
                 NbdServer::Tcp { host, port } => (api.nbd_aio_connect_tcp)(
@@ -154,7 +154,7 @@ impl<C: Command> Connection<C> {
     }
 
     fn ask(&self, query: Query) -> c_int {
-        // SAFETY: the call takes only the handle, and touches no data but that of `out`.
+        // SAFETY: the call takes only the handle, and touches no data but that of `in_flight`.
         unsafe { query(self.handle) }
     }
 
@@ -162,7 +162,7 @@ impl<C: Command> Connection<C> {
         self.ask(query) > 0
     }
 
-    pub fn terms(&self) -> io::Result<Terms> {
+    pub fn export_info(&self) -> io::Result<ExportInfo> {
         let api = self.api;
         // SAFETY: the calls take no pointer but the handle.
         let (length, sizes) = unsafe {
@@ -171,7 +171,7 @@ impl<C: Command> Connection<C> {
         };
         let stated_or =
             |index: usize, usual: u64| if sizes[index] > 0 { sizes[index] as u64 } else { usual };
-        Ok(Terms {
+        Ok(ExportInfo {
             length,
             block_sizes: [
                 stated_or(0, 1),
@@ -192,11 +192,11 @@ impl<C: Command> Connection<C> {
     }
 
     pub fn load(&self) -> usize {
-        self.out.len()
+        self.in_flight.len()
     }
 
     pub fn commands(&self) -> impl Iterator<Item = &C> {
-        self.out.values()
+        self.in_flight.values()
     }
 
     fn tcp_socket(&self) -> Option<BorrowedFd<'_>> {
@@ -204,8 +204,8 @@ impl<C: Command> Connection<C> {
     }
 
     /// Makes the connection fail if the server's host has vanished.
-    pub fn end_if_silent(&self) {
-        self.tcp_socket().into_iter().for_each(tcp::end_if_silent);
+    pub fn shut_down_if_silent(&self) {
+        self.tcp_socket().into_iter().for_each(tcp::shut_down_if_silent);
     }
 
     /// What to wait for before [`Self::advance`], unless the connection is lost.
@@ -245,22 +245,22 @@ impl<C: Command> Connection<C> {
 
     /// Sends `command`, or gives it back with the reason.
     pub fn send(&mut self, mut command: C) -> Result<(), (C, io::Error)> {
-        let (Request { verb, offset, len, .. }, data) = command.parts();
+        let (Request { opcode, offset, len, .. }, data) = command.parts();
         let (api, handle, none) = (self.api, self.handle, NoCallback::default());
         let flags = self.change_flags;
-        // SAFETY: the command stays in `out` until it is retired, or the handle is closed.
+        // SAFETY: the command stays in `in_flight` until it is retired, or the handle is closed.
         let cookie = unsafe {
-            match verb {
-                Verb::Read => (api.nbd_aio_pread)(handle, data, len as usize, offset, none, 0),
-                Verb::Write => {
+            match opcode {
+                Opcode::Read => (api.nbd_aio_pread)(handle, data, len as usize, offset, none, 0),
+                Opcode::Write => {
                     (api.nbd_aio_pwrite)(handle, data, len as usize, offset, none, flags)
                 }
-                Verb::WriteThrough => {
+                Opcode::WriteThrough => {
                     (api.nbd_aio_pwrite)(handle, data, len as usize, offset, none, FLAG_FUA)
                 }
-                Verb::Discard => (api.nbd_aio_trim)(handle, len.into(), offset, none, flags),
-                Verb::Zero => (api.nbd_aio_zero)(handle, len.into(), offset, none, flags),
-                Verb::ZeroInPlace => {
+                Opcode::Discard => (api.nbd_aio_trim)(handle, len.into(), offset, none, flags),
+                Opcode::Zero => (api.nbd_aio_zero)(handle, len.into(), offset, none, flags),
+                Opcode::ZeroInPlace => {
                     (api.nbd_aio_zero)(handle, len.into(), offset, none, flags | FLAG_NO_HOLE)
                 }
                 _ => (api.nbd_aio_flush)(handle, none, 0),
@@ -269,19 +269,19 @@ impl<C: Command> Connection<C> {
         if let Err(error) = self.check(cookie) {
             return Err((command, error));
         }
-        self.out.insert(cookie, command);
+        self.in_flight.insert(cookie, command);
         Ok(())
     }
 
     /// The next command that has ended.
     pub fn retire(&mut self) -> Option<(C, io::Result<()>)> {
-        if self.out.is_empty() {
+        if self.in_flight.is_empty() {
             return None;
         }
         // SAFETY: the calls take no pointer but the handle.
         unsafe {
             let cookie = (self.api.nbd_aio_peek_command_completed)(self.handle);
-            let command = self.out.remove(&cookie)?;
+            let command = self.in_flight.remove(&cookie)?;
             let outcome = (self.api.nbd_aio_command_completed)(self.handle, cookie as u64);
             Some((command, self.check(outcome).map(drop)))
         }
@@ -297,16 +297,16 @@ impl<C: Command> Connection<C> {
             let timeout = tcp::CHECK_INTERVAL.as_millis() as c_int;
             // SAFETY: the call takes no pointer but the handle.
             if self.check(unsafe { (self.api.nbd_poll)(self.handle, timeout) })? == 0 {
-                self.end_if_silent();
+                self.shut_down_if_silent();
             }
         }
     }
 
     /// Hangs up, and gives back what was not answered.
     pub fn close(mut self) -> impl Iterator<Item = C> {
-        let out = std::mem::take(&mut self.out);
+        let in_flight = std::mem::take(&mut self.in_flight);
         drop(self);
-        out.into_values()
+        in_flight.into_values()
     }
 }
 
@@ -316,7 +316,7 @@ impl<C> Drop for Connection<C> {
         unsafe {
             if (self.api.nbd_aio_in_flight)(self.handle) == 0 {
                 if let fd @ 0.. = (self.api.nbd_aio_get_fd)(self.handle) {
-                    tcp::prepare_to_part(BorrowedFd::borrow_raw(fd));
+                    tcp::prepare_to_close(BorrowedFd::borrow_raw(fd));
                 }
                 (self.api.nbd_aio_disconnect)(self.handle, 0);
             }

@@ -3,8 +3,8 @@
 //! The channels' threads send, and one more thread waits for the answers.
 
 mod connection;
+mod dispatcher;
 mod tcp;
-mod traffic;
 mod unflushed;
 
 use std::io;
@@ -15,16 +15,16 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
 
-use super::job::Replies;
-use super::{Client, Job, Mission, Opened, host, pauses, spawn};
+use super::pending::Replies;
+use super::{Client, HelperConfig, Opened, PendingRequest, backoff, host, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
 use crate::disk::layer::Access;
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::aliases;
-use crate::disk::store::remote::wire::Facts;
-use connection::{Api, Connection, Terms};
-use traffic::{Order, Traffic};
+use crate::disk::store::remote::wire::StoreInfo;
+use connection::{Api, Connection, ExportInfo};
+use dispatcher::{Dispatcher, NbdCommand};
 
 const MAX_CONNECTIONS: usize = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -33,76 +33,76 @@ const EXTRA_TIMEOUT: Duration = Duration::from_millis(500);
 /// Until then, the host's lock keeps a successor from overtaking what is in flight.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
-type Connections = Vec<Connection<Order>>;
+type Connections = Vec<Connection<NbdCommand>>;
 
 struct Nbd {
     api: &'static Api,
     export: NbdExport,
     name: String,
-    traffic: Mutex<Traffic>,
-    has_settled: Condvar,
+    dispatcher: Mutex<Dispatcher>,
+    drained: Condvar,
     /// Makes the thread that waits look again.
-    bell: OwnedFd,
+    wakeup: OwnedFd,
 }
 
-pub fn open(export: &NbdExport, mission: &Mission<'_>) -> io::Result<Opened> {
+pub fn open(export: &NbdExport, config: &HelperConfig<'_>) -> io::Result<Opened> {
     let api = Api::load()?;
-    let (terms, connections) = connect(api, export)?;
-    if terms.is_read_only && mission.access == Access::ReadWrite {
+    let (export_info, connections) = connect(api, export)?;
+    if export_info.is_read_only && config.access == Access::ReadWrite {
         fail!("the export is read-only; pass --read-only");
     }
-    if !terms.can_flush && mission.access == Access::ReadWrite {
-        let outcome = match terms.can_fua {
+    if !export_info.can_flush && config.access == Access::ReadWrite {
+        let outcome = match export_info.can_fua {
             true => "every write is sent with FUA, which is slow",
             false => "a crash of its host can lose writes that the guest has flushed",
         };
-        let name = &mission.address.shown;
+        let name = &config.address.shown;
         log::warn!("{name} takes no flush, so {outcome}; for nbd-server, set `flush = true`");
     }
-    let [alignment, preferred_block, max_transfer] = terms.block_sizes;
-    let facts = Facts {
-        identity: mission.address.identity(),
+    let [alignment, preferred_block, max_transfer] = export_info.block_sizes;
+    let info = StoreInfo {
+        identity: config.address.identity(),
         aliases: aliases::by_address(export),
-        length: terms.length,
+        length: export_info.length,
         alignment,
         preferred_block,
         max_transfer,
         max_clear: max_transfer,
-        can_discard: terms.can_trim,
-        can_zero: terms.can_zero,
+        can_discard: export_info.can_trim,
+        can_zero: export_info.can_zero,
         is_concurrent: true,
-        ..Facts::default()
+        ..StoreInfo::default()
     };
     let nbd = Arc::new(Nbd {
         api,
         export: export.clone(),
-        name: mission.address.shown.clone(),
-        traffic: Mutex::new(Traffic::new(terms, connections)),
-        has_settled: Condvar::new(),
-        bell: eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?,
+        name: config.address.shown.clone(),
+        dispatcher: Mutex::new(Dispatcher::new(export_info, connections)),
+        drained: Condvar::new(),
+        wakeup: eventfd(0, EventfdFlags::NONBLOCK | EventfdFlags::CLOEXEC)?,
     });
     let waiter = Arc::clone(&nbd);
-    spawn("nbd", move || waiter.wait_for_answers())?;
-    Ok((nbd, facts))
+    spawn("nbd", move || waiter.event_loop())?;
+    Ok((nbd, info))
 }
 
-fn connect(api: &'static Api, export: &NbdExport) -> io::Result<(Terms, Connections)> {
+fn connect(api: &'static Api, export: &NbdExport) -> io::Result<(ExportInfo, Connections)> {
     let first = Connection::open(api, export, CONNECT_TIMEOUT)?;
-    let terms = first.terms()?;
+    let export_info = first.export_info()?;
     let another = || {
         let connection = Connection::open(api, export, EXTRA_TIMEOUT).ok()?;
-        (connection.terms().ok()? == terms).then_some(connection)
+        (connection.export_info().ok()? == export_info).then_some(connection)
     };
-    let count = if terms.can_multi_conn { MAX_CONNECTIONS } else { 1 };
-    Ok((terms, [first].into_iter().chain(std::iter::from_fn(another)).take(count).collect()))
+    let count = if export_info.can_multi_conn { MAX_CONNECTIONS } else { 1 };
+    Ok((export_info, [first].into_iter().chain(std::iter::from_fn(another)).take(count).collect()))
 }
 
 /// The daemon goes on relying on what the server first said.
-fn check_terms(old: &Terms, new: &Terms) -> io::Result<()> {
+fn check_compatible(old: &ExportInfo, new: &ExportInfo) -> io::Result<()> {
     if new.length != old.length {
         fail!("it has {} bytes now, and had {}; put the right one back", new.length, old.length);
     }
-    let abilities = |it: &Terms| [!it.is_read_only, it.can_fua, it.can_trim, it.can_zero];
+    let abilities = |it: &ExportInfo| [!it.is_read_only, it.can_fua, it.can_trim, it.can_zero];
     if abilities(old).iter().zip(abilities(new)).any(|(had, has)| *had && !has)
         || new.can_flush != old.can_flush
         || new.block_sizes[0] > old.block_sizes[0]
@@ -114,41 +114,41 @@ fn check_terms(old: &Terms, new: &Terms) -> io::Result<()> {
 }
 
 impl Nbd {
-    fn wait_for_answers(&self) {
+    fn event_loop(&self) {
         let mut events: Vec<PollFlags> = Vec::new();
-        let (mut pauses_left, mut last_check) = (pauses(), Instant::now());
+        let (mut delays, mut last_check) = (backoff(), Instant::now());
         loop {
             let mut replies = Replies::default();
-            let mut traffic = lock(&self.traffic);
-            traffic
+            let mut dispatcher = lock(&self.dispatcher);
+            dispatcher
                 .connections
                 .iter_mut()
                 .zip(events.drain(..))
                 .for_each(|(it, events)| it.advance(events));
             if last_check.elapsed() >= tcp::CHECK_INTERVAL {
-                traffic.connections.iter().for_each(Connection::end_if_silent);
+                dispatcher.connections.iter().for_each(Connection::shut_down_if_silent);
                 last_check = Instant::now();
             }
-            traffic.turn(&mut replies);
-            if traffic.is_closing && traffic.is_settled() {
-                traffic.hang_up();
-                return self.has_settled.notify_all();
+            dispatcher.dispatch(&mut replies);
+            if dispatcher.is_closing && dispatcher.is_drained() {
+                dispatcher.disconnect();
+                return self.drained.notify_all();
             }
-            if traffic.is_broken && traffic.is_quiet() {
-                traffic.hang_up();
-                let unanswered = traffic.unanswered_changes();
-                drop((traffic, replies));
+            if dispatcher.is_broken && dispatcher.is_quiet() {
+                dispatcher.disconnect();
+                let unanswered = dispatcher.unanswered_changes();
+                drop((dispatcher, replies));
                 self.warn_of_lost_connection(unanswered);
-                self.reconnect(&mut pauses_left);
+                self.reconnect(&mut delays);
                 continue;
             }
             if !replies.is_empty() {
-                pauses_left = pauses();
+                delays = backoff();
             }
             let interest =
-                |it: &Connection<Order>| it.interest().map(|(fd, on)| (fd.as_raw_fd(), on));
-            let interests: Vec<_> = traffic.connections.iter().map(interest).collect();
-            drop((traffic, replies));
+                |it: &Connection<NbdCommand>| it.interest().map(|(fd, on)| (fd.as_raw_fd(), on));
+            let interests: Vec<_> = dispatcher.connections.iter().map(interest).collect();
+            drop((dispatcher, replies));
             events = self.wait(&interests);
         }
     }
@@ -168,30 +168,30 @@ impl Nbd {
 
     /// Returns the events of each connection.
     fn wait(&self, interests: &[Option<(RawFd, PollFlags)>]) -> Vec<PollFlags> {
-        let bell = (self.bell.as_raw_fd(), PollFlags::IN);
+        let wakeup = (self.wakeup.as_raw_fd(), PollFlags::IN);
         let watch = |interest: Option<(RawFd, PollFlags)>| {
-            let (fd, flags) = interest.unwrap_or((bell.0, PollFlags::empty()));
+            let (fd, flags) = interest.unwrap_or((wakeup.0, PollFlags::empty()));
             // SAFETY: it is only polled. If a channel's thread closes it meanwhile, the bell rings.
             PollFd::from_borrowed_fd(unsafe { BorrowedFd::borrow_raw(fd) }, flags)
         };
         let mut fds: Vec<PollFd<'_>> =
-            interests.iter().copied().chain([Some(bell)]).map(watch).collect();
+            interests.iter().copied().chain([Some(wakeup)]).map(watch).collect();
         let _ = socket::poll(&mut fds, self.is_tcp().then_some(tcp::CHECK_INTERVAL));
-        if fds.pop().is_some_and(|bell| !bell.revents().is_empty()) {
-            let _ = rustix::io::read(&self.bell, &mut [0; 8]);
+        if fds.pop().is_some_and(|wakeup| !wakeup.revents().is_empty()) {
+            let _ = rustix::io::read(&self.wakeup, &mut [0; 8]);
         }
         fds.iter().map(PollFd::revents).collect()
     }
 
-    fn reconnect(&self, pauses: &mut impl Iterator<Item = Duration>) {
-        for pause in pauses {
+    fn reconnect(&self, backoff: &mut impl Iterator<Item = Duration>) {
+        for pause in backoff {
             thread::sleep(pause);
-            let mut traffic = lock(&self.traffic);
+            let mut dispatcher = lock(&self.dispatcher);
             // The daemon's successor sends these.
-            if traffic.is_closing && traffic.unflushed.changes.is_empty() {
-                return traffic.waiting.clear();
+            if dispatcher.is_closing && dispatcher.unflushed.changes.is_empty() {
+                return dispatcher.waiting.clear();
             }
-            drop(traffic);
+            drop(dispatcher);
             match self.resume() {
                 Ok(count) => {
                     return log::info!(
@@ -206,15 +206,18 @@ impl Nbd {
 
     /// Connects, and makes good what the server may have lost. Returns how many changes that was.
     fn resume(&self) -> io::Result<usize> {
-        let (terms, mut connections) = connect(self.api, &self.export)?;
-        check_terms(&lock(&self.traffic).terms, &terms)?;
+        let (export_info, mut connections) = connect(self.api, &self.export)?;
+        check_compatible(&lock(&self.dispatcher).export_info, &export_info)?;
         // One at a time, since they may overlap.
-        let changes = lock(&self.traffic).unflushed.changes.clone();
+        let changes = lock(&self.dispatcher).unflushed.changes.clone();
         let (count, first) = (changes.len(), &mut connections[0]);
-        let flush = (count > 0).then_some(Order::Flush(None, 0));
-        let outcome =
-            changes.into_iter().map(Order::Again).chain(flush).try_for_each(|it| first.call(it));
-        let mut traffic = lock(&self.traffic);
+        let flush = (count > 0).then_some(NbdCommand::Flush(None, 0));
+        let outcome = changes
+            .into_iter()
+            .map(NbdCommand::Replay)
+            .chain(flush)
+            .try_for_each(|it| first.call(it));
+        let mut dispatcher = lock(&self.dispatcher);
         match outcome {
             Err(error) if first.is_lost() || error.kind() == io::ErrorKind::NotConnected => {
                 return Err(error);
@@ -224,32 +227,32 @@ impl Nbd {
                     "{} may have lost completed writes, so flushes fail: {error}",
                     self.name
                 );
-                traffic
+                dispatcher
                     .note_loss(format!("the server refuses writes that it may have lost: {error}"));
             }
             Ok(()) => {}
         }
-        let flag = traffic.unflushed.flag();
-        traffic.unflushed.forget_up_to(flag);
-        (traffic.connections, traffic.is_broken) = (connections, false);
+        let sequence = dispatcher.unflushed.sequence();
+        dispatcher.unflushed.forget_up_to(sequence);
+        (dispatcher.connections, dispatcher.is_broken) = (connections, false);
         Ok(count)
     }
 
-    fn ring(&self) {
-        let _ = rustix::io::write(&self.bell, &1u64.to_ne_bytes());
+    fn wake(&self) {
+        let _ = rustix::io::write(&self.wakeup, &1u64.to_ne_bytes());
     }
 }
 
 impl Client for Nbd {
-    fn start(&self, jobs: &mut Vec<Job>) {
+    fn start(&self, batch: &mut Vec<PendingRequest>) {
         let mut replies = Replies::default();
-        let mut traffic = lock(&self.traffic);
-        jobs.drain(..).for_each(|job| traffic.take(job, &mut replies));
-        traffic.turn(&mut replies);
+        let mut dispatcher = lock(&self.dispatcher);
+        batch.drain(..).for_each(|pending| dispatcher.take(pending, &mut replies));
+        dispatcher.dispatch(&mut replies);
         let waits_to_send =
-            |it: &Connection<Order>| it.interest().is_none_or(|(_, on)| on != PollFlags::IN);
-        if traffic.is_broken || traffic.connections.iter().any(waits_to_send) {
-            self.ring();
+            |it: &Connection<NbdCommand>| it.interest().is_none_or(|(_, on)| on != PollFlags::IN);
+        if dispatcher.is_broken || dispatcher.connections.iter().any(waits_to_send) {
+            self.wake();
         }
     }
 
@@ -258,13 +261,13 @@ impl Client for Nbd {
     }
 
     fn close(&self) {
-        let mut traffic = lock(&self.traffic);
-        traffic.is_closing = true;
-        self.ring();
+        let mut dispatcher = lock(&self.dispatcher);
+        dispatcher.is_closing = true;
+        self.wake();
         let timeout = CLOSE_TIMEOUT - Duration::from_secs(1);
-        let is_open = |it: &mut Traffic| !it.is_settled() || !it.connections.is_empty();
-        if let Ok((traffic, _)) = self.has_settled.wait_timeout_while(traffic, timeout, is_open)
-            && !traffic.unflushed.changes.is_empty()
+        let is_open = |it: &mut Dispatcher| !it.is_drained() || !it.connections.is_empty();
+        if let Ok((dispatcher, _)) = self.drained.wait_timeout_while(dispatcher, timeout, is_open)
+            && !dispatcher.unflushed.changes.is_empty()
         {
             host::note_loss();
             log::error!(

@@ -10,7 +10,7 @@ use std::time::Duration;
 use rustix::net::{Shutdown, shutdown, sockopt};
 
 const SILENCE: Duration = Duration::from_secs(30);
-/// How often to call [`end_if_silent`].
+/// How often to call [`shut_down_if_silent`].
 pub const CHECK_INTERVAL: Duration = Duration::from_secs(3);
 
 pub fn prepare(socket: BorrowedFd<'_>) -> io::Result<()> {
@@ -24,12 +24,12 @@ pub fn prepare(socket: BorrowedFd<'_>) -> io::Result<()> {
 }
 
 /// Lets the last bytes go out after the socket is closed.
-pub fn prepare_to_part(socket: BorrowedFd<'_>) {
+pub fn prepare_to_close(socket: BorrowedFd<'_>) {
     let _ = sockopt::set_socket_linger(socket, None);
 }
 
 /// Makes reads fail if the other host has long acknowledged nothing, though it was asked again.
-pub fn end_if_silent(socket: BorrowedFd<'_>) {
+pub fn shut_down_if_silent(socket: BorrowedFd<'_>) {
     let mut len = size_of::<libc::tcp_info>() as libc::socklen_t;
     // SAFETY: the structure is plain data, of which the call fills at most `len` bytes.
     let info = unsafe {

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use crate::disk::store::remote::wire::{Request, Verb};
+use crate::disk::store::remote::wire::{Opcode, Request};
 
 /// At this size a flush is sent unasked, and at twice this size changes wait for it.
 const FLUSH_AT: usize = 32 << 20;
@@ -41,12 +41,12 @@ impl Unflushed {
     }
 
     /// Stands for the changes so far, which are those that a flush sent now covers.
-    pub fn flag(&self) -> u64 {
+    pub fn sequence(&self) -> u64 {
         self.forgotten + self.changes.len() as u64
     }
 
-    pub fn forget_up_to(&mut self, flag: u64) {
-        let count = flag.saturating_sub(self.forgotten);
+    pub fn forget_up_to(&mut self, sequence: u64) {
+        let count = sequence.saturating_sub(self.forgotten);
         self.bytes -= self.changes.drain(..count as usize).map(|it| it.cost()).sum::<usize>();
         self.forgotten += count;
     }
@@ -55,9 +55,9 @@ impl Unflushed {
         self.bytes >= FLUSH_AT
     }
 
-    /// Whether `verb` must wait for a flush to make room.
-    pub fn holds_back(&self, verb: Verb) -> bool {
-        self.bytes >= 2 * FLUSH_AT && !matches!(verb, Verb::Read | Verb::Flush)
+    /// Whether `opcode` must wait for a flush to make room.
+    pub fn must_wait(&self, opcode: Opcode) -> bool {
+        self.bytes >= 2 * FLUSH_AT && !matches!(opcode, Opcode::Read | Opcode::Flush)
     }
 
     /// Whether sending these again could undo `write`.

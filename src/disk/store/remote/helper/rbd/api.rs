@@ -23,7 +23,7 @@ pub struct Watcher {
 
 #[repr(C)]
 #[derive(Clone, Copy)]
-pub struct Setting {
+pub struct ConfigOption {
     pub name: *mut c_char,
     pub value: *mut c_char,
     pub source: c_int,
@@ -73,8 +73,8 @@ library! {
     rbd_get_size: unsafe extern "C" fn(Handle, *mut u64) -> c_int,
     rbd_get_features: unsafe extern "C" fn(Handle, *mut u64) -> c_int,
     rbd_get_block_name_prefix: unsafe extern "C" fn(Handle, *mut c_char, usize) -> c_int,
-    rbd_config_image_list: unsafe extern "C" fn(Handle, *mut Setting, *mut c_int) -> c_int,
-    rbd_config_image_list_cleanup: unsafe extern "C" fn(*mut Setting, c_int),
+    rbd_config_image_list: unsafe extern "C" fn(Handle, *mut ConfigOption, *mut c_int) -> c_int,
+    rbd_config_image_list_cleanup: unsafe extern "C" fn(*mut ConfigOption, c_int),
     rbd_resize2: unsafe extern "C" fn(Handle, u64, bool, OnProgress, Handle) -> c_int,
     rbd_aio_create_completion: unsafe extern "C" fn(Handle, OnCompletion, *mut Handle) -> c_int,
     rbd_aio_get_return_value: unsafe extern "C" fn(Handle) -> isize,

@@ -20,7 +20,7 @@ const RENEWAL: Duration = Duration::from_secs(60);
 
 pub struct LockFlags {
     header: Header,
-    shown: Mutex<BTreeSet<u64>>,
+    raised: Mutex<BTreeSet<u64>>,
 }
 
 /// Daemons of different releases read each other's, so this must not change.
@@ -30,30 +30,30 @@ fn lock_name(flag: u64) -> io::Result<CString> {
 
 impl LockFlags {
     pub fn new(header: Header) -> io::Result<Arc<Self>> {
-        let flags = Arc::new(Self { header, shown: Mutex::default() });
+        let flags = Arc::new(Self { header, raised: Mutex::default() });
         let renewed = Arc::clone(&flags);
-        spawn("rbd-marks", move || {
+        spawn("rbd-flags", move || {
             loop {
                 std::thread::sleep(RENEWAL);
-                lock(&renewed.shown).iter().for_each(|flag| drop(renewed.hold(*flag)));
+                lock(&renewed.raised).iter().for_each(|flag| drop(renewed.renew(*flag)));
             }
         })?;
         Ok(flags)
     }
 
-    fn hold(&self, flag: u64) -> io::Result<()> {
+    fn renew(&self, flag: u64) -> io::Result<()> {
         self.header.share(&lock_name(flag)?, LEASE)
     }
 
     pub fn raise(&self, flag: u64) -> io::Result<()> {
-        let mut shown = lock(&self.shown);
-        shown.insert(flag);
-        self.hold(flag)
+        let mut raised = lock(&self.raised);
+        raised.insert(flag);
+        self.renew(flag)
     }
 
     pub fn lower(&self, flag: u64) -> io::Result<()> {
-        let mut shown = lock(&self.shown);
-        shown.remove(&flag);
+        let mut raised = lock(&self.raised);
+        raised.remove(&flag);
         self.header.release(&lock_name(flag)?)
     }
 

@@ -4,11 +4,11 @@ use std::ffi::{c_char, c_int};
 use std::io;
 use std::ptr::{null, null_mut};
 
-use super::super::job::Job;
 use super::super::library::{c_string, from_c};
-use super::api::{Api, Handle, Missing, Setting, Watcher, check, check_found, check_read};
+use super::super::pending::PendingRequest;
+use super::api::{Api, ConfigOption, Handle, Missing, Watcher, check, check_found, check_read};
 use super::pool::{FORCED, Pool};
-use crate::disk::store::remote::Verb;
+use crate::disk::store::remote::Opcode;
 
 const FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 const LOCK_MODE_EXCLUSIVE: c_int = 0;
@@ -17,7 +17,7 @@ const MAX_LISTED: usize = 1024;
 
 /// How to open an image.
 #[derive(Clone, Copy)]
-pub enum Opening<'a> {
+pub enum OpenMode<'a> {
     /// By its name, with a watch, which the cluster misses when we die. A read may take the lock.
     Watched(&'a str),
     /// By its name and that of a snapshot. It takes no lock, and learns of no change.
@@ -37,12 +37,12 @@ unsafe impl Send for Image {}
 unsafe impl Sync for Image {}
 
 impl Image {
-    pub fn open(pool: Pool, opening: Opening<'_>) -> io::Result<Self> {
+    pub fn open(pool: Pool, mode: OpenMode<'_>) -> io::Result<Self> {
         let (api, mut image) = (pool.api, null_mut());
-        let (open, name, snapshot) = match opening {
-            Opening::Watched(name) => (api.rbd_open, name, None),
-            Opening::ReadOnly(name, snapshot) => (api.rbd_open_read_only, name, snapshot),
-            Opening::ReadOnlyById(id) => (api.rbd_open_by_id_read_only, id, None),
+        let (open, name, snapshot) = match mode {
+            OpenMode::Watched(name) => (api.rbd_open, name, None),
+            OpenMode::ReadOnly(name, snapshot) => (api.rbd_open_read_only, name, snapshot),
+            OpenMode::ReadOnlyById(id) => (api.rbd_open_by_id_read_only, id, None),
         };
         let (name, snapshot) = (c_string(name)?, snapshot.map(c_string).transpose()?);
         let snapshot = snapshot.as_ref().map_or(null(), |it| it.as_ptr());
@@ -129,7 +129,8 @@ impl Image {
 
     /// A forced setting that the image or its pool overrides, as those win over ours.
     pub fn overridden_setting(&self) -> io::Result<Option<String>> {
-        let mut settings = [Setting { name: null_mut(), value: null_mut(), source: 0 }; MAX_LISTED];
+        let mut settings =
+            [ConfigOption { name: null_mut(), value: null_mut(), source: 0 }; MAX_LISTED];
         let mut count = MAX_LISTED as c_int;
         // SAFETY: the call fills `count` settings, whose strings last until the clean-up.
         unsafe {
@@ -192,8 +193,8 @@ impl Image {
     }
 
     /// Does a read, and waits for it.
-    pub fn read(&self, job: &mut Job) -> io::Result<()> {
-        let (request, data) = (job.request, job.data());
+    pub fn read(&self, pending: &mut PendingRequest) -> io::Result<()> {
+        let (request, data) = (pending.request, pending.data());
         // SAFETY: the buffer is that long.
         let result = unsafe {
             (self.api.rbd_read)(self.image, request.offset, data.len(), data.as_mut_ptr())
@@ -203,23 +204,27 @@ impl Image {
 
     /// Starts a transfer, a clearing or a flush. One of the library's threads calls `then` with its
     /// result, so that must not wait for the library.
-    pub fn start<F: FnOnce(Job, isize) + Send + 'static>(&self, mut job: Job, then: F) {
+    pub fn start<F: FnOnce(PendingRequest, isize) + Send + 'static>(
+        &self,
+        mut pending: PendingRequest,
+        then: F,
+    ) {
         let (api, image, request, data) =
-            (self.api, self.image, job.request, job.data().as_mut_ptr());
+            (self.api, self.image, pending.request, pending.data().as_mut_ptr());
         let (offset, len, mut completion) = (request.offset, request.len as usize, null_mut());
-        let pending = Box::into_raw(Box::new((api, job, then))).cast();
+        let context = Box::into_raw(Box::new((api, pending, then))).cast();
         // SAFETY: the job, and with it the data, lives until `on_completion` takes it back. These
         // calls report every failure there.
         unsafe {
-            (api.rbd_aio_create_completion)(pending, on_completion::<F>, &raw mut completion);
-            match request.verb {
-                Verb::Read => (api.rbd_aio_read)(image, offset, len, data, completion),
-                Verb::Write | Verb::WriteThrough => {
+            (api.rbd_aio_create_completion)(context, on_completion::<F>, &raw mut completion);
+            match request.opcode {
+                Opcode::Read => (api.rbd_aio_read)(image, offset, len, data, completion),
+                Opcode::Write | Opcode::WriteThrough => {
                     (api.rbd_aio_write)(image, offset, len, data, completion)
                 }
-                Verb::Discard => (api.rbd_aio_discard)(image, offset, len as u64, completion),
-                Verb::Zero => (api.rbd_aio_write_zeroes)(image, offset, len, completion, 0, 0),
-                Verb::ZeroInPlace => {
+                Opcode::Discard => (api.rbd_aio_discard)(image, offset, len as u64, completion),
+                Opcode::Zero => (api.rbd_aio_write_zeroes)(image, offset, len, completion, 0, 0),
+                Opcode::ZeroInPlace => {
                     (api.rbd_aio_write_zeroes)(image, offset, len, completion, THICK_PROVISION, 0)
                 }
                 _ => (api.rbd_aio_flush)(image, completion),
@@ -228,22 +233,25 @@ impl Image {
     }
 }
 
-unsafe extern "C" fn on_completion<F: FnOnce(Job, isize)>(completion: Handle, pending: Handle) {
+unsafe extern "C" fn on_completion<F: FnOnce(PendingRequest, isize)>(
+    completion: Handle,
+    context: Handle,
+) {
     // SAFETY: `start` made both, and the library calls this once for each.
     unsafe {
-        let (api, job, then) = *Box::from_raw(pending.cast::<(&Api, Job, F)>());
+        let (api, pending, then) = *Box::from_raw(context.cast::<(&Api, PendingRequest, F)>());
         let result = (api.rbd_aio_get_return_value)(completion);
         (api.rbd_aio_release)(completion);
-        then(job, result);
+        then(pending, result);
     }
 }
 
 /// Replies to a job with the `result` that the library gave it.
-pub fn finish(job: Job, result: isize) {
-    let outcome = match job.request.verb {
-        Verb::Read => check_read(result, job.request.len),
+pub fn finish(pending: PendingRequest, result: isize) {
+    let outcome = match pending.request.opcode {
+        Opcode::Read => check_read(result, pending.request.len),
         _ => check(result),
     };
     // With no cache, whatever has completed is stable.
-    job.finish(outcome.map(|()| 1));
+    pending.finish(outcome.map(|()| 1));
 }

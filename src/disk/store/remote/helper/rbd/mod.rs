@@ -1,12 +1,12 @@
 //! An image in a Ceph cluster.
 
 mod api;
-mod base;
 mod flags;
 mod header;
 mod image;
 mod lock;
 mod pool;
+mod reader;
 mod space;
 mod watch;
 mod writer;
@@ -17,16 +17,16 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Mission, Opened};
+use super::{HelperConfig, Opened};
 use crate::base::{directory_of, fail};
 use crate::disk::layer::Access;
 use crate::disk::store::Purpose;
 use crate::disk::store::remote::address::RbdImage;
-use crate::disk::store::remote::wire::Facts;
-use base::Base;
+use crate::disk::store::remote::wire::StoreInfo;
 use header::Header;
-use image::{Image, Opening};
+use image::{Image, OpenMode};
 use pool::Pool;
+use reader::Reader;
 use watch::Watch;
 use writer::Writer;
 
@@ -55,32 +55,32 @@ pub fn is_missing(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|cause| cause.is::<api::Missing>())
 }
 
-pub fn open(name: &RbdImage, mission: &Mission<'_>) -> io::Result<Opened> {
-    if name.snapshot.is_some() && mission.access == Access::ReadWrite {
+pub fn open(name: &RbdImage, config: &HelperConfig<'_>) -> io::Result<Opened> {
+    if name.snapshot.is_some() && config.access == Access::ReadWrite {
         fail!("a snapshot cannot be written; pass --read-only, or use it as a --backing-file");
     }
     let (pool, snapshot) = (Pool::connect(name)?, name.snapshot.as_deref());
-    if mission.creates {
+    if config.creates {
         pool.create_image(&name.image)?;
     }
-    let image = match mission.access {
-        Access::ReadOnly => Image::open(pool, Opening::ReadOnly(&name.image, snapshot))?,
-        Access::ReadWrite => Image::open(pool, Opening::Watched(&name.image))?,
+    let image = match config.access {
+        Access::ReadOnly => Image::open(pool, OpenMode::ReadOnly(&name.image, snapshot))?,
+        Access::ReadWrite => Image::open(pool, OpenMode::Watched(&name.image))?,
     };
-    if mission.is_exclusive && !image.has_lock_feature()? {
+    if config.is_exclusive && !image.has_lock_feature()? {
         fail!(
             "nothing keeps a second writer from it; run `rbd feature enable IMAGE exclusive-lock`, \
              or pass --locking off"
         );
     }
-    if mission.access == Access::ReadWrite
+    if config.access == Access::ReadWrite
         && let Some(setting) = image.overridden_setting()?
     {
         fail!("the image or its pool sets {setting}, which could lose writes; see `rbd config`");
     }
     let objects = format!("{}/{}", pool.cluster_id()?, image.prefix()?);
     let snapshot_id = snapshot.map(|name| image.snapshot_id(name)).transpose()?;
-    let facts = Facts {
+    let info = StoreInfo {
         identity: format!("{objects}/{}@{}", name.pool, snapshot.unwrap_or_default()),
         snapshot: snapshot_id.map(|id| format!("{objects}/{}@{id}", pool.id())),
         version: None,
@@ -93,23 +93,22 @@ pub fn open(name: &RbdImage, mission: &Mission<'_>) -> io::Result<Opened> {
         can_zero: true,
         can_resize: true,
         is_concurrent: true,
-        has_flags: mission.is_exclusive,
-        is_alone: mission.is_exclusive
-            && image.watchers()?.iter().all(|id| *id == pool.client_id()),
+        has_flags: config.is_exclusive,
+        is_alone: config.is_exclusive && image.watchers()?.iter().all(|id| *id == pool.client_id()),
         // A watch protects no snapshot, and an image that has one cannot be removed.
-        is_watched: mission.access == Access::ReadOnly
+        is_watched: config.access == Access::ReadOnly
             && snapshot.is_none()
-            && mission.purpose != Purpose::Check,
+            && config.purpose != Purpose::Check,
         aliases: Vec::new(),
     };
     let header = image.id().map(|id| Header::new(pool, id)).transpose()?;
-    if mission.access == Access::ReadWrite {
-        return Ok((Writer::new(pool, image, header, facts.length, mission)?, facts));
+    if config.access == Access::ReadWrite {
+        return Ok((Writer::new(pool, image, header, info.length, config)?, info));
     }
     let watch = Watch::new(pool, &name.image);
-    if facts.is_watched {
+    if info.is_watched {
         watch.begin()?;
     }
-    let base = Base::new(image, header, snapshot_id, watch, &mission.address.shown)?;
-    Ok((Arc::new(base), facts))
+    let reader = Reader::new(image, header, snapshot_id, watch, &config.address.shown)?;
+    Ok((Arc::new(reader), info))
 }

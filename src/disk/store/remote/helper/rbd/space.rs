@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::super::{host, spawn};
 use super::pool::Pool;
-use crate::disk::store::remote::wire::Condition;
+use crate::disk::store::remote::wire::StatusWord;
 
 const INTERVAL: Duration = Duration::from_secs(1);
 
@@ -34,7 +34,7 @@ pub fn watch(pool: Pool, data_pool: i64, name: String) -> io::Result<Arc<Changes
                     "the pool of {name} is full, so writes wait; see `ceph df`, and its quota"
                 );
             }
-            host::report(Condition::IsFull, is_full.into());
+            host::report(StatusWord::IsFull, is_full.into());
             was_full = is_full;
         }
     })?;

@@ -6,7 +6,7 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
 use super::super::spawn;
-use super::image::{Image, Opening};
+use super::image::{Image, OpenMode};
 use super::pool::Pool;
 use crate::base::lock;
 
@@ -35,7 +35,7 @@ impl Watch {
         let [(opening, opened), (wanted, unwanted), (running, ended)] =
             [(); 3].map(|()| mpsc::channel::<()>());
         spawn("rbd-watch", move || {
-            let image = Image::open(pool, Opening::Watched(&name));
+            let image = Image::open(pool, OpenMode::Watched(&name));
             drop(opening);
             let _ = unwanted.recv();
             if let Ok(image) = image {

@@ -7,25 +7,25 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use super::super::{Client, Job, spawn};
+use super::super::{Client, PendingRequest, spawn};
 use super::CLOSE_TIMEOUT;
 use super::header::Header;
 use super::image::{Image, finish};
 use super::watch::Watch;
 use crate::base::fail;
 use crate::disk::layer::is_zero;
-use crate::disk::store::remote::wire::Verb;
+use crate::disk::store::remote::wire::Opcode;
 
-pub struct Base {
+pub struct Reader {
     image: Image,
     watch: Watch,
     /// Takes the reads that may have met a hole.
-    doubtful: Option<Sender<Job>>,
+    unconfirmed: Option<Sender<PendingRequest>>,
     /// The size of the pieces that can be missing, unless a parent's data would show in their place.
     hole_size: Option<u64>,
 }
 
-impl Base {
+impl Reader {
     pub fn new(
         image: Image,
         header: Option<Header>,
@@ -34,11 +34,11 @@ impl Base {
         name: &str,
     ) -> io::Result<Self> {
         let hole_size = (!image.has_parent()?).then_some(image.stripe_unit()?.max(1));
-        let doubtful = match header.map(|header| (readable_length(&header, snapshot), header)) {
+        let unconfirmed = match header.map(|header| (readable_length(&header, snapshot), header)) {
             Some((Ok(_), header)) => {
-                let (doubtful, reads) = mpsc::channel();
+                let (unconfirmed, reads) = mpsc::channel();
                 spawn("rbd-holes", move || confirm_reads(&header, snapshot, &reads))?;
-                Some(doubtful)
+                Some(unconfirmed)
             }
             failed => {
                 let why = failed.and_then(|(outcome, _)| outcome.err()).map(|it| it.to_string());
@@ -47,18 +47,18 @@ impl Base {
                 None
             }
         };
-        Ok(Self { image, watch, doubtful, hole_size })
+        Ok(Self { image, watch, unconfirmed, hole_size })
     }
 
-    fn read(&self, job: Job) {
-        let (doubtful, hole_size) = (self.doubtful.clone(), self.hole_size);
-        self.image.start(job, move |mut job, result| {
-            let offset = job.request.offset;
-            let is_doubtful = result == job.request.len as isize
-                && hole_size.is_none_or(|size| has_zero_piece(offset, job.data(), size));
-            match doubtful.filter(|_| is_doubtful) {
-                Some(doubtful) => drop(doubtful.send(job)),
-                None => finish(job, result),
+    fn read(&self, pending: PendingRequest) {
+        let (unconfirmed, hole_size) = (self.unconfirmed.clone(), self.hole_size);
+        self.image.start(pending, move |mut pending, result| {
+            let offset = pending.request.offset;
+            let may_be_hole = result == pending.request.len as isize
+                && hole_size.is_none_or(|size| has_zero_piece(offset, pending.data(), size));
+            match unconfirmed.filter(|_| may_be_hole) {
+                Some(unconfirmed) => drop(unconfirmed.send(pending)),
+                None => finish(pending, result),
             }
         });
     }
@@ -82,34 +82,34 @@ fn readable_length(header: &Header, snapshot: Option<u64>) -> io::Result<u64> {
 }
 
 /// One question serves all the reads that had ended before it was asked.
-fn confirm_reads(header: &Header, snapshot: Option<u64>, reads: &Receiver<Job>) {
+fn confirm_reads(header: &Header, snapshot: Option<u64>, reads: &Receiver<PendingRequest>) {
     while let Ok(first) = reads.recv() {
-        let jobs: Vec<Job> = [first].into_iter().chain(reads.try_iter()).collect();
+        let batch: Vec<PendingRequest> = [first].into_iter().chain(reads.try_iter()).collect();
         let length = readable_length(header, snapshot);
-        for job in jobs {
+        for pending in batch {
             let outcome = match &length {
-                Ok(length) if job.request.end() <= *length => Ok(1),
+                Ok(length) if pending.request.end() <= *length => Ok(1),
                 Ok(length) => Err(format!("it was shrunk to {length} bytes from outside")),
                 Err(error) => Err(error.to_string()),
             };
-            job.finish(outcome.map_err(io::Error::other));
+            pending.finish(outcome.map_err(io::Error::other));
         }
     }
 }
 
-impl Client for Base {
-    fn start(&self, jobs: &mut Vec<Job>) {
-        for job in jobs.drain(..) {
-            match job.request.verb {
-                Verb::Read => self.read(job),
-                Verb::Measure => job.finish(self.image.length()),
-                Verb::Flush | Verb::ProbeLock => job.finish(Ok(1)),
-                Verb::Lock => job.finish(self.watch.begin().map(|()| 1)),
-                Verb::Unlock => {
+impl Client for Reader {
+    fn start(&self, batch: &mut Vec<PendingRequest>) {
+        for pending in batch.drain(..) {
+            match pending.request.opcode {
+                Opcode::Read => self.read(pending),
+                Opcode::Measure => pending.finish(self.image.length()),
+                Opcode::Flush | Opcode::ProbeLock => pending.finish(Ok(1)),
+                Opcode::Lock => pending.finish(self.watch.begin().map(|()| 1)),
+                Opcode::Unlock => {
                     self.watch.end();
-                    job.finish(Ok(0));
+                    pending.finish(Ok(0));
                 }
-                _ => job.finish(Err(io::ErrorKind::Unsupported.into())),
+                _ => pending.finish(Err(io::ErrorKind::Unsupported.into())),
             }
         }
     }

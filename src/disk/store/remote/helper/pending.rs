@@ -27,12 +27,12 @@ impl ChannelEnd {
     }
 }
 
-pub struct Job {
+pub struct PendingRequest {
     pub request: Request,
     channel: Arc<ChannelEnd>,
 }
 
-impl Job {
+impl PendingRequest {
     pub fn new(channel: &Arc<ChannelEnd>, frame: Frame) -> Option<Self> {
         Some(Self { request: Request::decode(frame)?, channel: Arc::clone(channel) })
     }
@@ -46,7 +46,7 @@ impl Job {
 
     /// What a read fills or a write stores. It stays where it is when the job moves.
     pub fn data(&mut self) -> &mut [u8] {
-        self.memory(if self.request.verb.has_data() { self.request.len as usize } else { 0 })
+        self.memory(if self.request.opcode.has_data() { self.request.len as usize } else { 0 })
     }
 
     /// Replies at once.
@@ -64,20 +64,20 @@ impl Replies {
         self.0.is_empty()
     }
 
-    pub fn add(&mut self, mut job: Job, outcome: io::Result<u64>) {
+    pub fn add(&mut self, mut pending: PendingRequest, outcome: io::Result<u64>) {
         let (errno, value) = match outcome {
             Ok(value) => (0, value),
             Err(error) => {
                 let text = error.to_string();
                 let len = text.len().min(MAX_ERROR_TEXT);
-                job.memory(len).copy_from_slice(&text.as_bytes()[..len]);
+                pending.memory(len).copy_from_slice(&text.as_bytes()[..len]);
                 (if is_out_of_space(&error) { libc::ENOSPC } else { libc::EIO }, len as u64)
             }
         };
-        let reply = Reply { unit: job.request.unit, errno: errno.cast_unsigned(), value };
-        lock(&job.channel.unsent).extend(reply.encode());
-        if !self.0.iter().any(|channel| Arc::ptr_eq(channel, &job.channel)) {
-            self.0.push(job.channel);
+        let reply = Reply { unit: pending.request.unit, errno: errno.cast_unsigned(), value };
+        lock(&pending.channel.unsent).extend(reply.encode());
+        if !self.0.iter().any(|channel| Arc::ptr_eq(channel, &pending.channel)) {
+            self.0.push(pending.channel);
         }
     }
 }
