@@ -22,12 +22,12 @@ pub struct SyncHistory {
     guest: Mutex<Guest>,
 }
 
-/// Whether there has been anyone to tell of a predecessor's failure.
+/// Whether a guest has arrived, to whom a failed sync of the previous daemon can be reported.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 enum Guest {
     #[default]
     Absent,
-    /// It is absent, and a failure waits for it.
+    /// No guest has arrived, and an inherited failure waits for one.
     AbsentWithFailure,
     Arrived,
 }
@@ -59,7 +59,7 @@ impl SyncHistory {
         self.failed.store(true, Ordering::Release);
     }
 
-    /// Makes every sync fail once a guest has arrived, for whom a predecessor has lost writes.
+    /// Takes over a failed sync from the previous daemon. Syncs fail from when a guest arrives.
     pub fn inherit_failure(&self) {
         match &mut *lock(&self.guest) {
             Guest::Arrived => self.mark_failed(),

@@ -1,4 +1,5 @@
-//! A file's channel, which leaves to the kernel what that can take as it is.
+//! A file's channel. It submits aligned transfers to the kernel, and retries the rest as blocking
+//! calls.
 
 use super::LocalFile;
 use crate::disk::channel::{
@@ -40,14 +41,15 @@ impl KernelFile for LocalFile {
         !self.properties.blocks_io_uring && self.cache() != Cache::Bypassed
     }
 
-    /// Only a device's own direct I/O gives up where the device's queue is full.
+    /// When the device's queue is full, direct I/O on a block device fails at once, but on a file
+    /// it blocks.
     fn submissions_may_block(&self) -> bool {
         !self.properties.blocks_io_uring
             && self.cache() == Cache::Bypassed
             && !self.properties.is_block_device
     }
 
-    /// A device's cache waits for as long as a discard runs.
+    /// Access to a block device's page cache blocks for as long as a discard runs.
     fn ignores_nowait(&self) -> bool {
         self.properties.blocks_io_uring
             || self.properties.is_block_device && self.clears.is_clearing()
@@ -75,7 +77,7 @@ impl KernelFile for LocalFile {
         self.clears.try_access()
     }
 
-    /// A direct write is always told of its own loss.
+    /// A direct write reports its own failure, so no write-back error needs looking for.
     fn has_written_through(&self) -> bool {
         match self.cache() {
             Cache::Bypassed => !self.syncs.has_failed(),

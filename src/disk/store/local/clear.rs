@@ -96,8 +96,8 @@ impl LocalFile {
         self.properties.offset_alignment.max(device_block.into())
     }
 
-    /// Applies `method` to `range`, keeping clear of read-modify-writes, which would bring old
-    /// data back. Stops with `false` if the method is not supported.
+    /// Applies `method` to `range`, excluding read-modify-writes, which would bring old data back.
+    /// Returns `false` if the method is not supported.
     fn in_pieces(
         &self,
         mut range: Range<u64>,

@@ -1,4 +1,4 @@
-//! Tells a file from its copies, and from whatever takes its name.
+//! Identifies a file, so that a copy or a replacement of it is not taken for it.
 
 use std::fs::File;
 use std::io;
@@ -31,7 +31,7 @@ impl FileIdentity {
     pub fn of(file: &File) -> io::Result<Self> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
         let stat = rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, wanted)?;
-        // The number of a deleted file's inode is soon used again. Its handle is not.
+        // A deleted file's inode number is soon reused, but its file handle is not.
         let numbers = match is_device(&stat) {
             true => address(&stat),
             false => [stat.stx_ino, stat.stx_btime.tv_sec as u64, stat.stx_btime.tv_nsec.into()],
@@ -131,7 +131,7 @@ impl Identity for LocalFile {
             Ok(named) if address(&named) != self.file_identity.address => Presence::Replaced,
             _ if is_deleted => Presence::Deleted,
             Err(Errno::NOENT | Errno::NOTDIR) => Presence::Moved,
-            // The user that we have become may not be allowed to look.
+            // After dropping privileges, the daemon may not be allowed to look.
             _ => Presence::InPlace,
         }
     }

@@ -34,7 +34,8 @@ fn permissions(access: Access) -> &'static [i64] {
 impl Locking for LocalFile {
     fn try_lock(&self, access: Access) -> io::Result<bool> {
         if let Some(claim) = &self.claim {
-            // A claim that is only brief would still make a rival's discards fail.
+            // Check for conflicts first: even a brief claim would make another writer's discards
+            // fail.
             if self.has_conflict(access)? || !claim.try_take(&self.file)? {
                 return Ok(false);
             }
@@ -101,7 +102,8 @@ impl Locking for LocalFile {
 }
 
 impl LocalFile {
-    /// Lock flags outlast the image lock, so they stand on an open file that is never swapped.
+    /// Lock flags outlast the image lock, so they are held on the open file that a claim never
+    /// replaces.
     fn flag_file(&self) -> &File {
         self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
     }
@@ -119,14 +121,16 @@ impl LocalFile {
         Ok(claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy))
     }
 
-    /// The bytes of the permissions that `access` uses and of those that we deny, from these bases.
+    /// The lock bytes of the permissions that `access` uses, counted from `used`, and of those that
+    /// we deny to others, counted from `denied`.
     fn bytes(&self, access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
         let used = permissions(access).iter().map(move |permission| used + permission);
         let denies = self.sharing == Sharing::Exclusive;
         used.chain(DENIED.map(|permission| denied + permission).into_iter().filter(move |_| denies))
     }
 
-    /// Announcing comes first, so that of two rivals at least one sees the other.
+    /// Takes our bytes before it checks for conflicts, so that of two racing openers at least one
+    /// sees the other.
     fn take_and_check(&self, access: Access) -> io::Result<bool> {
         for byte in self.bytes(access, USES, DENIES) {
             if !self.hold_byte(&self.file, byte)? {

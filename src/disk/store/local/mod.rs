@@ -123,9 +123,9 @@ impl LocalFile {
             .stx_size)
     }
 
-    /// Looks for truncation from outside, unless that could mean waiting. A write past the cut
-    /// would make a file long again, and the lost data would then read as zeroes, so this comes
-    /// before writing. A device refuses such a write by itself.
+    /// Looks for truncation from outside, unless that could block. Call it before writing: a write
+    /// past the new end would extend the file, and the lost data would read as zeroes. A block
+    /// device refuses such a write by itself.
     #[inline]
     pub fn check_length_if_quick(&self) {
         if self.properties.measures_at_once {
@@ -134,7 +134,8 @@ impl LocalFile {
     }
 
     fn notice_truncation(&self) {
-        // Our own growth reaches the file before it reaches `length`, and our own shrinking after.
+        // We grow the file before we raise `length`, and shrink it after we lower `length`, so
+        // neither is taken for a truncation.
         let before = self.length();
         if let Ok(actual) = self.measure(true) {
             self.note_if_truncated(actual, before.min(self.length()));
@@ -157,7 +158,8 @@ impl LocalFile {
         }
     }
 
-    /// Records the loss that a failed write has reported, at once, so that a successor knows of it even if no flush comes.
+    /// Records a write-back error that a failed write may have consumed, so that the next daemon
+    /// knows of it even if no flush comes.
     fn notice_lost_writes(&self) {
         let Some(watch) = &self.write_back else { return };
         if let Err(error) = watch.check_after_failure(&self.syncs) {
@@ -175,8 +177,8 @@ impl LocalFile {
         result
     }
 
-    /// Whether a write can be made stable by itself, with `RWF_DSYNC`. The kernel may then report
-    /// an earlier loss to that write in place of a sync, or this one's to a sync in its place.
+    /// Whether a write can be made stable by itself, with `RWF_DSYNC`. Such a write can consume a
+    /// write-back error that a sync would have reported, so the errors must be watched separately.
     #[inline]
     pub fn can_write_through(&self) -> bool {
         let reports_without_sync =

@@ -32,10 +32,11 @@ pub struct Properties {
     /// Whether a transfer that was told not to wait may do so all the same. io_uring trusts FUSE
     /// and NFS not to, and they wait for their servers.
     pub blocks_io_uring: bool,
-    /// Whether a mapping is known to show the page cache, to allocate nothing for a hole, never
-    /// to wait for a server, and to show a truncation before any of its zeroes.
+    /// Whether reads may be copied from a mapping: it shows the page cache, allocates nothing for a
+    /// hole, never waits for a server, and shows a truncation before the zeroes that it leaves.
     pub maps_safely: bool,
-    /// Whether its length is known to come without waiting. A device's waits for a running discard.
+    /// Whether its length can be read without blocking. On a block device, that waits for a running
+    /// discard.
     pub measures_at_once: bool,
     /// What offsets and segment lengths must be multiples of.
     pub offset_alignment: u64,
@@ -92,8 +93,8 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
     } else {
         probe_device(file, &metadata, access)?
     };
-    // Keeping up the access time slows reads, but only a file's owner may leave it. A read-only
-    // file has nothing else to show a cleaner that it is in use.
+    // Updating the access time slows reads, but only a file's owner may set `O_NOATIME`. A
+    // read-only file keeps it, since nothing else shows a clean-up program that the file is in use.
     let optional = if access == Access::ReadWrite { OFlags::NOATIME } else { OFlags::empty() };
     let set_flags = |flags: OFlags| {
         rustix::fs::fcntl_setfl(file, flags | optional)
@@ -227,8 +228,8 @@ fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::R
     })
 }
 
-/// Nothing in sysfs tells. Since 5.19 the kernel checks for support before it checks the range,
-/// so a range that is always invalid asks without erasing anything.
+/// sysfs has no attribute for this. Since 5.19 the kernel checks for support before it checks the
+/// range, so an invalid range probes without erasing anything.
 fn has_secure_discard(device: &File) -> bool {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();

@@ -47,7 +47,7 @@ impl LocalFile {
         let end = offset + len as u64;
         let _growth = (end.next_multiple_of(self.properties.offset_alignment) > self.length())
             .then(|| lock(&self.growth));
-        // An attempt on the queue's thread may have been told of a loss.
+        // A failed attempt on the queue's thread may have consumed a write-back error.
         self.notice_lost_writes();
         if !self.properties.is_block_device {
             self.notice_truncation();
@@ -106,7 +106,8 @@ impl LocalFile {
             && self.guard_cache().is_some_and(|_guard| read() == Ok(len))
     }
 
-    /// The kernel tells from Linux 6.5 on, and lately only of files that we own or may write.
+    /// `cachestat` exists from Linux 6.5 on. Recent kernels answer only for files that we own or
+    /// may write.
     fn is_known_uncached(&self, offset: u64, len: u64) -> bool {
         const SYS_CACHESTAT: libc::c_long = 451;
         let (range, mut counts) = ([offset, len], [0u64; 5]);
@@ -172,7 +173,7 @@ impl LocalFile {
         };
         self.note_failed_write();
         self.notice_lost_writes();
-        // A device that has shrunk calls itself full.
+        // A write past the end of a device that has shrunk fails with ENOSPC.
         self.notice_truncation();
         self.check_intact(offset + len as u64).and(Err(error))
     }

@@ -21,7 +21,7 @@ pub struct WriteBackWatch {
     file: Mutex<File>,
     /// On overlayfs the errors belong to the upper file, and only a sync reaches that.
     needs_sync: bool,
-    /// Whether a write has failed, and so may have taken a report, since that was last looked into.
+    /// Whether a write has failed since the last check. It may have consumed a write-back error.
     has_failed_write: AtomicBool,
 }
 

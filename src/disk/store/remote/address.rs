@@ -8,7 +8,8 @@ use percent_encoding::percent_decode_str;
 use crate::base::fail;
 
 const NBD_PORT: &str = "10809";
-/// How names start that are no paths, beside `SCHEME://`. Those that we refuse may have secrets too.
+/// The prefixes of network names, beside `SCHEME://`. Unsupported ones are listed too, so that
+/// their secrets are not printed.
 const PREFIXES: [&str; 6] = ["rbd:", "nbd:", "nbd+", "nbds:", "nbds+", "json:"];
 /// The options of an RBD name that are safe to show.
 const PUBLIC_OPTIONS: [&str; 5] = ["id", "conf", "keyring", "mon_host", "auth_supported"];
@@ -86,7 +87,8 @@ impl Address {
                 let public = rest.split(['?', '#']).next().unwrap_or_default();
                 let (authority, path) = public.split_once('/').unwrap_or((public, ""));
                 let host = authority.rsplit('@').next().unwrap_or_default();
-                // What looks like a host with a bad port is a login that has ended too early.
+                // An unescaped /, ? or # in a password ends the authority early, which leaves a
+                // host with a bad port.
                 if rest[authority.len()..].contains('@') && has_bad_port(host) {
                     fail!("write a /, ? or # in its password as %2F, %3F or %23");
                 }
@@ -114,7 +116,8 @@ impl Address {
         }
     }
 
-    /// What plays the part of a file's name. Guests know their disk by it, so it must not change.
+    /// The equivalent of a file's name. The disk's default serial comes from it, so it must not
+    /// change.
     fn last_part(&self) -> PathBuf {
         match &self.target {
             Target::Rbd(image) => image.image.as_str().into(),

@@ -14,7 +14,8 @@ pub fn by_address(NbdExport { server, name }: &NbdExport) -> Vec<String> {
     addresses.map(|it| format!("nbd:{}:{}/{name}", canonical(it.ip()), it.port())).collect()
 }
 
-/// An identity for the place of a Unix socket. This is for the daemon, which may read links.
+/// An identity for the real path of a Unix socket. The daemon computes it, since only it may follow
+/// links.
 pub fn by_socket_path(NbdExport { server, name }: &NbdExport) -> Option<String> {
     let NbdServer::Unix(socket) = server else { return None };
     // The folder counts and not the socket itself, which a server makes anew at each start.

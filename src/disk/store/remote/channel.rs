@@ -1,4 +1,5 @@
-//! The daemon's end of a channel to the helper, whose word it does not trust.
+//! The daemon's end of a channel to the helper. It checks every reply, since the helper faces the
+//! network.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -22,27 +23,28 @@ use crate::base::clock::{self, Nanos};
 use crate::base::text::printable;
 use crate::base::{logger, retry_interrupted, shared_memory, socket};
 
-/// Neither a clean end nor a failed start, so that a service manager starts us again at once.
+/// The exit status differs from those of a clean end and a failed start, so that a service manager
+/// restarts the daemon at once.
 const RESTART_WANTED: i32 = 70;
 
 /// When a channel's oldest request was made, or zero.
 pub type OldestRequest = Arc<AtomicU64>;
 
-/// One thread's way to a network store.
+/// One thread's socket and shared memory to the helper.
 #[derive(Debug)]
 pub struct HelperChannel {
     socket: UnixStream,
     memory: MmapRegion,
     /// One bit for each unit of the memory.
     used: u128,
-    /// For each request that is out: its units, and when it was made.
+    /// For each request in flight: its units, and when it was made.
     requests: Vec<(u128, Nanos)>,
     unsent: Vec<u8>,
     replies: Frames,
     pub(super) oldest: OldestRequest,
 }
 
-/// The requests in flight stay on record, and a successor does them.
+/// Ends the daemon as a kill would. The next daemon resubmits the requests in flight.
 fn exit_for_restart(cause: &str) -> ! {
     logger::last_words(Some(&io::Error::other(format!(
         "the process that holds the network connections {cause}; start vblkd again"
@@ -104,7 +106,7 @@ impl HelperChannel {
         &mut all[usize::from(unit) * UNIT..][..len]
     }
 
-    /// Whether any request is out.
+    /// Whether any request is in flight.
     pub fn is_busy(&self) -> bool {
         self.used != 0
     }
@@ -114,7 +116,8 @@ impl HelperChannel {
         !self.unsent.is_empty()
     }
 
-    /// Sends what is queued. The socket has room for all that the memory has.
+    /// Sends the queued requests. This never blocks: the socket's buffer holds a request for every
+    /// unit.
     pub fn send(&mut self) {
         if self.has_unsent() && self.socket.write_all(&self.unsent).is_err() {
             exit_for_restart("has ended");

@@ -1,7 +1,7 @@
 //! The lock flags that a store carries between hosts.
 //!
-//! Queues and the main thread use them, so they have a channel of their own, on which nobody waits for
-//! long. The helper does its requests in order.
+//! Queues and the main thread use them, so they have a channel of their own, with a short timeout.
+//! The helper does its requests in order.
 
 use std::io;
 use std::sync::Mutex;
@@ -42,7 +42,7 @@ impl SharedFlags {
         let mut channel = lock(&self.channel);
         channel.receive_within(Duration::ZERO);
         while channel.next_reply().is_some() {}
-        // Whoever finds an earlier request still out does not wait at all.
+        // If an earlier request is still in flight, the cluster is slow, so do not wait.
         let is_behind = channel.is_busy();
         if is_behind && !matches!(opcode, Opcode::RaiseFlag | Opcode::LowerFlag) {
             return Err(late());

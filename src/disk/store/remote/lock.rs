@@ -36,12 +36,12 @@ pub fn open_files(
     helper: &UnixStream,
 ) -> io::Result<Vec<LockFile>> {
     let identities = [&info.identity].into_iter().chain(info.aliases.iter().take(MAX_ALIASES));
-    // In one order, so that of two rivals one gets them all.
+    // They are locked in sorted order, so that of two racing daemons one gets them all.
     let ids: BTreeSet<u64> = identities.map(|it| hash(it.as_bytes())).collect();
     ids.into_iter().filter_map(|id| open_file(id, options, helper).transpose()).collect()
 }
 
-/// A check makes none.
+/// Opens or creates a lock file. A check creates none, and returns `None` if it is missing.
 fn open_file(id: u64, options: &StoreOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
     const FIX: &str = "see --runtime-dir, or pass --locking off";
     let is_check = options.purpose == Purpose::Check;
@@ -94,7 +94,7 @@ impl Remote {
         Ok(!(self.is_exclusive || self.info.is_watched) || self.call(opcode, 0, 0)? != 0)
     }
 
-    /// An odd lock flag stands for a process's I/O, of which only its own host can tell.
+    /// An odd lock flag is a liveness lock, which only has a meaning on its own host.
     fn shared_flags(&self, flag: u64) -> Option<&SharedFlags> {
         self.flags.as_ref().filter(|_| flag.is_multiple_of(2))
     }
@@ -105,7 +105,8 @@ impl Remote {
         }
     }
 
-    /// Takes over a loss of writes that a predecessor's helper met, and no guest has been told of.
+    /// Inherits a loss of writes that the previous daemon's helper recorded, and that no guest has
+    /// been told of.
     fn adopt_loss(&self) {
         let has_loss = |file: &LockFile| {
             let mut note = [0];
@@ -119,8 +120,9 @@ impl Remote {
         }
     }
 
-    /// A sync has failed, so the loss is on record wherever that of any other store would be.
-    /// A predecessor's is not until its guest is back, and this daemon may end before that.
+    /// Clears the lock files' record of lost writes after a failed sync, which `SyncHistory` now
+    /// records. An inherited loss stays until its guest is back, since this daemon may end before
+    /// that.
     pub(super) fn forget_loss(&self) {
         if self.syncs.owes_failure() {
             return;

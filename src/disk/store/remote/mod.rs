@@ -41,7 +41,7 @@ use process::Helper;
 use queue::RemoteChannel;
 use wire::{MAX_TRANSFER, Opcode, OpenReply, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
 
-/// A request that has been out for this long shows that the store is away.
+/// A request in flight for this long means that the store has stalled.
 const STALL_TIMEOUT: Nanos = 3 * SECOND;
 const PAGE: u64 = 4096;
 
@@ -55,7 +55,7 @@ pub struct Remote {
     oldest_requests: Mutex<Vec<Weak<AtomicU64>>>,
     helper: Mutex<Helper>,
     launcher: Arc<dyn Launcher>,
-    /// What the helper has learnt by itself.
+    /// The page of [`StatusWord`]s that the helper writes.
     status: MmapRegion,
     lock_files: Vec<LockFile>,
     flags: Option<SharedFlags>,
@@ -144,7 +144,8 @@ impl Remote {
             idle.map_or_else(|| self.new_channel(), Ok)
         })?;
         let result = use_it(&mut channel);
-        // A start that is stopped leaves its request behind.
+        // A start-up that was interrupted leaves its request in flight, so that channel cannot be
+        // reused.
         if !channel.is_busy() {
             lock(&self.idle_channels).push(channel);
         }
@@ -191,7 +192,8 @@ impl Remote {
         shared_memory::words(&self.status)[status_word as usize].load(Ordering::Acquire)
     }
 
-    /// A last block that is incomplete is out of reach.
+    /// Records the length, rounded down to whole blocks: a partial last block cannot be
+    /// transferred.
     fn note_length(&self, length: u64) -> u64 {
         let length = length.min(i64::MAX as u64) & !(self.info.alignment - 1);
         self.length.fetch_max(length, Ordering::AcqRel);
@@ -269,7 +271,7 @@ impl Store for Remote {
         &self.syncs
     }
 
-    /// Only a helper that takes many requests at once gets a queue's directly.
+    /// A queue submits directly only to a helper that takes many requests at once.
     fn channel<'d>(&'d self, reactor: &mut Reactor<'d>) -> io::Result<Box<dyn Channel<'d> + 'd>> {
         let Some(Ok(helper)) = self.info.is_concurrent.then(|| self.new_channel()) else {
             return Ok(Box::new(BlockingChannel));

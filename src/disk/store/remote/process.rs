@@ -51,7 +51,8 @@ impl Helper {
 impl Drop for Helper {
     fn drop(&mut self) {
         let _ = self.socket.shutdown(Shutdown::Write);
-        // If we do not wait, the host's lock still keeps a successor from overtaking it.
+        // If the wait is interrupted, the host's lock still keeps the next daemon out until the
+        // helper's I/O has ended.
         if self.launcher.wait_in_start(self.socket.as_fd(), &self.name, Duration::MAX).is_ok() {
             let _ = self.socket.read(&mut [0]);
             let _ = nix::sys::wait::waitpid(self.pid, None);

@@ -1,4 +1,4 @@
-//! A queue's channel to a network store, and the transfers that are out on it.
+//! A queue's channel to a network store, and its transfers in flight.
 
 use rustix::net::RecvFlags;
 

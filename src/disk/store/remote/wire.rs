@@ -1,7 +1,7 @@
 //! What a daemon and its network helper tell each other. Both are this same program.
 //!
-//! The helper greets with a [`OpenReply`]. After that, each *channel* between the two is a socket for
-//! requests and replies, and a piece of shared memory for their data.
+//! The helper first sends an [`OpenReply`]. After that, each *channel* between the two is a socket
+//! for requests and replies, and a piece of shared memory for their data.
 
 use std::ops::Range;
 
@@ -28,12 +28,13 @@ pub const OWNER_NOTE: Range<u64> = 0..128;
 /// In a lock file: a byte that is one if writes may be lost, and no guest has been told.
 pub const LOSS_NOTE: u64 = OWNER_NOTE.end;
 
-/// What the helper has learnt by itself. Each is a word that the daemon can read at any time.
+/// State that the helper reports unasked. Each is a word in a shared page, which the daemon can
+/// read at any time.
 #[derive(Clone, Copy, Debug)]
 pub enum StatusWord {
     /// Whether writes wait for space.
     IsFull,
-    /// Where the store was cut off from outside, plus one, or zero.
+    /// Where the store was truncated from outside, plus one, or zero.
     TruncatedAtPlusOne,
 }
 
@@ -71,7 +72,8 @@ pub struct StoreInfo {
     pub has_flags: bool,
     /// Whether its server says that no other client has it open.
     pub is_alone: bool,
-    /// Whether a reader keeps it from being removed, for as long as it has not unlocked it.
+    /// Whether a reader holds an RBD watch, which keeps the image from being removed until the
+    /// reader unlocks it.
     pub is_watched: bool,
 }
 
@@ -85,13 +87,13 @@ pub enum Opcode {
     Discard,
     Zero,
     ZeroInPlace,
-    /// The value is the length.
+    /// Asks for the length, which is the reply's value.
     Measure,
-    /// To the length in the offset.
+    /// Grows the store to the length in the request's offset.
     Grow,
-    /// The value is whether it worked.
+    /// Tries to take the store's lock. The value is whether that worked.
     Lock,
-    /// The value is whether it would.
+    /// Asks whether the store's lock is free.
     ProbeLock,
     Unlock,
     /// Hashes the next part of a URL. The value is whether all of it has been found right.

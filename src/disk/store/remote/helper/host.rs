@@ -1,4 +1,5 @@
-//! What a helper leaves for its daemon and that daemon's successors, beside its replies.
+//! The status page that a helper shares with its daemon, and the lock files that it shares with
+//! later daemons too.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -40,7 +41,7 @@ fn note(offset: u64, bytes: &[u8]) {
     }
 }
 
-/// How the last daemon of this host that took the lock was known to the cluster.
+/// The cluster address of the last client of this host that took the image's lock.
 pub fn last_owner() -> Option<String> {
     let mut note = [0; OWNER_LEN];
     let len = lock(&LOCK_FILES).first()?.read_at(&mut note, OWNER_NOTE.start).ok()?;

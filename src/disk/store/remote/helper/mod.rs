@@ -46,7 +46,8 @@ pub struct HelperConfig<'a> {
 
 /// A client of one protocol.
 trait Client: Send + Sync {
-    /// Takes the `batch`, and finishes each now or later. While the server is away, they wait.
+    /// Takes the requests of `batch`, and finishes each now or later. While the server is
+    /// unreachable, they wait.
     fn start(&self, batch: &mut Vec<PendingRequest>);
 
     /// For how long [`Self::close`] may keep a successor waiting.
@@ -60,7 +61,8 @@ trait Client: Send + Sync {
 type Opened = (Arc<dyn Client>, StoreInfo);
 
 impl HelperConfig<'_> {
-    /// What it needs in a start. A check, which uses no cache, must still try the cache's folder.
+    /// What the sandbox must allow. A check uses no cache, but must still test the cache's
+    /// directory.
     pub fn needs(&self, network: &NetworkOptions) -> Needs {
         let cache = Some((network.cache_directory.clone(), network.cache_bytes));
         match &self.address.target {
@@ -91,7 +93,8 @@ pub fn serve(mut daemon: &UnixStream, config: &HelperConfig<'_>, confined: io::R
     };
     let _ = writeln!(daemon, "{}", serde_json::json!(open_reply));
     let Some(client) = client else { return };
-    // Lines hold this while they start jobs.
+    // The channels' threads hold this for reading while they start requests. Closing takes it for
+    // good.
     let open = Arc::new(RwLock::new(()));
     let mut kind = [0];
     while let Ok((1, file)) = retry_interrupted(|| Ok(daemon.recv_with_fd(&mut kind)?)) {

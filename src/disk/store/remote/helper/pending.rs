@@ -1,4 +1,4 @@
-//! A request in the helper's hands, and the way back for its reply.
+//! A request that the helper has received, and the channel for its reply.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -44,7 +44,7 @@ impl PendingRequest {
         unsafe { std::slice::from_raw_parts_mut(self.channel.memory.as_ptr().add(start), len) }
     }
 
-    /// What a read fills or a write stores. It stays where it is when the job moves.
+    /// What a read fills or a write stores. Its address stays the same when `self` moves.
     pub fn data(&mut self) -> &mut [u8] {
         self.memory(if self.request.opcode.has_data() { self.request.len as usize } else { 0 })
     }

@@ -32,11 +32,12 @@ pub fn folder(directory: &Path) -> PathBuf {
 pub struct Cache {
     folder: PathBuf,
     limit: u64,
-    /// Of the chunks that came with the pinned validator, which every overlay on that may use.
+    /// The key of the chunks that came with the pinned validator, which every overlay with that
+    /// validator may use.
     key: String,
-    /// Of those from mirrors. Only an overlay with the very same pin would have taken them too.
+    /// The key of the chunks from mirrors, which only an overlay with the very same pin may use.
     mirrors_key: String,
-    /// The count in the folder may be off after a power cut, so each process makes its own once.
+    /// The `usage` file may be wrong after a power cut, so each process counts the chunks once.
     has_counted: AtomicBool,
 }
 
@@ -46,7 +47,7 @@ fn key(name: &str, url: &str, version: &str) -> String {
 }
 
 impl Cache {
-    /// Nothing, if the mission is to leave no trace.
+    /// Returns `None` if the helper is to use no cache.
     pub fn open(
         config: &HelperConfig<'_>,
         url: &str,
@@ -150,7 +151,7 @@ impl Cache {
         file.set_len(0)?;
         file.write_all(data)?;
         file.write_all(&checksum(key, index, data))?;
-        // By the clock of a use: the kernel's own for files is coarser.
+        // Use the same clock as `use_chunk`: the kernel's own for files is coarser.
         file.set_modified(SystemTime::now())?;
         fs::rename(self.folder.join("incoming"), self.path(key, index))
     }

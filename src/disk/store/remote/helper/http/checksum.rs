@@ -21,8 +21,8 @@ pub struct Checksum {
     pub expected: String,
     /// How many chunks have been hashed, and their hash.
     hashed: Mutex<(u64, Sha256)>,
-    /// The hash of each chunk as it first came, so that what is checked is what is served, though
-    /// the cache loses it in between.
+    /// The hash of each chunk as it first came. If the cache drops a chunk and it is fetched again,
+    /// it must match what was checked.
     chunks: Mutex<HashMap<u64, [u8; 32]>>,
 }
 

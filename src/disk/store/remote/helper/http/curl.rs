@@ -90,7 +90,7 @@ pub struct Reply {
     received: u64,
 }
 
-/// It never holds the URL.
+/// A failure of libcurl. Its text never holds the URL.
 pub struct Error {
     pub why: String,
     pub is_permanent: bool,

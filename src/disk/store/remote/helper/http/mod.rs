@@ -188,7 +188,7 @@ impl Http {
         {
             return Ok((data, Some(source)));
         }
-        // With no cache this is --check, which must come to an end.
+        // Only a check has no cache, and it must come to an end.
         let retries = if self.cache.is_some() { Retries::Endless } else { Retries::Seconds };
         let (data, source) = self.origin.fetch(&bytes, &self.pinned, retries)?;
         note(&data)?;
@@ -208,7 +208,7 @@ impl Http {
             let bytes = self.bytes_of(index);
             let mut data = vec![0; (bytes.end - bytes.start) as usize];
             self.read(bytes.start, &mut data)?;
-            // Whoever reads it next is to be read ahead of, too.
+            // Forget this use, so that a guest's first read of the chunk still starts read-ahead.
             lock(&self.chunks).used.remove(&index.wrapping_sub(1));
             Ok(data)
         };

@@ -24,22 +24,23 @@ const TRIES_IF_SILENT: usize = 4;
 const TRIES_IF_BUSY: usize = 8;
 /// Less than the daemon waits for its helper.
 const START_TIMEOUT: Duration = Duration::from_secs(30);
-/// How often a refusal must come to be believed. A redirect may lead to another mirror each time.
+/// How many refusals make a request fail. A redirect may lead to another mirror each time.
 const REFUSALS: usize = 2;
 const REFUSALS_OF_MIRRORS: usize = 32;
 const PAUSE_AFTER_REFUSAL: Duration = Duration::from_millis(20);
-/// After so many whole files in place of a range, the next is read as far as the range.
+/// After so many replies with the whole file in place of a range, the next one is read up to the
+/// range.
 const WHOLE_FILES: usize = 2;
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(300);
 
 /// For how long to ask a server that is away.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Retries {
-    /// Not again: a start that can do without it.
+    /// One try, for a start-up that can do without the server.
     None,
-    /// A start that cannot.
+    /// A few seconds, for a start-up that needs the server.
     Seconds,
-    /// A guest's request.
+    /// For ever, for a guest's request.
     Endless,
 }
 
@@ -89,7 +90,7 @@ pub struct Part {
 /// One range that is wanted, over all tries.
 struct RangeRequest<'p> {
     bytes: Range<u64>,
-    /// Missing while it is the version that is asked for.
+    /// `None` while the version is still being found out.
     pinned: Option<&'p Pinned>,
     /// When a start gives up.
     deadline: Option<Instant>,
@@ -282,7 +283,7 @@ impl Origin {
     /// Which file a reply is of, if it is of any.
     fn identify(&self, reply: &Reply, request: &RangeRequest<'_>) -> Result<SeenFile, Failure> {
         let head = &reply.head;
-        // Once the file is known, a reply that makes no sense is the server's bad moment.
+        // Once the version is known, a malformed reply counts as a transient failure.
         let malformed = if request.pinned.is_some() { Cause::Busy } else { Cause::Refused };
         match (head.status, request.pinned) {
             (status, _) if !head.is_whole || status < 400 && head.bytes().is_none() => {
@@ -386,7 +387,7 @@ fn other_bytes(cause: Cause) -> Failure {
     Failure::new(cause, "its server sends other bytes than were asked for; download it")
 }
 
-/// Only a fault of the client's lasts, and not even that if the server says when to come back.
+/// Only a client error (4xx) is permanent, and not even that if the reply has Retry-After.
 fn check_status(head: &Head, malformed: Cause) -> Result<(), Failure> {
     let status = head.status;
     let cause = match status {

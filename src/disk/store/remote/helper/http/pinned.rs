@@ -31,7 +31,7 @@ pub enum Comparison {
     SameDate,
 }
 
-/// Whose validator some bytes came with.
+/// Whether some bytes came with the pinned validator, or with a mirror's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Pinned,
@@ -81,7 +81,7 @@ impl Pinned {
         if is_alike { Comparison::SameDate } else { Comparison::Other }
     }
 
-    /// From now on the mirror must stay as it was `seen`.
+    /// Accepts a mirror. From now on its validators must stay as they were `seen`.
     pub fn admit(&self, seen: &SeenFile) {
         let mut mirrors = lock(&self.mirrors);
         if mirrors.len() < MAX_MIRRORS {

@@ -1,4 +1,4 @@
-//! Settles which version of a URL a daemon serves.
+//! Decides which version of a URL a daemon serves.
 
 use std::io;
 use std::sync::Arc;
@@ -13,7 +13,7 @@ use super::version::{Version, digest};
 use super::{CHUNK, HelperConfig, url};
 use crate::base::fail;
 
-/// A start that has a pin does without a server that is silent for so long.
+/// With a pinned version, start-up goes on without a server that is silent for this long.
 const SILENCE: Duration = Duration::from_secs(3);
 const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
 
@@ -48,7 +48,7 @@ fn as_seen(length: u64, Part { seen, .. }: Part) -> Version {
     Version { length, validators: seen.validators, place, name, ..Version::default() }
 }
 
-/// Adds what no head of a reply says.
+/// Adds the digests of the query and of the first chunk, which no header supplies.
 fn complete(
     origin: &Origin,
     url: &str,
@@ -84,7 +84,7 @@ fn confirm(
              pass that one to --backing-file, {MOVE}"
         );
     }
-    // With no cache, as for --check, not even the base's header could be read.
+    // A check has no cache, so without the server it could not even read the base's header.
     let retries = if config.cache.is_some() { Retries::None } else { Retries::Seconds };
     let (sender, receiver) = mpsc::channel();
     let (asked, expected) = (Arc::clone(origin), Pinned::new(pinned.clone()));
@@ -96,7 +96,8 @@ fn confirm(
         match receiver.recv_timeout(SILENCE) {
             Ok(Ok(_)) if pinned.start.is_some() => return Ok(pinned),
             Ok(Ok(part)) => {
-                // One of the first pins. It learns the rest, and keeps its own kind of validator.
+                // This pin has only a length and one validator. Fill in the rest, and keep that
+                // validator.
                 let mut seen = as_seen(pinned.length, part);
                 seen.validators.etag = pinned.validators.etag.clone();
                 let date = &mut seen.validators.last_modified;

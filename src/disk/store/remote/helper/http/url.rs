@@ -1,4 +1,4 @@
-//! The parts of a URL that choose a file, and those that only open the way to it.
+//! The parts of a URL that choose a file, as opposed to its credentials.
 
 use percent_encoding::percent_decode_str;
 

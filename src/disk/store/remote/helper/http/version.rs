@@ -16,7 +16,8 @@ pub fn digest(bytes: impl AsRef<[u8]>) -> String {
     hex(&Sha256::digest(bytes)[..16])
 }
 
-/// What a server tells its file by. At least one of the two is there.
+/// The headers by which a server identifies a version of its file. At least one of the two is
+/// there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Validators {
     pub etag: Option<String>,
@@ -29,7 +30,8 @@ impl Validators {
         (found != Self::default()).then_some(found)
     }
 
-    /// The length and the better validator. The cache's keys and the first pins hold this text.
+    /// The length and the better validator. The cache's keys and the pins hold this text, so it
+    /// must not change.
     pub fn summary(&self, length: u64) -> String {
         match &self.etag {
             Some(tag) => format!("{length} bytes, ETag {tag}"),
@@ -41,7 +43,7 @@ impl Validators {
     }
 }
 
-/// The first pins have only the length and one validator.
+/// One version of a URL's file. A stored pin may have only the length and one validator.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Version {
     pub length: u64,

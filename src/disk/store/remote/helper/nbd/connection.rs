@@ -90,7 +90,7 @@ pub unsafe trait Command {
     fn parts(&mut self) -> (Request, *mut u8);
 }
 
-/// A connection, and the commands that are out on it.
+/// A connection, and its commands in flight.
 pub struct Connection<C> {
     api: &'static Api,
     handle: Handle,
@@ -225,8 +225,8 @@ impl<C: Command> Connection<C> {
     pub fn advance(&mut self, events: PollFlags) {
         let wants = |this: &Self, flag| this.interest().is_some_and(|(_, it)| it.contains(flag));
         if !events.difference(PollFlags::OUT).is_empty() {
-            // Each call takes one reply. One that finds none makes libnbd stop sending until the
-            // next, which may be waiting for the rest of its write.
+            // Each call reads one reply. A call that finds none makes libnbd stop sending until a
+            // reply comes, and the server may be waiting for the rest of a write.
             let has_more = |this: &Self| {
                 this.interest()
                     .is_some_and(|(socket, _)| ioctl_fionread(socket).is_ok_and(|n| n > 0))

@@ -13,13 +13,14 @@ const FLUSH: Request = Request { opcode: Opcode::Flush, unit: 0, offset: 0, len:
 
 pub enum NbdCommand {
     Request(PendingRequest),
-    /// With the daemon's job if it has asked for it, and the lock flag of what it covers.
+    /// A flush, with the daemon's request if it asked for it, and the sequence number up to which
+    /// it covers the unflushed changes.
     Flush(Option<PendingRequest>, u64),
     Replay(Change),
 }
 
-// SAFETY: a job's data is in its channel's memory and a change's on the heap, each of the request's
-// length. A change is no read, so its data is only read.
+// SAFETY: a request's data is in its channel's memory and a change's on the heap, each of the
+// stated length. A change is no read, so its data is only read.
 unsafe impl Command for NbdCommand {
     fn parts(&mut self) -> (Request, *mut u8) {
         match self {
@@ -58,7 +59,7 @@ impl Dispatcher {
         }
     }
 
-    /// Takes a job, and answers it at once if the server has no part in it.
+    /// Queues a request, or answers it at once if the server has no part in it.
     pub fn take(&mut self, pending: PendingRequest, replies: &mut Replies) {
         match pending.request.opcode {
             Opcode::Measure => replies.add(pending, Ok(self.export_info.length)),
@@ -117,7 +118,7 @@ impl Dispatcher {
         }
     }
 
-    /// Returns whether any order had ended.
+    /// Completes the commands that have ended, and returns whether there were any.
     fn collect(&mut self, replies: &mut Replies) -> bool {
         let mut has_any = false;
         for index in 0..self.connections.len() {
@@ -186,7 +187,7 @@ impl Dispatcher {
         }
     }
 
-    /// Whether no connection that is alive has an order, which could still land.
+    /// Whether no live connection has a command in flight, which could still be carried out.
     pub fn is_quiet(&self) -> bool {
         self.connections.iter().all(|it| it.load() == 0 || it.is_lost())
     }

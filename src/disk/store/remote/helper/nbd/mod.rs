@@ -30,7 +30,8 @@ const MAX_CONNECTIONS: usize = 4;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A server that has all the clients it takes leaves a further one waiting.
 const EXTRA_TIMEOUT: Duration = Duration::from_millis(500);
-/// Until then, the host's lock keeps a successor from overtaking what is in flight.
+/// How long closing may take. Meanwhile the host's lock keeps the next daemon from overtaking the
+/// requests in flight.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(60);
 
 type Connections = Vec<Connection<NbdCommand>>;
@@ -41,7 +42,7 @@ struct Nbd {
     name: String,
     dispatcher: Mutex<Dispatcher>,
     drained: Condvar,
-    /// Makes the thread that waits look again.
+    /// An eventfd that wakes the event loop.
     wakeup: OwnedFd,
 }
 
@@ -97,7 +98,8 @@ fn connect(api: &'static Api, export: &NbdExport) -> io::Result<(ExportInfo, Con
     Ok((export_info, [first].into_iter().chain(std::iter::from_fn(another)).take(count).collect()))
 }
 
-/// The daemon goes on relying on what the server first said.
+/// Fails if the export differs after a reconnect, since the daemon still relies on its first
+/// description.
 fn check_compatible(old: &ExportInfo, new: &ExportInfo) -> io::Result<()> {
     if new.length != old.length {
         fail!("it has {} bytes now, and had {}; put the right one back", new.length, old.length);
@@ -171,7 +173,8 @@ impl Nbd {
         let wakeup = (self.wakeup.as_raw_fd(), PollFlags::IN);
         let watch = |interest: Option<(RawFd, PollFlags)>| {
             let (fd, flags) = interest.unwrap_or((wakeup.0, PollFlags::empty()));
-            // SAFETY: it is only polled. If a channel's thread closes it meanwhile, the bell rings.
+            // SAFETY: it is only polled. A channel's thread that closes it meanwhile wakes this
+            // one.
             PollFd::from_borrowed_fd(unsafe { BorrowedFd::borrow_raw(fd) }, flags)
         };
         let mut fds: Vec<PollFd<'_>> =
@@ -204,7 +207,8 @@ impl Nbd {
         }
     }
 
-    /// Connects, and makes good what the server may have lost. Returns how many changes that was.
+    /// Connects, and replays the unflushed changes, which the server may have lost. Returns their
+    /// number.
     fn resume(&self) -> io::Result<usize> {
         let (export_info, mut connections) = connect(self.api, &self.export)?;
         check_compatible(&lock(&self.dispatcher).export_info, &export_info)?;

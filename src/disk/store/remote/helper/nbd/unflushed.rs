@@ -40,7 +40,7 @@ impl Unflushed {
         self.changes.push_back(change);
     }
 
-    /// Stands for the changes so far, which are those that a flush sent now covers.
+    /// The sequence number of the latest change. A flush sent now covers all up to it.
     pub fn sequence(&self) -> u64 {
         self.forgotten + self.changes.len() as u64
     }

@@ -1,7 +1,7 @@
 //! Lock flags that daemons on other hosts see: shared locks on the image's header.
 //!
-//! A lock flag counts only while its holder watches the image. Its lease is there so that the cluster
-//! forgets the lock flags of the dead.
+//! A lock flag counts only while its holder watches the image. Its lease makes the cluster forget
+//! the flags of dead clients.
 
 use std::collections::BTreeSet;
 use std::ffi::CString;

@@ -18,7 +18,7 @@ const MAX_LISTED: usize = 1024;
 /// How to open an image.
 #[derive(Clone, Copy)]
 pub enum OpenMode<'a> {
-    /// By its name, with a watch, which the cluster misses when we die. A read may take the lock.
+    /// By its name, with a watch, which expires when we die. A read may take the lock.
     Watched(&'a str),
     /// By its name and that of a snapshot. It takes no lock, and learns of no change.
     ReadOnly(&'a str, Option<&'a str>),
@@ -213,7 +213,7 @@ impl Image {
             (self.api, self.image, pending.request, pending.data().as_mut_ptr());
         let (offset, len, mut completion) = (request.offset, request.len as usize, null_mut());
         let context = Box::into_raw(Box::new((api, pending, then))).cast();
-        // SAFETY: the job, and with it the data, lives until `on_completion` takes it back. These
+        // SAFETY: the request, and with it the data, lives until `on_completion` takes it back. These
         // calls report every failure there.
         unsafe {
             (api.rbd_aio_create_completion)(context, on_completion::<F>, &raw mut completion);
@@ -246,7 +246,7 @@ unsafe extern "C" fn on_completion<F: FnOnce(PendingRequest, isize)>(
     }
 }
 
-/// Replies to a job with the `result` that the library gave it.
+/// Replies to a request with the `result` that the library gave it.
 pub fn finish(pending: PendingRequest, result: isize) {
     let outcome = match pending.request.opcode {
         Opcode::Read => check_read(result, pending.request.len),

@@ -1,4 +1,4 @@
-//! The image's exclusive lock: who has it, and taking it from the dead.
+//! The image's exclusive lock: who has it, and breaking it when its owner has died.
 
 use std::io;
 
@@ -19,8 +19,8 @@ pub struct ImageLock<'a> {
     pub header: &'a Header,
 }
 
-/// The cluster takes half a minute to miss a client. But the daemon asks only once the host's lock
-/// is free, which shows at once that an owner on this host has died.
+/// Whether `owner` was a daemon of this host. The daemon asks only once the host's lock is free, so
+/// that owner has died. The cluster would take half a minute to notice.
 fn has_died_here(owner: &Locker) -> bool {
     host::last_owner().as_deref() == Some(&*owner.address)
 }

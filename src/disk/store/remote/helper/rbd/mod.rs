@@ -30,7 +30,7 @@ use reader::Reader;
 use watch::Watch;
 use writer::Writer;
 
-/// If that is not enough, the successor fences us.
+/// If closing takes longer, the next daemon fences this client.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// librbd's default for the least that a discard frees.
 const DISCARD_GRANULARITY: u64 = 64 << 10;

@@ -42,7 +42,8 @@ unsafe impl Send for Pool {}
 // SAFETY: as above.
 unsafe impl Sync for Pool {}
 
-/// The setting can only lengthen a fence. It is unset, since with it librbd 16 cannot fence at all.
+/// Returns how long a fence lasts, which Ceph's setting can only lengthen. The setting is then
+/// cleared, since with it librbd 16 cannot fence at all.
 ///
 /// # Safety
 /// `cluster` must be a handle from `rados_create`.
@@ -146,8 +147,8 @@ impl Pool {
         }
     }
 
-    /// Makes every OSD refuse the client at `address`, before it serves our next request. For one
-    /// that cannot wake, the cluster's default outlasts whatever it has sent.
+    /// Makes every OSD refuse the client at `address`, before it serves our next request. If that
+    /// client is known to be dead, the cluster's default expiry outlasts whatever it has sent.
     pub fn blocklist(&self, address: &str, may_wake: bool) -> io::Result<()> {
         let (address, seconds) =
             (c_string(address)?, if may_wake { self.fence_seconds } else { 0 });

@@ -21,7 +21,8 @@ pub struct Reader {
     watch: Watch,
     /// Takes the reads that may have met a hole.
     unconfirmed: Option<Sender<PendingRequest>>,
-    /// The size of the pieces that can be missing, unless a parent's data would show in their place.
+    /// The size of the pieces that read as zeroes once removed. `None` for a clone, where the
+    /// parent's data would show instead.
     hole_size: Option<u64>,
 }
 
@@ -81,7 +82,7 @@ fn readable_length(header: &Header, snapshot: Option<u64>) -> io::Result<u64> {
     Ok(length)
 }
 
-/// One question serves all the reads that had ended before it was asked.
+/// Asks the cluster once for all the reads that have ended so far, and then answers them.
 fn confirm_reads(header: &Header, snapshot: Option<u64>, reads: &Receiver<PendingRequest>) {
     while let Ok(first) = reads.recv() {
         let batch: Vec<PendingRequest> = [first].into_iter().chain(reads.try_iter()).collect();

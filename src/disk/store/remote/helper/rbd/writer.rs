@@ -22,7 +22,8 @@ use crate::base::{fail, lock};
 use crate::disk::store::Purpose;
 use crate::disk::store::remote::wire::{Opcode, Request, StatusWord};
 
-/// After so long with no change we may have slept through a fence, and through its end.
+/// After this long with no change, the lock is checked again: this process may have been suspended
+/// until a fence expired.
 const LOCK_RECHECK_AFTER: Nanos = 5 * SECOND;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -49,17 +50,17 @@ struct State {
     reader: Option<Image>,
 }
 
-/// What the library's threads cannot do themselves.
+/// Work that librbd's callbacks defer to a thread of ours, since they must not call the library.
 enum Work {
     HeaderChanged,
-    /// A job that failed for want of the lock.
+    /// A request that failed because the lock was not held.
     Retry(PendingRequest),
 }
 
 pub struct Writer {
     name: String,
     image: Image,
-    /// An image that has none has no lock either.
+    /// The header and the lock flags. An image of format 1 has neither, and no lock.
     shared: Option<(Header, Arc<LockFlags>)>,
     state: Mutex<State>,
     changes: Arc<Changes>,
@@ -247,7 +248,7 @@ impl Writer {
         pending.finish(outcome.map(|()| 1));
     }
 
-    /// A job that fails for want of the lock goes to `retries`.
+    /// Starts a request. If it fails because the lock is not held, it goes to `retries`.
     fn send(&self, pending: PendingRequest, retries: Option<Sender<Work>>) {
         let changes = pending.request.opcode.changes().then(|| Arc::clone(&self.changes));
         if let Some(changes) = &changes {
@@ -305,7 +306,8 @@ impl Client for Writer {
 
     fn close(&self) {
         std::mem::forget(lock(&self.state));
-        // SAFETY: no job starts once the client is being closed, and no chore without the state.
+        // SAFETY: no request starts once the client is being closed, and deferred work needs the
+        // state.
         unsafe { self.image.close() };
     }
 }
