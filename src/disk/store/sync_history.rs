@@ -39,10 +39,10 @@ impl SyncHistory {
         // The error's kind is dropped, since no retry can help, even after ENOSPC.
         if let Err(error) = sync() {
             self.mark_failed();
-            fail!("sync failed, so written data may be lost: {error}");
+            fail!(SyncFailed, "sync failed, so written data may be lost: {error}");
         }
         if self.has_failed() {
-            fail!("an earlier sync failed, so written data may be lost");
+            fail!(SyncFailed, "an earlier sync failed, so written data may be lost");
         }
         Ok(())
     }
@@ -55,7 +55,9 @@ impl SyncHistory {
     /// Makes every later sync fail.
     pub fn mark_failed(&self) {
         let witness = lock(&self.witness);
-        witness.as_ref().and_then(Weak::upgrade).inspect(|witness| witness.record_failed_sync());
+        if let Some(witness) = witness.as_ref().and_then(Weak::upgrade) {
+            witness.record_failed_sync();
+        }
         self.failed.store(true, Ordering::Release);
     }
 

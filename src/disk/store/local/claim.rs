@@ -39,7 +39,7 @@ impl Claim {
             claimed => claimed?,
         };
         if rustix::fs::fstat(&claimed)?.st_rdev != rustix::fs::fstat(device)?.st_rdev {
-            fail!("its path now names another device; restart vblkd");
+            fail!(ChangedOutside, "its path now names another device; restart vblkd");
         }
         redirect(device, &claimed).map(|()| true)
     }

@@ -31,14 +31,17 @@ impl FileIdentity {
     pub fn of(file: &File) -> io::Result<Self> {
         let wanted = StatxFlags::BASIC_STATS | StatxFlags::BTIME;
         let stat = rustix::fs::statx(file, c"", AtFlags::EMPTY_PATH, wanted)?;
+        let hash_of = |numbers: [u64; 3]| hash(numbers.map(u64::to_le_bytes).as_flattened());
         // A deleted file's inode number is soon reused, but its file handle is not.
-        let numbers = match is_device(&stat) {
-            true => address(&stat),
-            false => [stat.stx_ino, stat.stx_btime.tv_sec as u64, stat.stx_btime.tv_nsec.into()],
+        let id = if is_device(&stat) {
+            hash_of(address(&stat))
+        } else if let Some(handle) = handle_of(file) {
+            hash(&handle)
+        } else {
+            hash_of([stat.stx_ino, stat.stx_btime.tv_sec as u64, stat.stx_btime.tv_nsec.into()])
         };
-        let handle = if is_device(&stat) { None } else { handle_of(file) };
         Ok(Self {
-            id: hash(&handle.unwrap_or_else(|| numbers.map(u64::to_le_bytes).concat())),
+            id,
             modified: stat.stx_mtime.tv_sec.max(0).cast_unsigned(),
             address: address(&stat),
             has_name: stat.stx_nlink > 0,
@@ -52,9 +55,10 @@ fn is_device(stat: &Statx) -> bool {
 
 /// What all names of one open file or device have in common.
 fn address(stat: &Statx) -> [u64; 3] {
-    match is_device(stat) {
-        true => [stat.stx_rdev_major.into(), stat.stx_rdev_minor.into(), 0],
-        false => [stat.stx_dev_major.into(), stat.stx_dev_minor.into(), stat.stx_ino],
+    if is_device(stat) {
+        [stat.stx_rdev_major.into(), stat.stx_rdev_minor.into(), 0]
+    } else {
+        [stat.stx_dev_major.into(), stat.stx_dev_minor.into(), stat.stx_ino]
     }
 }
 

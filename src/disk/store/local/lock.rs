@@ -65,7 +65,7 @@ impl Locking for LocalFile {
 
     fn raise_flag(&self, flag: u64) -> io::Result<()> {
         if !self.hold_byte(self.flag_file(), flag_byte(flag))? {
-            fail!("{self} is locked by another process");
+            fail!(ImageLocked, "{self} is locked by another process");
         }
         Ok(())
     }

@@ -153,7 +153,9 @@ impl LocalFile {
 
     fn check_intact(&self, end: u64) -> io::Result<()> {
         match self.truncated_at() {
-            Some(cut) if end > cut => fail!("the file was truncated to {cut} bytes from outside"),
+            Some(cut) if end > cut => {
+                fail!(ChangedOutside, "the file was truncated to {cut} bytes from outside")
+            }
             _ => Ok(()),
         }
     }

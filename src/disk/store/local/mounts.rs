@@ -18,7 +18,7 @@ pub fn check_mounted(path: &Path) -> io::Result<()> {
         Some(point)
             if point.parent().is_some() && !mounted.is_empty() && !mounted.contains(&point) =>
         {
-            fail!("{} is in /etc/fstab and is not mounted; mount it", point.display())
+            fail!(NotFound, "{} is in /etc/fstab and is not mounted; mount it", point.display())
         }
         _ => Ok(()),
     }

@@ -8,10 +8,12 @@ use std::path::{Path, PathBuf};
 use rustix::fs::{AtFlags, OFlags, StatxFlags};
 
 use super::ioctl;
+use super::mounts::check_mounted;
+use crate::base::error::reworded;
 use crate::base::zeroed::AlignedBytes;
 use crate::base::{Context, fail};
 use crate::disk::channel::Cache;
-use crate::disk::layer::{Access, SECTOR, Topology};
+use crate::disk::layer::{Access, SECTOR, Setting, Topology};
 
 /// The alignment to assume for `O_DIRECT` where the kernel reports none.
 const SAFE_ALIGNMENT: u32 = 4096;
@@ -54,8 +56,12 @@ pub struct Properties {
 pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let kind = match fs::metadata(path) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => {
-            super::check_mounted(path)?;
-            fail!("no such file; check the path, or pass --create SIZE to make an image")
+            check_mounted(path)?;
+            fail!(
+                NotFound,
+                "no such file; check the path, or pass {} SIZE to make an image",
+                Setting::Create
+            )
         }
         metadata => metadata?.file_type(),
     };
@@ -64,11 +70,8 @@ pub fn open(path: &Path, access: Access) -> io::Result<File> {
     let writable = access == Access::ReadWrite;
     match OpenOptions::new().read(true).write(writable).open(path) {
         Err(error) if writable && File::open(path).is_ok() => {
-            let advice = "allow writing, or pass --read-only";
-            Err(io::Error::new(
-                error.kind(),
-                format!("cannot open it for writing: {error}; {advice}"),
-            ))
+            let fix = format_args!("allow writing, or pass {}", Setting::ReadOnly);
+            Err(reworded(&error, format_args!("cannot open it for writing: {error}; {fix}")))
         }
         result => result.context("cannot open it"),
     }
@@ -76,10 +79,10 @@ pub fn open(path: &Path, access: Access) -> io::Result<File> {
 
 fn check_kind(kind: fs::FileType) -> io::Result<()> {
     if kind.is_dir() {
-        fail!("it is a directory; name an image file or a block device");
+        fail!(InvalidArgument, "it is a directory; name an image file or a block device");
     }
     if !kind.is_file() && !kind.is_block_device() {
-        fail!("it is neither a regular file nor a block device");
+        fail!(InvalidArgument, "it is neither a regular file nor a block device");
     }
     Ok(())
 }
@@ -109,15 +112,19 @@ pub fn prepare(file: &File, access: Access, direct: bool) -> io::Result<Properti
         };
         let (offset, memory) = reported_alignment(file).unwrap_or((fallback, fallback));
         // overlayfs takes the flag, and passes it to the file below only at a transfer.
-        let try_read = |()| match properties.is_overlay {
-            true => {
-                let mut block = AlignedBytes::new(offset as usize, memory as usize);
-                rustix::io::pread(file, &mut block[..], 0).map(drop)
+        let try_read = |()| {
+            if !properties.is_overlay {
+                return Ok(());
             }
-            false => Ok(()),
+            let mut block = AlignedBytes::new(offset as usize, memory as usize);
+            rustix::io::pread(file, &mut block[..], 0).map(drop)
         };
         if let Err(error) = set_flags(OFlags::DIRECT).and_then(try_read) {
-            fail!("its filesystem refuses direct I/O: {error}; leave out --direct");
+            fail!(
+                Unsupported,
+                "its filesystem refuses direct I/O: {error}; leave out {}",
+                Setting::Direct
+            );
         }
         properties.cache = Cache::Bypassed;
         properties.maps_safely = false;
@@ -192,7 +199,7 @@ fn probe_file(file: &File, metadata: &fs::Metadata) -> io::Result<Properties> {
 
 fn probe_device(device: &File, metadata: &fs::Metadata, access: Access) -> io::Result<Properties> {
     if access == Access::ReadWrite && ioctl::is_read_only(device)? {
-        fail!("the device is write-protected; pass --read-only");
+        fail!(ReadOnly, "the device is write-protected; pass {}", Setting::ReadOnly);
     }
     let own_directory = sysfs_directory(metadata.rdev());
     let device_directory = own_directory.clone().map(whole_device);

@@ -143,7 +143,10 @@ impl LocalFile {
         }
         if reached < expected {
             self.notice_truncation();
-            fail!("the file ends at or before byte {reached}, but held {expected} bytes");
+            fail!(
+                ChangedOutside,
+                "the file ends at or before byte {reached}, but held {expected} bytes"
+            );
         }
         buffers.fill_zeroes(len - moved);
         Ok(len)

@@ -5,7 +5,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::base::{clock, nvme};
+use crate::base::{Code, clock, nvme};
 use crate::disk::layer::{Reserve, Wear};
 
 /// The estimate that means "past its rated life".
@@ -78,7 +78,7 @@ impl WearSource {
                     text.push(' ');
                 }
                 from_sysfs_text(&text)
-                    .ok_or_else(|| io::Error::other(format!("malformed wear data {text:?}")))
+                    .ok_or_else(|| Code::Io.error(format_args!("malformed wear data {text:?}")))
             }
         }
     }

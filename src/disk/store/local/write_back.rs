@@ -35,7 +35,7 @@ impl WriteBackWatch {
             .context("cannot open it a second time")?;
         let identity = |file: &File| file.metadata().map(|stat| (stat.dev(), stat.ino()));
         if identity(&file)? != identity(image)? {
-            fail!("it was replaced while it was being opened; try again");
+            fail!(ChangedOutside, "it was replaced while it was being opened; try again");
         }
         Ok(Self { file: Mutex::new(file), needs_sync, has_failed_write: AtomicBool::new(false) })
     }

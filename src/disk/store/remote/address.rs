@@ -64,7 +64,7 @@ impl Address {
             return Ok(None);
         }
         if name.to_str().is_none() {
-            fail!("the name is not UTF-8");
+            fail!(InvalidArgument, "the name is not UTF-8");
         }
         Self::parse(&text).map(Some)
     }
@@ -72,7 +72,7 @@ impl Address {
     /// Reads a name that is no local path.
     pub fn parse(text: &str) -> io::Result<Self> {
         if text.contains(char::is_control) {
-            fail!("the name has a control character");
+            fail!(InvalidArgument, "the name has a control character");
         }
         let (scheme, rest) = text.split_once(':').unwrap_or_default();
         let scheme = scheme.to_ascii_lowercase();
@@ -90,12 +90,15 @@ impl Address {
                 // An unescaped /, ? or # in a password ends the authority early, which leaves a
                 // host with a bad port.
                 if rest[authority.len()..].contains('@') && has_bad_port(host) {
-                    fail!("write a /, ? or # in its password as %2F, %3F or %23");
+                    fail!(InvalidArgument, "write a /, ? or # in its password as %2F, %3F or %23");
                 }
                 let shown = format!("{scheme}://{host}/{path}");
                 Ok(Self { shown, target: Target::Http(text.clone()) })
             }
-            _ => fail!("the forms are rbd:POOL/IMAGE, nbd://, nbd+unix://, http:// and https://"),
+            _ => fail!(
+                InvalidArgument,
+                "the forms are rbd:POOL/IMAGE, nbd://, nbd+unix://, http:// and https://"
+            ),
         }
     }
 
@@ -197,19 +200,19 @@ fn parse_rbd(text: &str) -> io::Result<Address> {
     let (place, snapshot) = match split(parts[0], '@')[..] {
         [place] => (place, None),
         [place, snapshot] if !snapshot.is_empty() => (place, Some(unescape(snapshot))),
-        _ => fail!("{FORM}"),
+        _ => fail!(InvalidArgument, "{FORM}"),
     };
     let [pool, namespace, image] = match split(place, '/')[..] {
         [pool, image] => [pool, "", image].map(unescape),
         [pool, namespace, image] => [pool, namespace, image].map(unescape),
-        _ => fail!("{FORM}"),
+        _ => fail!(InvalidArgument, "{FORM}"),
     };
     if pool.is_empty() || image.is_empty() {
-        fail!("{FORM}");
+        fail!(InvalidArgument, "{FORM}");
     }
     let (mut shown, mut options) = (format!("rbd:{}", parts[0]), Vec::new());
     for option in &parts[1..] {
-        let Some((key, value)) = option.split_once('=') else { fail!("{FORM}") };
+        let Some((key, value)) = option.split_once('=') else { fail!(InvalidArgument, "{FORM}") };
         if PUBLIC_OPTIONS.contains(&key) {
             shown.extend([":", option]);
         }
@@ -229,7 +232,7 @@ fn tcp_server(authority: &str) -> io::Result<NbdServer> {
     let with_port = authority.rsplit_once(':').filter(|_| !authority.ends_with(']'));
     let (host, port) = with_port.unwrap_or((authority, NBD_PORT));
     if host.is_empty() || host.contains('@') || port.parse::<u16>().is_err() {
-        fail!("the form is nbd://HOST[:PORT]/EXPORT");
+        fail!(InvalidArgument, "the form is nbd://HOST[:PORT]/EXPORT");
     }
     Ok(NbdServer::Tcp { host: host.trim_matches(['[', ']']).to_owned(), port: port.to_owned() })
 }
@@ -237,7 +240,7 @@ fn tcp_server(authority: &str) -> io::Result<NbdServer> {
 fn parse_tcp_nbd(text: &str) -> io::Result<NbdExport> {
     let (authority, name) = text.split_once('/').unwrap_or((text, ""));
     if text.contains('?') {
-        fail!("nbd://HOST[:PORT]/EXPORT takes no parameters");
+        fail!(InvalidArgument, "nbd://HOST[:PORT]/EXPORT takes no parameters");
     }
     Ok(NbdExport { server: tcp_server(authority)?, name: decode(name) })
 }
@@ -248,7 +251,7 @@ fn parse_unix_nbd(text: &str) -> io::Result<NbdExport> {
             server: NbdServer::Unix(decode(socket).into()),
             name: decode(path.strip_prefix('/').unwrap_or(path)),
         }),
-        _ => fail!("the form is nbd+unix:///EXPORT?socket=PATH"),
+        _ => fail!(InvalidArgument, "the form is nbd+unix:///EXPORT?socket=PATH"),
     }
 }
 

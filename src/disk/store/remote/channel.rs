@@ -16,12 +16,10 @@ use rustix::net::{RecvFlags, recv};
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
-use super::wire::{
-    self, CHANNEL_BYTES, Frames, MAX_ERROR_TEXT, Opcode, Reply, Request, UNIT, UNITS,
-};
+use super::wire::{self, CHANNEL_BYTES, Failure, Frames, Opcode, Reply, Request, UNIT, UNITS};
 use crate::base::clock::{self, Nanos};
 use crate::base::text::printable;
-use crate::base::{logger, retry_interrupted, shared_memory, socket};
+use crate::base::{Code, logger, retry_interrupted, shared_memory, socket};
 
 /// The exit status differs from those of a clean end and a failed start, so that a service manager
 /// restarts the daemon at once.
@@ -46,7 +44,7 @@ pub struct HelperChannel {
 
 /// Ends the daemon as a kill would. The next daemon resubmits the requests in flight.
 fn exit_for_restart(cause: &str) -> ! {
-    logger::last_words(Some(&io::Error::other(format!(
+    logger::last_words(Some(&Code::ProgramFailed.error(format_args!(
         "the process that holds the network connections {cause}; start vblkd again"
     ))));
     // SAFETY: this only ends the process, as a kill would.
@@ -146,19 +144,21 @@ impl HelperChannel {
 
     /// The unit and the outcome of the next request that has been answered.
     pub fn next_reply(&mut self) -> Option<(u8, io::Result<u64>)> {
-        let Reply { unit, errno, value } = Reply::decode(self.replies.pop()?);
+        let Reply { unit, has_failed, value } = Reply::decode(self.replies.pop()?);
         let is_answered = |(units, _): &(u128, Nanos)| units.trailing_zeros() == u32::from(unit);
         let Some(index) = self.requests.iter().position(is_answered) else {
             exit_for_restart("has answered a request that was not made")
         };
         self.used &= !self.requests.remove(index).0;
         self.publish_oldest();
-        if errno == 0 {
+        if has_failed == 0 {
             return Some((unit, Ok(value)));
         }
-        let text = self.data(unit, MAX_ERROR_TEXT.min(value as usize)).to_vec();
-        let kind = io::Error::from_raw_os_error(errno.cast_signed()).kind();
-        Some((unit, Err(io::Error::new(kind, printable(&String::from_utf8_lossy(&text))))))
+        let json = self.data(unit, UNIT.min(value as usize)).to_vec();
+        let Ok(failure) = serde_json::from_slice::<Failure>(&json) else {
+            exit_for_restart("has sent a malformed reply")
+        };
+        Some((unit, Err(Failure { message: printable(&failure.message), ..failure }.into())))
     }
 }
 

@@ -8,8 +8,8 @@ use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
 use super::{HelperChannel, Opcode};
-use crate::base::lock;
 use crate::base::log_limit::log_limited;
+use crate::base::{Code, lock};
 
 const TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -38,7 +38,8 @@ impl SharedFlags {
     }
 
     fn call(&self, opcode: Opcode, flag: u64) -> io::Result<u64> {
-        let late = || io::Error::new(io::ErrorKind::TimedOut, "the cluster does not answer");
+        let late =
+            || Code::TimedOut.error_of_kind(io::ErrorKind::TimedOut, "the cluster does not answer");
         let mut channel = lock(&self.channel);
         channel.receive_within(Duration::ZERO);
         while channel.next_reply().is_some() {}
@@ -49,7 +50,7 @@ impl SharedFlags {
         }
         channel
             .enqueue(opcode, flag, 0)
-            .ok_or_else(|| io::Error::other("too many changes wait"))?;
+            .ok_or_else(|| Code::TimedOut.error("too many changes wait"))?;
         channel.send();
         let start = Instant::now();
         while let Some(left) = TIMEOUT.checked_sub(start.elapsed()).filter(|_| !is_behind) {

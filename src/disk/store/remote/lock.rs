@@ -15,8 +15,8 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 use super::Remote;
 use super::flags::SharedFlags;
 use super::wire::{LOCK_FILE, LOSS_NOTE, Opcode, StoreInfo};
-use crate::base::{Context, fail, hash};
-use crate::disk::layer::Access;
+use crate::base::{Code, Context, fail, hash};
+use crate::disk::layer::{Access, Setting};
 use crate::disk::store::local::LocalFile;
 use crate::disk::store::{Locking, NetworkOptions, Purpose, StoreOptions};
 
@@ -43,12 +43,12 @@ pub fn open_files(
 
 /// Opens or creates a lock file. A check creates none, and returns `None` if it is missing.
 fn open_file(id: u64, options: &StoreOptions, helper: &UnixStream) -> io::Result<Option<LockFile>> {
-    const FIX: &str = "see --runtime-dir, or pass --locking off";
+    let fix = format!("see {}, or pass {} off", Setting::RuntimeDirectory, Setting::Locking);
     let is_check = options.purpose == Purpose::Check;
     let NetworkOptions { lock_directory: Some(directory), launcher: Some(launcher), .. } =
         &options.network
     else {
-        fail!("there is no directory for its lock; {FIX}")
+        fail!(NotFound, "there is no directory for its lock; {fix}")
     };
     let path = directory.join(format!("{id:016x}.lock"));
     let mut how = OpenOptions::new();
@@ -62,7 +62,11 @@ fn open_file(id: u64, options: &StoreOptions, helper: &UnixStream) -> io::Result
     let file = match opened {
         Ok(Some(file)) => file,
         Ok(None) => return Ok(None),
-        Err(error) => fail!("cannot open its lock {}: {error}; {FIX}", path.display()),
+        // The error's kind is dropped, since `NotFound` would mean that the image is missing.
+        Err(error) => {
+            let why = format_args!("cannot open its lock {}: {error}; {fix}", path.display());
+            return Err(Code::of(&error).error(why));
+        }
     };
     helper.send_with_fd(&[LOCK_FILE][..], file.as_raw_fd())?;
     let notes = file.try_clone()?;

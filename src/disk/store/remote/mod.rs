@@ -29,7 +29,7 @@ pub use helper::Head;
 
 use super::{Health, Identity, Launcher, Purpose, Sharing, Store, StoreOptions, SyncHistory};
 use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{fail, hash, lock, outlast_shortage, shared_memory, size};
+use crate::base::{Code, fail, hash, lock, outlast_shortage, shared_memory, size};
 use crate::disk::channel::{BlockingChannel, Channel, Reactor};
 use crate::disk::layer::stripe_lock::StripeLock;
 use crate::disk::layer::{Access, Capabilities, SECTOR, Topology};
@@ -39,7 +39,7 @@ use helper::HelperConfig;
 use lock::LockFile;
 use process::Helper;
 use queue::RemoteChannel;
-use wire::{MAX_TRANSFER, Opcode, OpenReply, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
+use wire::{MAX_TRANSFER, Opcode, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
 
 /// A request in flight for this long means that the store has stalled.
 const STALL_TIMEOUT: Nanos = 3 * SECOND;
@@ -82,21 +82,19 @@ impl Remote {
     }
 
     fn connect(config: &HelperConfig<'_>, options: &StoreOptions) -> io::Result<Self> {
-        let Some(launcher) = &options.network.launcher else { fail!("it is not a local file") };
+        let Some(launcher) = &options.network.launcher else {
+            fail!(InvalidArgument, "it is not a local file")
+        };
         let serve = |daemon, confined| helper::serve(&daemon, config, confined);
         let (pid, socket) =
             launcher.launch(&config.needs(&options.network), config.purpose, &serve)?;
         let name = config.address.shown.clone();
         let helper = Helper { pid, socket, launcher: Arc::clone(launcher), name };
-        let mut info = match helper.open_reply()? {
-            OpenReply::Open(info) => info,
-            OpenReply::Missing(why) => return Err(io::Error::new(io::ErrorKind::NotFound, why)),
-            OpenReply::Failed(why) => fail!("{why}"),
-        };
+        let mut info = helper.open_reply()??;
         let block = info.alignment;
         let smallest_limit = info.max_transfer.min(info.max_clear);
         if !block.is_power_of_two() || block > smallest_limit.min(UNIT as u64) {
-            fail!("its server states block sizes that make no sense");
+            fail!(Protocol, "its server states block sizes that make no sense");
         }
         info.max_transfer = 1 << info.max_transfer.min(MAX_TRANSFER).ilog2();
         info.max_clear = 1 << info.max_clear.min(1 << 30).ilog2();
@@ -248,7 +246,7 @@ impl Store for Remote {
         }
         if !self.info.can_resize {
             let why = format!("{self} has only {}", size::display(self.length()));
-            return Err(io::Error::new(io::ErrorKind::StorageFull, why));
+            return Err(Code::NoSpace.error_of_kind(io::ErrorKind::StorageFull, why));
         }
         self.call(Opcode::Grow, length, 0)?;
         self.note_length(length);

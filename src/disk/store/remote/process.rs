@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 
 use super::Launcher;
 use super::wire::{MAX_OPEN_REPLY, OpenReply};
-use crate::base::{Context, fail};
+use crate::base::{Code, fail};
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(45);
 
@@ -31,7 +31,10 @@ impl Helper {
         let line = self.read_line().inspect_err(|_| {
             let _ = kill(self.pid, Signal::SIGKILL);
         })?;
-        serde_json::from_slice(&line).context("the process that connects to it has failed")
+        serde_json::from_slice(&line).map_err(|error| {
+            Code::ProgramFailed
+                .error(format_args!("the process that connects to it has failed: {error}"))
+        })
     }
 
     fn read_line(&self) -> io::Result<Vec<u8>> {
@@ -41,7 +44,10 @@ impl Helper {
         self.socket.set_read_timeout(Some(left))?;
         if BufReader::new((&self.socket).take(MAX_OPEN_REPLY)).read_until(b'\n', &mut line).is_err()
         {
-            fail!("it has not answered for {OPEN_TIMEOUT:?}; check the server and the network");
+            fail!(
+                TimedOut,
+                "it has not answered for {OPEN_TIMEOUT:?}; check the server and the network"
+            );
         }
         self.socket.set_read_timeout(None)?;
         Ok(line)

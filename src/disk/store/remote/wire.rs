@@ -3,9 +3,12 @@
 //! The helper first sends an [`OpenReply`]. After that, each *channel* between the two is a socket
 //! for requests and replies, and a piece of shared memory for their data.
 
+use std::io;
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+
+use crate::base::Code;
 
 /// A channel's memory is handed out in units of this length. A request is known by its first one.
 pub const UNIT: usize = 64 << 10;
@@ -13,6 +16,7 @@ pub const UNITS: usize = 128;
 pub const CHANNEL_BYTES: usize = UNIT * UNITS;
 pub const MAX_TRANSFER: u64 = 1 << 20;
 pub const MAX_OPEN_REPLY: u64 = 16 << 10;
+/// Short enough that a [`Failure`] fits in one unit, however its text is escaped.
 pub const MAX_ERROR_TEXT: usize = 1024;
 
 /// Comes with a channel's memory, and is answered with the channel's socket.
@@ -38,12 +42,42 @@ pub enum StatusWord {
     TruncatedAtPlusOne,
 }
 
+/// The outcome of opening the store, as one line of JSON.
+pub type OpenReply = Result<StoreInfo, Failure>;
+
+/// An error of the helper.
 #[derive(Debug, Serialize, Deserialize)]
-pub enum OpenReply {
-    Open(StoreInfo),
+pub struct Failure {
+    pub code: Code,
+    pub kind: FailureKind,
+    pub message: String,
+}
+
+/// The kinds of error that the daemon acts on. The helper can make it see no other.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub enum FailureKind {
     /// The cluster is there, and the image is not.
-    Missing(String),
-    Failed(String),
+    NoImage,
+    /// A request has failed for lack of space, so a later try may work.
+    NoSpace,
+    Other,
+}
+
+impl Failure {
+    pub fn new(error: &io::Error, kind: FailureKind) -> Self {
+        Self { code: Code::of(error), kind, message: error.to_string() }
+    }
+}
+
+impl From<Failure> for io::Error {
+    fn from(Failure { code, kind, message }: Failure) -> Self {
+        let kind = match kind {
+            FailureKind::NoImage => io::ErrorKind::NotFound,
+            FailureKind::NoSpace => io::ErrorKind::StorageFull,
+            FailureKind::Other => io::ErrorKind::Other,
+        };
+        code.error_of_kind(kind, message)
+    }
 }
 
 /// What a store is like.
@@ -143,11 +177,11 @@ pub struct Request {
     pub len: u32,
 }
 
-/// After a failure, the value is the length of the explanation in the request's memory.
+/// After a failure, the value is the length of a [`Failure`], as JSON in the request's memory.
 #[derive(Clone, Copy, Debug)]
 pub struct Reply {
     pub unit: u8,
-    pub errno: u32,
+    pub has_failed: u32,
     pub value: u64,
 }
 
@@ -189,12 +223,12 @@ impl Request {
 
 impl Reply {
     pub fn encode(self) -> Frame {
-        frame(0, self.unit, self.errno, self.value)
+        frame(0, self.unit, self.has_failed, self.value)
     }
 
     pub fn decode(frame: Frame) -> Self {
-        let (_, unit, errno, value) = fields(frame);
-        Self { unit, errno, value }
+        let (_, unit, has_failed, value) = fields(frame);
+        Self { unit, has_failed, value }
     }
 }
 

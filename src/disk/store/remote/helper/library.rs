@@ -5,7 +5,7 @@ use std::io;
 
 use libloading::Library;
 
-use crate::base::fail;
+use crate::base::{Code, fail};
 
 /// Declares a table of C functions, and the `load` that finds them in the first of the files.
 macro_rules! library {
@@ -22,7 +22,8 @@ macro_rules! library {
                     Self {
                         $($name: *library.get(stringify!($name)).map_err(|_| {
                             let (name, package) = (stringify!($name), $package);
-                            std::io::Error::other(format!("{name} is missing; upgrade {package}"))
+                            let why = format!("{name} is missing; upgrade {package}");
+                            $crate::base::Code::Unsupported.error(why)
                         })?,)+
                     }
                 };
@@ -37,12 +38,12 @@ pub fn open(files: &[&str], package: &str) -> io::Result<&'static Library> {
     // SAFETY: these libraries are made to be loaded at run time.
     match files.iter().find_map(|file| unsafe { Library::new(*file) }.ok()) {
         Some(library) => Ok(Box::leak(Box::new(library))),
-        None => fail!("{} cannot be loaded; install the package {package}", files[0]),
+        None => fail!(NotFound, "{} cannot be loaded; install the package {package}", files[0]),
     }
 }
 
 pub fn c_string(text: impl Into<Vec<u8>>) -> io::Result<CString> {
-    CString::new(text).map_err(|_| io::Error::other("the name has a zero byte"))
+    CString::new(text).map_err(|_| Code::InvalidArgument.error("the name has a zero byte"))
 }
 
 /// # Safety

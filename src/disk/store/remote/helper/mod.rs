@@ -21,7 +21,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 pub use http::Head;
 
 use super::address::{Address, NbdServer, Target};
-use super::wire::{Frames, LOCK_FILE, OpenReply, STATUS_PAGE, StoreInfo};
+use super::wire::{Failure, FailureKind, Frames, LOCK_FILE, OpenReply, STATUS_PAGE, StoreInfo};
 use crate::base::retry_interrupted;
 use crate::disk::layer::Access;
 use crate::disk::store::Purpose;
@@ -86,10 +86,13 @@ impl HelperConfig<'_> {
 
 /// Serves the `daemon` until it has gone.
 pub fn serve(mut daemon: &UnixStream, config: &HelperConfig<'_>, confined: io::Result<()>) {
-    let (client, open_reply) = match confined.and_then(|()| config.open()) {
-        Ok((client, info)) => (Some(client), OpenReply::Open(info)),
-        Err(error) if rbd::is_missing(&error) => (None, OpenReply::Missing(error.to_string())),
-        Err(error) => (None, OpenReply::Failed(error.to_string())),
+    let (client, open_reply): (_, OpenReply) = match confined.and_then(|()| config.open()) {
+        Ok((client, info)) => (Some(client), Ok(info)),
+        Err(error) => {
+            let kind =
+                if rbd::is_missing(&error) { FailureKind::NoImage } else { FailureKind::Other };
+            (None, Err(Failure::new(&error, kind)))
+        }
     };
     let _ = writeln!(daemon, "{}", serde_json::json!(open_reply));
     let Some(client) = client else { return };

@@ -10,7 +10,7 @@ use vm_memory::MmapRegion;
 use crate::base::{lock, shared_memory};
 use crate::disk::layer::is_out_of_space;
 use crate::disk::store::remote::wire::{
-    CHANNEL_BYTES, Frame, MAX_ERROR_TEXT, Reply, Request, UNIT,
+    CHANNEL_BYTES, Failure, FailureKind, Frame, MAX_ERROR_TEXT, Reply, Request, UNIT,
 };
 
 /// The helper's end of a channel.
@@ -65,16 +65,19 @@ impl Replies {
     }
 
     pub fn add(&mut self, mut pending: PendingRequest, outcome: io::Result<u64>) {
-        let (errno, value) = match outcome {
+        let (has_failed, value) = match outcome {
             Ok(value) => (0, value),
             Err(error) => {
-                let text = error.to_string();
-                let len = text.len().min(MAX_ERROR_TEXT);
-                pending.memory(len).copy_from_slice(&text.as_bytes()[..len]);
-                (if is_out_of_space(&error) { libc::ENOSPC } else { libc::EIO }, len as u64)
+                let kind =
+                    if is_out_of_space(&error) { FailureKind::NoSpace } else { FailureKind::Other };
+                let mut failure = Failure::new(&error, kind);
+                failure.message.truncate(failure.message.floor_char_boundary(MAX_ERROR_TEXT));
+                let json = serde_json::json!(failure).to_string();
+                pending.memory(json.len()).copy_from_slice(json.as_bytes());
+                (1, json.len() as u64)
             }
         };
-        let reply = Reply { unit: pending.request.unit, errno: errno.cast_unsigned(), value };
+        let reply = Reply { unit: pending.request.unit, has_failed, value };
         lock(&pending.channel.unsent).extend(reply.encode());
         if !self.0.iter().any(|channel| Arc::ptr_eq(channel, &pending.channel)) {
             self.0.push(pending.channel);

@@ -16,6 +16,7 @@ use super::pinned::Source;
 use super::version::{Version, digest};
 use super::{HelperConfig, url};
 use crate::base::{Context, clock, fail};
+use crate::disk::layer::Setting;
 
 /// The version of the layout is in the name of its folder.
 const FOLDER: &str = "v1";
@@ -68,8 +69,10 @@ impl Cache {
             has_counted: AtomicBool::new(false),
         };
         cache.writable("usage").context(format_args!(
-            "cannot write to the cache {} (give each --user a --cache-dir of its own)",
-            cache.folder.display()
+            "cannot write to the cache {} (give each {} a {} of its own)",
+            cache.folder.display(),
+            Setting::User,
+            Setting::CacheDirectory
         ))?;
         Ok(Some(cache))
     }
@@ -133,10 +136,12 @@ impl Cache {
     pub fn store(&self, index: u64, data: &[u8], source: Source) -> io::Result<()> {
         let key = self.key_of(source);
         let cost = cost((data.len() + CHECKSUM_LEN) as u64);
-        let Some(room) = self.limit.checked_sub(cost) else { fail!("--cache-size is too small") };
+        let Some(room) = self.limit.checked_sub(cost) else {
+            fail!(LimitExceeded, "{} is too small", Setting::CacheSize)
+        };
         let usage = self.writable("usage")?;
         if !clock::retry(LOCK_TIMEOUT, || Ok(usage.try_lock().is_ok()))? {
-            fail!("another daemon holds its lock");
+            fail!(InUse, "another daemon holds its lock");
         }
         let mut count = [0; 8];
         let is_known =

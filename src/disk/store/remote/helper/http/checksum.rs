@@ -35,7 +35,10 @@ impl Checksum {
     pub fn note(&self, index: u64, data: &[u8]) -> io::Result<()> {
         let digest = Sha256::digest(data).into();
         if *lock(&self.chunks).entry(index).or_insert(digest) != digest {
-            fail!("its server has sent two different contents for mebibyte {index}");
+            fail!(
+                ChangedOutside,
+                "its server has sent two different contents for mebibyte {index}"
+            );
         }
         Ok(())
     }

@@ -19,9 +19,10 @@ use std::time::Duration;
 pub use head::Head;
 
 use super::{Client, HelperConfig, Opened, PendingRequest};
+use crate::base::error::duplicate;
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock};
-use crate::disk::layer::Access;
+use crate::disk::layer::{Access, Setting};
 use crate::disk::store::Needs;
 use crate::disk::store::remote::wire::{Opcode, StoreInfo};
 use cache::Cache;
@@ -38,7 +39,7 @@ const MAX_FETCHES: usize = 8;
 const MAX_UNCACHED: usize = 16;
 
 /// A chunk that one thread gets while others wait for it.
-type Fetch = Arc<OnceLock<Result<Vec<u8>, String>>>;
+type Fetch = Arc<OnceLock<io::Result<Vec<u8>>>>;
 
 #[derive(Default)]
 struct Chunks {
@@ -81,7 +82,12 @@ pub fn needs(config: &HelperConfig<'_>) -> Needs {
 
 pub fn open(url: &str, config: &HelperConfig<'_>) -> io::Result<Opened> {
     if config.access == Access::ReadWrite {
-        fail!("a URL cannot be written; pass --read-only, or use it as a --backing-file");
+        fail!(
+            ReadOnly,
+            "a URL cannot be written; pass {}, or use it as a {}",
+            Setting::ReadOnly,
+            Setting::BackingFile
+        );
     }
     let name = &config.address.shown;
     let origin = Arc::new(Origin::new(url, name)?);
@@ -127,7 +133,7 @@ impl Http {
             let verified = lock(&self.chunks).note_use(index).zip(self.cache.as_ref());
             if !verified.is_some_and(|(source, cache)| cache.read(index, source, within, part)) {
                 let fetch = Arc::clone(lock(&self.chunks).in_memory.entry(index).or_default());
-                let data = self.complete(index, &fetch).map_err(io::Error::other)?;
+                let data = self.complete(index, &fetch).map_err(duplicate)?;
                 part.copy_from_slice(&data[within as usize..][..part.len()]);
             }
             (offset, target) = (offset + part.len() as u64, rest);
@@ -155,7 +161,7 @@ impl Http {
     }
 
     /// Gets the chunk from the cache or the server, unless another thread is doing so.
-    fn complete<'f>(&self, index: u64, fetch: &'f Fetch) -> Result<&'f [u8], &'f str> {
+    fn complete<'f>(&self, index: u64, fetch: &'f Fetch) -> Result<&'f [u8], &'f io::Error> {
         let outcome = fetch.get_or_init(|| {
             let outcome = self.obtain(index);
             let mut chunks = lock(&self.chunks);
@@ -172,10 +178,12 @@ impl Http {
                 }
                 Err(_) => Some(index),
             };
-            done_with.and_then(|index| chunks.in_memory.remove(&index));
-            outcome.map(|(data, _)| data).map_err(|error| error.to_string())
+            if let Some(index) = done_with {
+                chunks.in_memory.remove(&index);
+            }
+            outcome.map(|(data, _)| data)
         });
-        outcome.as_deref().map_err(String::as_str)
+        outcome.as_deref()
     }
 
     /// The chunk, and where the cache has it now.
@@ -225,8 +233,10 @@ impl Http {
         verified.clear();
         uncached.drain(..).for_each(|index| drop(in_memory.remove(&index)));
         fail!(
-            "its SHA-256 is {found}, and --backing-sha256 is {}; unless that is mistyped, the \
+            Corrupt,
+            "its SHA-256 is {found}, and {} is {}; unless that is mistyped, the \
              guest has been reading another file",
+            Setting::BackingSha256,
             checksum.expected
         )
     }

@@ -16,8 +16,8 @@ use super::curl::{Api, Reply, Session};
 use super::pinned::{Comparison, Pinned, SeenFile, Source};
 use super::version::{Validators, digest};
 use super::{CHUNK, Head, url};
-use crate::base::lock;
 use crate::base::log_limit::log_limited;
+use crate::base::{Code, lock};
 
 /// How often a start asks a host that never answers, and one that does.
 const TRIES_IF_SILENT: usize = 4;
@@ -58,13 +58,23 @@ pub enum Cause {
 #[derive(Debug)]
 pub struct Failure {
     pub cause: Cause,
+    code: Code,
     why: String,
     is_redirected: bool,
 }
 
 impl Failure {
     fn new(cause: Cause, why: impl Into<String>) -> Self {
-        Self { cause, why: why.into(), is_redirected: false }
+        let code = match cause {
+            Cause::Silent | Cause::Busy => Code::Unreachable,
+            Cause::Refused => Code::Unsupported,
+            Cause::Replaced => Code::ChangedOutside,
+        };
+        Self { cause, code, why: why.into(), is_redirected: false }
+    }
+
+    fn refused(code: Code, why: impl Into<String>) -> Self {
+        Self { code, ..Self::new(Cause::Refused, why) }
     }
 
     pub fn is_transient(&self) -> bool {
@@ -74,7 +84,7 @@ impl Failure {
 
 impl From<Failure> for io::Error {
     fn from(failure: Failure) -> Self {
-        Self::other(failure.why)
+        failure.code.error(failure.why)
     }
 }
 
@@ -290,8 +300,11 @@ impl Origin {
                 if let Some(error) = &reply.error {
                     let is_heard = status != 0 || reply.is_redirected;
                     let transient = if is_heard { Cause::Busy } else { Cause::Silent };
-                    let cause = if error.is_permanent { Cause::Refused } else { transient };
-                    return Err(Failure::new(cause, &error.why));
+                    return Err(if error.is_permanent {
+                        Failure::refused(Code::Protocol, &error.why)
+                    } else {
+                        Failure::new(transient, &error.why)
+                    });
                 }
                 if !head.is_whole {
                     return Err(Failure::new(Cause::Busy, "its server has broken off a reply"));
@@ -390,18 +403,20 @@ fn other_bytes(cause: Cause) -> Failure {
 /// Only a client error (4xx) is permanent, and not even that if the reply has Retry-After.
 fn check_status(head: &Head, malformed: Cause) -> Result<(), Failure> {
     let status = head.status;
+    let why = || format!("its server answers with status {status}");
     let cause = match status {
         200 | 206 => return Ok(()),
         _ if head.retry_after.is_some() => Cause::Busy,
         401 | 403 => {
             let why = "its server denies access; a signed URL may have expired";
-            return Err(Failure::new(Cause::Refused, why));
+            return Err(Failure::refused(Code::PermissionDenied, why));
         }
+        404 | 410 => return Err(Failure::refused(Code::NotFound, why())),
         416 if head.length() == Some(0) => return Err(Failure::new(malformed, "it is empty")),
         416 => malformed,
         408 | 409 | 421 | 423 | 425 | 429 => Cause::Busy,
         400..500 => Cause::Refused,
         _ => Cause::Busy,
     };
-    Err(Failure::new(cause, format!("its server answers with status {status}")))
+    Err(Failure::new(cause, why()))
 }

@@ -12,6 +12,7 @@ use super::pinned::Pinned;
 use super::version::{Version, digest};
 use super::{CHUNK, HelperConfig, url};
 use crate::base::fail;
+use crate::disk::layer::Setting;
 
 /// With a pinned version, start-up goes on without a server that is silent for this long.
 const SILENCE: Duration = Duration::from_secs(3);
@@ -20,13 +21,18 @@ const MOVE: &str = "or name its new place with `qemu-img rebase -u`";
 pub fn version(origin: &Arc<Origin>, url: &str, config: &HelperConfig<'_>) -> io::Result<Version> {
     let mut version = match config.pinned.as_deref().map(Version::parse) {
         None => complete(origin, url, config, probe_version(origin)?, Retries::Seconds)?,
-        Some(None) => fail!("its pin in the overlay is damaged; void it with `qemu-img rebase -u`"),
+        Some(None) => {
+            fail!(Corrupt, "its pin in the overlay is damaged; void it with `qemu-img rebase -u`")
+        }
         Some(Some(pinned)) => confirm(origin, url, config, pinned)?,
     };
     if let Some(stated) = &config.sha256
         && let Some(old) = version.sha256.replace(stated.clone()).filter(|old| old != stated)
     {
-        log::warn!("--backing-sha256 takes the place of {old}, which the overlay had recorded");
+        log::warn!(
+            "{} takes the place of {old}, which the overlay had recorded",
+            Setting::BackingSha256
+        );
     }
     Ok(version)
 }
@@ -38,7 +44,7 @@ fn probe_version(origin: &Origin) -> io::Result<Version> {
         part = origin.probe(None, Retries::Seconds)?;
     }
     let Some(length) = part.seen.length else {
-        fail!("its server does not say how long it is; download it, and name the file")
+        fail!(Unsupported, "its server does not say how long it is; download it, and name the file")
     };
     Ok(as_seen(length, part))
 }
@@ -80,8 +86,10 @@ fn confirm(
 ) -> io::Result<Version> {
     if pinned.query.as_ref().is_some_and(|query| *query != digest(url::choosing_query(url))) {
         fail!(
+            InvalidArgument,
             "the overlay was made on this URL with another query, which may choose another file; \
-             pass that one to --backing-file, {MOVE}"
+             pass that one to {}, {MOVE}",
+            Setting::BackingFile
         );
     }
     // A check has no cache, so without the server it could not even read the base's header.
@@ -106,7 +114,11 @@ fn confirm(
                 return Ok(complete(origin, url, config, seen, retries).unwrap_or(pinned));
             }
             Ok(Err(failure)) if failure.cause == Cause::Replaced => {
-                fail!("{}; serve the old file again, {MOVE}", io::Error::from(failure))
+                fail!(
+                    ChangedOutside,
+                    "{}; serve the old file again, {MOVE}",
+                    io::Error::from(failure)
+                )
             }
             Ok(Err(failure)) if failure.is_transient() && retries == Retries::None => {
                 break io::Error::from(failure).to_string();

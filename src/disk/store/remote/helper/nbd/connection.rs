@@ -12,7 +12,7 @@ use rustix::io::ioctl_fionread;
 
 use super::super::library::{c_string, from_c, library};
 use super::tcp;
-use crate::base::fail;
+use crate::base::{Code, fail};
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::wire::{Opcode, Request};
 
@@ -128,7 +128,10 @@ impl<C: Command> Connection<C> {
             })?;
             while this.is(api.nbd_aio_is_connecting) {
                 let Some(left) = timeout.checked_sub(start.elapsed()) else {
-                    fail!("the server does not answer; it may have as many clients as it takes")
+                    fail!(
+                        TimedOut,
+                        "the server does not answer; it may have as many clients as it takes"
+                    )
                 };
                 this.check((api.nbd_poll)(handle, left.as_millis() as c_int + 1))?;
             }
@@ -145,11 +148,15 @@ impl<C: Command> Connection<C> {
             // SAFETY: both describe this thread's last failure.
             let (errno, text) =
                 unsafe { ((self.api.nbd_get_errno)(), from_c((self.api.nbd_get_error)())) };
-            let kind = match errno {
-                libc::ESHUTDOWN | libc::ENOTCONN => io::ErrorKind::NotConnected,
-                _ => io::Error::from_raw_os_error(errno).kind(),
+            let cause = io::Error::from_raw_os_error(errno);
+            let (code, kind) = match errno {
+                libc::ESHUTDOWN | libc::ENOTCONN => {
+                    (Code::Unreachable, io::ErrorKind::NotConnected)
+                }
+                _ => (Code::of(&cause), cause.kind()),
             };
-            io::Error::new(kind, text.split_once(": ").map_or(&*text, |(_, why)| why))
+            // libnbd puts the name of its function first.
+            code.error_of_kind(kind, text.split_once(": ").map_or(&*text, |(_, why)| why))
         })
     }
 

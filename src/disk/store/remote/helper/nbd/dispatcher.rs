@@ -7,6 +7,7 @@ use super::super::host;
 use super::super::pending::{PendingRequest, Replies};
 use super::connection::{Command, Connection, ExportInfo};
 use super::unflushed::{Change, Unflushed};
+use crate::base::Code;
 use crate::disk::store::remote::wire::{Opcode, Request};
 
 const FLUSH: Request = Request { opcode: Opcode::Flush, unit: 0, offset: 0, len: 0 };
@@ -159,11 +160,10 @@ impl Dispatcher {
                 if let Err(error) = outcome {
                     self.note_loss(error.to_string());
                 }
-                let outcome = self.loss.as_deref().map_or(Ok(0), |why| Err(io::Error::other(why)));
-                pending
-                    .into_iter()
-                    .zip([outcome])
-                    .for_each(|(pending, outcome)| replies.add(pending, outcome));
+                if let Some(pending) = pending {
+                    let lost = |why: &str| Err(Code::SyncFailed.error(why));
+                    replies.add(pending, self.loss.as_deref().map_or(Ok(0), lost));
+                }
             }
             NbdCommand::Replay(_) => {}
         }

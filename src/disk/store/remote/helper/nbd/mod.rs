@@ -19,7 +19,7 @@ use super::pending::Replies;
 use super::{Client, HelperConfig, Opened, PendingRequest, backoff, host, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
-use crate::disk::layer::Access;
+use crate::disk::layer::{Access, Setting};
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::aliases;
 use crate::disk::store::remote::wire::StoreInfo;
@@ -50,12 +50,13 @@ pub fn open(export: &NbdExport, config: &HelperConfig<'_>) -> io::Result<Opened>
     let api = Api::load()?;
     let (export_info, connections) = connect(api, export)?;
     if export_info.is_read_only && config.access == Access::ReadWrite {
-        fail!("the export is read-only; pass --read-only");
+        fail!(ReadOnly, "the export is read-only; pass {}", Setting::ReadOnly);
     }
     if !export_info.can_flush && config.access == Access::ReadWrite {
-        let outcome = match export_info.can_fua {
-            true => "every write is sent with FUA, which is slow",
-            false => "a crash of its host can lose writes that the guest has flushed",
+        let outcome = if export_info.can_fua {
+            "every write is sent with FUA, which is slow"
+        } else {
+            "a crash of its host can lose writes that the guest has flushed"
         };
         let name = &config.address.shown;
         log::warn!("{name} takes no flush, so {outcome}; for nbd-server, set `flush = true`");
@@ -102,7 +103,12 @@ fn connect(api: &'static Api, export: &NbdExport) -> io::Result<(ExportInfo, Con
 /// description.
 fn check_compatible(old: &ExportInfo, new: &ExportInfo) -> io::Result<()> {
     if new.length != old.length {
-        fail!("it has {} bytes now, and had {}; put the right one back", new.length, old.length);
+        fail!(
+            ChangedOutside,
+            "it has {} bytes now, and had {}; put the right one back",
+            new.length,
+            old.length
+        );
     }
     let abilities = |it: &ExportInfo| [!it.is_read_only, it.can_fua, it.can_trim, it.can_zero];
     if abilities(old).iter().zip(abilities(new)).any(|(had, has)| *had && !has)
@@ -110,7 +116,10 @@ fn check_compatible(old: &ExportInfo, new: &ExportInfo) -> io::Result<()> {
         || new.block_sizes[0] > old.block_sizes[0]
         || new.block_sizes[2] < old.block_sizes[2]
     {
-        fail!("its server has other limits now; put the old one back, or restart vblkd");
+        fail!(
+            ChangedOutside,
+            "its server has other limits now; put the old one back, or restart vblkd"
+        );
     }
     Ok(())
 }

@@ -4,7 +4,8 @@ use std::ffi::{c_char, c_int, c_void};
 use std::io;
 
 use super::super::library::library;
-use crate::base::fail;
+use crate::base::{Code, fail};
+use crate::disk::layer::Setting;
 
 pub type Handle = *mut c_void;
 type Text = *const c_char;
@@ -96,17 +97,19 @@ pub const BLOCKLISTED: c_int = libc::ESHUTDOWN;
 
 /// The cluster has no such image.
 #[derive(Debug, thiserror::Error)]
-#[error("there is no such image or snapshot; see `rbd ls`, or pass --create SIZE")]
+#[error("there is no such image or snapshot; see `rbd ls`, or pass {} SIZE", Setting::Create)]
 pub struct Missing;
 
-#[derive(Debug, thiserror::Error)]
-#[error("the cluster has fenced this daemon, as another has taken the image; stop it")]
-pub struct Fenced;
+/// The error of a client that has lost the image's lock. No other has its code.
+pub fn fenced() -> io::Error {
+    Code::ImageLocked
+        .error("the cluster has fenced this daemon, as another has taken the image; stop it")
+}
 
 pub fn check(result: impl TryInto<i32>) -> io::Result<()> {
     match result.try_into().unwrap_or(0) {
         0.. => Ok(()),
-        code if code == -BLOCKLISTED => Err(io::Error::other(Fenced)),
+        code if code == -BLOCKLISTED => Err(fenced()),
         code => Err(io::Error::from_raw_os_error(-code)),
     }
 }
@@ -120,7 +123,7 @@ pub fn check_found(result: c_int) -> io::Result<bool> {
 pub fn check_read(result: isize, len: u32) -> io::Result<()> {
     check(result)?;
     if result != len as isize {
-        fail!("the image has shrunk");
+        fail!(ChangedOutside, "the image has shrunk");
     }
     Ok(())
 }

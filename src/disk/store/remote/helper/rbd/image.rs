@@ -47,10 +47,10 @@ impl Image {
         let (name, snapshot) = (c_string(name)?, snapshot.map(c_string).transpose()?);
         let snapshot = snapshot.as_ref().map_or(null(), |it| it.as_ptr());
         // SAFETY: every string outlives the call.
-        match check_found(unsafe { open(pool.io, name.as_ptr(), &raw mut image, snapshot) })? {
-            true => Ok(Self { api, image }),
-            false => Err(io::Error::other(Missing)),
+        if !check_found(unsafe { open(pool.io, name.as_ptr(), &raw mut image, snapshot) })? {
+            return Err(io::Error::new(io::ErrorKind::NotFound, Missing));
         }
+        Ok(Self { api, image })
     }
 
     /// # Safety

@@ -19,7 +19,7 @@ use std::time::Duration;
 
 use super::{HelperConfig, Opened};
 use crate::base::{directory_of, fail};
-use crate::disk::layer::Access;
+use crate::disk::layer::{Access, Setting};
 use crate::disk::store::Purpose;
 use crate::disk::store::remote::address::RbdImage;
 use crate::disk::store::remote::wire::StoreInfo;
@@ -57,7 +57,12 @@ pub fn is_missing(error: &io::Error) -> bool {
 
 pub fn open(name: &RbdImage, config: &HelperConfig<'_>) -> io::Result<Opened> {
     if name.snapshot.is_some() && config.access == Access::ReadWrite {
-        fail!("a snapshot cannot be written; pass --read-only, or use it as a --backing-file");
+        fail!(
+            ReadOnly,
+            "a snapshot cannot be written; pass {}, or use it as a {}",
+            Setting::ReadOnly,
+            Setting::BackingFile
+        );
     }
     let (pool, snapshot) = (Pool::connect(name)?, name.snapshot.as_deref());
     if config.creates {
@@ -69,14 +74,19 @@ pub fn open(name: &RbdImage, config: &HelperConfig<'_>) -> io::Result<Opened> {
     };
     if config.is_exclusive && !image.has_lock_feature()? {
         fail!(
+            Unsupported,
             "nothing keeps a second writer from it; run `rbd feature enable IMAGE exclusive-lock`, \
-             or pass --locking off"
+             or pass {} off",
+            Setting::Locking
         );
     }
     if config.access == Access::ReadWrite
         && let Some(setting) = image.overridden_setting()?
     {
-        fail!("the image or its pool sets {setting}, which could lose writes; see `rbd config`");
+        fail!(
+            Unsupported,
+            "the image or its pool sets {setting}, which could lose writes; see `rbd config`"
+        );
     }
     let objects = format!("{}/{}", pool.cluster_id()?, image.prefix()?);
     let snapshot_id = snapshot.map(|name| image.snapshot_id(name)).transpose()?;

@@ -9,6 +9,7 @@ use serde::Deserialize;
 use super::super::library::{c_string, from_c};
 use super::api::{Api, Handle, TrashEntry, check, check_found};
 use crate::base::Context;
+use crate::disk::layer::Setting;
 use crate::disk::store::remote::address::RbdImage;
 
 /// These win over every file and option. No write may wait in this process or time out, a broken
@@ -84,10 +85,11 @@ fn connect(api: &Api, name: &RbdImage) -> io::Result<(Handle, u32)> {
         // A release that does not know one of these has no need of it.
         FORCED.iter().for_each(|(key, value)| drop(set(key, value)));
         let fence_seconds = take_fence_seconds(api, cluster);
-        check((api.rados_connect)(cluster)).context(
+        check((api.rados_connect)(cluster)).context(format_args!(
             "cannot connect (check the monitors, the id, and that its keyring is in /etc or beside \
-             the conf file, and open to the --user)",
-        )?;
+             the conf file, and open to the {})",
+            Setting::User
+        ))?;
         Ok((cluster, fence_seconds))
     }
 }

@@ -12,7 +12,7 @@ use super::CLOSE_TIMEOUT;
 use super::header::Header;
 use super::image::{Image, finish};
 use super::watch::Watch;
-use crate::base::fail;
+use crate::base::{Code, fail};
 use crate::disk::layer::is_zero;
 use crate::disk::store::remote::wire::Opcode;
 
@@ -78,7 +78,9 @@ fn readable_length(header: &Header, snapshot: Option<u64>) -> io::Result<u64> {
         None if header.pool.is_in_trash(&header.image_id)? => None,
         None => header.length()?,
     };
-    let Some(length) = length else { fail!("it has been removed from the cluster") };
+    let Some(length) = length else {
+        fail!(ChangedOutside, "it has been removed from the cluster")
+    };
     Ok(length)
 }
 
@@ -90,10 +92,11 @@ fn confirm_reads(header: &Header, snapshot: Option<u64>, reads: &Receiver<Pendin
         for pending in batch {
             let outcome = match &length {
                 Ok(length) if pending.request.end() <= *length => Ok(1),
-                Ok(length) => Err(format!("it was shrunk to {length} bytes from outside")),
-                Err(error) => Err(error.to_string()),
+                Ok(length) => Err(Code::ChangedOutside
+                    .error(format_args!("it was shrunk to {length} bytes from outside"))),
+                Err(error) => Err(Code::of(error).error(error)),
             };
-            pending.finish(outcome.map_err(io::Error::other));
+            pending.finish(outcome);
         }
     }
 }

@@ -10,7 +10,7 @@ use rustix::time::ClockId;
 
 use super::super::{Client, HelperConfig, PendingRequest, host, spawn};
 use super::CLOSE_TIMEOUT;
-use super::api::{BLOCKLISTED, Fenced};
+use super::api::{BLOCKLISTED, fenced};
 use super::flags::LockFlags;
 use super::header::Header;
 use super::image::{Image, OpenMode, finish};
@@ -18,7 +18,7 @@ use super::lock::{ImageLock, Owner};
 use super::pool::Pool;
 use super::space::{self, Changes};
 use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{fail, lock};
+use crate::base::{Code, fail, lock};
 use crate::disk::store::Purpose;
 use crate::disk::store::remote::wire::{Opcode, Request, StatusWord};
 
@@ -123,9 +123,7 @@ impl Writer {
         let (name, before) = (&self.name, state.lock_state);
         if matches!(before, LockState::Held | LockState::Suspended) {
             state.lock_state = match self.current_lock_state(before) {
-                Err(error) if error.get_ref().is_some_and(|it| it.is::<Fenced>()) => {
-                    LockState::Lost
-                }
+                Err(error) if Code::of(&error) == Code::ImageLocked => LockState::Lost,
                 lock_state => lock_state?,
             };
         }
@@ -139,7 +137,7 @@ impl Writer {
                 "the lock of {name} has been taken from this daemon, so its requests fail"
             ),
         }
-        if state.lock_state == LockState::Lost { Err(io::Error::other(Fenced)) } else { Ok(()) }
+        if state.lock_state == LockState::Lost { Err(fenced()) } else { Ok(()) }
     }
 
     fn current_lock_state(&self, before: LockState) -> io::Result<LockState> {
@@ -200,7 +198,7 @@ impl Writer {
     /// Fails unless `request` may go to the cluster now.
     fn admit(&self, state: &mut State, request: Request) -> io::Result<()> {
         if state.lock_state == LockState::Released {
-            fail!("its lock is not ours");
+            fail!(HandedOver, "its lock is not ours");
         }
         let now = clock::read(ClockId::Boottime);
         if state.lock_state == LockState::Lost
@@ -213,7 +211,9 @@ impl Writer {
         }
         self.measure(state)?;
         match state.truncated_at.filter(|truncated_at| request.end() > *truncated_at) {
-            Some(cut) => fail!("the image was shrunk to {cut} bytes from outside"),
+            Some(cut) => {
+                fail!(ChangedOutside, "the image was shrunk to {cut} bytes from outside")
+            }
             None => Ok(()),
         }
     }
@@ -292,10 +292,10 @@ impl Client for Writer {
     fn start(&self, batch: &mut Vec<PendingRequest>) {
         for pending in batch.drain(..) {
             let request = pending.request;
-            match request.opcode.changes() || matches!(request.opcode, Opcode::Read | Opcode::Flush)
-            {
-                true => self.transfer(pending),
-                false => pending.finish(self.answer(request)),
+            if request.opcode.changes() || matches!(request.opcode, Opcode::Read | Opcode::Flush) {
+                self.transfer(pending);
+            } else {
+                pending.finish(self.answer(request));
             }
         }
     }
