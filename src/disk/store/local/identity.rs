@@ -70,6 +70,7 @@ fn handle_of(file: &File) -> Option<Vec<u8>> {
         kind: i32,
         bytes: [u8; 128],
     }
+    const _: () = assert!(size_of::<Handle>() == 136);
     let (mut handle, mut mount) = (Handle { len: 128, kind: 0, bytes: [0; 128] }, 0i32);
     // SAFETY: the call writes one `int`, and a handle of at most `len` bytes.
     let result = unsafe {

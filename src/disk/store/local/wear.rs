@@ -5,6 +5,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use zerocopy::FromBytes;
+
 use crate::base::{Code, clock, nvme};
 use crate::disk::layer::{Reserve, Wear};
 
@@ -54,7 +56,7 @@ impl WearSource {
     fn nvme(device: &Path) -> Option<Self> {
         let name = device.file_name()?.to_str().filter(|name| name.starts_with("nvme"))?;
         let log = nvme::health_log(&File::open(Path::new("/dev").join(name)).ok()?).ok()?;
-        Some(Self::Nvme(from_nvme_log(&log)))
+        Some(Self::Nvme(from_nvme_log(HealthLog::read_from_prefix(&log).ok()?.0)))
     }
 
     /// The kind of device.
@@ -99,10 +101,21 @@ fn from_sysfs_text(text: &str) -> Option<Wear> {
     Some(Wear { reserve, life_used, read_at: clock::unix_time() })
 }
 
-fn from_nvme_log(log: &[u8]) -> Wear {
-    let (warnings, spare_percent, used_percent) = (log[0], log[3], log[5]);
-    let spare_is_below_threshold = warnings & 1 != 0;
-    let reserve = match spare_percent {
+/// The start of NVMe's SMART / Health Information log page.
+#[derive(FromBytes)]
+#[repr(C)]
+struct HealthLog {
+    critical_warnings: u8,
+    temperature: [u8; 2],
+    spare_percent: u8,
+    spare_threshold: u8,
+    used_percent: u8,
+}
+const _: () = assert!(size_of::<HealthLog>() == 6);
+
+fn from_nvme_log(log: HealthLog) -> Wear {
+    let spare_is_below_threshold = log.critical_warnings & 1 != 0;
+    let reserve = match log.spare_percent {
         _ if spare_is_below_threshold => Reserve::Urgent,
         // A controller with no spare left would warn, so this one does not count its spare.
         0 => Reserve::Undefined,
@@ -110,7 +123,7 @@ fn from_nvme_log(log: &[u8]) -> Wear {
         11..=20 => Reserve::Warning,
         _ => Reserve::Normal,
     };
-    let step = (used_percent / 10 + 1).min(LIFE_EXCEEDED);
+    let step = (log.used_percent / 10 + 1).min(LIFE_EXCEEDED);
     Wear { reserve, life_used: [step; 2], read_at: clock::unix_time() }
 }
 
@@ -168,7 +181,7 @@ mod tests {
         ] {
             let mut log = [0; 512];
             (log[3], log[5]) = (spare, used);
-            let wear = from_nvme_log(&log);
+            let wear = from_nvme_log(HealthLog::read_from_prefix(&log).unwrap().0);
             assert_eq!((wear.reserve, wear.life_used), (reserve, [step; 2]));
         }
     }

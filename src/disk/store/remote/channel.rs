@@ -15,6 +15,7 @@ use rustix::mm::{Advice, madvise};
 use rustix::net::{RecvFlags, recv};
 use vm_memory::MmapRegion;
 use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+use zerocopy::IntoBytes;
 
 use super::wire::{self, CHANNEL_BYTES, Failure, Frames, Opcode, Reply, Request, UNIT, UNITS};
 use crate::base::clock::{self, Nanos};
@@ -93,7 +94,7 @@ impl HelperChannel {
             .find(|first| self.used & units(*first) == 0)?;
         self.used |= units(first);
         self.requests.push((units(first), clock::now()));
-        self.unsent.extend(Request { opcode, unit: first as u8, offset, len }.encode());
+        self.unsent.extend(Request::new(opcode, first as u8, offset, len).as_bytes());
         Some(first as u8)
     }
 
@@ -144,7 +145,7 @@ impl HelperChannel {
 
     /// The unit and the outcome of the next request that has been answered.
     pub fn next_reply(&mut self) -> Option<(u8, io::Result<u64>)> {
-        let Reply { unit, has_failed, value } = Reply::decode(self.replies.pop()?);
+        let Reply { unit, has_failed, value, .. } = zerocopy::transmute!(self.replies.pop()?);
         let is_answered = |(units, _): &(u128, Nanos)| units.trailing_zeros() == u32::from(unit);
         let Some(index) = self.requests.iter().position(is_answered) else {
             exit_for_restart("has answered a request that was not made")

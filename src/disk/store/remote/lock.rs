@@ -14,7 +14,7 @@ use vmm_sys_util::sock_ctrl_msg::ScmSocket;
 
 use super::Remote;
 use super::flags::SharedFlags;
-use super::wire::{LOCK_FILE, LOSS_NOTE, Opcode, StoreInfo};
+use super::wire::{LOCK_FILE, LOSS_OFFSET, Opcode, StoreInfo};
 use crate::base::{Code, Context, fail, hash};
 use crate::disk::layer::{Access, Setting};
 use crate::disk::store::local::LocalFile;
@@ -114,7 +114,7 @@ impl Remote {
     fn adopt_loss(&self) {
         let has_loss = |file: &LockFile| {
             let mut note = [0];
-            file.notes.read_at(&mut note, LOSS_NOTE).is_ok() && note == [1]
+            file.notes.read_at(&mut note, LOSS_OFFSET).is_ok() && note == [1]
         };
         if self.lock_files.iter().any(has_loss) {
             log::error!(
@@ -132,7 +132,7 @@ impl Remote {
             return;
         }
         for file in &self.lock_files {
-            let _ = file.notes.write_at(&[0], LOSS_NOTE);
+            let _ = file.notes.write_at(&[0], LOSS_OFFSET);
         }
     }
 }

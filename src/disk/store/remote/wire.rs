@@ -4,9 +4,9 @@
 //! for requests and replies, and a piece of shared memory for their data.
 
 use std::io;
-use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
+use zerocopy::{FromBytes, Immutable, IntoBytes, TryFromBytes};
 
 use crate::base::Code;
 
@@ -27,10 +27,19 @@ pub const LOCK_FILE: u8 = 1;
 pub const STATUS_PAGE: u8 = 2;
 pub const STATUS_BYTES: u64 = 4096;
 
-/// In a lock file: the address of the last RBD client of this host that took the image's lock.
-pub const OWNER_NOTE: Range<u64> = 0..128;
-/// In a lock file: a byte that is one if writes may be lost, and no guest has been told.
-pub const LOSS_NOTE: u64 = OWNER_NOTE.end;
+/// The contents of a lock file, which may be shorter or empty. Each field is read and written alone.
+/// Daemons of different releases share these files, so the layout must not change.
+#[repr(C)]
+pub struct LockRecord {
+    /// The address of the last RBD client of this host that took the image's lock, padded with spaces.
+    pub owner: [u8; OWNER_LEN],
+    /// One if writes may be lost, and no guest has been told.
+    pub has_lost_writes: u8,
+}
+pub const OWNER_LEN: usize = 128;
+pub const OWNER_OFFSET: u64 = std::mem::offset_of!(LockRecord, owner) as u64;
+pub const LOSS_OFFSET: u64 = std::mem::offset_of!(LockRecord, has_lost_writes) as u64;
+const _: () = assert!(size_of::<LockRecord>() == 129);
 
 /// State that the helper reports unasked. Each is a word in a shared page, which the daemon can
 /// read at any time.
@@ -111,7 +120,8 @@ pub struct StoreInfo {
     pub is_watched: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Immutable, IntoBytes, TryFromBytes)]
+#[repr(u8)]
 pub enum Opcode {
     Read,
     Write,
@@ -140,25 +150,6 @@ pub enum Opcode {
 }
 
 impl Opcode {
-    const ALL: [Self; 16] = [
-        Self::Read,
-        Self::Write,
-        Self::WriteThrough,
-        Self::Flush,
-        Self::Discard,
-        Self::Zero,
-        Self::ZeroInPlace,
-        Self::Measure,
-        Self::Grow,
-        Self::Lock,
-        Self::ProbeLock,
-        Self::Unlock,
-        Self::Verify,
-        Self::RaiseFlag,
-        Self::LowerFlag,
-        Self::ProbeFlag,
-    ];
-
     pub fn changes(self) -> bool {
         use Opcode::{Discard, Grow, Write, WriteThrough, Zero, ZeroInPlace};
         matches!(self, Write | WriteThrough | Discard | Zero | ZeroInPlace | Grow)
@@ -169,66 +160,47 @@ impl Opcode {
     }
 }
 
-#[derive(Clone, Copy, Debug)]
+/// A request on a channel's socket. Both ends are one program, so the byte order is the host's.
+#[derive(Clone, Copy, Debug, Immutable, IntoBytes, TryFromBytes)]
+#[repr(C)]
 pub struct Request {
     pub opcode: Opcode,
     pub unit: u8,
-    pub offset: u64,
+    padding: [u8; 2],
     pub len: u32,
+    pub offset: u64,
 }
 
-/// After a failure, the value is the length of a [`Failure`], as JSON in the request's memory.
-#[derive(Clone, Copy, Debug)]
+/// A reply on a channel's socket.
+#[derive(Clone, Copy, Debug, FromBytes, Immutable, IntoBytes)]
+#[repr(C)]
 pub struct Reply {
     pub unit: u8,
-    pub has_failed: u32,
+    /// If this is not zero, `value` is the length of a [`Failure`], as JSON in the request's memory.
+    pub has_failed: u8,
+    pub padding: [u8; 6],
     pub value: u64,
 }
 
-/// Either of the two on the socket.
+/// The bytes of a request or of a reply.
 pub type Frame = [u8; 16];
-
-fn frame(kind: u8, unit: u8, small: u32, large: u64) -> Frame {
-    let head = u64::from(kind) | u64::from(unit) << 8 | u64::from(small) << 32;
-    (u128::from(large) << 64 | u128::from(head)).to_le_bytes()
-}
-
-fn fields(frame: Frame) -> (u8, u8, u32, u64) {
-    let all = u128::from_le_bytes(frame);
-    (frame[0], frame[1], (all >> 32) as u32, (all >> 64) as u64)
-}
+const _: () =
+    assert!(size_of::<Request>() == size_of::<Frame>() && size_of::<Reply>() == size_of::<Frame>());
 
 impl Request {
+    pub const fn new(opcode: Opcode, unit: u8, offset: u64, len: u32) -> Self {
+        Self { opcode, unit, padding: [0; 2], len, offset }
+    }
+
     pub fn end(self) -> u64 {
         self.offset.saturating_add(self.len.into())
     }
 
-    pub fn encode(self) -> Frame {
-        frame(self.opcode as u8, self.unit, self.len, self.offset)
-    }
-
-    /// Nothing, unless its data lies inside the channel's memory.
+    /// Returns `None` if the opcode is unknown, or the data lies outside the channel's memory.
     pub fn decode(frame: Frame) -> Option<Self> {
-        let (opcode, unit, len, offset) = fields(frame);
-        let opcode = *Opcode::ALL.get(usize::from(opcode))?;
-        let data = if opcode.has_data() { UNIT.max(len as usize) } else { UNIT };
-        (usize::from(unit) * UNIT + data <= CHANNEL_BYTES).then_some(Self {
-            opcode,
-            unit,
-            offset,
-            len,
-        })
-    }
-}
-
-impl Reply {
-    pub fn encode(self) -> Frame {
-        frame(0, self.unit, self.has_failed, self.value)
-    }
-
-    pub fn decode(frame: Frame) -> Self {
-        let (_, unit, has_failed, value) = fields(frame);
-        Self { unit, has_failed, value }
+        let request = Self::try_read_from_bytes(&frame).ok()?;
+        let data = if request.opcode.has_data() { UNIT.max(request.len as usize) } else { UNIT };
+        (usize::from(request.unit) * UNIT + data <= CHANNEL_BYTES).then_some(request)
     }
 }
 

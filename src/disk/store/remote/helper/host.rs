@@ -9,9 +9,9 @@ use std::sync::{Mutex, OnceLock};
 use vm_memory::MmapRegion;
 
 use crate::base::{lock, shared_memory};
-use crate::disk::store::remote::wire::{LOSS_NOTE, OWNER_NOTE, STATUS_BYTES, StatusWord};
-
-const OWNER_LEN: usize = (OWNER_NOTE.end - OWNER_NOTE.start) as usize;
+use crate::disk::store::remote::wire::{
+    LOSS_OFFSET, OWNER_LEN, OWNER_OFFSET, STATUS_BYTES, StatusWord,
+};
 
 /// The files of the host's lock, which stay open until this process ends.
 static LOCK_FILES: Mutex<Vec<File>> = Mutex::new(Vec::new());
@@ -44,15 +44,15 @@ fn note(offset: u64, bytes: &[u8]) {
 /// The cluster address of the last client of this host that took the image's lock.
 pub fn last_owner() -> Option<String> {
     let mut note = [0; OWNER_LEN];
-    let len = lock(&LOCK_FILES).first()?.read_at(&mut note, OWNER_NOTE.start).ok()?;
+    let len = lock(&LOCK_FILES).first()?.read_at(&mut note, OWNER_OFFSET).ok()?;
     Some(String::from_utf8_lossy(&note[..len]).trim_end().to_owned())
 }
 
 pub fn note_owner(address: &str) {
-    note(OWNER_NOTE.start, format!("{address:OWNER_LEN$.OWNER_LEN$}").as_bytes());
+    note(OWNER_OFFSET, format!("{address:OWNER_LEN$.OWNER_LEN$}").as_bytes());
 }
 
 /// Makes the next flush fail, even if it is that of a successor.
 pub fn note_loss() {
-    note(LOSS_NOTE, &[1]);
+    note(LOSS_OFFSET, &[1]);
 }

@@ -6,6 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
 
 use vm_memory::MmapRegion;
+use zerocopy::IntoBytes;
 
 use crate::base::{lock, shared_memory};
 use crate::disk::layer::is_out_of_space;
@@ -77,8 +78,8 @@ impl Replies {
                 (1, json.len() as u64)
             }
         };
-        let reply = Reply { unit: pending.request.unit, has_failed, value };
-        lock(&pending.channel.unsent).extend(reply.encode());
+        let reply = Reply { unit: pending.request.unit, has_failed, padding: [0; 6], value };
+        lock(&pending.channel.unsent).extend(reply.as_bytes());
         if !self.0.iter().any(|channel| Arc::ptr_eq(channel, &pending.channel)) {
             self.0.push(pending.channel);
         }

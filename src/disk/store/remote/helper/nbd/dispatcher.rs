@@ -10,7 +10,7 @@ use super::unflushed::{Change, Unflushed};
 use crate::base::Code;
 use crate::disk::store::remote::wire::{Opcode, Request};
 
-const FLUSH: Request = Request { opcode: Opcode::Flush, unit: 0, offset: 0, len: 0 };
+const FLUSH: Request = Request::new(Opcode::Flush, 0, 0, 0);
 
 pub enum NbdCommand {
     Request(PendingRequest),

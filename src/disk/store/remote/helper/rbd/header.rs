@@ -4,6 +4,9 @@ use std::ffi::{CStr, CString};
 use std::io;
 use std::time::Duration;
 
+use zerocopy::FromBytes;
+use zerocopy::little_endian::{U32, U64};
+
 use super::super::library::c_string;
 use super::api::{check, check_found};
 use super::pool::Pool;
@@ -14,7 +17,27 @@ const MAY_RENEW: u8 = 1;
 /// The snapshot id that stands for the image itself.
 const NO_SNAPSHOT: u64 = u64::MAX - 1;
 
-/// One who holds a lock.
+/// The reply of the method `get_size`.
+#[derive(FromBytes)]
+#[repr(C)]
+struct SizeReply {
+    object_order: u8,
+    length: U64,
+}
+
+/// The start of the reply of the method `snapshot_get`. Ceph puts two version bytes and a length
+/// before each structure that it encodes.
+#[derive(FromBytes)]
+#[repr(C)]
+struct SnapshotReply {
+    encoding: [u8; 6],
+    id: U64,
+    namespace_encoding: [u8; 6],
+    namespace_type: U32,
+}
+const _: () = assert!(size_of::<SizeReply>() == 9 && size_of::<SnapshotReply>() == 24);
+
+/// A client that holds a lock.
 pub struct Locker {
     /// As in `client.4711`.
     client: String,
@@ -123,25 +146,18 @@ impl Header {
 
     /// The image's length, unless it has gone.
     pub fn length(&self) -> io::Result<Option<u64>> {
-        // The answer is the order of its objects, in one byte, and then the length.
-        Ok(self.call(c"get_size", NO_SNAPSHOT, 1)?.map(u64::from_le_bytes))
+        Ok(self.call::<SizeReply>(c"get_size", NO_SNAPSHOT)?.map(|reply| reply.length.get()))
     }
 
     /// Whether a snapshot is there, and has not been put in the trash as the first step of its removal.
     pub fn has_snapshot(&self, id: u64) -> io::Result<bool> {
-        const OF_A_USER: u32 = 0;
-        // The answer starts with a version and length of six bytes, the id, six such bytes more,
-        // and the snapshot's namespace.
-        Ok(self.call(c"snapshot_get", id, 20)?.map(u32::from_le_bytes) == Some(OF_A_USER))
+        const USER_NAMESPACE: u32 = 0;
+        let reply = self.call::<SnapshotReply>(c"snapshot_get", id)?;
+        Ok(reply.is_some_and(|reply| reply.namespace_type == USER_NAMESPACE))
     }
 
-    /// Calls a method of the OSDs' `rbd` class, and returns the bytes at `offset` of its answer.
-    fn call<const LEN: usize>(
-        &self,
-        method: &CStr,
-        snapshot: u64,
-        offset: usize,
-    ) -> io::Result<Option<[u8; LEN]>> {
+    /// Calls a method of the OSDs' `rbd` class. Returns `None` if the image or snapshot is gone.
+    fn call<T: FromBytes>(&self, method: &CStr, snapshot: u64) -> io::Result<Option<T>> {
         let (pool, input, mut answer) = (self.pool, snapshot.to_le_bytes(), vec![0; 64 << 10]);
         // SAFETY: each buffer is as long as its length says.
         let is_found = check_found(unsafe {
@@ -156,6 +172,6 @@ impl Header {
                 answer.len(),
             )
         })?;
-        Ok(answer[offset..].first_chunk().copied().filter(|_| is_found))
+        Ok(T::read_from_prefix(&answer).ok().map(|(reply, _)| reply).filter(|_| is_found))
     }
 }
