@@ -22,18 +22,8 @@ library! {
     curl_easy_getinfo: unsafe extern "C" fn(Handle, c_int, ...) -> c_int,
     curl_easy_perform: unsafe extern "C" fn(Handle) -> c_int,
     curl_easy_strerror: unsafe extern "C" fn(c_int) -> *const c_char,
-    curl_getdate: unsafe extern "C" fn(*const c_char, *const libc::time_t) -> libc::time_t,
     curl_slist_append: unsafe extern "C" fn(List, *const c_char) -> List,
     curl_slist_free_all: unsafe extern "C" fn(List),
-}
-
-impl Api {
-    /// Seconds since 1970, from any of the three forms that a server may write.
-    pub fn date(&self, text: &str) -> Option<u64> {
-        let text = c_string(text).ok()?;
-        // SAFETY: the text ends with a zero, and the second argument is unused.
-        unsafe { (self.curl_getdate)(text.as_ptr(), std::ptr::null()) }.try_into().ok()
-    }
 }
 
 mod option {

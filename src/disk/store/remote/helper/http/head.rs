@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+use jiff::civil;
+use jiff::fmt::{rfc2822, strtime};
+
 pub const MAX_VALIDATOR: usize = 256;
 
 /// The fields that matter, of the last reply that was read.
@@ -84,4 +87,42 @@ fn parse_range(value: &str) -> Option<(Option<Range<u64>>, Option<u64>)> {
     let (first, last) = bytes.split_once('-')?;
     let (first, last): (u64, u64) = (first.parse().ok()?, last.parse().ok()?);
     (first <= last && last < length.unwrap_or(u64::MAX)).then(|| (Some(first..last + 1), length))
+}
+
+/// Seconds since 1970, from any of the three forms that a server may write (5.6.7).
+pub fn parse_date(text: &str) -> Option<u64> {
+    let obsolete = |format: &str| {
+        let (_weekday, rest) = text.split_once(' ')?;
+        let time = strtime::parse(format, rest).ok()?.to_datetime().ok()?;
+        Some(time.duration_since(civil::date(1970, 1, 1).at(0, 0, 0, 0)).as_secs())
+    };
+    let seconds = match rfc2822::DateTimeParser::new().relaxed_weekday(true).parse_timestamp(text) {
+        Ok(time) => time.as_second(),
+        Err(_) => {
+            ["%d-%b-%y %T GMT", "%d-%b-%Y %T GMT", "%b %e %T %Y"].into_iter().find_map(obsolete)?
+        }
+    };
+    seconds.try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::parse_date;
+
+    #[test]
+    fn every_form_of_a_date_is_read() {
+        for text in [
+            "Sun, 06 Nov 1994 08:49:37 GMT",
+            "Sunday, 06-Nov-94 08:49:37 GMT",
+            "Sun Nov  6 08:49:37 1994",
+            "Sun, 06-Nov-1994 08:49:37 GMT",
+            "Sun, 06 Nov 1994 08:49:37 UTC",
+            "Mon, 6 Nov 1994 09:49:37 +0100",
+        ] {
+            assert_eq!(parse_date(text), Some(784_111_777), "{text}");
+        }
+        for text in ["", "120", "Sun, 31 Nov 1994 08:49:37 GMT", "Sun Nov  6 08:49:37 1960"] {
+            assert_eq!(parse_date(text), None, "{text}");
+        }
+    }
 }

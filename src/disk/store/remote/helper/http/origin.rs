@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use super::super::backoff;
 use super::super::library::c_string;
 use super::curl::{Api, Reply, Session};
+use super::head::parse_date;
 use super::pinned::{Comparison, Pinned, SeenFile, Source};
 use super::version::{Validators, digest};
 use super::{CHUNK, Head, url};
@@ -265,8 +266,8 @@ impl Origin {
         let text = head.retry_after.as_ref()?;
         let until_date = || {
             let ours = || std::time::UNIX_EPOCH.elapsed().ok().map(|time| time.as_secs());
-            let now = head.date.as_ref().and_then(|date| self.api.date(date)).or_else(ours)?;
-            Some(self.api.date(text)?.saturating_sub(now))
+            let now = head.date.as_ref().and_then(|date| parse_date(date)).or_else(ours)?;
+            Some(parse_date(text)?.saturating_sub(now))
         };
         text.parse().ok().or_else(until_date).map(Duration::from_secs)
     }
@@ -341,7 +342,7 @@ impl Origin {
         request: &RangeRequest<'_>,
     ) -> Result<(), Failure> {
         let now = || seen.validators.summary(seen.length.unwrap_or(pinned.version.length));
-        let comparison = match pinned.compare(seen, self.api) {
+        let comparison = match pinned.compare(seen) {
             Comparison::Same => return Ok(()),
             Comparison::Other => return Err(self.replaced(pinned, &now())),
             comparison => comparison,

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::curl::Api;
+use super::head::parse_date;
 use super::version::{Validators, Version};
 use crate::base::lock;
 
@@ -51,15 +51,16 @@ impl Pinned {
         Self { version, mirrors: Mutex::default(), is_date_unreliable: AtomicBool::new(false) }
     }
 
-    pub fn compare(&self, seen: &SeenFile, api: &Api) -> Comparison {
+    pub fn compare(&self, seen: &SeenFile) -> Comparison {
         let Version { length, validators, place, name, .. } = &self.version;
         if seen.length.is_some_and(|seen| seen != *length) {
             return Comparison::Other;
         }
         let has_date_of = |known: &Validators| {
             let dates = known.last_modified.as_ref().zip(seen.validators.last_modified.as_ref());
-            dates
-                .is_some_and(|(a, b)| a == b || api.date(a).is_some_and(|a| Some(a) == api.date(b)))
+            dates.is_some_and(|(a, b)| {
+                a == b || parse_date(a).is_some_and(|a| Some(a) == parse_date(b))
+            })
         };
         let is_pinned_place = place.as_ref().is_none_or(|place| *place == seen.place);
         let mirror = lock(&self.mirrors).get(&seen.place).cloned();
