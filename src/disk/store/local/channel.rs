@@ -1,7 +1,7 @@
 //! A file's channel. It submits aligned transfers to the kernel, and retries the rest as blocking
 //! calls.
 
-use super::LocalFile;
+use super::file::LocalFile;
 use crate::disk::channel::{
     Cache, CacheGuard, Channel, FileId, FileTransfer, KernelFile, Reactor, Request,
 };

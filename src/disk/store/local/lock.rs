@@ -6,7 +6,8 @@
 use std::fs::File;
 use std::io;
 
-use super::{LocalFile, open_exclusively};
+use super::claim::open_exclusively;
+use super::file::LocalFile;
 use crate::base::byte_lock::lock_bytes;
 use crate::base::fail;
 use crate::disk::layer::{Access, Setting};
@@ -36,14 +37,14 @@ impl Locking for LocalFile {
         if let Some(claim) = &self.claim {
             // Check for conflicts first: even a brief claim would make another writer's discards
             // fail.
-            if self.has_conflict(access)? || !claim.try_take(&self.file)? {
+            if has_conflict(self, access)? || !claim.try_take(&self.file)? {
                 return Ok(false);
             }
         }
-        if self.claim.is_none() && self.is_used_by_host(access)? {
+        if self.claim.is_none() && is_used_by_host(self, access)? {
             return Ok(false);
         }
-        let locked = self.take_and_check(access);
+        let locked = take_and_check(self, access);
         if !matches!(locked, Ok(true)) {
             self.unlock()?;
         }
@@ -51,32 +52,32 @@ impl Locking for LocalFile {
     }
 
     fn is_vacant(&self, access: Access) -> io::Result<bool> {
-        Ok(!self.has_conflict(access)? && !self.is_used_by_host(access)?)
+        Ok(!has_conflict(self, access)? && !is_used_by_host(self, access)?)
     }
 
     fn unlock(&self) -> io::Result<()> {
-        self.fcntl_lock(&self.file, libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES)?;
+        fcntl_lock(self, &self.file, libc::F_OFD_SETLK, libc::F_UNLCK, USES, DENIES)?;
         self.claim.as_ref().map_or(Ok(()), |claim| claim.release(&self.file))
     }
 
     fn has_other_writer(&self) -> io::Result<bool> {
-        self.is_held_by_another(&self.file, USES + WRITE)
+        is_held_by_another(self, &self.file, USES + WRITE)
     }
 
     fn raise_flag(&self, flag: u64) -> io::Result<()> {
-        if !self.hold_byte(self.flag_file(), flag_byte(flag))? {
+        if !hold_byte(self, flag_file(self), flag_byte(flag))? {
             fail!(ImageLocked, "{self} is locked by another process");
         }
         Ok(())
     }
 
     fn lower_flag(&self, flag: u64) -> io::Result<()> {
-        self.fcntl_lock(self.flag_file(), libc::F_OFD_SETLK, libc::F_UNLCK, flag_byte(flag), 1)
+        fcntl_lock(self, flag_file(self), libc::F_OFD_SETLK, libc::F_UNLCK, flag_byte(flag), 1)
             .map(drop)
     }
 
     fn sees_flag(&self, flag: u64) -> io::Result<bool> {
-        self.is_held_by_another(self.flag_file(), flag_byte(flag))
+        is_held_by_another(self, flag_file(self), flag_byte(flag))
     }
 
     /// The locks of a device belong to one node on one host.
@@ -87,7 +88,7 @@ impl Locking for LocalFile {
     }
 
     fn lock_refusal(&self) -> String {
-        if self.properties.is_block_device && !self.has_conflict(Access::ReadWrite).unwrap_or(true)
+        if self.properties.is_block_device && !has_conflict(self, Access::ReadWrite).unwrap_or(true)
         {
             "the host or a container is using this device; unmount it, or stop what holds it"
                 .to_owned()
@@ -101,80 +102,78 @@ impl Locking for LocalFile {
     }
 }
 
-impl LocalFile {
-    /// Lock flags outlast the image lock, so they are held on the open file that a claim never
-    /// replaces.
-    fn flag_file(&self) -> &File {
-        self.claim.as_ref().map_or(&self.file, |claim| &claim.unclaimed)
-    }
+/// Lock flags outlast the image lock, so they are held on the open file that a claim never
+/// replaces.
+fn flag_file(local: &LocalFile) -> &File {
+    local.claim.as_ref().map_or(&local.file, |claim| &claim.unclaimed)
+}
 
-    /// Whether a device that is to be written is mounted, or claimed by someone who takes no lock.
-    fn is_used_by_host(&self, access: Access) -> io::Result<bool> {
-        // Even so brief a claim could fail another writer's discard.
-        if !self.properties.is_block_device
-            || access == Access::ReadOnly
-            || self.has_other_writer()?
-        {
+/// Whether a device that is to be written is mounted, or claimed by someone who takes no lock.
+fn is_used_by_host(local: &LocalFile, access: Access) -> io::Result<bool> {
+    // Even so brief a claim could fail another writer's discard.
+    if !local.properties.is_block_device
+        || access == Access::ReadOnly
+        || local.has_other_writer()?
+    {
+        return Ok(false);
+    }
+    let claim = open_exclusively(&local.path, false);
+    Ok(claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy))
+}
+
+/// The lock bytes of the permissions that `access` uses, counted from `used`, and of those that
+/// we deny to others, counted from `denied`.
+fn bytes(local: &LocalFile, access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
+    let used = permissions(access).iter().map(move |permission| used + permission);
+    let denies = local.sharing == Sharing::Exclusive;
+    used.chain(DENIED.map(|permission| denied + permission).into_iter().filter(move |_| denies))
+}
+
+/// Takes our bytes before it checks for conflicts, so that of two racing openers at least one
+/// sees the other.
+fn take_and_check(local: &LocalFile, access: Access) -> io::Result<bool> {
+    for byte in bytes(local, access, USES, DENIES) {
+        if !hold_byte(local, &local.file, byte)? {
             return Ok(false);
         }
-        let claim = open_exclusively(&self.path, false);
-        Ok(claim.is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy))
     }
+    Ok(!has_conflict(local, access)?)
+}
 
-    /// The lock bytes of the permissions that `access` uses, counted from `used`, and of those that
-    /// we deny to others, counted from `denied`.
-    fn bytes(&self, access: Access, used: i64, denied: i64) -> impl Iterator<Item = i64> {
-        let used = permissions(access).iter().map(move |permission| used + permission);
-        let denies = self.sharing == Sharing::Exclusive;
-        used.chain(DENIED.map(|permission| denied + permission).into_iter().filter(move |_| denies))
-    }
-
-    /// Takes our bytes before it checks for conflicts, so that of two racing openers at least one
-    /// sees the other.
-    fn take_and_check(&self, access: Access) -> io::Result<bool> {
-        for byte in self.bytes(access, USES, DENIES) {
-            if !self.hold_byte(&self.file, byte)? {
-                return Ok(false);
-            }
-        }
-        Ok(!self.has_conflict(access)?)
-    }
-
-    fn has_conflict(&self, access: Access) -> io::Result<bool> {
-        for byte in self.bytes(access, DENIES, USES) {
-            if self.is_held_by_another(&self.file, byte)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    fn hold_byte(&self, file: &File, byte: i64) -> io::Result<bool> {
-        match self.fcntl_lock(file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
-            Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
-                Ok(false)
-            }
-            result => result.map(|_| true),
+fn has_conflict(local: &LocalFile, access: Access) -> io::Result<bool> {
+    for byte in bytes(local, access, DENIES, USES) {
+        if is_held_by_another(local, &local.file, byte)? {
+            return Ok(true);
         }
     }
+    Ok(false)
+}
 
-    fn is_held_by_another(&self, file: &File, byte: i64) -> io::Result<bool> {
-        Ok(self.fcntl_lock(file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
-    }
-
-    fn fcntl_lock(
-        &self,
-        file: &File,
-        command: i32,
-        kind: i32,
-        start: i64,
-        len: i64,
-    ) -> io::Result<i32> {
-        if self.sharing == Sharing::Unlocked {
-            return Ok(libc::F_UNLCK);
+fn hold_byte(local: &LocalFile, file: &File, byte: i64) -> io::Result<bool> {
+    match fcntl_lock(local, file, libc::F_OFD_SETLK, libc::F_RDLCK, byte, 1) {
+        Err(error) if matches!(error.raw_os_error(), Some(libc::EAGAIN | libc::EACCES)) => {
+            Ok(false)
         }
-        lock_bytes(file, command, kind, start, len)
+        result => result.map(|_| true),
     }
+}
+
+fn is_held_by_another(local: &LocalFile, file: &File, byte: i64) -> io::Result<bool> {
+    Ok(fcntl_lock(local, file, libc::F_OFD_GETLK, libc::F_WRLCK, byte, 1)? != libc::F_UNLCK)
+}
+
+fn fcntl_lock(
+    local: &LocalFile,
+    file: &File,
+    command: i32,
+    kind: i32,
+    start: i64,
+    len: i64,
+) -> io::Result<i32> {
+    if local.sharing == Sharing::Unlocked {
+        return Ok(libc::F_UNLCK);
+    }
+    lock_bytes(file, command, kind, start, len)
 }
 
 /// Whether the file's filesystem may be shared with other hosts that do not see our locks.

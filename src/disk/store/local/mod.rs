@@ -3,197 +3,44 @@
 mod channel;
 mod claim;
 mod clear;
+mod file;
 mod identity;
 mod ioctl;
 mod lock;
 mod mounts;
 mod probe;
 mod protection;
-mod transfer;
 mod wear;
 mod write_back;
 
 use std::fs::File;
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, BorrowedFd};
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU32, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
-use rustix::fs::{Advice, AtFlags, StatxFlags};
+use rustix::fs::{Advice, AtFlags, SeekFrom, StatxFlags};
+use rustix::io::Errno;
 
 pub use claim::open_exclusively;
+pub use file::LocalFile;
 pub use ioctl::{BLKDISCARD, BLKSECDISCARD};
 pub use mounts::check_mounted;
-pub use probe::Properties;
 pub use protection::ProtectionFailure;
 pub use wear::WearSource;
 
-use super::{Claimant, Health, Sharing, Store, SyncHistory};
-use crate::base::log_limit::log_limited;
-use crate::base::{fail, lock};
-use crate::disk::channel::{Cache, Channel, ClearLock, KernelFile, Reactor};
-use crate::disk::layer::stripe_lock::StripeLock;
-use crate::disk::layer::{Access, Buffers, Capabilities, Clear, Extent, Layer, SECTOR};
+use crate::base::clock::SECOND;
+use crate::base::lock;
+use crate::disk::channel::{Cache, Channel, KernelFile, Reactor};
+use crate::disk::layer::{Buffers, Capabilities, Clear, Extent, Layer, is_zero};
+use crate::disk::store::{Health, Identity, Presence, Store, SyncHistory};
 use channel::FileChannel;
-use claim::Claim;
-use identity::FileIdentity;
-use write_back::WriteBackWatch;
 
-/// An open file or block device.
-#[derive(Debug)]
-pub struct LocalFile {
-    file: File,
-    path: PathBuf,
-    file_identity: FileIdentity,
-    sharing: Sharing,
-    /// Present for a block device that is written.
-    claim: Option<Claim>,
-    /// Present where a lost write may be reported to a call on `file` that is no sync.
-    write_back: Option<WriteBackWatch>,
-    /// What probing found.
-    pub properties: Properties,
-    /// How long we know the file to be. Bytes past this read as zeroes.
-    length: AtomicU64,
-    /// Where someone else truncated the file. Bytes from here on are lost for good.
-    truncated_at: AtomicU64,
-    /// Held by whoever may change the file's length.
-    growth: Mutex<()>,
-    /// Keeps writes away from a read-modify-write. Only needed if blocks hold several sectors.
-    rmw_lock: Option<StripeLock>,
-    syncs: SyncHistory,
-    /// Syncs and discards under way, behind which a write could block.
-    slow_calls: AtomicU32,
-    /// The discards among them.
-    clears: ClearLock,
-}
-
-impl LocalFile {
-    /// Opens `path`, which must be a regular file or a block device.
-    pub fn open(path: &Path, access: Access, direct: bool) -> io::Result<Self> {
-        Self::from_file(probe::open(path, access)?, path, access, direct)
-    }
-
-    /// Takes over a file that is already open.
-    pub fn from_file(file: File, path: &Path, access: Access, direct: bool) -> io::Result<Self> {
-        let properties = probe::prepare(&file, access, direct)?;
-        // Direct I/O is watched too: the page cache may hold what another program has written.
-        let is_watched = access == Access::ReadWrite && properties.cache != Cache::Resident;
-        let watch = || WriteBackWatch::open(path, &file, properties.is_overlay);
-        let host = Self {
-            file_identity: FileIdentity::of(&file)?,
-            sharing: Sharing::Exclusive,
-            claim: None,
-            write_back: is_watched.then(watch).transpose()?,
-            file,
-            path: path.to_owned(),
-            length: AtomicU64::new(0),
-            truncated_at: AtomicU64::new(u64::MAX),
-            growth: Mutex::default(),
-            rmw_lock: (properties.offset_alignment > SECTOR).then(StripeLock::default),
-            syncs: SyncHistory::default(),
-            slow_calls: AtomicU32::new(0),
-            clears: ClearLock::default(),
-            properties,
-        };
-        host.refresh_length()?;
-        Ok(host)
-    }
-
-    /// Sets whom its lock keeps out.
-    pub fn shared(self, sharing: Sharing) -> Self {
-        Self { sharing, ..self }
-    }
-
-    /// Makes the kernel's claim on a block device a part of the image lock.
-    pub fn claimed_through(self, claimant: Arc<dyn Claimant>) -> io::Result<Self> {
-        Ok(Self { claim: Some(Claim::new(&self.file, claimant)?), ..self })
-    }
-
-    /// The length in bytes now. With `cached`, a network filesystem does not ask its server.
-    fn measure(&self, cached: bool) -> io::Result<u64> {
-        if self.properties.is_block_device {
-            // The kernel cannot transfer a last block that is incomplete.
-            let end = rustix::fs::seek(&self.file, rustix::fs::SeekFrom::End(0))?;
-            return Ok(end - end % u64::from(self.properties.topology.logical_block));
-        }
-        let freshness = if cached { AtFlags::STATX_DONT_SYNC } else { AtFlags::STATX_FORCE_SYNC };
-        Ok(rustix::fs::statx(&self.file, c"", AtFlags::EMPTY_PATH | freshness, StatxFlags::SIZE)?
-            .stx_size)
-    }
-
-    /// Looks for truncation from outside, unless that could block. Call it before writing: a write
-    /// past the new end would extend the file, and the lost data would read as zeroes. A block
-    /// device refuses such a write by itself.
-    #[inline]
-    pub fn check_length_if_quick(&self) {
-        if self.properties.measures_at_once {
-            self.notice_truncation();
-        }
-    }
-
-    fn notice_truncation(&self) {
-        // We grow the file before we raise `length`, and shrink it after we lower `length`, so
-        // neither is taken for a truncation.
-        let before = self.length();
-        if let Ok(actual) = self.measure(true) {
-            self.note_if_truncated(actual, before.min(self.length()));
-        }
-    }
-
-    fn note_if_truncated(&self, actual: u64, expected: u64) {
-        if actual < expected && self.truncated_at.fetch_min(actual, Ordering::AcqRel) > actual {
-            log_limited!(
-                Error,
-                "{self} was truncated from {expected} to {actual} bytes; restore it and restart"
-            );
-        }
-    }
-
-    fn check_intact(&self, end: u64) -> io::Result<()> {
-        match self.truncated_at() {
-            Some(cut) if end > cut => {
-                fail!(ChangedOutside, "the file was truncated to {cut} bytes from outside")
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Records a write-back error that a failed write may have consumed, so that the next daemon
-    /// knows of it even if no flush comes.
-    fn notice_lost_writes(&self) {
-        let Some(watch) = &self.write_back else { return };
-        if let Err(error) = watch.check_after_failure(&self.syncs) {
-            log_limited!(
-                Error,
-                "{self} has lost written data, so flushes fail from now on: {error}"
-            );
-        }
-    }
-
-    fn slow_call<T>(&self, call: impl FnOnce() -> T) -> T {
-        self.slow_calls.fetch_add(1, Ordering::Relaxed);
-        let result = call();
-        self.slow_calls.fetch_sub(1, Ordering::Relaxed);
-        result
-    }
-
-    /// Whether a write can be made stable by itself, with `RWF_DSYNC`. Such a write can consume a
-    /// write-back error that a sync would have reported, so the errors must be watched separately.
-    #[inline]
-    pub fn can_write_through(&self) -> bool {
-        let reports_without_sync =
-            self.write_back.as_ref().is_some_and(WriteBackWatch::reports_without_sync);
-        (reports_without_sync || self.properties.cache == Cache::Bypassed)
-            && !self.properties.blocks_io_uring
-            && !self.syncs.has_failed()
-    }
-
-    fn truncated_at(&self) -> Option<u64> {
-        Some(self.truncated_at.load(Ordering::Acquire)).filter(|cut| *cut != u64::MAX)
-    }
-}
+/// A file is searched for data in so many pieces of this length. Tools that make an empty image
+/// allocate a block or two.
+const SEARCHED_PIECES: usize = 16;
+const PIECE_LEN: usize = 64 << 10;
 
 impl Layer for LocalFile {
     fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
@@ -206,9 +53,9 @@ impl Layer for LocalFile {
 
     fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
         match how {
-            Clear::Discard => self.discard(range),
-            Clear::Zero { unmap } => self.zero(range, unmap),
-            Clear::Erase => self.erase(range),
+            Clear::Discard => clear::discard(self, range),
+            Clear::Zero { unmap } => clear::zero(self, range, unmap),
+            Clear::Erase => clear::erase(self, range),
         }
     }
 
@@ -222,7 +69,7 @@ impl Layer for LocalFile {
     }
 
     fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
-        Ok(self.extent(range))
+        Ok(clear::extent(self, range))
     }
 }
 
@@ -303,7 +150,7 @@ impl Store for LocalFile {
     }
 
     fn is_hole(&self, range: Range<u64>) -> bool {
-        self.has_no_data_in(range)
+        clear::has_no_data_in(self, range)
     }
 
     fn read_cached(&self, offset: u64, bytes: &mut [u8]) -> bool {
@@ -325,15 +172,43 @@ impl Store for LocalFile {
     }
 }
 
-impl AsFd for LocalFile {
-    #[inline]
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.file.as_fd()
+impl Identity for LocalFile {
+    fn id(&self) -> u64 {
+        self.file_identity.id
     }
-}
 
-impl std::fmt::Display for LocalFile {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        self.path.display().fmt(f)
+    fn inode(&self) -> Option<(u64, u64)> {
+        rustix::fs::fstat(&self.file).ok().map(|stat| (stat.st_dev, stat.st_ino))
+    }
+
+    fn modified(&self) -> Option<u64> {
+        (!self.properties.is_block_device).then_some(self.file_identity.modified)
+    }
+
+    fn changed_at(&self) -> Option<u64> {
+        let flags = AtFlags::EMPTY_PATH | AtFlags::STATX_FORCE_SYNC;
+        let time = rustix::fs::statx(&self.file, c"", flags, StatxFlags::CTIME).ok()?.stx_ctime;
+        let nanoseconds =
+            time.tv_sec.cast_unsigned().wrapping_mul(SECOND).wrapping_add(time.tv_nsec.into());
+        (!self.properties.is_block_device).then_some(nanoseconds)
+    }
+
+    fn is_blank(&self) -> bool {
+        let mut offset = 0;
+        for _ in 0..SEARCHED_PIECES {
+            let is_empty = |at: u64| self.read_bytes(at, PIECE_LEN).is_ok_and(|b| is_zero(&b));
+            match rustix::fs::seek(&self.file, SeekFrom::Data(offset)) {
+                _ if self.properties.is_block_device => return false,
+                Err(Errno::NXIO) => return true,
+                Ok(data) if is_empty(data) => offset = data + PIECE_LEN as u64,
+                _ => return false,
+            }
+        }
+        // A filesystem that cannot tell where its holes are calls everything data.
+        rustix::fs::fstat(&self.file).is_ok_and(|stat| stat.st_blocks == 0)
+    }
+
+    fn presence(&self) -> Presence {
+        self.file_identity.presence(&self.file, &self.path)
     }
 }

@@ -1,9 +1,11 @@
 //! A failed check of a device's protection information, and where it failed.
 
+use std::fs::File;
 use std::io;
 use std::os::fd::AsFd;
 
-use super::LocalFile;
+use super::probe::Properties;
+use crate::base::zeroed::AlignedBytes;
 use crate::disk::layer::{Buffers, SECTOR};
 
 /// The data and its checksum or tag did not agree.
@@ -21,29 +23,38 @@ impl ProtectionFailure {
     }
 }
 
-impl LocalFile {
-    /// Names the sector, if the error of an aligned transfer is a failed check. Only direct I/O
-    /// reports one as such.
-    pub(super) fn explain(&self, error: io::Error, offset: u64, read: Option<usize>) -> io::Error {
-        if error.raw_os_error() != Some(libc::EILSEQ) {
-            return error;
-        }
-        let first_bad = read.and_then(|len| self.first_unreadable(offset, len as u64));
-        let failure = ProtectionFailure { sector: first_bad.unwrap_or(offset) / SECTOR };
-        io::Error::new(io::ErrorKind::InvalidData, failure)
+/// Names the sector, if the error of an aligned transfer is a failed check. Only direct I/O
+/// reports one as such.
+pub fn explain(
+    file: &File,
+    properties: &Properties,
+    error: io::Error,
+    offset: u64,
+    read: Option<usize>,
+) -> io::Error {
+    if error.raw_os_error() != Some(libc::EILSEQ) {
+        return error;
     }
+    let first_bad = read.and_then(|len| first_unreadable(file, properties, offset, len as u64));
+    let failure = ProtectionFailure { sector: first_bad.unwrap_or(offset) / SECTOR };
+    io::Error::new(io::ErrorKind::InvalidData, failure)
+}
 
-    fn first_unreadable(&self, mut start: u64, mut len: u64) -> Option<u64> {
-        let block = self.properties.offset_alignment.max(SECTOR);
-        for step in [block * 128, block] {
-            let mut memory = self.aligned_memory(step as usize);
-            let end = start + len;
-            start = (start..end).step_by(step as usize).find(|at| {
-                let len = step.min(end - at) as usize;
-                Buffers::lend(&mut memory, |into| into.read_at(self.as_fd(), *at, len, 0)).is_err()
-            })?;
-            len = step.min(end - start);
-        }
-        Some(start)
+fn first_unreadable(
+    file: &File,
+    properties: &Properties,
+    mut start: u64,
+    mut len: u64,
+) -> Option<u64> {
+    let block = properties.offset_alignment.max(SECTOR);
+    for step in [block * 128, block] {
+        let mut memory = AlignedBytes::new(step as usize, properties.memory_alignment);
+        let end = start + len;
+        start = (start..end).step_by(step as usize).find(|at| {
+            let len = step.min(end - at) as usize;
+            Buffers::lend(&mut memory, |into| into.read_at(file.as_fd(), *at, len, 0)).is_err()
+        })?;
+        len = step.min(end - start);
     }
+    Some(start)
 }

@@ -5,6 +5,7 @@ use std::path::{Path, PathBuf};
 
 use percent_encoding::percent_decode_str;
 
+use super::url;
 use crate::base::fail;
 
 const NBD_PORT: &str = "10809";
@@ -117,6 +118,17 @@ impl Address {
             }
             Target::Http(_) => self.shown.clone(),
         }
+    }
+
+    /// Whether this URL has a query that chooses a file, and `other` does not choose the same.
+    pub fn chooses_otherwise_than(&self, other: &Self) -> bool {
+        let (Target::Http(ours), Target::Http(theirs)) = (&self.target, &other.target) else {
+            return false;
+        };
+        let query = url::choosing_query(ours);
+        self.identity() == other.identity()
+            && !query.is_empty()
+            && query != url::choosing_query(theirs)
     }
 
     /// The equivalent of a file's name. The disk's default serial comes from it, so it must not

@@ -7,7 +7,8 @@ use std::io;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::{HelperChannel, Opcode};
+use super::channel::HelperChannel;
+use super::wire::Opcode;
 use crate::base::log_limit::log_limited;
 use crate::base::{Code, lock};
 

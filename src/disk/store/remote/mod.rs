@@ -4,200 +4,37 @@
 mod address;
 mod aliases;
 mod channel;
+mod connection;
 mod flags;
 mod helper;
 mod lock;
 mod process;
 mod queue;
-mod transfer;
+mod url;
 mod wire;
 
 use std::io;
 use std::ops::Range;
-use std::os::fd::{AsFd, AsRawFd};
-use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, Weak};
-use std::time::Duration;
-
-use rustix::net::RecvFlags;
-use vm_memory::MmapRegion;
-use vmm_sys_util::sock_ctrl_msg::ScmSocket;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::atomic::Ordering;
 
 pub use address::{Address, Target, as_file_path, is_remote, shown};
+pub use connection::Remote;
 pub use helper::Head;
 
-use super::{Health, Identity, Launcher, Purpose, Sharing, Store, StoreOptions, SyncHistory};
-use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{Code, fail, hash, lock, outlast_shortage, shared_memory, size};
+use crate::base::{Code, hash, size};
 use crate::disk::channel::{BlockingChannel, Channel, Reactor};
-use crate::disk::layer::stripe_lock::StripeLock;
-use crate::disk::layer::{Access, Capabilities, SECTOR, Topology};
-use channel::HelperChannel;
+use crate::disk::layer::{
+    Access, Buffers, Capabilities, Clear, Extent, Layer, SECTOR, Topology, whole_units,
+};
+use crate::disk::store::local::LocalFile;
+use crate::disk::store::{Health, Identity, Locking, Store, SyncHistory};
 use flags::SharedFlags;
-use helper::HelperConfig;
-use lock::LockFile;
-use process::Helper;
 use queue::RemoteChannel;
-use wire::{MAX_TRANSFER, Opcode, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
+use wire::{MAX_TRANSFER, Opcode, StatusWord, StoreInfo};
 
-/// A request in flight for this long means that the store has stalled.
-const STALL_TIMEOUT: Nanos = 3 * SECOND;
 const PAGE: u64 = 4096;
-
-/// An RBD image, an NBD export or a URL.
-#[derive(Debug)]
-pub struct Remote {
-    name: PathBuf,
-    info: StoreInfo,
-    length: AtomicU64,
-    idle_channels: Mutex<Vec<HelperChannel>>,
-    oldest_requests: Mutex<Vec<Weak<AtomicU64>>>,
-    helper: Mutex<Helper>,
-    launcher: Arc<dyn Launcher>,
-    /// The page of [`StatusWord`]s that the helper writes.
-    status: MmapRegion,
-    lock_files: Vec<LockFile>,
-    flags: Option<SharedFlags>,
-    /// Whether the store's own lock is wanted too.
-    is_exclusive: bool,
-    /// Keeps writes away from a read-modify-write.
-    rmw_lock: StripeLock,
-    syncs: SyncHistory,
-}
-
-impl Remote {
-    /// Connects. An RBD image that does not exist fails with `NotFound`, and nothing else does.
-    pub fn open(address: &Address, access: Access, options: &StoreOptions) -> io::Result<Self> {
-        Self::connect(&HelperConfig::new(address, access, options), options)
-    }
-
-    /// Connects to an RBD image, which is first made with no length if it does not exist.
-    pub fn create(address: &Address, options: &StoreOptions) -> io::Result<Self> {
-        let config = HelperConfig {
-            creates: true,
-            ..HelperConfig::new(address, Access::ReadWrite, options)
-        };
-        Self::connect(&config, options)
-    }
-
-    fn connect(config: &HelperConfig<'_>, options: &StoreOptions) -> io::Result<Self> {
-        let Some(launcher) = &options.network.launcher else {
-            fail!(InvalidArgument, "it is not a local file")
-        };
-        let serve = |daemon, confined| helper::serve(&daemon, config, confined);
-        let (pid, socket) =
-            launcher.launch(&config.needs(&options.network), config.purpose, &serve)?;
-        let name = config.address.shown.clone();
-        let helper = Helper { pid, socket, launcher: Arc::clone(launcher), name };
-        let mut info = helper.open_reply()??;
-        let block = info.alignment;
-        let smallest_limit = info.max_transfer.min(info.max_clear);
-        if !block.is_power_of_two() || block > smallest_limit.min(UNIT as u64) {
-            fail!(Protocol, "its server states block sizes that make no sense");
-        }
-        info.max_transfer = 1 << info.max_transfer.min(MAX_TRANSFER).ilog2();
-        info.max_clear = 1 << info.max_clear.min(1 << 30).ilog2();
-        if let Target::Nbd(export) = &config.address.target {
-            info.aliases.extend(aliases::by_socket_path(export));
-        }
-        let is_locked = options.sharing != Sharing::Unlocked && info.version.is_none();
-        let lock_files = is_locked.then(|| lock::open_files(&info, options, &helper.socket));
-        let (file, status) = channel::memory_for_helper(STATUS_BYTES)?;
-        helper.socket.send_with_fd(&[wire::STATUS_PAGE][..], file.as_raw_fd())?;
-        let flags = info.has_flags.then(|| HelperChannel::open(&helper.socket)).transpose()?;
-        let remote = Self {
-            name: config.address.shown.as_str().into(),
-            length: AtomicU64::new(0),
-            idle_channels: Mutex::default(),
-            oldest_requests: Mutex::default(),
-            status,
-            lock_files: lock_files.transpose()?.unwrap_or_default(),
-            flags: flags.map(SharedFlags::new),
-            helper: Mutex::new(helper),
-            launcher: Arc::clone(launcher),
-            is_exclusive: config.is_exclusive,
-            rmw_lock: StripeLock::default(),
-            syncs: SyncHistory::default(),
-            info,
-        };
-        remote.note_length(remote.info.length);
-        Ok(remote)
-    }
-
-    fn new_channel(&self) -> io::Result<HelperChannel> {
-        let channel = HelperChannel::open(&lock(&self.helper).socket)?;
-        let mut oldest_requests = lock(&self.oldest_requests);
-        oldest_requests.retain(|oldest| oldest.strong_count() > 0);
-        oldest_requests.push(Arc::downgrade(&channel.oldest));
-        Ok(channel)
-    }
-
-    fn with_channel<T>(
-        &self,
-        use_it: impl FnOnce(&mut HelperChannel) -> io::Result<T>,
-    ) -> io::Result<T> {
-        let mut channel = outlast_shortage(|| {
-            let idle = lock(&self.idle_channels).pop();
-            idle.map_or_else(|| self.new_channel(), Ok)
-        })?;
-        let result = use_it(&mut channel);
-        // A start-up that was interrupted leaves its request in flight, so that channel cannot be
-        // reused.
-        if !channel.is_busy() {
-            lock(&self.idle_channels).push(channel);
-        }
-        result
-    }
-
-    fn call(&self, opcode: Opcode, offset: u64, len: u32) -> io::Result<u64> {
-        self.with_channel(|channel| self.call_on(channel, opcode, offset, len))
-    }
-
-    /// Makes one request on an idle channel, and waits. Its data is that of unit zero.
-    fn call_on(
-        &self,
-        channel: &mut HelperChannel,
-        opcode: Opcode,
-        offset: u64,
-        len: u32,
-    ) -> io::Result<u64> {
-        channel.enqueue(opcode, offset, len);
-        channel.send();
-        self.launcher.wait_in_start(
-            channel.as_fd(),
-            &self.name.to_string_lossy(),
-            Duration::MAX,
-        )?;
-        loop {
-            channel.receive(RecvFlags::empty());
-            if let Some((_, outcome)) = channel.next_reply() {
-                return outcome;
-            }
-        }
-    }
-
-    /// Whether a request has gone unanswered for long.
-    fn is_stalled(&self) -> bool {
-        let is_old = |oldest: Arc<AtomicU64>| match oldest.load(Ordering::Relaxed) {
-            0 => false,
-            since => clock::now().saturating_sub(since) > STALL_TIMEOUT,
-        };
-        lock(&self.oldest_requests).iter().filter_map(Weak::upgrade).any(is_old)
-    }
-
-    fn status_word(&self, status_word: StatusWord) -> u64 {
-        shared_memory::words(&self.status)[status_word as usize].load(Ordering::Acquire)
-    }
-
-    /// Records the length, rounded down to whole blocks: a partial last block cannot be
-    /// transferred.
-    fn note_length(&self, length: u64) -> u64 {
-        let length = length.min(i64::MAX as u64) & !(self.info.alignment - 1);
-        self.length.fetch_max(length, Ordering::AcqRel);
-        length
-    }
-}
 
 impl Store for Remote {
     fn path(&self) -> &Path {
@@ -299,25 +136,118 @@ impl Identity for Remote {
     }
 }
 
-impl std::fmt::Display for Remote {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}", self.name.display())
+impl Layer for Remote {
+    fn read(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        let stored = self.inside(offset..offset + len as u64);
+        let past_the_end = len - (stored.end - stored.start) as usize;
+        self.in_parts(stored, |offset, len, payload| {
+            self.with_channel(|channel| {
+                self.call_on(channel, Opcode::Read, offset, len as u32)?;
+                buffers.fill_from(&channel.data(0, len)[payload]);
+                Ok(())
+            })
+        })?;
+        buffers.fill_zeroes(past_the_end);
+        Ok(())
+    }
+
+    fn write(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<()> {
+        self.write_from(offset..offset + len as u64, |bytes| buffers.copy_out(bytes))
+    }
+
+    fn clear(&self, range: Range<u64>, how: Clear) -> io::Result<()> {
+        let inside = self.inside(range.clone());
+        let blocks = whole_units(&inside, self.info.alignment);
+        match how {
+            Clear::Discard if self.info.can_discard => self.clear_blocks(Opcode::Discard, blocks),
+            Clear::Discard => Ok(()),
+            Clear::Zero { unmap } if self.info.can_zero => {
+                self.overwrite(inside.start..blocks.start)?;
+                self.overwrite(blocks.end..inside.end)?;
+                self.clear_blocks(if unmap { Opcode::Zero } else { Opcode::ZeroInPlace }, blocks)
+            }
+            Clear::Zero { .. } => self.overwrite(inside),
+            Clear::Erase => self.overwrite(range),
+        }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        let synced = self.syncs.run(|| self.call(Opcode::Flush, 0, 0).map(drop));
+        // `SyncHistory` has now recorded the loss. An inherited one stays in the lock files until its
+        // guest is back, since this daemon may end before that.
+        if synced.is_err() && !self.syncs.owes_failure() {
+            self.lock_files.clear_lost_writes();
+        }
+        synced
+    }
+
+    fn block_status(&self, range: Range<u64>) -> io::Result<Extent> {
+        Ok(Extent { has_data: true, len: range.end - range.start })
     }
 }
 
-impl<'a> HelperConfig<'a> {
-    fn new(address: &'a Address, access: Access, options: &StoreOptions) -> Self {
-        let network = &options.network;
-        Self {
-            address,
-            access,
-            purpose: options.purpose,
-            is_exclusive: access == Access::ReadWrite && options.sharing == Sharing::Exclusive,
-            creates: false,
-            cache: (options.purpose != Purpose::Check)
-                .then(|| (network.cache_directory.clone(), network.cache_bytes)),
-            pinned: network.pinned.clone(),
-            sha256: network.sha256.clone(),
+impl Locking for Remote {
+    fn try_lock(&self, access: Access) -> io::Result<bool> {
+        let take = || {
+            Ok(!self.lock_files.any(false, |file| file.try_lock(access))?
+                && self.call_store_lock(Opcode::Lock)?)
+        };
+        let locked = take();
+        match locked {
+            // The previous daemon's helper lost writes, and no guest has been told.
+            Ok(true) if access == Access::ReadWrite && self.lock_files.has_lost_writes() => {
+                log::error!(
+                    "a flush of {self} failed before this daemon took over, so flushes still fail"
+                );
+                self.syncs.inherit_failure();
+            }
+            Ok(true) => {}
+            _ => self.lock_files.each(LocalFile::unlock)?,
         }
+        locked
+    }
+
+    fn is_vacant(&self, access: Access) -> io::Result<bool> {
+        Ok(!self.lock_files.any(false, |file| file.is_vacant(access))?
+            && self.call_store_lock(Opcode::ProbeLock)?)
+    }
+
+    fn unlock(&self) -> io::Result<()> {
+        self.call_store_lock(Opcode::Unlock).and(self.lock_files.each(LocalFile::unlock))
+    }
+
+    fn has_other_writer(&self) -> io::Result<bool> {
+        let is_vacant = |flags: &SharedFlags| flags.probe(Opcode::ProbeLock, 0);
+        Ok(self.lock_files.any(true, LocalFile::has_other_writer)?
+            || !self.flags.as_ref().map_or(Ok(true), is_vacant)?)
+    }
+
+    fn raise_flag(&self, flag: u64) -> io::Result<()> {
+        self.lock_files.each(|file| file.raise_flag(flag))?;
+        self.change_shared_flag(Opcode::RaiseFlag, flag);
+        Ok(())
+    }
+
+    fn lower_flag(&self, flag: u64) -> io::Result<()> {
+        self.lock_files.each(|file| file.lower_flag(flag))?;
+        self.change_shared_flag(Opcode::LowerFlag, flag);
+        Ok(())
+    }
+
+    fn sees_flag(&self, flag: u64) -> io::Result<bool> {
+        let probe = |flags: &SharedFlags| flags.probe(Opcode::ProbeFlag, flag);
+        Ok(self.lock_files.any(true, |file| file.sees_flag(flag))?
+            || self.shared_flags(flag).map_or(Ok(false), probe)?)
+    }
+
+    /// A client that was there before us may be of a release that shows no lock flags.
+    fn shares_locks(&self) -> bool {
+        self.info.has_flags && self.info.is_alone
+    }
+
+    fn lock_refusal(&self) -> String {
+        "it is locked by another process; stop that first, or if it has just died, try again \
+         in a minute"
+            .to_owned()
     }
 }

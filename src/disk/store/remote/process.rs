@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use super::Launcher;
 use super::wire::{MAX_OPEN_REPLY, OpenReply};
 use crate::base::{Code, fail};
+use crate::disk::store::Launcher;
 
 const OPEN_TIMEOUT: Duration = Duration::from_secs(45);
 

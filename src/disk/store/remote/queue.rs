@@ -2,8 +2,8 @@
 
 use rustix::net::RecvFlags;
 
-use super::Remote;
 use super::channel::HelperChannel;
+use super::connection::Remote;
 use super::wire::Opcode;
 use crate::disk::channel::{Channel, Reactor, Request};
 use crate::disk::layer::stripe_lock::StripeGuard;

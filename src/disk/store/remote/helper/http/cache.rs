@@ -13,13 +13,15 @@ use std::time::{Duration, SystemTime};
 use libdeflater::Crc;
 
 use super::pinned::Source;
-use super::version::{Version, digest};
-use super::{HelperConfig, url};
+use super::version::{Version, digest, place};
 use crate::base::{Context, clock, fail};
 use crate::disk::layer::Setting;
+use crate::disk::store::remote::helper::client::HelperConfig;
+use crate::disk::store::remote::url;
 
 /// The version of the layout is in the name of its folder.
 const FOLDER: &str = "v1";
+pub const CHUNK: u64 = 1 << 20;
 const SUFFIX: &str = "chunk";
 const CHECKSUM_LEN: usize = 4;
 /// A daemon that is stopped while it adds a chunk must not hold up the others.
@@ -57,7 +59,7 @@ impl Cache {
         let Some((directory, limit)) = &config.cache else { return Ok(None) };
         let (name, pin) = (&config.address.shown, Version { sha256: None, ..version.clone() });
         // Files that one URL has led to may have the same length and validator.
-        let summary = match version.place.as_ref().filter(|it| **it != url::place(url, url)) {
+        let summary = match version.place.as_ref().filter(|it| **it != place(url, url)) {
             Some(place) => format!("{}\nplace {place}", version.summary()),
             None => version.summary(),
         };

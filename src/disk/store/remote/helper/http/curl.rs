@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::os::unix::ffi::OsStringExt;
 use std::path::PathBuf;
 
-use super::super::library::{c_string, from_c, library};
-use super::Head;
+use super::head::Head;
+use crate::disk::store::remote::helper::library::{c_string, from_c, library};
 
 type Handle = *mut c_void;
 type List = *mut c_void;

@@ -7,7 +7,6 @@ mod head;
 mod origin;
 mod pinned;
 mod start;
-mod url;
 mod version;
 
 use std::collections::{HashMap, HashSet, VecDeque};
@@ -18,19 +17,19 @@ use std::time::Duration;
 
 pub use head::Head;
 
-use super::{Client, HelperConfig, Opened, PendingRequest};
 use crate::base::error::duplicate;
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock};
 use crate::disk::layer::{Access, Setting};
 use crate::disk::store::Needs;
+use crate::disk::store::remote::helper::client::{Client, HelperConfig, Opened};
+use crate::disk::store::remote::helper::pending::PendingRequest;
 use crate::disk::store::remote::wire::{Opcode, StoreInfo};
-use cache::Cache;
+use cache::{CHUNK, Cache};
 use checksum::{Checksum, Progress};
 use origin::{Origin, Retries};
 use pinned::{Pinned, Source};
 
-const CHUNK: u64 = 1 << 20;
 /// How many chunks are fetched ahead of a reader that has come from the one before.
 const READ_AHEAD: u64 = 4;
 /// Reading ahead stops while so many chunks are on their way.

@@ -10,15 +10,16 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use super::super::backoff;
-use super::super::library::c_string;
+use super::cache::CHUNK;
 use super::curl::{Api, Reply, Session};
-use super::head::parse_date;
+use super::head::{Head, parse_date};
 use super::pinned::{Comparison, Pinned, SeenFile, Source};
-use super::version::{Validators, digest};
-use super::{CHUNK, Head, url};
+use super::version::{Validators, digest, place};
 use crate::base::log_limit::log_limited;
 use crate::base::{Code, lock};
+use crate::disk::store::remote::helper::client::backoff;
+use crate::disk::store::remote::helper::library::c_string;
+use crate::disk::store::remote::url;
 
 /// How often a start asks a host that never answers, and one that does.
 const TRIES_IF_SILENT: usize = 4;
@@ -329,7 +330,7 @@ impl Origin {
         Ok(SeenFile {
             length: head.length(),
             validators,
-            place: url::place(&self.url.to_string_lossy(), &last),
+            place: place(&self.url.to_string_lossy(), &last),
             name: digest(url::file_name(&last)),
         })
     }

@@ -6,13 +6,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
-use super::cache::Cache;
+use super::cache::{CHUNK, Cache};
 use super::origin::{Cause, Origin, Part, Retries};
 use super::pinned::Pinned;
 use super::version::{Version, digest};
-use super::{CHUNK, HelperConfig, url};
 use crate::base::fail;
 use crate::disk::layer::Setting;
+use crate::disk::store::remote::helper::client::HelperConfig;
+use crate::disk::store::remote::url;
 
 /// With a pinned version, start-up goes on without a server that is silent for this long.
 const SILENCE: Duration = Duration::from_secs(3);

@@ -6,6 +6,7 @@ use std::fmt;
 use sha2::{Digest, Sha256};
 
 use super::head::{Head, MAX_VALIDATOR};
+use crate::disk::store::remote::url;
 
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
@@ -14,6 +15,11 @@ pub fn hex(bytes: &[u8]) -> String {
 /// Half of the SHA-256.
 pub fn digest(bytes: impl AsRef<[u8]>) -> String {
     hex(&Sha256::digest(bytes)[..16])
+}
+
+/// A digest of where `url` has led. A token may choose another file at the same location.
+pub fn place(url: &str, last: &str) -> String {
+    digest(format!("{}?{}", url::location(last), url::unsigned_query(url)))
 }
 
 /// The headers by which a server identifies a version of its file. At least one of the two is

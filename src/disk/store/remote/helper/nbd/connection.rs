@@ -10,10 +10,10 @@ use std::time::{Duration, Instant};
 use rustix::event::PollFlags;
 use rustix::io::ioctl_fionread;
 
-use super::super::library::{c_string, from_c, library};
 use super::tcp;
 use crate::base::{Code, fail};
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
+use crate::disk::store::remote::helper::library::{c_string, from_c, library};
 use crate::disk::store::remote::wire::{Opcode, Request};
 
 type Handle = *mut c_void;

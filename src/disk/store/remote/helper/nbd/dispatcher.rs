@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 use std::io;
 
-use super::super::host;
-use super::super::pending::{PendingRequest, Replies};
 use super::connection::{Command, Connection, ExportInfo};
 use super::unflushed::{Change, Unflushed};
 use crate::base::Code;
+use crate::disk::store::remote::helper::host;
+use crate::disk::store::remote::helper::pending::{PendingRequest, Replies};
 use crate::disk::store::remote::wire::{Opcode, Request};
 
 const FLUSH: Request = Request::new(Opcode::Flush, 0, 0, 0);

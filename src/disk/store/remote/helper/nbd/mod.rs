@@ -15,13 +15,14 @@ use std::time::{Duration, Instant};
 
 use rustix::event::{EventfdFlags, PollFd, PollFlags, eventfd};
 
-use super::pending::Replies;
-use super::{Client, HelperConfig, Opened, PendingRequest, backoff, host, spawn};
 use crate::base::log_limit::log_limited;
 use crate::base::{fail, lock, socket};
 use crate::disk::layer::{Access, Setting};
 use crate::disk::store::remote::address::{NbdExport, NbdServer};
 use crate::disk::store::remote::aliases;
+use crate::disk::store::remote::helper::client::{Client, HelperConfig, Opened, backoff, spawn};
+use crate::disk::store::remote::helper::host;
+use crate::disk::store::remote::helper::pending::{PendingRequest, Replies};
 use crate::disk::store::remote::wire::StoreInfo;
 use connection::{Api, Connection, ExportInfo};
 use dispatcher::{Dispatcher, NbdCommand};

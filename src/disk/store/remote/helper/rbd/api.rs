@@ -3,9 +3,9 @@
 use std::ffi::{c_char, c_int, c_void};
 use std::io;
 
-use super::super::library::library;
 use crate::base::{Code, fail};
 use crate::disk::layer::Setting;
+use crate::disk::store::remote::helper::library::library;
 
 pub type Handle = *mut c_void;
 type Text = *const c_char;

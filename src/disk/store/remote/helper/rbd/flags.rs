@@ -9,11 +9,11 @@ use std::io;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use super::super::library::c_string;
-use super::super::spawn;
 use super::header::Header;
 use super::image::Image;
 use crate::base::lock;
+use crate::disk::store::remote::helper::client::spawn;
+use crate::disk::store::remote::helper::library::c_string;
 
 const LEASE: Duration = Duration::from_secs(3600);
 const RENEWAL: Duration = Duration::from_secs(60);

@@ -7,9 +7,9 @@ use std::time::Duration;
 use zerocopy::FromBytes;
 use zerocopy::little_endian::{U32, U64};
 
-use super::super::library::c_string;
 use super::api::{check, check_found};
 use super::pool::Pool;
+use crate::disk::store::remote::helper::library::c_string;
 
 /// The lock that librbd takes for the `exclusive-lock` feature.
 pub const IMAGE_LOCK: &CStr = c"rbd_lock";

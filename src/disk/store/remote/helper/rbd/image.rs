@@ -3,13 +3,16 @@
 use std::ffi::{c_char, c_int};
 use std::io;
 use std::ptr::{null, null_mut};
+use std::time::Duration;
 
-use super::super::library::{c_string, from_c};
-use super::super::pending::PendingRequest;
 use super::api::{Api, ConfigOption, Handle, Missing, Watcher, check, check_found, check_read};
 use super::pool::{FORCED, Pool};
-use crate::disk::store::remote::Opcode;
+use crate::disk::store::remote::helper::library::{c_string, from_c};
+use crate::disk::store::remote::helper::pending::PendingRequest;
+use crate::disk::store::remote::wire::Opcode;
 
+/// If closing takes longer, the next daemon fences this client.
+pub const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 const FEATURE_EXCLUSIVE_LOCK: u64 = 1 << 2;
 const LOCK_MODE_EXCLUSIVE: c_int = 0;
 const THICK_PROVISION: c_int = 1;

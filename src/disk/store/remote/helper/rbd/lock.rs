@@ -2,10 +2,10 @@
 
 use std::io;
 
-use super::super::host;
 use super::header::{Header, IMAGE_LOCK, Locker};
 use super::image::Image;
 use crate::base::Context;
+use crate::disk::store::remote::helper::host;
 
 /// Who has the lock, as the cluster says now.
 pub enum Owner {

@@ -15,13 +15,12 @@ use std::env;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{HelperConfig, Opened};
 use crate::base::{directory_of, fail};
 use crate::disk::layer::{Access, Setting};
 use crate::disk::store::Purpose;
 use crate::disk::store::remote::address::RbdImage;
+use crate::disk::store::remote::helper::client::{HelperConfig, Opened};
 use crate::disk::store::remote::wire::StoreInfo;
 use header::Header;
 use image::{Image, OpenMode};
@@ -30,8 +29,6 @@ use reader::Reader;
 use watch::Watch;
 use writer::Writer;
 
-/// If closing takes longer, the next daemon fences this client.
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(1);
 /// librbd's default for the least that a discard frees.
 const DISCARD_GRANULARITY: u64 = 64 << 10;
 

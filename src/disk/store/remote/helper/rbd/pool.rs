@@ -6,11 +6,11 @@ use std::ptr::{null, null_mut};
 
 use serde::Deserialize;
 
-use super::super::library::{c_string, from_c};
 use super::api::{Api, Handle, TrashEntry, check, check_found};
 use crate::base::Context;
 use crate::disk::layer::Setting;
 use crate::disk::store::remote::address::RbdImage;
+use crate::disk::store::remote::helper::library::{c_string, from_c};
 
 /// These win over every file and option. No write may wait in this process or time out, a broken
 /// lock must fence its owner, and the sandbox has no place for sockets and logs.

@@ -7,13 +7,13 @@ use std::io;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use super::super::{Client, PendingRequest, spawn};
-use super::CLOSE_TIMEOUT;
 use super::header::Header;
-use super::image::{Image, finish};
+use super::image::{CLOSE_TIMEOUT, Image, finish};
 use super::watch::Watch;
 use crate::base::{Code, fail};
 use crate::disk::layer::is_zero;
+use crate::disk::store::remote::helper::client::{Client, spawn};
+use crate::disk::store::remote::helper::pending::PendingRequest;
 use crate::disk::store::remote::wire::Opcode;
 
 pub struct Reader {

@@ -5,8 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use super::super::{host, spawn};
 use super::pool::Pool;
+use crate::disk::store::remote::helper::client::spawn;
+use crate::disk::store::remote::helper::host;
 use crate::disk::store::remote::wire::StatusWord;
 
 const INTERVAL: Duration = Duration::from_secs(1);

@@ -5,10 +5,10 @@ use std::sync::Mutex;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::Duration;
 
-use super::super::spawn;
 use super::image::{Image, OpenMode};
 use super::pool::Pool;
 use crate::base::lock;
+use crate::disk::store::remote::helper::client::spawn;
 
 /// A watch is a write, which waits for as long as the pool is full.
 const TIMEOUT: Duration = Duration::from_secs(5);

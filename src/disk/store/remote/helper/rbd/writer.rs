@@ -8,18 +8,19 @@ use std::time::Duration;
 
 use rustix::time::ClockId;
 
-use super::super::{Client, HelperConfig, PendingRequest, host, spawn};
-use super::CLOSE_TIMEOUT;
 use super::api::{BLOCKLISTED, fenced};
 use super::flags::LockFlags;
 use super::header::Header;
-use super::image::{Image, OpenMode, finish};
+use super::image::{CLOSE_TIMEOUT, Image, OpenMode, finish};
 use super::lock::{ImageLock, Owner};
 use super::pool::Pool;
 use super::space::{self, Changes};
 use crate::base::clock::{self, Nanos, SECOND};
 use crate::base::{Code, fail, lock};
 use crate::disk::store::Purpose;
+use crate::disk::store::remote::helper::client::{Client, HelperConfig, spawn};
+use crate::disk::store::remote::helper::host;
+use crate::disk::store::remote::helper::pending::PendingRequest;
 use crate::disk::store::remote::wire::{Opcode, Request, StatusWord};
 
 /// After this long with no change, the lock is checked again: this process may have been suspended

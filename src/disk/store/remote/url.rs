@@ -2,9 +2,6 @@
 
 use percent_encoding::percent_decode_str;
 
-use super::version::digest;
-use crate::disk::store::remote::{Address, Target};
-
 /// Parameters that sign a URL. A `*` ends a prefix. The cache's keys depend on this list.
 const SIGNING: &str = "x-amz-* x-goog-* awsaccesskeyid googleaccessid expires signature policy \
     key-pair-id temp_url_* sig se st sp sv sr spr sip si skoid sktid skt ske sks skv";
@@ -42,25 +39,9 @@ pub fn location(url: &str) -> String {
     format!("{host}/{}", percent_decode_str(path).decode_utf8_lossy())
 }
 
-/// A digest of where `url` has led. A token may choose another file at the same location.
-pub fn place(url: &str, last: &str) -> String {
-    digest(format!("{}?{}", location(last), unsigned_query(url)))
-}
-
 /// The last part of the path, which mirrors have in common.
 pub fn file_name(url: &str) -> String {
     location(url).rsplit('/').next().unwrap_or_default().to_owned()
-}
-
-impl Address {
-    /// Whether this URL has a query that chooses a file, and `other` does not choose the same.
-    pub fn chooses_otherwise_than(&self, other: &Self) -> bool {
-        let (Target::Http(ours), Target::Http(theirs)) = (&self.target, &other.target) else {
-            return false;
-        };
-        let query = choosing_query(ours);
-        self.identity() == other.identity() && !query.is_empty() && query != choosing_query(theirs)
-    }
 }
 
 #[cfg(test)]
