@@ -16,7 +16,21 @@ fn rounds() -> u64 {
     std::env::var("CRASH_ROUNDS").map_or(60, |rounds| rounds.parse().unwrap())
 }
 
-/// Kills a daemon at random instants. `inspect` sees each corpse's image before a successor does.
+fn run_to_a_random_instant(workload: &mut Workload, driver: &mut Driver) {
+    // With no completions first, the kill lands in the last recovery.
+    let completions =
+        [0, workload.rng.usize(..80), workload.rng.usize(..80)][workload.rng.usize(..3)];
+    workload.run(driver, completions, 16);
+    while completions > 0
+        && let Some(done) = driver.try_reap()
+    {
+        workload.check(&done);
+    }
+    workload.fill(driver, 28);
+    std::thread::sleep(Duration::from_micros(workload.rng.u64(..300)));
+}
+
+/// Kills a daemon at random instants. `inspect` runs after each kill, before the successor starts.
 pub fn kill_repeatedly(
     site: &Site,
     flags: &str,
@@ -25,30 +39,23 @@ pub fn kill_repeatedly(
     rounds: u64,
     inspect: impl Fn(&Workload),
 ) {
-    let mut daemon = site.start(flags);
-    let mut driver = site.connect(Setup { queues: 4, start: 65_000, journal, ..Setup::default() });
+    let daemon = site.start(flags);
+    let driver = site.connect(Setup { queues: 4, start: 65_000, journal, ..Setup::default() });
     let mut replays = 0;
-    for round in 0..rounds {
-        // With no completions first, the kill lands in the last recovery.
-        let completions =
-            [0, workload.rng.usize(..80), workload.rng.usize(..80)][workload.rng.usize(..3)];
-        workload.run(&mut driver, completions, 16);
-        while completions > 0
-            && let Some(done) = driver.try_reap()
-        {
-            workload.check(&done);
-        }
-        workload.fill(&mut driver, 28);
-        std::thread::sleep(Duration::from_micros(workload.rng.u64(..300)));
-        daemon.kill();
-        inspect(workload);
-        replays += recorded_in_flight(&driver);
-        daemon = site.start(flags);
-        driver.reconnect(
-            &site.path("disk.sock"),
-            [Resume::UsedIndex, Resume::AvailableIndex][round as usize % 2],
-        );
-    }
+    let mut resumes = [Resume::UsedIndex, Resume::AvailableIndex].into_iter().cycle();
+    let (daemon, mut driver, workload) = restart_under_load(
+        (daemon, driver, workload),
+        kills(rounds as usize),
+        |(_, driver, workload)| run_to_a_random_instant(workload, driver),
+        |(daemon, mut driver, workload), signal| {
+            daemon.end(signal);
+            inspect(workload);
+            replays += recorded_in_flight(&driver);
+            let daemon = site.start(flags);
+            driver.reconnect(&site.path("disk.sock"), resumes.next().unwrap());
+            (daemon, driver, workload)
+        },
+    );
     workload.finish(&mut driver);
     let posted: Vec<u16> = driver.queues.iter().map(|queue| queue.next_available).collect();
     assert_eq!(driver.stop_rings(), posted);

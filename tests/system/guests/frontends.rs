@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{FINISH_FIO, START_FIO, wait_for_progress};
+use super::{FINISH_FIO, START_FIO, restart_under_fio};
 use crate::support::guest::{self, Guest};
 use crate::support::*;
 
@@ -10,7 +10,7 @@ use crate::support::*;
 fn a_microvm_boots_and_survives_kills() {
     require_guest!();
     let site = Site::new();
-    let mut daemon = site.start("--create 64M");
+    let daemon = site.start("--create 64M");
     let disk = guest::disk("disk.sock").replace("vhost-user-blk-pci", "vhost-user-blk");
     // On a busy host this machine fails to measure its clock, and hangs. The last `-append` counts.
     let arguments = format!("{} port=ttyS1 tsc_early_khz=1000000", guest::KERNEL_ARGUMENTS);
@@ -19,11 +19,7 @@ fn a_microvm_boots_and_survives_kills() {
     guest.run("until [ -b /dev/vda ]; do sleep 0.1; done");
     assert_eq!(guest.run("cat /sys/block/vda/mq/0/nr_tags"), "1024");
     guest.run(START_FIO);
-    for _ in 0..3 {
-        wait_for_progress(&site, "disk");
-        daemon.kill();
-        daemon = site.start("");
-    }
+    let _daemon = restart_under_fio(&site, daemon, "", kills(3));
     guest.run(FINISH_FIO);
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use super::{FINISH_FIO, START_FIO, START_READER, wait_for_progress};
+use super::{FINISH_FIO, START_FIO, START_READER, restart_under_fio, wait_for_progress};
 use crate::support::guest::{self, Guest};
 use crate::support::*;
 
@@ -43,20 +43,12 @@ fn plug_in_memory(guest: &mut Guest) {
 
 /// A running fio must not notice restarts, pauses, migrations or new memory.
 fn survive_everything(site: &Site, flags: &str) {
-    let start_daemon = || site.start(&format!("--create 64M {flags}"));
-    let mut daemon = start_daemon();
+    let creating = format!("--create 64M {flags}");
+    let daemon = site.start(&creating);
     let mut guest = Guest::boot(site, &split_machine("disk.sock"));
     guest.run(START_FIO);
     guest.run(START_READER);
-    for round in 0..12 {
-        wait_for_progress(site, "disk");
-        if round % 4 == 3 {
-            daemon.stop()
-        } else {
-            daemon.kill()
-        }
-        daemon = start_daemon();
-    }
+    let daemon = restart_under_fio(site, daemon, &creating, kills_and_stops(12, 4));
     for _ in 0..3 {
         wait_for_progress(site, "disk");
         guest.qmp("stop", json!({}));

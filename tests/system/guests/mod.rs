@@ -7,6 +7,7 @@ mod nfs;
 
 use std::path::Path;
 
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::support::guest::{self, Guest, Qemu};
@@ -30,6 +31,20 @@ pub fn wait_for_progress(site: &Site, name: &str) {
         || site.ask(&format!("stats {name}"))["requests"]["write"]["count"].as_u64().unwrap();
     let before = writes();
     wait_until("the guest makes progress", || writes() >= before + 100);
+}
+
+/// Restarts the daemon of `disk` with these flags once for each signal, while its guest writes.
+pub fn restart_under_fio(
+    site: &Site,
+    daemon: Daemon,
+    flags: &str,
+    signals: impl Iterator<Item = Signal>,
+) -> Daemon {
+    let restart = |daemon: Daemon, signal| {
+        daemon.end(signal);
+        site.start(flags)
+    };
+    restart_under_load(daemon, signals, |_| wait_for_progress(site, "disk"), restart)
 }
 
 fn use_a_filesystem(site: &Site, flags: &str) {
@@ -250,11 +265,11 @@ fn fio_survives_kills_under_cloud_hypervisor() {
     host.run("stty -F /dev/pts/0 raw -echo; touch /tmp/output; cat /dev/pts/0 >/tmp/output 2>&1 &");
     host.run(&wait_for_replies(1));
     host.run(&tell(START_FIO));
-    for _ in 0..5 {
-        host.run(&wait_for_writes);
-        host.run(&format!("kill -9 $(cat /tmp/pid); {start_daemon}"));
-    }
-    host.run(&wait_for_writes);
+    let restart = |mut host: Guest, signal: Signal| {
+        host.run(&format!("kill -{} $(cat /tmp/pid); {start_daemon}", signal.as_raw()));
+        host
+    };
+    host = restart_under_load(host, kills(5), |host| drop(host.run(&wait_for_writes)), restart);
     host.run(&tell(FINISH_FIO));
     host.run(&wait_for_replies(3));
     host.run("tr @ = </tmp/output; tail -n 1 /tmp/output | grep -q @@0 && ! grep -E 'warn|error' /tmp/log");

@@ -89,10 +89,16 @@ pub fn missing_files(host: &mut Host) {
 }
 
 pub fn kills(host: &mut Host) {
-    for _ in 0..6 {
-        host.run(&format!("kill -KILL $(systemctl show -P MainPID {UNIT})"));
-        host.see_progress();
-    }
+    let host = restart_under_load(
+        host,
+        kill_loop::kills(6),
+        |host| host.see_progress(),
+        |host, signal| {
+            // systemd starts the successor.
+            host.run(&format!("kill -{} $(systemctl show -P MainPID {UNIT})", signal.as_raw()));
+            host
+        },
+    );
     // Each of these comes as soon as QEMU has begun to set the device up.
     for _ in 0..3 {
         host.run(&format!("systemctl restart {UNIT}"));

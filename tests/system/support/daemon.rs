@@ -250,6 +250,12 @@ impl Daemon {
         assert!(self.is_running(), "the daemon has died");
     }
 
+    /// Kills it for SIGKILL, and stops it for SIGTERM.
+    #[track_caller]
+    pub fn end(self, signal: Signal) {
+        if signal == Signal::KILL { self.kill() } else { self.stop() }
+    }
+
     /// The process that holds its network connections.
     pub fn network_helper(&self) -> Pid {
         let children = self.proc_file(&format!("task/{}/children", self.pid()));

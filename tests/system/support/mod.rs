@@ -6,6 +6,7 @@ pub mod driver;
 pub mod fuse;
 pub mod guest;
 pub mod host;
+pub mod kill_loop;
 pub mod memory;
 pub mod points;
 pub mod released;
@@ -25,6 +26,7 @@ use rustix::process::{Pid, Signal, kill_process};
 pub use beds::Bed;
 pub use daemon::{Daemon, Site};
 pub use driver::{Driver, Setup, feature};
+pub use kill_loop::{kills, kills_and_stops, restart_under_load};
 pub use request::{IOERR, Layout, OK, Req, UNSUPP, kind};
 pub use workload::Workload;
 

@@ -128,14 +128,18 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
     assert!(after + 4096 < before, "{before} sectors, and then {after}: {}", dom0.stats(name));
 
     start_load(dom0, device);
-    for signal in ["KILL", "KILL", "TERM", "KILL"] {
-        dom0.wait_for_writes(name);
-        let pid = dom0.stats(name)["pid"].clone();
-        dom0.run(&format!("kill -{signal} {pid}"));
-        dom0.until(&format!("! grep -qs 'State:.[^Z]' /proc/{pid}/task/*/status"));
-        dom0.serve(name);
-    }
-    dom0.wait_for_writes(name);
+    let dom0 = restart_under_load(
+        dom0,
+        kills_and_stops(4, 3),
+        |dom0| dom0.wait_for_writes(name),
+        |dom0, signal| {
+            let pid = dom0.stats(name)["pid"].clone();
+            dom0.run(&format!("kill -{} {pid}", signal.as_raw()));
+            dom0.until(&format!("! grep -qs 'State:.[^Z]' /proc/{pid}/task/*/status"));
+            dom0.serve(name);
+            dom0
+        },
+    );
     finish_load(dom0);
     dom0.run(&format!("vblkctl resize {name} 200M"));
     if device.starts_with("sd") {
