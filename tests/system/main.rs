@@ -3,6 +3,7 @@
 #[macro_use]
 mod support;
 
+mod arm64;
 mod control;
 mod copies;
 mod crash;

@@ -17,6 +17,8 @@ pub enum Bed {
     Ceph,
     /// The programs of the earlier releases.
     Released,
+    /// An arm64 guest, with the programs and these tests.
+    Arm64,
 }
 
 impl Bed {
@@ -31,7 +33,7 @@ impl Bed {
 
     /// Builds it, unless it is up to date, and returns its directory.
     pub fn build(self) -> PathBuf {
-        static BUILT: [OnceLock<()>; 4] = [const { OnceLock::new() }; 4];
+        static BUILT: [OnceLock<()>; 5] = [const { OnceLock::new() }; 5];
         assert!(
             std::env::var_os("NO_SLOW_BEDS").is_none(),
             "this test needs the {self:?} bed: mark it #[ignore], and run it with scripts/test --all"

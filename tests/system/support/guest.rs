@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Site, beds, succeed, wait_until};
+use super::{Bed, Site, beds, succeed, wait_until};
 
 /// Emulation is slow, and other tests share the CPUs.
 const GUEST_TIMEOUT: Duration = Duration::from_secs(400);
@@ -112,8 +112,12 @@ impl Qemu {
                 "-M memory-backend=ram -m {size}{slots} -object memory-backend-memfd,id=ram,size={size},share=on"
             ),
         };
+        Self::spawn(site, name, "x86_64", &format!("-cpu max -M {machine} {memory} {flags}"))
+    }
+
+    fn spawn(site: &Site, name: &str, architecture: &str, flags: &str) -> Self {
         let line = format!(
-            "exec qemu-system-x86_64 -accel tcg -cpu max -nodefaults -display none -M {machine} {memory} \
+            "exec qemu-system-{architecture} -accel tcg -nodefaults -display none \
              -serial file:{name}.console {flags} 2>{name}.errors"
         );
         Self {
@@ -170,15 +174,37 @@ impl Guest {
     }
 
     pub fn launch(site: &Site, name: &str, megabytes: u32, flags: &str) -> Self {
-        let shell = format!(
-            "socket,id=shell,path={name}.shell,server=on,wait=on -device isa-serial,chardev=shell,index=1"
-        );
         let flags = format!(
             "-smp 2 -kernel '{files}/vmlinuz' -initrd '{files}/initrd' -append '{KERNEL_ARGUMENTS} port=ttyS1' \
-             -chardev {shell} -qmp unix:{name}.qmp,server=on,wait=off {flags}",
+             {} -device isa-serial,chardev=shell,index=1 {flags}",
+            Self::sockets(name),
             files = files().display()
         );
-        let qemu = Qemu::start(site, name, megabytes, &flags);
+        Self::connect(site, name, Qemu::start(site, name, megabytes, &flags))
+    }
+
+    /// Boots the guest of the arm64 bed, and waits for the shell.
+    pub fn boot_arm64(site: &Site, flags: &str) -> Self {
+        let flags = format!(
+            "-M virt -cpu cortex-a72 -smp 2 -m 1G -kernel '{files}/vmlinuz' -initrd '{files}/initrd' \
+             -append 'console=ttyAMA0 quiet panic=-1 mitigations=off port=hvc0' -no-reboot \
+             {} -device virtio-serial-device -device virtconsole,chardev=shell {flags}",
+            Self::sockets("arm64"),
+            files = Bed::Arm64.build().display()
+        );
+        let mut guest = Self::connect(site, "arm64", Qemu::spawn(site, "arm64", "aarch64", &flags));
+        guest.wait_for_shell();
+        guest
+    }
+
+    /// The flags for the sockets of the shell and the monitor.
+    fn sockets(name: &str) -> String {
+        format!(
+            "-chardev socket,id=shell,path={name}.shell,server=on,wait=on -qmp unix:{name}.qmp,server=on,wait=off"
+        )
+    }
+
+    fn connect(site: &Site, name: &str, qemu: Qemu) -> Self {
         let [shell, monitor] =
             ["shell", "qmp"].map(|kind| Channel::connect(&site.path(&format!("{name}.{kind}"))));
         let mut guest = Self { shell, monitor, qemu };
