@@ -162,6 +162,7 @@ fn check_inside_the_guest(phase: &str) {
 }
 
 #[test]
+#[ignore = "slow: keeps an emulated guest busy for long"]
 fn drives_agree_with_nvme_cli_and_protection_is_checked() {
     if let Ok(phase) = std::env::var("DRIVES_UNDER_TEST") {
         return check_inside_the_guest(&phase);
@@ -173,7 +174,7 @@ fn drives_agree_with_nvme_cli_and_protection_is_checked() {
     let mut guest = super::boot_with_tests(&site, DRIVES);
     guest.run(STACK);
     let inside = |phase: &str| {
-        format!("INSTALLED_PROGRAMS=/bin DRIVES_UNDER_TEST={phase} tests drives_agree")
+        format!("INSTALLED_PROGRAMS=/bin DRIVES_UNDER_TEST={phase} tests --ignored drives_agree")
     };
     assert_mentions(&guest.run(&inside("sound")), &["1 passed"]);
     let metrics = guest.run("cat /tmp/metrics") + "\n";

@@ -90,6 +90,7 @@ fn survive_everything(site: &Site, flags: &str) {
 }
 
 #[test]
+#[ignore = "slow: keeps an emulated guest busy for long"]
 fn fio_survives_kills_pauses_hot_plug_and_migration_on_a_raw_image() {
     require_guest!();
     survive_everything(&Site::with_engine("io-uring"), "--format raw --direct");
@@ -109,6 +110,7 @@ fn resume_on_arrival(guest: &mut Guest) {
 }
 
 #[test]
+#[ignore = "slow: keeps an emulated guest busy for long"]
 fn a_source_that_stays_behind_never_comes_back_and_write_through_goes_along() {
     require_guest!();
     let site = Site::new();

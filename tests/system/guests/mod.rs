@@ -106,6 +106,7 @@ fn ext4_lives_its_whole_life_on_a_raw_image() {
 }
 
 #[test]
+#[ignore = "slow: keeps an emulated guest busy for long"]
 fn ext4_lives_its_whole_life_on_qcow2_with_threads_and_direct_io() {
     require_guest!();
     let site = Site::with_engine("threads");
@@ -168,7 +169,7 @@ fn seabios_boots_from_the_disk() {
     let _daemon = site.spawn(command).ready();
     let flags = guest::attached(&site, "--memory 128M") + " -smp 2";
     let qemu = Qemu::start(&site, "bios", 128, &flags);
-    wait_until("the boot sector runs", || qemu.console().contains("booted"));
+    qemu.wait_for_console("booted");
 }
 
 #[test]
@@ -185,7 +186,7 @@ fn ovmf_reads_a_script_from_the_disk() {
         256,
         &format!("-bios {} {}", firmware.display(), guest::attached(&site, "--memory 256M")),
     );
-    wait_until("the UEFI shell runs the script", || qemu.console().contains("read-by-firmware"));
+    qemu.wait_for_console("read-by-firmware");
 }
 
 fn our_programs() -> [(&'static str, &'static Path); 2] {

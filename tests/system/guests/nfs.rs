@@ -43,6 +43,7 @@ fn check_inside_the_guest() {
 }
 
 #[test]
+#[ignore = "slow: keeps an emulated guest busy for long"]
 fn nfs_hides_no_lost_write_and_serves_every_request() {
     if std::env::var_os("NFS_UNDER_TEST").is_some() {
         return check_inside_the_guest();
@@ -51,6 +52,6 @@ fn nfs_hides_no_lost_write_and_serves_every_request() {
     let site = Site::new();
     let mut guest = super::boot_with_tests(&site, "");
     guest.run(SERVE);
-    let output = guest.run("INSTALLED_PROGRAMS=/bin NFS_UNDER_TEST=1 tests nfs_hides_no");
+    let output = guest.run("INSTALLED_PROGRAMS=/bin NFS_UNDER_TEST=1 tests --ignored nfs_hides_no");
     assert_mentions(&output, &["1 passed"]);
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde_json::{Value, json};
 
-use super::{Bed, Site, beds, succeed, wait_until};
+use super::{Bed, Site, beds, succeed, wait_at_most, wait_until};
 
 /// Emulation is slow, and other tests share the CPUs.
 const GUEST_TIMEOUT: Duration = Duration::from_secs(400);
@@ -128,6 +128,13 @@ impl Qemu {
 
     pub fn console(&self) -> String {
         String::from_utf8_lossy(&std::fs::read(&self.console).unwrap_or_default()).into_owned()
+    }
+
+    #[track_caller]
+    pub fn wait_for_console(&self, text: &str) {
+        wait_at_most(GUEST_TIMEOUT, &format!("the console says {text:?}"), || {
+            self.console().contains(text)
+        });
     }
 
     /// The pages of the guest's memory, which must be in one file.

@@ -75,10 +75,15 @@ pub fn report_skipped(what: &str) {
 }
 
 #[track_caller]
-pub fn wait_until(what: &str, mut condition: impl FnMut() -> bool) {
+pub fn wait_until(what: &str, condition: impl FnMut() -> bool) {
+    wait_at_most(TIMEOUT, what, condition);
+}
+
+#[track_caller]
+pub fn wait_at_most(timeout: Duration, what: &str, mut condition: impl FnMut() -> bool) {
     let start = Instant::now();
     while !condition() {
-        assert!(start.elapsed() < TIMEOUT, "gave up waiting until {what}");
+        assert!(start.elapsed() < timeout, "gave up waiting until {what}");
         std::thread::sleep(
             (start.elapsed() / 4).clamp(Duration::from_micros(200), Duration::from_millis(100)),
         );
