@@ -30,6 +30,7 @@ mod stalls;
 mod startup;
 mod storage;
 mod tolerance;
+mod tutorial;
 mod upgrade;
 mod urls;
 mod write_back;
