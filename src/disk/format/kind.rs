@@ -8,7 +8,7 @@ use crate::disk::layer::{SECTOR, Setting};
 use crate::disk::store::Store;
 
 /// The first bytes of a qcow2 image.
-pub const QCOW2_MAGIC: &[u8] = b"QFI\xfb";
+pub const QCOW2_MAGIC: &[u8; 4] = b"QFI\xfb";
 const QCOW1_MAGIC: &[u8] = b"QFI\xfb\0\0\0\x01";
 const VHD_MAGIC: &[u8] = b"conectix";
 /// Of versions 1 and 2.

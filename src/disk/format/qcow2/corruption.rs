@@ -10,8 +10,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::Qcow2;
 use super::entry::Entry;
-use super::header::{CORRUPT, damaged, field, number};
+use super::header::{CORRUPT, damaged, number};
 use super::image_file::ImageFile;
+use super::layout::field;
 use crate::base::error::Code;
 use crate::base::lock;
 

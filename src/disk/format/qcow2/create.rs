@@ -7,9 +7,12 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Path, PathBuf};
 
+use zerocopy::IntoBytes;
+
 use super::header::{
-    BACKING_FORMAT_EXTENSION, COMPRESSION_TYPE, Header, MAX_L1_BYTES, TOKEN_EXTENSION, V3_LEN,
+    BACKING_FORMAT_EXTENSION, COMPRESSION_TYPE, Header, MAX_L1_BYTES, TOKEN_EXTENSION, ZSTD,
 };
+use super::layout::{L1Pointer, RawHeader, ReftablePointer, extension};
 use super::pin::Pin;
 use crate::base::{Context, directory_of, fail, size};
 use crate::disk::format::kind::QCOW2_MAGIC;
@@ -124,37 +127,37 @@ pub struct NewHeader<'b> {
 
 impl NewHeader<'_> {
     pub fn to_bytes(&self) -> Vec<u8> {
-        // The kind of compression follows the fixed fields.
-        const LEN: u64 = V3_LEN + 8;
-        let mut bytes = vec![0; LEN as usize];
-        let mut extend = |kind: u64, data: &[u8]| {
-            bytes.extend((kind << 32 | data.len() as u64).to_be_bytes().iter().chain(data));
-            bytes.resize(bytes.len().next_multiple_of(8), 0);
-        };
-        self.base.inspect(|(_, format)| extend(BACKING_FORMAT_EXTENSION, format.name().as_bytes()));
-        self.token.inspect(|token| extend(TOKEN_EXTENSION, &token.to_be_bytes()));
-        extend(0, &[]);
-        let name = self.base.map_or(&[][..], |(path, _)| path.as_os_str().as_bytes());
-        let name_offset = if name.is_empty() { 0 } else { bytes.len() as u64 };
-        bytes.extend(name);
-        bytes[..4].copy_from_slice(QCOW2_MAGIC);
-        for (at, len, value) in [
-            (4, 4, 3),
-            (8, 8, name_offset),
-            (16, 4, name.len() as u64),
-            (20, 4, CLUSTER.ilog2().into()),
-            (24, 8, self.size),
-            (36, 4, self.size.div_ceil(TABLE_SPAN)),
-            (40, 8, self.l1_table),
-            (48, 8, self.reftable.start),
-            (56, 4, (self.reftable.end - self.reftable.start) / CLUSTER),
-            (72, 8, if self.is_zstd { COMPRESSION_TYPE } else { 0 }),
-            (96, 4, 4),
-            (100, 4, LEN),
-            (104, 1, self.is_zstd.into()),
-        ] {
-            bytes[at..][..len].copy_from_slice(&value.to_be_bytes()[8 - len..]);
+        let mut extensions = Vec::new();
+        if let Some((_, format)) = self.base {
+            extensions.extend(extension(BACKING_FORMAT_EXTENSION, format.name().as_bytes()));
         }
-        bytes
+        if let Some(token) = self.token {
+            extensions.extend(extension(TOKEN_EXTENSION, &token.to_be_bytes()));
+        }
+        extensions.extend(extension(0, &[]));
+        let name = self.base.map_or(&[][..], |(path, _)| path.as_os_str().as_bytes());
+        let name_offset =
+            if name.is_empty() { 0 } else { size_of::<RawHeader>() + extensions.len() };
+        let l1_entries = self.size.div_ceil(TABLE_SPAN) as u32;
+        let reftable_clusters = ((self.reftable.end - self.reftable.start) / CLUSTER) as u32;
+        let header = RawHeader {
+            magic: *QCOW2_MAGIC,
+            version: 3.into(),
+            backing_name: (name_offset as u64).into(),
+            backing_name_len: (name.len() as u32).into(),
+            cluster_bits: CLUSTER.ilog2().into(),
+            size: self.size.into(),
+            l1_table: L1Pointer { entries: l1_entries.into(), offset: self.l1_table.into() },
+            reftable: ReftablePointer {
+                offset: self.reftable.start.into(),
+                clusters: reftable_clusters.into(),
+            },
+            incompatible: if self.is_zstd { COMPRESSION_TYPE } else { 0 }.into(),
+            refcount_order: 4.into(),
+            header_len: (size_of::<RawHeader>() as u32).into(),
+            compression: if self.is_zstd { ZSTD } else { 0 },
+            ..RawHeader::default()
+        };
+        [header.as_bytes(), &extensions, name].concat()
     }
 }

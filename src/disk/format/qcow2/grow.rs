@@ -4,8 +4,11 @@ use std::io;
 use std::ops::Range;
 use std::sync::atomic::Ordering;
 
+use zerocopy::IntoBytes;
+
 use super::Qcow2;
-use super::header::{Header, MAX_L1_BYTES, field};
+use super::header::{Header, MAX_L1_BYTES};
+use super::layout::{L1Pointer, field};
 use crate::base::points::point;
 use crate::base::{fail, lock, size};
 use crate::disk::format::Format;
@@ -81,10 +84,10 @@ impl Qcow2 {
             self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
         };
         store.write_bytes(start, &table)?;
-        let pointer = [&(entries as u32).to_be_bytes()[..], &start.to_be_bytes()].concat();
+        let pointer = L1Pointer { entries: (entries as u32).into(), offset: start.into() };
         self.file.sync()?;
         point("resize.l1_table_written");
-        self.file.patch(field::L1_TABLE, &pointer)?;
+        self.file.patch(field::L1_TABLE, pointer.as_bytes())?;
         self.tables.top().adopt_l1_table(start, &table);
         if start != old.start {
             self.free_table_later(old.clone(), 0..0);

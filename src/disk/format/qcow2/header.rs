@@ -2,28 +2,16 @@
 
 use std::ffi::OsStr;
 use std::io;
+use std::mem::offset_of;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
+use super::layout::{BitmapsExtension, ExtensionHeader, RawHeader, read_at};
 use crate::base::error::Code;
 use crate::base::fail;
 use crate::disk::format::kind::{QCOW2_MAGIC, check_unpacked};
 use crate::disk::store::Store;
-
-/// Where the fields lie that are changed in place.
-pub mod field {
-    /// The offset, and then the length.
-    pub const BACKING_NAME: u64 = 8;
-    pub const BACKING_NAME_LEN: u64 = 16;
-    pub const SIZE: u64 = 24;
-    /// The number of entries, and then the offset.
-    pub const L1_TABLE: u64 = 36;
-    /// The offset, and then the number of clusters.
-    pub const REFTABLE: u64 = 48;
-    pub const INCOMPATIBLE: u64 = 72;
-    pub const AUTOCLEAR: u64 = 88;
-}
 
 pub const DIRTY: u64 = 1 << 0;
 pub const CORRUPT: u64 = 1 << 1;
@@ -35,17 +23,18 @@ const BITMAPS_ARE_VALID: u64 = 1 << 0;
 const DATA_FILE_IS_RAW: u64 = 1 << 1;
 pub const KNOWN_AUTOCLEAR: u64 = BITMAPS_ARE_VALID | DATA_FILE_IS_RAW;
 
-pub const BACKING_FORMAT_EXTENSION: u64 = 0xe279_2aca;
-const BITMAPS_EXTENSION: u64 = 0x2385_2875;
+pub const BACKING_FORMAT_EXTENSION: u32 = 0xe279_2aca;
+const BITMAPS_EXTENSION: u32 = 0x2385_2875;
 /// Our own, which names a backup.
-pub const TOKEN_EXTENSION: u64 = u32::from_be_bytes(*b"vbk1") as u64;
+pub const TOKEN_EXTENSION: u32 = u32::from_be_bytes(*b"vbk1");
 /// Our own, which pin a base: versions 1 and 2.
-pub const PIN_EXTENSION: u64 = u32::from_be_bytes(*b"vbp1") as u64;
-pub const PIN_2_EXTENSION: u64 = u32::from_be_bytes(*b"vbp2") as u64;
-const DATA_FILE_EXTENSION: u64 = 0x4441_5441;
+pub const PIN_EXTENSION: u32 = u32::from_be_bytes(*b"vbp1");
+pub const PIN_2_EXTENSION: u32 = u32::from_be_bytes(*b"vbp2");
+const DATA_FILE_EXTENSION: u32 = 0x4441_5441;
 
-const V2_LEN: u64 = 72;
-pub const V3_LEN: u64 = 104;
+const V2_LEN: u64 = offset_of!(RawHeader, incompatible) as u64;
+const V3_LEN: u64 = offset_of!(RawHeader, compression) as u64;
+pub const ZSTD: u8 = 1;
 /// QEMU's own limits. They bound the memory that a hostile image can ask for.
 pub const MAX_L1_BYTES: u64 = 32 << 20;
 pub const MAX_REFTABLE_BYTES: u64 = 8 << 20;
@@ -139,12 +128,12 @@ pub struct Header {
     pub snapshot_table: u64,
     pub incompatible: u64,
     pub autoclear: u64,
-    /// The count, length and offset of the bitmaps' directory, if they are valid.
-    pub bitmaps: Option<[u64; 3]>,
+    /// Present if the image has bitmaps, and they are valid.
+    pub bitmaps: Option<BitmapsExtension>,
     pub links: Links,
     pub token: Option<u64>,
     /// The type and the data of each extension that pins a base.
-    pub pins: Vec<(u64, Vec<u8>)>,
+    pub pins: Vec<(u32, Vec<u8>)>,
     /// Where another extension would go.
     pub extensions_end: u64,
     /// Whether the name of a former backing file lies there, in place of an end marker. Images
@@ -182,20 +171,21 @@ impl Header {
                 "it is not a qcow2 image; see what it is with `qemu-img info IMAGE`"
             );
         }
-        let field = |at: usize, len: usize| number(bytes, at, len);
-        let version = field(4, 4) as u32;
+        let raw: RawHeader = read_at(bytes, 0);
+        let version = raw.version.get();
         if !(2..=3).contains(&version) {
             fail!(UnknownVersion, "it has qcow version {version}; {REWRITE}");
         }
-        if field(32, 4) != 0 {
+        if raw.encryption.get() != 0 {
             fail!(
                 Unsupported,
                 "it is encrypted; make a decrypted copy with `qemu-img convert --object secret,... --image-opts`"
             );
         }
-        let v3_field =
-            |at: usize, len: usize, in_v2: u64| if version == 3 { field(at, len) } else { in_v2 };
-        let (incompatible, autoclear) = (v3_field(72, 8, 0), v3_field(88, 8, 0));
+        let (incompatible, autoclear, refcount_order) = match version {
+            2 => (0, 0, 4),
+            _ => (raw.incompatible.get(), raw.autoclear.get(), raw.refcount_order.get()),
+        };
         if incompatible >= EXTENDED_L2 << 1 {
             let bit = incompatible.ilog2();
             fail!(
@@ -204,13 +194,13 @@ impl Header {
             );
         }
         let is_zstd = incompatible & COMPRESSION_TYPE != 0;
-        if is_zstd && (field(100, 4) <= V3_LEN || field(104, 1) != 1) {
+        if is_zstd && (u64::from(raw.header_len) <= V3_LEN || raw.compression != ZSTD) {
             fail!(
                 Unsupported,
                 "it has an unknown kind of compression; {REWRITE}, using a newer QEMU"
             );
         }
-        let (cluster_bits, refcount_order) = (field(20, 4) as u32, v3_field(96, 4, 4));
+        let cluster_bits = raw.cluster_bits.get();
         let has_subclusters = incompatible & EXTENDED_L2 != 0;
         let smallest = if has_subclusters { 14 } else { 9 };
         if !(smallest..=21).contains(&cluster_bits) || refcount_order > 6 {
@@ -226,22 +216,22 @@ impl Header {
             has_raw_data_file: has_data_file && autoclear & DATA_FILE_IS_RAW != 0,
             is_zstd,
         };
-        let (size, l1_bytes) = (field(24, 8), field(36, 4) * 8);
-        let reftable_bytes = field(56, 4) << cluster_bits;
+        let (size, l1_bytes) = (raw.size.get(), u64::from(raw.l1_table.entries) * 8);
+        let reftable_bytes = u64::from(raw.reftable.clusters) << cluster_bits;
         let is_sane = l1_bytes <= MAX_L1_BYTES
             && (1..=MAX_REFTABLE_BYTES).contains(&reftable_bytes)
             && size.div_ceil(geometry.table_span()) <= l1_bytes / 8;
-        let table = |at: usize, len: u64| {
-            let table = geometry.table(field(at, 8), len).filter(|_| is_sane);
+        let table = |offset: u64, len: u64| {
+            let table = geometry.table(offset, len).filter(|_| is_sane);
             table.ok_or_else(|| damaged("its header"))
         };
         Ok(Self {
             geometry,
             size,
-            l1_table: table(40, l1_bytes)?,
-            reftable: table(48, reftable_bytes)?,
-            snapshot_count: field(60, 4),
-            snapshot_table: field(64, 8),
+            l1_table: table(raw.l1_table.offset.get(), l1_bytes)?,
+            reftable: table(raw.reftable.offset.get(), reftable_bytes)?,
+            snapshot_count: raw.snapshot_count.into(),
+            snapshot_table: raw.snapshot_table.get(),
             incompatible,
             autoclear,
             bitmaps: None,
@@ -254,10 +244,10 @@ impl Header {
     }
 
     fn parse_extensions(&mut self, cluster: &[u8]) -> io::Result<()> {
-        let field = |at: u64, len: usize| number(cluster, at as usize, len);
+        let raw: RawHeader = read_at(cluster, 0);
         let part = |at: u64, len: u64| cluster.get(at as usize..at.saturating_add(len) as usize);
         let path = |bytes: &[u8]| PathBuf::from(OsStr::from_bytes(bytes));
-        let (name_at, name_len) = (field(8, 8), field(16, 4));
+        let (name_at, name_len) = (raw.backing_name.get(), u64::from(raw.backing_name_len));
         if name_at != 0 && name_len != 0 {
             let Some(name) = part(name_at, name_len) else {
                 fail!(
@@ -270,15 +260,19 @@ impl Header {
         // Even an empty name ends the extensions.
         let end =
             if name_at == 0 { cluster.len() as u64 } else { name_at.min(cluster.len() as u64) };
-        let mut at = if self.geometry.version == 3 { field(100, 4).max(V3_LEN) } else { V2_LEN };
-        while at + 8 <= end && field(at, 4) != 0 {
+        let mut at =
+            if self.geometry.version == 3 { u64::from(raw.header_len).max(V3_LEN) } else { V2_LEN };
+        while at + 8 <= end
+            && let ExtensionHeader { kind, len } = read_at(cluster, at as usize)
+            && kind.get() != 0
+        {
             // The fifth byte of an extension is zero, since it is the first of its length.
-            if name_at == 0 && (at..at + 5).all(|at| field(at, 1) >= b' '.into()) {
+            if name_at == 0 && cluster[at as usize..][..5].iter().all(|byte| *byte >= b' ') {
                 self.has_stray_name = true;
                 break;
             }
-            let data = part(at + 8, field(at + 4, 4)).ok_or_else(|| damaged("its header"))?;
-            match field(at, 4) {
+            let data = part(at + 8, len.into()).ok_or_else(|| damaged("its header"))?;
+            match kind.get() {
                 BACKING_FORMAT_EXTENSION => {
                     self.links.backing_format = Some(String::from_utf8_lossy(data).into_owned())
                 }
@@ -286,8 +280,7 @@ impl Header {
                 kind @ (PIN_EXTENSION | PIN_2_EXTENSION) => self.pins.push((kind, data.to_vec())),
                 DATA_FILE_EXTENSION => self.links.data_file = Some(path(data)),
                 BITMAPS_EXTENSION if self.autoclear & BITMAPS_ARE_VALID != 0 => {
-                    self.bitmaps =
-                        Some([number(data, 0, 4), number(data, 8, 8), number(data, 16, 8)])
+                    self.bitmaps = Some(read_at(data, 0))
                 }
                 _ => {}
             }

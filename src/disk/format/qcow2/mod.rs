@@ -26,6 +26,7 @@ mod grow;
 mod header;
 mod image_file;
 mod journal;
+mod layout;
 mod level;
 mod lookup;
 mod metadata;

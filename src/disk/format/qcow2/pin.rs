@@ -6,8 +6,11 @@ use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
+use zerocopy::IntoBytes;
+
 use super::Qcow2;
-use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION, field, number};
+use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION};
+use super::layout::{ExtensionHeader, PinHeader, extension, field, read_at};
 use crate::base::{Context, fail, hash};
 use crate::disk::format::FormatOptions;
 use crate::disk::layer::Setting;
@@ -18,10 +21,7 @@ use crate::disk::store::{Store, StoreOptions};
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Pin(String);
 
-const NAME_LEN: usize = 8;
-const GENERATION_LEN: usize = 8;
-
-fn name_hash(name: &Path) -> [u8; NAME_LEN] {
+fn name_hash(name: &Path) -> [u8; 8] {
     hash(name.as_os_str().as_bytes()).to_be_bytes()
 }
 
@@ -29,20 +29,21 @@ fn first_line(version: &str) -> &str {
     version.lines().next().unwrap_or_default()
 }
 
-/// What follows the name's hash, in each pin of this `kind` for `name`.
-fn pins_for<'h>(header: &'h Header, kind: u64, name: &Path) -> impl Iterator<Item = &'h [u8]> {
+/// The data of each pin of this `kind` for `name`. Both kinds start with the name's hash.
+fn pins_for<'h>(header: &'h Header, kind: u32, name: &Path) -> impl Iterator<Item = &'h [u8]> {
     let name = name_hash(name);
     let of_kind = header.pins.iter().filter(move |(found, _)| *found == kind);
-    of_kind.filter_map(move |(_, data)| data.strip_prefix(&name))
+    of_kind.map(|(_, data)| &data[..]).filter(move |data| data.starts_with(&name))
 }
 
 /// The generation and the version of the pin that counts. A `vbp1` is of generation zero. The
 /// order of extensions does not tell, since QEMU reverses it whenever it writes the header.
 fn newest(header: &Header) -> Option<(u64, String)> {
     let name = header.links.backing_file.as_ref()?;
-    let first = pins_for(header, PIN_EXTENSION, &shown(name)).map(|version| (0, version)).last();
+    let first = pins_for(header, PIN_EXTENSION, &shown(name)).map(|data| (0, &data[8..])).last();
     let second = pins_for(header, PIN_2_EXTENSION, name).map(|data| {
-        (number(data, 0, GENERATION_LEN), data.get(GENERATION_LEN..).unwrap_or_default())
+        let PinHeader { generation, .. } = read_at(data, 0);
+        (generation.get(), data.get(size_of::<PinHeader>()..).unwrap_or_default())
     });
     let (generation, version) = first.into_iter().chain(second).max_by_key(|(it, _)| *it)?;
     Some((generation, String::from_utf8_lossy(version).into_owned()))
@@ -103,9 +104,9 @@ impl Pin {
             None => false,
         };
         if ours.lines().skip(1).any(is_new) {
-            let data =
-                [&name_hash(&name), &generation.saturating_add(1).to_be_bytes(), ours.as_bytes()];
-            if !append(image, PIN_2_EXTENSION, &data.concat())? {
+            let generation = generation.saturating_add(1).into();
+            let start = PinHeader { name_hash: name_hash(&name), generation };
+            if !append(image, PIN_2_EXTENSION, &[start.as_bytes(), ours.as_bytes()].concat())? {
                 log::warn!(
                     "the header of {image} has room only for the ETag or date of its base, and \
                      not for its query, mirrors or SHA-256; make it with larger clusters"
@@ -117,14 +118,14 @@ impl Pin {
 }
 
 /// Appends an extension, in steps that each leave the header whole. Returns whether it had room.
-fn append(image: &dyn Store, kind: u64, data: &[u8]) -> io::Result<bool> {
+fn append(image: &dyn Store, kind: u32, data: &[u8]) -> io::Result<bool> {
     let header = Header::read(image)?;
     let step =
         |offset: u64, bytes: &[u8]| image.write_bytes(offset, bytes).and_then(|()| image.flush());
     let name = header.links.backing_file.unwrap_or_default().into_os_string();
     let at = header.extensions_end;
-    let mut body = data.to_vec();
-    body.resize(body.len().next_multiple_of(8) + 8, 0);
+    let with_end_marker = [extension(kind, data), extension(0, &[])].concat();
+    let (head, body) = with_end_marker.split_at(size_of::<ExtensionHeader>());
     // The name follows the extensions, and moves out of their way.
     let name_at = header.geometry.cluster_size().saturating_sub(name.len() as u64);
     if at + 8 + (body.len() + name.len()) as u64 > name_at {
@@ -134,8 +135,8 @@ fn append(image: &dyn Store, kind: u64, data: &[u8]) -> io::Result<bool> {
     let mut start = image.read_bytes(0, at as usize)?;
     start[field::BACKING_NAME as usize..][..8].copy_from_slice(&name_at.to_be_bytes());
     step(0, &[&start[..], &[0; 8]].concat())?;
-    step(at + 8, &body)?;
-    step(at, &(kind << 32 | data.len() as u64).to_be_bytes())?;
+    step(at + 8, body)?;
+    step(at, head)?;
     Ok(true)
 }
 

@@ -4,11 +4,13 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
+use zerocopy::IntoBytes;
+
 use super::header::{
-    Geometry, Header, MAX_OFFSET, MAX_REFTABLE_BYTES, damaged, field, number, read_table,
-    table_bytes,
+    Geometry, Header, MAX_OFFSET, MAX_REFTABLE_BYTES, damaged, number, read_table, table_bytes,
 };
 use super::image_file::ImageFile;
+use super::layout::{ReftablePointer, field};
 use crate::base::fail;
 
 /// How many counts are read at a time.
@@ -180,9 +182,11 @@ impl Refcounts {
         new.update(start..first_wanted + wanted, |_, _| 1)?;
         if table_clusters > 0 {
             self.file.store.write_bytes(new.place.start, &table_bytes(&new.table))?;
-            let pointer =
-                [&new.place.start.to_be_bytes()[..], &(table_clusters as u32).to_be_bytes()];
-            self.file.patch_with_barriers(field::REFTABLE, &pointer.concat())?;
+            let pointer = ReftablePointer {
+                offset: new.place.start.into(),
+                clusters: (table_clusters as u32).into(),
+            };
+            self.file.patch_with_barriers(field::REFTABLE, pointer.as_bytes())?;
         } else if let [index] = missing[..] {
             // A cluster that the block counts may hold the next block, so this too must be stable.
             self.file.patch_with_barriers(

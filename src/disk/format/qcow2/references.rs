@@ -7,7 +7,8 @@ use std::ops::Range;
 
 use super::bitmaps::read_directory;
 use super::entry::{Entry, OFFSET, OWNED};
-use super::header::{Header, MAX_L1_BYTES, number, read_table};
+use super::header::{Header, MAX_L1_BYTES, read_table};
+use super::layout::{SnapshotEntry, read_at};
 use crate::disk::store::Store;
 
 const MAX_SNAPSHOTS: u64 = 65_536;
@@ -126,15 +127,18 @@ impl<'w> Walk<'w> {
         let (mut at, mut tables) = (*snapshot_table, Vec::new());
         let is_placed = geometry.table(at, 1).is_some() && *snapshot_count <= MAX_SNAPSHOTS;
         while is_placed && (tables.len() as u64) < *snapshot_count {
-            let entry = self.file.read_bytes(at, 40)?;
-            let field = |at: usize, len: usize| number(&entry, at, len);
-            let (l1_bytes, extra_bytes) = (8 * field(8, 4), field(36, 4));
+            let entry: SnapshotEntry =
+                read_at(&self.file.read_bytes(at, size_of::<SnapshotEntry>())?, 0);
+            let (l1_bytes, extra_bytes) =
+                (8 * u64::from(entry.l1_entries), u64::from(entry.extra_len));
             let is_sane = l1_bytes <= MAX_L1_BYTES && extra_bytes <= MAX_SNAPSHOT_EXTRA_BYTES;
-            let Some(table) = geometry.table(field(0, 8), l1_bytes).filter(|_| is_sane) else {
+            let Some(table) = geometry.table(entry.l1_table.get(), l1_bytes).filter(|_| is_sane)
+            else {
                 break;
             };
             tables.push(table);
-            at += (40 + extra_bytes + field(12, 2) + field(14, 2)).next_multiple_of(8);
+            let names = u64::from(entry.id_len) + u64::from(entry.name_len);
+            at += (size_of::<SnapshotEntry>() as u64 + extra_bytes + names).next_multiple_of(8);
         }
         if (tables.len() as u64) < *snapshot_count {
             self.note("the table of snapshots");

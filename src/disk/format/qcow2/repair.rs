@@ -5,7 +5,8 @@
 
 use std::io;
 
-use super::header::{DIRTY, Header, damaged, field};
+use super::header::{DIRTY, Header, damaged};
+use super::layout::field;
 use super::refcounts::Refcounts;
 use super::references;
 use crate::base::fail;

@@ -11,7 +11,8 @@ use std::sync::atomic::Ordering;
 use super::Qcow2;
 use super::bitmaps::{Bitmap, IN_USE, MAX_TABLE_BYTES, read_directory};
 use super::entry::OFFSET;
-use super::header::{Header, KNOWN_AUTOCLEAR, damaged, field, read_table, table_bytes};
+use super::header::{Header, KNOWN_AUTOCLEAR, damaged, read_table, table_bytes};
+use super::layout::field;
 use crate::base::{fail, lock};
 use crate::disk::format::Format;
 use crate::disk::layer::DirtyBitmap;
@@ -70,7 +71,7 @@ impl Qcow2 {
         }
         for bitmap in read_directory(&*self.file.store, &header)?.1 {
             if bitmap.flags & IN_USE == 0 && (bitmap.is_enabled() || growing_to.is_some()) {
-                let flags = bitmap.entry + 15;
+                let flags = bitmap.flags_place();
                 self.file.check_no_overlap(self.geometry().clusters(&(flags..flags + 1)))?;
                 self.file.patch(flags, &[bitmap.flags | IN_USE])?;
                 ours.extend(bitmap.is_understood.then_some(bitmap));
@@ -146,8 +147,11 @@ impl Qcow2 {
             self.free_table_later(old.clone(), 0..0);
         }
         bitmap.table = start..start + len;
-        self.file.patch_with_barriers(bitmap.entry + 8, &(table.len() as u32).to_be_bytes())?;
-        self.file.patch(bitmap.entry + 15, &[bitmap.flags])
+        self.file.patch_with_barriers(
+            bitmap.table_entries_place(),
+            &(table.len() as u32).to_be_bytes(),
+        )?;
+        self.file.patch(bitmap.flags_place(), &[bitmap.flags])
     }
 
     /// Sets `bits` in the cluster at `offset`, or in a new one if that is zero. Returns its offset.

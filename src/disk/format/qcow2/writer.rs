@@ -7,10 +7,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use sha2::{Digest, Sha256};
+use zerocopy::IntoBytes;
 
 use super::create::{CLUSTER, NewHeader, TABLE_SPAN};
 use super::entry::{COMPRESSED, OWNED, READS_AS_ZEROES};
-use super::header::{Header, MAX_L1_BYTES, damaged, field, number, table_bytes};
+use super::header::{Header, MAX_L1_BYTES, damaged, table_bytes};
+use super::layout::{ExtensionHeader, RawHeader, extension, read_at};
 use crate::base::fail;
 use crate::disk::format::FormatKind;
 use crate::disk::layer::{Access, SECTOR, is_zero};
@@ -21,11 +23,9 @@ const COUNTS_PER_BLOCK: u64 = CLUSTER / 2;
 /// Where a compressed entry has its number of further sectors.
 const SECTOR_COUNT_SHIFT: u32 = 62 - (CLUSTER.ilog2() - 8);
 /// Our own header extension, which describes a backup.
-const LABEL_EXTENSION: u64 = u32::from_be_bytes(*b"vbl1") as u64;
+const LABEL_EXTENSION: u32 = u32::from_be_bytes(*b"vbl1");
 /// An autoclear bit that has no meaning in the specification, so whoever writes must clear it.
 const UNTOUCHED: u64 = 1 << 63;
-/// The field that says where the extensions begin.
-const HEADER_LENGTH: usize = 100;
 
 /// What an image says of where it comes from.
 #[derive(Debug)]
@@ -52,17 +52,14 @@ impl Lineage {
     /// Puts `label` into the header of an image that a [`Qcow2Writer`] has finished.
     pub fn add_label(file: &File, label: &[u8]) -> io::Result<()> {
         let mut header = first_cluster(file)?;
-        let mut extension =
-            [&(LABEL_EXTENSION << 32 | label.len() as u64).to_be_bytes(), label].concat();
-        extension.resize(extension.len().next_multiple_of(8), 0);
-        let name = match number(&header, field::BACKING_NAME as usize, 8) {
-            0 => 0,
-            offset => offset + extension.len() as u64,
-        };
-        for (at, value) in [(field::BACKING_NAME, name), (field::AUTOCLEAR, UNTOUCHED)] {
-            header[at as usize..][..8].copy_from_slice(&value.to_be_bytes());
+        let (mut raw, extension) =
+            (read_at::<RawHeader>(&header, 0), extension(LABEL_EXTENSION, label));
+        if raw.backing_name.get() != 0 {
+            raw.backing_name += extension.len() as u64;
         }
-        let start = number(&header, HEADER_LENGTH, 4) as usize;
+        raw.autoclear.set(UNTOUCHED);
+        header[..size_of::<RawHeader>()].copy_from_slice(raw.as_bytes());
+        let start = raw.header_len.get() as usize;
         header.splice(start..start, extension);
         if !is_zero(&header.split_off(CLUSTER as usize)) {
             fail!(LimitExceeded, "the names of the disk and its image do not fit into a header");
@@ -73,10 +70,11 @@ impl Lineage {
     /// The label in `file`, even if nothing but the header is left of the image.
     pub fn label(file: &File) -> io::Result<Option<Vec<u8>>> {
         let header = first_cluster(file)?;
-        let mut at = number(&header, HEADER_LENGTH, 4) as usize;
+        let mut at = read_at::<RawHeader>(&header, 0).header_len.get() as usize;
         loop {
-            let len = number(&header, at + 4, 4) as usize;
-            match number(&header, at, 4) {
+            let ExtensionHeader { kind, len } = read_at(&header, at);
+            let len = len.get() as usize;
+            match kind.get() {
                 0 => return Ok(None),
                 LABEL_EXTENSION => return Ok(header.get(at + 8..at + 8 + len).map(Vec::from)),
                 _ => at += 8 + len.next_multiple_of(8),
@@ -87,12 +85,11 @@ impl Lineage {
     /// The SHA-256 of the disk's size, the L1 table and the table of reference counts. Those lie
     /// at the two ends of a file that a [`Qcow2Writer`] has finished.
     pub fn digest_of_tables(file: &File) -> io::Result<[u8; 32]> {
-        let header = first_cluster(file)?;
-        let value = |at: u64, len: usize| number(&header, at as usize, len);
-        let mut digest = Sha256::new_with_prefix(value(field::SIZE, 8).to_be_bytes());
+        let RawHeader { size, l1_table, reftable, .. } = read_at(&first_cluster(file)?, 0);
+        let mut digest = Sha256::new_with_prefix(size.as_bytes());
         for (offset, len) in [
-            (value(field::L1_TABLE + 4, 8), value(field::L1_TABLE, 4) * 8),
-            (value(field::REFTABLE, 8), value(field::REFTABLE + 8, 4) * CLUSTER),
+            (l1_table.offset.get(), u64::from(l1_table.entries) * 8),
+            (reftable.offset.get(), u64::from(reftable.clusters) * CLUSTER),
         ] {
             if len > MAX_L1_BYTES {
                 return Err(damaged("its header"));
