@@ -5,8 +5,7 @@ use std::io;
 use std::ops::Range;
 
 use super::Qcow2;
-use super::backlog::Change;
-use super::entry::{Content, Entry, OWNED};
+use super::entry::{Change, Content, Entry, OWNED};
 use super::image_file::SyncGeneration;
 use super::space::Allocation;
 use super::tables::Wait;
@@ -97,7 +96,7 @@ impl Qcow2 {
     /// Frees the clusters of a failed write. One that waits for space is retried many times, and must
     /// not leak each time.
     fn give_back(&self, taken: Vec<Range<u64>>) {
-        let _ = self.with_space(|space| space.release(taken, !self.keeps_space));
+        let _ = self.allocator.with_space(|space| space.release(taken, !self.keeps_space));
     }
 
     /// Allocates for each cluster of `window` that needs it, and adds the new ones to `taken`.
@@ -111,7 +110,7 @@ impl Qcow2 {
         let mut unallocated: Vec<&mut Target> = targets.iter_mut().filter(needs_cluster).collect();
         while !unallocated.is_empty() {
             let Allocation { clusters, is_blank, generation } =
-                self.with_space(|space| space.take(unallocated.len() as u64))?;
+                self.allocator.with_space(|space| space.take(unallocated.len() as u64))?;
             taken.push(geometry.bytes(&clusters));
             for (target, cluster) in unallocated.drain(..clusters.clone().count()).zip(clusters) {
                 target.host = cluster << geometry.cluster_bits;
@@ -126,7 +125,7 @@ impl Qcow2 {
         let geometry = self.geometry();
         let bytes = geometry.bytes(&(cluster..cluster + 1));
         let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
-        self.check_entry(old)?;
+        self.allocator.check_entry(old)?;
         let part = window.start.max(bytes.start)..window.end.min(bytes.end);
         // Other threads may be writing allocated subclusters in place, so those are not copied.
         let unit_at = |offset: u64| {
@@ -202,7 +201,7 @@ impl Qcow2 {
         let is_owned = || top.has_table(offset) && top.l1_entry(offset) & OWNED != 0;
         if top.has_table(offset) {
             let table = top.table(offset)?;
-            self.check_counted(&(table..table + geometry.cluster_size()))?;
+            self.allocator.check_counted(&(table..table + geometry.cluster_size()))?;
         }
         if is_owned() {
             return Ok(());
@@ -214,7 +213,7 @@ impl Qcow2 {
             return Ok(());
         }
         let shared = top.has_table(offset).then(|| top.table(offset)).transpose()?;
-        let allocation = self.with_space(|space| space.take(1))?;
+        let allocation = self.allocator.with_space(|space| space.take(1))?;
         let table = geometry.bytes(&allocation.clusters);
         // Even a blank table is written, so that a full filesystem cannot refuse its entries later.
         let written = match shared {
@@ -239,7 +238,7 @@ impl Qcow2 {
         self.file.metadata.add(allocation.clusters);
         top.set_l1_entry(offset, table.start | OWNED);
         if let Some(old) = shared {
-            self.free_table_later(old..old + geometry.cluster_size(), users);
+            self.allocator.free_table_later(old..old + geometry.cluster_size(), users);
         }
         Ok(())
     }

@@ -109,6 +109,17 @@ impl Chain {
         self.is_flattened.store(true, Ordering::Release);
     }
 
+    /// Checks a little more of the base against its SHA-256. Returns whether nothing is left to
+    /// check, as is so at once if it has none.
+    pub fn verify_more_of_base(&self) -> io::Result<bool> {
+        for base in &self.stores[1..] {
+            if !base.verify_more().context(format_args!("backing file {base}"))? {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
     /// What the image should say of its own base.
     pub fn pin(&self) -> Option<Pin> {
         let base = self.stores.get(self.levels[0].data_store + 1);

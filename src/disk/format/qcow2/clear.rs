@@ -6,8 +6,7 @@ use std::sync::atomic::Ordering::Acquire;
 
 use super::Qcow2;
 use super::allocate::Payload;
-use super::backlog::Change;
-use super::entry::Entry;
+use super::entry::{Change, Entry};
 use super::lookup::Source;
 use super::space::add_to_runs;
 use super::tables::Wait;
@@ -32,7 +31,7 @@ impl Qcow2 {
                 holds_space |= self.unmap(&window, how)?;
                 self.clear_in_place(window, how)?;
             }
-            if lock(&self.pending_frees).is_long() {
+            if lock(&self.allocator.pending_frees).is_long() {
                 self.commit()?;
             }
         }
@@ -88,7 +87,7 @@ impl Qcow2 {
         for cluster in geometry.clusters(&whole).filter(|_| !whole.is_empty()) {
             let old = self.tables.entry(0, cluster, Wait::IfNeeded)?;
             if self.should_unmap(cluster, old, how)? {
-                self.check_entry(old)?;
+                self.allocator.check_entry(old)?;
                 changes.push(Change { cluster, old, new: Entry::unmapped(geometry) });
             }
         }
@@ -114,14 +113,16 @@ impl Qcow2 {
                 }
                 host => {
                     holds_space |= host.is_some() || change.old.is_compressed();
-                    lock(&self.pending_frees).others.extend(change.dropped_reference(geometry));
+                    lock(&self.allocator.pending_frees)
+                        .others
+                        .extend(change.dropped_reference(geometry));
                 }
             }
         }
         let result =
             emptied.iter().try_for_each(|run| self.file.data.clear(run.clone(), Clear::Discard));
         if !geometry.has_data_file {
-            lock(&self.pending_frees).emptied.extend(emptied);
+            lock(&self.allocator.pending_frees).emptied.extend(emptied);
         }
         result.map(|()| holds_space)
     }
@@ -149,7 +150,7 @@ impl Qcow2 {
 
     /// Clears the bytes `host` of the data store.
     fn clear_data(&self, host: Range<u64>, how: Clear) -> io::Result<()> {
-        self.check_data(&host)?;
+        self.allocator.check_data(&host)?;
         match how {
             Clear::Erase => self.file.data.overwrite(host),
             _ => self.file.data.clear(host, how),

@@ -7,8 +7,8 @@ use std::io;
 use std::ops::Range;
 
 use super::Qcow2;
-use super::backlog::{Change, DroppedReference};
-use super::entry::Entry;
+use super::allocator::PendingFrees;
+use super::entry::{Change, Entry};
 use super::image_file::SyncGeneration;
 use crate::base::lock;
 use crate::base::log_limit::log_limited;
@@ -16,22 +16,6 @@ use crate::base::points::point;
 
 /// Freeing takes a sync. Once so many clusters wait to be freed, that is better than growing the file.
 const RECLAIM_CLUSTERS: u64 = 16;
-const MAX_PENDING_FREES: usize = 4096;
-
-/// References that were removed from the file. Their refcounts are lowered only after the next sync,
-/// since until then a power cut could bring them back.
-#[derive(Debug, Default)]
-pub struct PendingFrees {
-    /// Clusters that were ours alone, and whose space has been given back already.
-    pub emptied: Vec<Range<u64>>,
-    pub others: Vec<DroppedReference>,
-}
-
-impl PendingFrees {
-    pub fn is_long(&self) -> bool {
-        self.emptied.len() + self.others.len() >= MAX_PENDING_FREES
-    }
-}
 
 impl Qcow2 {
     /// Lets requests see `changes`, in a way that survives this process. The sync `needs` must
@@ -42,7 +26,7 @@ impl Qcow2 {
             self.file.make_stable(needs)?;
             self.commit_backlog_of(changes)?;
             self.write_changes(changes)?;
-            lock(&self.pending_frees)
+            lock(&self.allocator.pending_frees)
                 .others
                 .extend(changes.iter().flat_map(|it| it.dropped_reference(geometry)));
             return Ok(());
@@ -76,15 +60,9 @@ impl Qcow2 {
         if has_any { self.commit() } else { Ok(()) }
     }
 
-    /// Has the next commit drop a reference to a `table` that the file no longer points to.
-    pub(super) fn free_table_later(&self, table: Range<u64>, users: Range<u64>) {
-        self.file.metadata.remove(self.geometry().clusters(&table));
-        lock(&self.pending_frees).others.push(DroppedReference { host: table, users });
-    }
-
     /// Commits if that frees enough clusters, or too many references wait.
     pub(super) fn reclaim_if_worthwhile(&self) -> io::Result<()> {
-        let pending_frees = lock(&self.pending_frees);
+        let pending_frees = lock(&self.allocator.pending_frees);
         let bytes: u64 = pending_frees.emptied.iter().map(|range| range.end - range.start).sum();
         let is_worthwhile =
             bytes >= RECLAIM_CLUSTERS * self.geometry().cluster_size() || pending_frees.is_long();
@@ -106,7 +84,8 @@ impl Qcow2 {
             point("commit.entries_written");
         }
         let superseded = lock(&self.tables.backlog).forget(batch);
-        let PendingFrees { emptied, mut others } = std::mem::take(&mut *lock(&self.pending_frees));
+        let PendingFrees { emptied, mut others } =
+            std::mem::take(&mut *lock(&self.allocator.pending_frees));
         others.extend(superseded);
         self.file.sync()?;
 
@@ -114,7 +93,7 @@ impl Qcow2 {
             point("commit.freeing");
             others.iter().for_each(|dropped| self.stripes.drain(dropped.users.clone()));
             let others = others.into_iter().map(|dropped| dropped.host).collect();
-            let freed = self.with_space(|space| {
+            let freed = self.allocator.with_space(|space| {
                 space.release(emptied, false).and(space.release(others, !self.keeps_space))
             });
             if let Err(error) = freed {
@@ -126,5 +105,37 @@ impl Qcow2 {
             }
         }
         Ok(())
+    }
+
+    /// Fails if one of `entries` belongs in a table that lies over another.
+    fn check_tables_of(&self, entries: &[(u64, Entry)]) -> io::Result<()> {
+        let bits = self.geometry().cluster_bits;
+        entries.iter().try_for_each(|(cluster, _)| {
+            let table = self.tables.top().table(cluster << bits)? >> bits;
+            self.file.check_no_overlap(table..table + 1)
+        })
+    }
+
+    /// Makes a `change`, unless the image is corrupt.
+    pub(super) fn unless_corrupt<T>(
+        &self,
+        change: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        let result = self.file.check_sound().and_then(|()| change());
+        // Also after a change that has succeeded, while another found the image corrupt.
+        if !self.file.is_sound() {
+            self.store_corrupt_flag()?;
+        }
+        result
+    }
+
+    /// Empties the journal, and then writes the mark. No successor starts on a marked image, so
+    /// none would replay the journal.
+    pub(super) fn store_corrupt_flag(&self) -> io::Result<()> {
+        let committed = self.commit_backlog(0..u64::MAX);
+        if let Err(error) = self.file.write_mark() {
+            log::error!("cannot mark {} as corrupt: {error}", self.file.store);
+        }
+        committed
     }
 }

@@ -157,3 +157,27 @@ impl Entry {
         Self { descriptor: host | OWNED, subclusters }
     }
 }
+
+/// A change of one L2 entry.
+#[derive(Clone, Copy, Debug)]
+pub struct Change {
+    pub cluster: u64,
+    pub old: Entry,
+    pub new: Entry,
+}
+
+/// A reference to bytes of the file that has been given up.
+#[derive(Clone, Debug)]
+pub struct DroppedReference {
+    pub host: Range<u64>,
+    /// The bytes of the disk whose transfers may still be using them.
+    pub users: Range<u64>,
+}
+
+impl Change {
+    pub fn dropped_reference(&self, geometry: &Geometry) -> Option<DroppedReference> {
+        let host = self.old.referenced_bytes(geometry);
+        let host = host.filter(|old| Some(old) != self.new.referenced_bytes(geometry).as_ref())?;
+        Some(DroppedReference { host, users: geometry.bytes(&(self.cluster..self.cluster + 1)) })
+    }
+}

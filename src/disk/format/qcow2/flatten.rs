@@ -30,7 +30,7 @@ impl Qcow2 {
         let mut run = range.clone();
         as_owner(&mut || self.first_run_in_base(range.clone()).map(|found| run = found))?;
         // This comes first, since data from a wrong base could not be taken out again.
-        if !self.verify_more_of_base()? {
+        if !self.tables.chain.verify_more_of_base()? {
             return Ok(range.start);
         }
         if run.is_empty() {

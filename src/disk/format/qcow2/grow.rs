@@ -10,7 +10,7 @@ use super::Qcow2;
 use super::header::{Header, MAX_L1_BYTES};
 use super::layout::{L1Pointer, field};
 use crate::base::points::point;
-use crate::base::{fail, lock, size};
+use crate::base::{fail, size};
 use crate::disk::format::Format;
 use crate::disk::layer::Clear;
 
@@ -21,7 +21,7 @@ impl Qcow2 {
         if size <= self.size() {
             return Ok(());
         }
-        let mut bitmaps = lock(&self.bitmaps);
+        let mut bitmaps = self.bitmaps.lock();
         let (old_size, top, geometry) = (self.size(), self.tables.top(), self.geometry());
         if size <= old_size {
             return Ok(());
@@ -42,7 +42,7 @@ impl Qcow2 {
                 size::display(most)
             );
         }
-        self.track_changes(&mut bitmaps, Some(size))?;
+        self.bitmaps.prepare_growth(&mut bitmaps, size)?;
         self.grow_l1_table(&header, size.div_ceil(geometry.table_span()))?;
         if geometry.has_raw_data_file {
             self.file.data.refresh_length()?;
@@ -70,7 +70,7 @@ impl Qcow2 {
     }
 
     fn grow_l1_table(&self, header: &Header, entries: u64) -> io::Result<()> {
-        let (geometry, store, old) = (self.geometry(), &self.file.store, &header.l1_table);
+        let (store, old) = (&self.file.store, &header.l1_table);
         let (old_len, len) = (old.end - old.start, 8 * entries);
         if len <= old_len {
             return Ok(());
@@ -78,11 +78,7 @@ impl Qcow2 {
         let _everything = self.cluster_locks.lock(0..u64::MAX);
         let mut table = store.read_bytes(old.start, old_len as usize)?;
         table.resize(len as usize, 0);
-        let start = if len <= old_len.next_multiple_of(geometry.cluster_size()) {
-            old.start
-        } else {
-            self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
-        };
+        let start = self.allocator.place_for_table(old, len)?;
         store.write_bytes(start, &table)?;
         let pointer = L1Pointer { entries: (entries as u32).into(), offset: start.into() };
         self.file.sync()?;
@@ -90,7 +86,7 @@ impl Qcow2 {
         self.file.patch(field::L1_TABLE, pointer.as_bytes())?;
         self.tables.top().adopt_l1_table(start, &table);
         if start != old.start {
-            self.free_table_later(old.clone(), 0..0);
+            self.allocator.free_table_later(old.clone(), 0..0);
         }
         Ok(())
     }

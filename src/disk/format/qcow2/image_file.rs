@@ -1,14 +1,33 @@
 //! The files that the image writes, and the syncs that put those writes in order.
+//!
+//! A change that would destroy metadata is stopped, and marks the image corrupt, as in QEMU. From
+//! then on nothing is written, freed or cut off, but for the entries of completed writes.
 
 use std::io;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::ops::Range;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
-use super::corruption::Corruption;
-use super::header::{Geometry, Header};
+use super::header::{CORRUPT, Geometry, Header, number};
+use super::layout::field;
 use super::metadata::MetadataClusters;
+use crate::base::error::Code;
 use crate::base::lock;
 use crate::disk::store::Store;
+
+const REPAIR: &str = "stop vblkd, and repair it with `qemu-img check -r all IMAGE`";
+
+/// What is known to be wrong with an image.
+#[derive(Debug, Default)]
+struct Corruption {
+    /// Set from the start if tables overlap, though the image is marked only at the first change.
+    is_known: AtomicBool,
+    /// Why the image was marked.
+    cause: Mutex<Option<String>>,
+    /// Whether the header has yet to get the mark.
+    is_mark_due: AtomicBool,
+}
 
 /// The number of a sync. Sync N makes stable every write that ended before it began.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,7 +41,7 @@ pub struct ImageFile {
     pub geometry: Geometry,
     /// Empty unless the image is ours to write.
     pub metadata: MetadataClusters,
-    pub corruption: Corruption,
+    corruption: Corruption,
     syncs_begun: AtomicU64,
     /// The number of the last sync that succeeded.
     last_synced: AtomicU64,
@@ -91,4 +110,72 @@ impl ImageFile {
         self.patch(offset, bytes)?;
         self.sync()
     }
+
+    /// Forgets what was known, once the metadata has been loaded anew.
+    pub fn reset_corruption(&self) {
+        let has_overlap = self.metadata.first_overlap(0..u64::MAX).is_some();
+        self.corruption.is_known.store(has_overlap, Relaxed);
+        self.corruption.is_mark_due.store(false, Relaxed);
+        *lock(&self.corruption.cause) = None;
+    }
+
+    /// Whether the image may be changed.
+    #[inline]
+    pub fn is_sound(&self) -> bool {
+        !self.corruption.is_known.load(Relaxed)
+    }
+
+    pub fn check_sound(&self) -> io::Result<()> {
+        if self.is_sound() {
+            return Ok(());
+        }
+        self.check_no_overlap(0..u64::MAX)?;
+        Err(refusal(lock(&self.corruption.cause).as_deref().unwrap_or_default()))
+    }
+
+    /// Fails if a table in `clusters` lies over another.
+    pub fn check_no_overlap(&self, clusters: Range<u64>) -> io::Result<()> {
+        match self.metadata.first_overlap(clusters) {
+            Some(cluster) => Err(self.mark_corrupt("two tables overlap", cluster)),
+            None => Ok(()),
+        }
+    }
+
+    /// Fails if `clusters`, which are free by their counts, hold metadata.
+    pub fn check_free(&self, clusters: Range<u64>) -> io::Result<()> {
+        match self.metadata.first_in(clusters) {
+            Some(cluster) => Err(self.mark_corrupt("a table has no reference count", cluster)),
+            None => Ok(()),
+        }
+    }
+
+    /// Ends all changes because of `what` was found in `cluster`, and returns the error for them.
+    /// The header is left to [`Self::write_mark`].
+    #[cold]
+    pub fn mark_corrupt(&self, what: &str, cluster: u64) -> io::Error {
+        let mut cause = lock(&self.corruption.cause);
+        self.corruption.is_known.store(true, Relaxed);
+        refusal(cause.get_or_insert_with(|| {
+            let cause = format!("{what} at offset {:#x}", cluster << self.geometry.cluster_bits);
+            log::error!("{} is corrupt, and takes no more writes: {cause}; {REPAIR}", self.store);
+            self.corruption.is_mark_due.store(true, Relaxed);
+            cause
+        }))
+    }
+
+    pub fn write_mark(&self) -> io::Result<()> {
+        // Whoever else is refused meanwhile waits for the mark.
+        let _cause = lock(&self.corruption.cause);
+        // Version 2 has no place for it.
+        if !self.corruption.is_mark_due.swap(false, Relaxed) || self.geometry.version == 2 {
+            return Ok(());
+        }
+        let features = number(&self.store.read_bytes(field::INCOMPATIBLE, 8)?, 0, 8);
+        self.patch(field::INCOMPATIBLE, &(features | CORRUPT).to_be_bytes())?;
+        self.sync()
+    }
+}
+
+fn refusal(cause: &str) -> io::Error {
+    Code::Corrupt.error(format!("the image is corrupt: {cause}; {REPAIR}"))
 }

@@ -9,8 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use super::backlog::Change;
-use super::entry::Entry;
+use super::entry::{Change, Entry};
 use crate::base::fail;
 use crate::disk::format::JournalMemory;
 

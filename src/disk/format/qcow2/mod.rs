@@ -10,6 +10,7 @@
 //! 6. the backlog, the pending frees or the set of metadata clusters.
 
 mod allocate;
+mod allocator;
 mod audit;
 mod backlog;
 mod bitmaps;
@@ -18,7 +19,7 @@ mod channel;
 mod clear;
 mod commit;
 mod compressed;
-mod corruption;
+
 mod create;
 mod entry;
 mod flatten;
@@ -45,7 +46,7 @@ mod writer;
 use std::io;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, RwLock};
+use std::sync::{Arc, Mutex};
 
 pub use create::create;
 pub use writer::{Lineage, Qcow2Writer};
@@ -57,22 +58,22 @@ use crate::disk::channel::{Channel, Reactor};
 use crate::disk::layer::range_lock::RangeLock;
 use crate::disk::layer::stripe_lock::{self, StripeLock};
 use crate::disk::layer::{
-    Access, Buffers, Capabilities, Clear, DirtyBitmap, Extent, Layer, SECTOR, Setting, Topology,
-    is_zero,
+    Access, Buffers, Capabilities, Clear, Extent, Layer, SECTOR, Setting, Topology, is_zero,
 };
 use crate::disk::store::{Purpose, Store};
-use bitmaps::Bitmap;
+use allocator::{Allocator, PendingFrees};
 use chain::Chain;
 use channel::Qcow2Channel;
-use commit::PendingFrees;
+
 use compressed::DecompressionCache;
 use header::{CORRUPT, DIRTY, Geometry, Header};
 use image_file::ImageFile;
 use journal::{JOURNAL_WORDS, Journal};
 use lookup::Source;
-use refcounts::Refcounts;
+
 use space::Space;
 use tables::{Tables, Wait};
+use tracking::BitmapTracker;
 
 /// An open qcow2 image.
 #[derive(Debug)]
@@ -91,32 +92,22 @@ pub struct Qcow2 {
     /// Held on the bytes whose L2 table is being made.
     table_locks: RangeLock,
     committing: Mutex<()>,
-    pending_frees: Mutex<PendingFrees>,
-    /// Missing unless the image is ours to write.
-    space: Mutex<Option<Space>>,
-    highest_offset: AtomicU64,
+    allocator: Allocator,
     /// A journal whose changes are yet to be replayed.
     inherited: Mutex<Option<Journal>>,
     /// Whether a flatten of a version 2 image has begun.
     is_flattening: AtomicBool,
-    /// Whether a change must first be noted, for the image's bitmaps.
-    is_tracked: AtomicBool,
-    /// Present while the bitmaps are marked as in use.
-    changes: RwLock<Option<DirtyBitmap>>,
-    /// Those that we have marked, and will store. Also held while the disk grows.
-    bitmaps: Mutex<Vec<Bitmap>>,
+    bitmaps: BitmapTracker,
 }
 
 impl Qcow2 {
     /// Opens the image and its chain. This writes nothing.
     pub fn open(file: Arc<dyn Store>, access: Access, options: &FormatOptions) -> io::Result<Self> {
         let chain = Chain::open(file, access, options)?;
+        let top = &chain.levels[0];
+        let file =
+            Arc::new(ImageFile::new(&chain.stores[0], &chain.stores[top.data_store], top.geometry));
         let qcow2 = Self {
-            file: Arc::new(ImageFile::new(
-                &chain.stores[0],
-                &chain.stores[chain.levels[0].data_store],
-                chain.levels[0].geometry,
-            )),
             decompressed: DecompressionCache::new(&chain),
             tables: Tables::new(chain),
             size: AtomicU64::new(0),
@@ -126,14 +117,11 @@ impl Qcow2 {
             cluster_locks: RangeLock::default(),
             table_locks: RangeLock::default(),
             committing: Mutex::default(),
-            pending_frees: Mutex::default(),
-            space: Mutex::default(),
-            highest_offset: AtomicU64::new(0),
+            allocator: Allocator::new(&file),
             inherited: Mutex::default(),
             is_flattening: AtomicBool::new(false),
-            is_tracked: AtomicBool::new(false),
-            changes: RwLock::default(),
-            bitmaps: Mutex::default(),
+            bitmaps: BitmapTracker::new(&file),
+            file,
         };
         // While another process writes the image, its refcounts may not fit the header that we read.
         qcow2.load(options.store.purpose == Purpose::Serve)?;
@@ -160,8 +148,8 @@ impl Qcow2 {
         }
         self.tables.forget();
         self.decompressed.clear();
-        *lock(&self.pending_frees) = PendingFrees::default();
-        self.reset_tracking(&header);
+        *lock(&self.allocator.pending_frees) = PendingFrees::default();
+        self.bitmaps.reset(&header);
         if let Some(journal) = lock(&self.tables.backlog).journal.take() {
             *lock(&self.inherited) = Some(journal);
         }
@@ -171,15 +159,15 @@ impl Qcow2 {
     }
 
     fn load_space(&self, header: &Header) -> io::Result<()> {
-        *lock(&self.space) = Some(Space::new(Refcounts::load(&self.file, header)?)?);
+        self.allocator.load(header)?;
         self.file.metadata.load(&*self.file.store, header)?;
         self.file.reset_corruption();
         if header.incompatible & DIRTY != 0 && !self.file.is_sound() {
             fail!(Corrupt, "{}", repair::TOO_DAMAGED);
         }
-        self.with_space(
-            |space| if header.incompatible & DIRTY == 0 { space.check(header) } else { Ok(()) },
-        )
+        self.allocator.with_space(|space| {
+            if header.incompatible & DIRTY == 0 { space.check(header) } else { Ok(()) }
+        })
     }
 
     #[inline]
@@ -187,12 +175,9 @@ impl Qcow2 {
         &self.tables.top().geometry
     }
 
-    fn with_space<T>(&self, use_it: impl FnOnce(&mut Space) -> io::Result<T>) -> io::Result<T> {
-        let mut space = lock(&self.space);
-        let space = space.as_mut().ok_or(io::ErrorKind::ReadOnlyFilesystem)?;
-        let result = use_it(space);
-        self.highest_offset.store(space.highest_offset(), Ordering::Relaxed);
-        result
+    /// Comes before each change of the disk, for its persistent bitmaps.
+    fn note_change(&self, range: &Range<u64>) -> io::Result<()> {
+        self.bitmaps.note_change(range, &self.size)
     }
 
     /// Passes `transfer` each part of `bytes` that is left, under the guard of its stripe, until
@@ -304,8 +289,8 @@ impl Format for Qcow2 {
             return match self.find_owned(offset, len, Wait::Never) {
                 Ok(None) => Place::Unallocated,
                 Ok(Some(host))
-                    if self.is_surely_data(&host)
-                        && self.try_note_change(&(offset..offset + len)) =>
+                    if self.allocator.is_surely_data(&host)
+                        && self.bitmaps.try_note_change(&(offset..offset + len)) =>
                 {
                     let (store, len) =
                         (self.tables.top().data_store, (host.end - host.start) as usize);
@@ -334,7 +319,7 @@ impl Format for Qcow2 {
             self.in_stripes(buffers, bytes, |buffers, part| {
                 let found = self.find_owned(part.start, part.end - part.start, Wait::IfNeeded)?;
                 let Some(host) = found else { return Ok(false) };
-                self.check_data(&host)?;
+                self.allocator.check_data(&host)?;
                 self.file.data.write(buffers, host.start, (host.end - host.start) as usize)?;
                 Ok(true)
             })
@@ -352,7 +337,7 @@ impl Format for Qcow2 {
 
 impl Metadata for Qcow2 {
     fn highest_offset(&self) -> Option<u64> {
-        Some(self.highest_offset.load(Ordering::Relaxed)).filter(|offset| *offset != 0)
+        Some(self.allocator.highest_offset()).filter(|offset| *offset != 0)
     }
 
     fn reload(&self) -> io::Result<()> {
@@ -362,7 +347,8 @@ impl Metadata for Qcow2 {
     fn recover(&self) -> io::Result<Vec<Range<u64>>> {
         let header = Header::read(&*self.file.store)?;
         if header.incompatible & DIRTY != 0 {
-            let wrong = self.with_space(|space| repair::repair(&space.refcounts, &header))?;
+            let wrong =
+                self.allocator.with_space(|space| repair::repair(&space.refcounts, &header))?;
             log::warn!("{} was marked dirty; repaired {wrong} reference counts", self.file.store);
             self.load_space(&Header::read(&*self.file.store)?)?;
         }
@@ -414,9 +400,9 @@ impl Metadata for Qcow2 {
 
     fn tidy(&self) -> io::Result<()> {
         let tidy = || {
-            self.store_bitmaps()?;
+            self.bitmaps.store(&self.allocator, &self.size)?;
             self.commit()?;
-            self.with_space(Space::tidy)
+            self.allocator.with_space(Space::tidy)
         };
         match self.file.is_sound().then(tidy) {
             Some(result) if self.file.is_sound() => result,

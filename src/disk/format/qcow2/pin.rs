@@ -8,10 +8,9 @@ use std::path::Path;
 
 use zerocopy::IntoBytes;
 
-use super::Qcow2;
 use super::header::{Header, PIN_2_EXTENSION, PIN_EXTENSION};
 use super::layout::{ExtensionHeader, PinHeader, extension, field, read_at};
-use crate::base::{Context, fail, hash};
+use crate::base::{fail, hash};
 use crate::disk::format::FormatOptions;
 use crate::disk::layer::Setting;
 use crate::disk::store::remote::{Address, shown};
@@ -138,17 +137,4 @@ fn append(image: &dyn Store, kind: u32, data: &[u8]) -> io::Result<bool> {
     step(at + 8, body)?;
     step(at, head)?;
     Ok(true)
-}
-
-impl Qcow2 {
-    /// Checks a little more of the base against its SHA-256. Returns whether nothing is left to
-    /// check, as is so at once if it has none.
-    pub(super) fn verify_more_of_base(&self) -> io::Result<bool> {
-        for base in &self.tables.chain.stores[1..] {
-            if !base.verify_more().context(format_args!("backing file {base}"))? {
-                return Ok(false);
-            }
-        }
-        Ok(true)
-    }
 }

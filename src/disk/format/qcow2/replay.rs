@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 
 use super::Qcow2;
-use super::backlog::Change;
-use super::entry::{Entry, OWNED};
+use super::entry::{Change, Entry, OWNED};
 use super::header::Header;
 use super::journal::Journal;
 use super::references;
@@ -102,7 +101,7 @@ impl Qcow2 {
         let Some(last) = clusters.last() else { return Ok(true) };
         let store = &*self.file.store;
         let mut are_leaked = last << self.geometry().cluster_bits < store.length();
-        self.with_space(|space| {
+        self.allocator.with_space(|space| {
             space.return_reserve()?;
             for cluster in clusters {
                 are_leaked &= space.refcounts.read(*cluster..cluster + 1)? == [1];

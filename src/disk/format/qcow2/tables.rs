@@ -3,9 +3,9 @@
 use std::io;
 use std::sync::Mutex;
 
-use super::backlog::{Backlog, Change};
+use super::backlog::Backlog;
 use super::chain::Chain;
-use super::entry::Entry;
+use super::entry::{Change, Entry};
 use super::header::words;
 use super::level::Level;
 use super::slices::{Position, SLICE_BYTES, SliceGuard, Slices};

@@ -5,16 +5,17 @@
 
 use std::io;
 use std::ops::Range;
-use std::sync::PoisonError;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, RwLock};
 
-use super::Qcow2;
+use super::allocator::Allocator;
 use super::bitmaps::{Bitmap, IN_USE, MAX_TABLE_BYTES, read_directory};
 use super::entry::OFFSET;
 use super::header::{Header, KNOWN_AUTOCLEAR, damaged, read_table, table_bytes};
+use super::image_file::ImageFile;
 use super::layout::field;
 use crate::base::{fail, lock};
-use crate::disk::format::Format;
+
 use crate::disk::layer::DirtyBitmap;
 
 /// The entry of a bitmap's table for a cluster that is not stored, and has every bit set.
@@ -22,10 +23,34 @@ const ALL_ONES: u64 = 1;
 /// 16 MiB in memory. A larger disk gets larger granules, which only overstates its changes.
 const MAX_DIRTY_BITS: u64 = 1 << 27;
 
-impl Qcow2 {
+#[derive(Debug)]
+pub struct BitmapTracker {
+    file: Arc<ImageFile>,
+    /// Whether a change must first be noted here.
+    is_tracked: AtomicBool,
+    /// Present while the bitmaps are marked as in use.
+    changes: RwLock<Option<DirtyBitmap>>,
+    /// The bitmaps that we have marked, and will store. The disk's size changes only under this lock.
+    marked: Mutex<Vec<Bitmap>>,
+}
+
+impl BitmapTracker {
+    pub fn new(file: &Arc<ImageFile>) -> Self {
+        Self {
+            file: Arc::clone(file),
+            is_tracked: AtomicBool::new(false),
+            changes: RwLock::default(),
+            marked: Mutex::default(),
+        }
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, Vec<Bitmap>> {
+        lock(&self.marked)
+    }
+
     /// Notes that `range` is about to change, unless that would mean waiting.
     #[inline]
-    pub(super) fn try_note_change(&self, range: &Range<u64>) -> bool {
+    pub fn try_note_change(&self, range: &Range<u64>) -> bool {
         !self.is_tracked.load(Ordering::Relaxed)
             || self
                 .changes
@@ -33,10 +58,13 @@ impl Qcow2 {
                 .is_ok_and(|it| it.as_ref().map(|it| it.mark(range)).is_some())
     }
 
-    pub(super) fn note_change(&self, range: &Range<u64>) -> io::Result<()> {
+    /// Notes that `range` of a disk of `size` bytes is about to change.
+    pub fn note_change(&self, range: &Range<u64>, size: &AtomicU64) -> io::Result<()> {
         if !self.try_note_change(range) {
-            let mut bitmaps = lock(&self.bitmaps);
-            self.track_changes(&mut bitmaps, None)?;
+            let mut bitmaps = self.lock();
+            if !self.try_note_change(&(0..0)) {
+                self.mark_in_use(&mut bitmaps, size.load(Ordering::Acquire), Bitmap::is_enabled)?;
+            }
             // This cannot fail: `changes` is locked for writing only under the lock that we hold.
             self.try_note_change(range);
         }
@@ -52,33 +80,36 @@ impl Qcow2 {
         std::mem::replace(&mut changes, new)
     }
 
-    /// Marks the enabled bitmaps as in use, and all of them if the disk is `growing_to` a size.
-    /// Those that we can keep up join `ours`.
-    pub(super) fn track_changes(
+    /// Marks all bitmaps as in use, since even the disabled ones must grow with the disk.
+    pub fn prepare_growth(&self, ours: &mut Vec<Bitmap>, size: u64) -> io::Result<()> {
+        if self.is_tracked.load(Ordering::Relaxed) {
+            self.mark_in_use(ours, size, |_| true)?;
+        }
+        Ok(())
+    }
+
+    /// Marks the affected bitmaps as in use, and adds those that we understand to `ours`.
+    fn mark_in_use(
         &self,
         ours: &mut Vec<Bitmap>,
-        growing_to: Option<u64>,
+        size: u64,
+        is_affected: fn(&Bitmap) -> bool,
     ) -> io::Result<()> {
-        if growing_to.is_none() && self.try_note_change(&(0..0))
-            || !self.is_tracked.load(Ordering::Relaxed)
-        {
-            return Ok(());
-        }
         let header = Header::read(&*self.file.store)?;
         if header.autoclear & !KNOWN_AUTOCLEAR != 0 {
             self.file
                 .patch(field::AUTOCLEAR, &(header.autoclear & KNOWN_AUTOCLEAR).to_be_bytes())?;
         }
         for bitmap in read_directory(&*self.file.store, &header)?.1 {
-            if bitmap.flags & IN_USE == 0 && (bitmap.is_enabled() || growing_to.is_some()) {
+            if bitmap.flags & IN_USE == 0 && is_affected(&bitmap) {
                 let flags = bitmap.flags_place();
-                self.file.check_no_overlap(self.geometry().clusters(&(flags..flags + 1)))?;
+                self.file.check_no_overlap(self.file.geometry.clusters(&(flags..flags + 1)))?;
                 self.file.patch(flags, &[bitmap.flags | IN_USE])?;
                 ours.extend(bitmap.is_understood.then_some(bitmap));
             }
         }
         self.file.sync()?;
-        let size = growing_to.unwrap_or(self.size());
+
         let finest = ours.iter().filter(|it| it.is_enabled()).map(|it| it.granule_bits).min();
         self.swap_changes(|old| {
             let granule_bits = old.map(DirtyBitmap::granule_bits).or(finest).unwrap_or(62);
@@ -91,19 +122,21 @@ impl Qcow2 {
     }
 
     /// Forgets the changes, for an image that another program may have had.
-    pub(super) fn reset_tracking(&self, header: &Header) {
-        lock(&self.bitmaps).clear();
+    pub fn reset(&self, header: &Header) {
+        self.lock().clear();
         self.swap_changes(|_| None);
         let is_tracked = header.bitmaps.is_some() || header.autoclear & !KNOWN_AUTOCLEAR != 0;
         self.is_tracked.store(is_tracked, Ordering::Relaxed);
     }
 
     /// Brings our bitmaps up to date, and marks them as such.
-    pub(super) fn store_bitmaps(&self) -> io::Result<()> {
-        let mut ours = lock(&self.bitmaps);
+    pub fn store(&self, allocator: &Allocator, size: &AtomicU64) -> io::Result<()> {
+        let mut ours = self.lock();
         let Some(changes) = self.swap_changes(|_| None) else { return Ok(()) };
         while let Some(bitmap) = ours.last_mut() {
-            if let Err(error) = self.store_bitmap(bitmap, &changes) {
+            if let Err(error) =
+                self.store_bitmap(bitmap, &changes, allocator, size.load(Ordering::Acquire))
+            {
                 self.swap_changes(|_| Some(changes));
                 return Err(error);
             }
@@ -112,10 +145,16 @@ impl Qcow2 {
         Ok(())
     }
 
-    fn store_bitmap(&self, bitmap: &mut Bitmap, changes: &DirtyBitmap) -> io::Result<()> {
-        let (geometry, store, old) = (self.geometry(), &self.file.store, bitmap.table.clone());
+    fn store_bitmap(
+        &self,
+        bitmap: &mut Bitmap,
+        changes: &DirtyBitmap,
+        allocator: &Allocator,
+        size: u64,
+    ) -> io::Result<()> {
+        let (geometry, store, old) = (&self.file.geometry, &self.file.store, bitmap.table.clone());
         let span = bitmap.cluster_span(geometry);
-        let len = 8 * self.size().div_ceil(span);
+        let len = 8 * size.div_ceil(span);
         if len > MAX_TABLE_BYTES {
             fail!(
                 LimitExceeded,
@@ -125,26 +164,22 @@ impl Qcow2 {
         let mut table = read_table(&**store, &old)?;
         table.resize(len as usize / 8, 0);
         for (entry, start) in table.iter_mut().zip((0..).step_by(span as usize)) {
-            let mut granules = changes.within(start..self.size().min(start + span)).peekable();
+            let mut granules = changes.within(start..size.min(start + span)).peekable();
             if bitmap.is_enabled() && *entry != ALL_ONES && granules.peek().is_some() {
                 let unit = 1 << bitmap.granule_bits;
                 let bits = granules
                     .flat_map(|it| (it.start - start) / unit..(it.end - start).div_ceil(unit));
-                *entry = self.set_bits(*entry & OFFSET, bits)?;
+                *entry = self.set_bits(*entry & OFFSET, bits, allocator)?;
             }
         }
 
-        let start = if len <= (old.end - old.start).next_multiple_of(geometry.cluster_size()) {
-            old.start
-        } else {
-            self.with_space(|space| space.take_run(len.div_ceil(geometry.cluster_size())))?
-        };
+        let start = allocator.place_for_table(&old, len)?;
         self.file.sync()?;
         store.write_bytes(start, &table_bytes(&table))?;
         // These fields may lie in two sectors, and a length must never overstate its table.
         if start != old.start {
             self.file.patch_with_barriers(bitmap.entry, &start.to_be_bytes())?;
-            self.free_table_later(old.clone(), 0..0);
+            allocator.free_table_later(old.clone(), 0..0);
         }
         bitmap.table = start..start + len;
         self.file.patch_with_barriers(
@@ -155,11 +190,16 @@ impl Qcow2 {
     }
 
     /// Sets `bits` in the cluster at `offset`, or in a new one if that is zero. Returns its offset.
-    fn set_bits(&self, mut offset: u64, bits: impl Iterator<Item = u64>) -> io::Result<u64> {
-        let (geometry, store) = (self.geometry(), &self.file.store);
+    fn set_bits(
+        &self,
+        mut offset: u64,
+        bits: impl Iterator<Item = u64>,
+        allocator: &Allocator,
+    ) -> io::Result<u64> {
+        let (geometry, store) = (&self.file.geometry, &self.file.store);
         let mut bytes = vec![0; geometry.cluster_size() as usize];
         if offset == 0 {
-            let clusters = self.with_space(|space| space.take(1))?.clusters;
+            let clusters = allocator.with_space(|space| space.take(1))?.clusters;
             offset = geometry.bytes(&clusters).start;
             self.file.metadata.add(clusters);
         } else {
