@@ -30,8 +30,17 @@ pub struct BitmapTracker {
     is_tracked: AtomicBool,
     /// Present while the bitmaps are marked as in use.
     changes: RwLock<Option<DirtyBitmap>>,
-    /// The bitmaps that we have marked, and will store. The disk's size changes only under this lock.
-    marked: Mutex<Vec<Bitmap>>,
+    /// The disk's size changes only under this lock.
+    marked: Mutex<Marked>,
+}
+
+/// The bitmaps that we have marked as in use, and will store.
+#[derive(Debug, Default)]
+pub struct Marked {
+    bitmaps: Vec<Bitmap>,
+    /// The changes that a failed [`BitmapTracker::store`] has left. It may have stored some bitmaps,
+    /// so the next change must mark them again.
+    unstored: Option<DirtyBitmap>,
 }
 
 impl BitmapTracker {
@@ -44,7 +53,7 @@ impl BitmapTracker {
         }
     }
 
-    pub fn lock(&self) -> MutexGuard<'_, Vec<Bitmap>> {
+    pub fn lock(&self) -> MutexGuard<'_, Marked> {
         lock(&self.marked)
     }
 
@@ -81,7 +90,7 @@ impl BitmapTracker {
     }
 
     /// Marks all bitmaps as in use, since even the disabled ones must grow with the disk.
-    pub fn prepare_growth(&self, ours: &mut Vec<Bitmap>, size: u64) -> io::Result<()> {
+    pub fn prepare_growth(&self, ours: &mut Marked, size: u64) -> io::Result<()> {
         if self.is_tracked.load(Ordering::Relaxed) {
             self.mark_in_use(ours, size, |_| true)?;
         }
@@ -91,7 +100,7 @@ impl BitmapTracker {
     /// Marks the affected bitmaps as in use, and adds those that we understand to `ours`.
     fn mark_in_use(
         &self,
-        ours: &mut Vec<Bitmap>,
+        ours: &mut Marked,
         size: u64,
         is_affected: fn(&Bitmap) -> bool,
     ) -> io::Result<()> {
@@ -105,13 +114,18 @@ impl BitmapTracker {
                 let flags = bitmap.flags_place();
                 self.file.check_no_overlap(self.file.geometry.clusters(&(flags..flags + 1)))?;
                 self.file.patch(flags, &[bitmap.flags | IN_USE])?;
-                ours.extend(bitmap.is_understood.then_some(bitmap));
+                ours.bitmaps.extend(bitmap.is_understood.then_some(bitmap));
             }
         }
+        // A write of its flags that failed may have unmarked a bitmap that we still have.
+        ours.bitmaps.sort_by_key(|it| it.entry);
+        ours.bitmaps.dedup_by_key(|it| it.entry);
         self.file.sync()?;
-
-        let finest = ours.iter().filter(|it| it.is_enabled()).map(|it| it.granule_bits).min();
+        let unstored = ours.unstored.take();
+        let finest =
+            ours.bitmaps.iter().filter(|it| it.is_enabled()).map(|it| it.granule_bits).min();
         self.swap_changes(|old| {
+            let old = old.or(unstored.as_ref());
             let granule_bits = old.map(DirtyBitmap::granule_bits).or(finest).unwrap_or(62);
             let coarse_enough = size.div_ceil(MAX_DIRTY_BITS).next_power_of_two().ilog2();
             let new = DirtyBitmap::new(size, granule_bits.max(coarse_enough));
@@ -123,7 +137,7 @@ impl BitmapTracker {
 
     /// Forgets the changes, for an image that another program may have had.
     pub fn reset(&self, header: &Header) {
-        self.lock().clear();
+        *self.lock() = Marked::default();
         self.swap_changes(|_| None);
         let is_tracked = header.bitmaps.is_some() || header.autoclear & !KNOWN_AUTOCLEAR != 0;
         self.is_tracked.store(is_tracked, Ordering::Relaxed);
@@ -132,15 +146,17 @@ impl BitmapTracker {
     /// Brings our bitmaps up to date, and marks them as such.
     pub fn store(&self, allocator: &Allocator, size: &AtomicU64) -> io::Result<()> {
         let mut ours = self.lock();
-        let Some(changes) = self.swap_changes(|_| None) else { return Ok(()) };
-        while let Some(bitmap) = ours.last_mut() {
+        let Some(changes) = self.swap_changes(|_| None).or(ours.unstored.take()) else {
+            return Ok(());
+        };
+        while let Some(bitmap) = ours.bitmaps.last_mut() {
             if let Err(error) =
                 self.store_bitmap(bitmap, &changes, allocator, size.load(Ordering::Acquire))
             {
-                self.swap_changes(|_| Some(changes));
+                ours.unstored = Some(changes);
                 return Err(error);
             }
-            ours.pop();
+            ours.bitmaps.pop();
         }
         Ok(())
     }
