@@ -40,6 +40,8 @@ mod replay;
 mod slices;
 mod space;
 mod tables;
+#[cfg(test)]
+mod tests;
 mod tracking;
 mod writer;
 
