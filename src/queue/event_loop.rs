@@ -26,12 +26,12 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
 
     /// Serves the ring until it is told to stop, and gives it back.
     pub fn work(mut self, index: u16) -> R {
-        let bell = Arc::clone(&self.inbox.bell);
-        let _listener = self.processor.disk().pool().listen(move || bell.ring());
+        let notifier = Arc::clone(&self.inbox.notifier);
+        let _listener = self.processor.disk().pool().listen(move || notifier.notify());
         while self.inbox.stop.is_none() {
             self.processor.reactor().allow_inline_io(true);
             self = rescuer::with_rescuer(self, index, serve);
-            self.make_room();
+            self.yield_threads();
         }
         let Self { mut processor, inbox, .. } = self;
         processor.close(inbox.stop == Some(Stop::Requested));
@@ -44,7 +44,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
     }
 
     /// Serves with no other thread for as long as the pool is closed, so that another ring can start.
-    fn make_room(&mut self) {
+    fn yield_threads(&mut self) {
         if self.inbox.stop.is_some() {
             return;
         }
@@ -53,14 +53,14 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
             if !self.processor.turn() {
                 self.wait();
             }
-            self.obey();
+            self.handle_commands();
         }
         self.processor.disk().open_uring();
     }
 
     #[inline]
-    pub fn obey(&mut self) {
-        self.inbox.obey(|settings| self.processor.update(settings));
+    pub fn handle_commands(&mut self) {
+        self.inbox.handle_commands(|settings| self.processor.update(settings));
     }
 
     /// Polls for as long as that has been paying, and then sleeps.
@@ -71,7 +71,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
         });
     }
 
-    /// The same, with a way to `sleep` that may lay the shift down.
+    /// The same, with a way to `sleep` that may unlock the loop.
     #[inline]
     fn wait_with<S: DerefMut<Target = Self>>(
         mut event_loop: S,
@@ -83,7 +83,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
             || processor.reactor().is_better_slept_on()
             || !pollers[poller].poll(start, || processor.has_work() || inbox.has_commands())
         {
-            // A wait within the last turn may have used up the bell's signal.
+            // A wait within the last turn may have used up the notifier's signal.
             if !inbox.has_commands() {
                 let begun = processor.begin_sleep();
                 if !processor.has_work() {
@@ -101,7 +101,7 @@ impl<'d, R: GuestRing> EventLoop<'d, R> {
 fn serve<R: GuestRing>(rescuer: &mut Rescuer<'_, '_, '_, R>) {
     let mut event_loop = rescuer.lock_event_loop();
     loop {
-        event_loop.obey();
+        event_loop.handle_commands();
         if event_loop.inbox.stop.is_some() || event_loop.processor.disk().pool().is_closed() {
             return;
         }
@@ -113,18 +113,18 @@ fn serve<R: GuestRing>(rescuer: &mut Rescuer<'_, '_, '_, R>) {
             }
             for kind in InlineKind::IN_ORDER {
                 if let Some(mut inline_io) = event_loop.processor.reactor().take_inline_io(kind) {
-                    event_loop = rescuer.cover(event_loop, || inline_io.run(kind));
+                    event_loop = rescuer.unlocked(event_loop, || inline_io.run(kind));
                     event_loop.processor.reactor().finish_inline_io(inline_io);
                 }
             }
         }
-        // During errands the rescuer may have answered the bell.
+        // During inline I/O the rescuer may have taken a command.
         if !(event_loop.processor.end_turn() | has_taken | has_inline_io) {
             event_loop = EventLoop::wait_with(event_loop, |mut event_loop, timeout| {
                 if let Some(mut inline_io) =
                     event_loop.processor.reactor().sleep_or_take_inline_io(timeout)
                 {
-                    event_loop = rescuer.cover(event_loop, || inline_io.sleep(timeout));
+                    event_loop = rescuer.unlocked(event_loop, || inline_io.sleep(timeout));
                     event_loop.processor.reactor().finish_inline_io(inline_io);
                 }
                 event_loop

@@ -22,20 +22,20 @@ pub enum Command<U> {
     Stop(Stop),
 }
 
-/// Draws a queue's attention, whether it polls or sleeps.
-pub struct Bell {
-    is_ringing: AtomicBool,
+/// Tells a queue of a command, whether it polls or sleeps.
+pub struct Notifier {
+    is_pending: AtomicBool,
     event: EventFd,
 }
 
-impl Bell {
-    pub fn ring(&self) {
-        self.is_ringing.store(true, Ordering::Release);
+impl Notifier {
+    pub fn notify(&self) {
+        self.is_pending.store(true, Ordering::Release);
         let _ = self.event.write(1);
     }
 }
 
-impl AsRawFd for Bell {
+impl AsRawFd for Notifier {
     fn as_raw_fd(&self) -> RawFd {
         self.event.as_raw_fd()
     }
@@ -44,7 +44,7 @@ impl AsRawFd for Bell {
 /// The end that gives the commands.
 pub struct Outbox<U> {
     commands: Sender<Command<U>>,
-    bell: Arc<Bell>,
+    notifier: Arc<Notifier>,
     /// Carries one message for each update, and closes when the inbox is dropped.
     pub answers: Receiver<()>,
 }
@@ -52,7 +52,7 @@ pub struct Outbox<U> {
 impl<U> Outbox<U> {
     pub fn send(&self, command: Command<U>) {
         let _ = self.commands.send(command);
-        self.bell.ring();
+        self.notifier.notify();
     }
 }
 
@@ -60,7 +60,7 @@ impl<U> Outbox<U> {
 pub struct Inbox<U> {
     commands: Receiver<Command<U>>,
     answers: Sender<()>,
-    pub bell: Arc<Bell>,
+    pub notifier: Arc<Notifier>,
     /// The stop that has been ordered.
     pub stop: Option<Stop>,
 }
@@ -69,21 +69,21 @@ pub fn connect<U>() -> io::Result<(Outbox<U>, Inbox<U>)> {
     let (command_sender, commands) = mpsc::channel();
     let (answer_sender, answers) = mpsc::channel();
     let event = EventFd::new(EFD_NONBLOCK | EFD_CLOEXEC)?;
-    let bell = Arc::new(Bell { is_ringing: AtomicBool::new(false), event });
-    let outbox = Outbox { commands: command_sender, bell: Arc::clone(&bell), answers };
-    Ok((outbox, Inbox { commands, answers: answer_sender, bell, stop: None }))
+    let notifier = Arc::new(Notifier { is_pending: AtomicBool::new(false), event });
+    let outbox = Outbox { commands: command_sender, notifier: Arc::clone(&notifier), answers };
+    Ok((outbox, Inbox { commands, answers: answer_sender, notifier, stop: None }))
 }
 
 impl<U> Inbox<U> {
     #[inline]
     pub fn has_commands(&self) -> bool {
-        self.bell.is_ringing.load(Ordering::Relaxed)
+        self.notifier.is_pending.load(Ordering::Relaxed)
     }
 
     /// Carries out the updates that have come, and notes a stop.
     #[inline]
-    pub fn obey(&mut self, mut update: impl FnMut(U)) {
-        if !(self.has_commands() && self.bell.is_ringing.swap(false, Ordering::Acquire)) {
+    pub fn handle_commands(&mut self, mut update: impl FnMut(U)) {
+        if !(self.has_commands() && self.notifier.is_pending.swap(false, Ordering::Acquire)) {
             return;
         }
         for command in self.commands.try_iter() {

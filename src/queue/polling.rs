@@ -1,7 +1,8 @@
 //! Polls for a queue's next event, for as long as that pays.
 //!
 //! Waking a thread costs more than a cached request does, so a busy queue polls for the next
-//! event. Polling that seldom finds one only burns CPU, so the habit must be earned and kept up.
+//! event. Polling that seldom finds one only burns CPU, so a queue polls only while its recent waits
+//! have been short.
 
 use std::{hint, thread};
 
@@ -21,7 +22,7 @@ const PENALTY: u8 = 4;
 /// Waits for one kind of event.
 #[derive(Debug)]
 pub struct Poller {
-    habit: PollHabit,
+    score: PollScore,
     /// Whether another thread took the CPU when it was last offered.
     is_crowded: bool,
     /// A thread that keeps the CPU makes a poller wait, whereas a sleeper that wakes preempts it.
@@ -31,18 +32,18 @@ pub struct Poller {
 impl Poller {
     /// Polls for at most `limit` at a time.
     pub fn new(limit: Nanos) -> Self {
-        Self { habit: PollHabit::new(limit), is_crowded: false, backoff: Backoff::default() }
+        Self { score: PollScore::new(limit), is_crowded: false, backoff: Backoff::default() }
     }
 
     /// Returns whether `is_ready` came true in time. If not, the wait that began at `start` goes
     /// on asleep, and [`Self::note_sleep`] follows.
     #[inline]
     pub fn poll(&mut self, start: Nanos, mut is_ready: impl FnMut() -> bool) -> bool {
-        let window = if self.backoff.lasts_at(start) { 0 } else { self.habit.window() };
+        let window = if self.backoff.lasts_at(start) { 0 } else { self.score.window() };
         let (mut now, mut yielded_at) = (start, start);
         while now - start < window {
             if is_ready() {
-                self.habit.note_wait(now - start, false);
+                self.score.note_wait(now - start, false);
                 return true;
             }
             if self.is_crowded || now - yielded_at >= YIELD_INTERVAL {
@@ -57,7 +58,7 @@ impl Poller {
 
     /// Learns from a wait that ended in sleep.
     pub fn note_sleep(&mut self, waited: Nanos) {
-        self.habit.note_wait(waited, true);
+        self.score.note_wait(waited, true);
     }
 
     /// Returns when the CPU came back.
@@ -65,7 +66,7 @@ impl Poller {
         thread::yield_now();
         let end = clock::now();
         self.is_crowded = end - start > SWITCH;
-        if end - start > self.habit.limit {
+        if end - start > self.score.limit {
             self.backoff.after_stall(start, end);
         }
         end
@@ -74,20 +75,20 @@ impl Poller {
 
 /// The record of one kind of wait.
 #[derive(Debug)]
-struct PollHabit {
+struct PollScore {
     limit: Nanos,
-    score: u8,
+    points: u8,
 }
 
-impl PollHabit {
+impl PollScore {
     fn new(limit: Nanos) -> Self {
-        Self { limit, score: 0 }
+        Self { limit, points: 0 }
     }
 
     /// For how long to poll before sleeping.
     #[inline]
     fn window(&self) -> Nanos {
-        if self.score > PENALTY { self.limit } else { 0 }
+        if self.points > PENALTY { self.limit } else { 0 }
     }
 
     /// Learns from a wait, polled or slept.
@@ -96,10 +97,10 @@ impl PollHabit {
         // A sleeper sees its event late, by about as long as polling would have saved.
         let was_short = waited <= if slept { 2 * self.limit } else { self.limit };
         let polled_in_vain = slept && self.window() > 0;
-        self.score = if was_short && !polled_in_vain {
-            (self.score + 1).min(MAX_SCORE)
+        self.points = if was_short && !polled_in_vain {
+            (self.points + 1).min(MAX_SCORE)
         } else {
-            self.score.saturating_sub(PENALTY)
+            self.points.saturating_sub(PENALTY)
         };
     }
 }
@@ -110,10 +111,10 @@ mod tests {
 
     /// The share of waits of these lengths, repeated, that are polled.
     fn polled_percent(waits: &[Nanos]) -> usize {
-        let mut habit = PollHabit::new(100);
+        let mut score = PollScore::new(100);
         let polled = waits.iter().cycle().take(1000).filter(|wait| {
-            let window = habit.window();
-            habit.note_wait(**wait, **wait > window);
+            let window = score.window();
+            score.note_wait(**wait, **wait > window);
             window > 0
         });
         polled.count() / 10

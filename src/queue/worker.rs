@@ -14,7 +14,7 @@ use super::inbox::{self, Command, Inbox, Outbox, Stop};
 use super::{Device, GuestRing, Processor};
 use crate::base::interrupt::interrupt;
 use crate::base::log_limit::log_limited;
-use crate::base::{clock, logger, threads};
+use crate::base::{Code, clock, logger, threads};
 use crate::disk::LOCK_TIMEOUT;
 use crate::disk::engine::{DiskQueue, Doorbells, Pool};
 
@@ -32,7 +32,7 @@ impl<R: GuestRing> Worker<R> {
     pub fn start(device: &Arc<Device>, pool: &Arc<Pool>, ring: R, index: u16) -> io::Result<Self> {
         let (outbox, inbox) = inbox::connect()?;
         let doorbells =
-            Doorbells::new(ring.doorbells().into_iter().chain([inbox.bell.as_raw_fd()]))?;
+            Doorbells::new(ring.doorbells().into_iter().chain([inbox.notifier.as_raw_fd()]))?;
         let name = format!("queue-{index}");
         let shared = (Arc::clone(device), Arc::clone(pool));
         let work = move || run(&shared.0, &shared.1, ring, index, inbox, doorbells);
@@ -80,15 +80,15 @@ fn run<R: GuestRing>(
 ) -> R {
     logger::never_wait();
     pin(&device.options.cpus, index);
-    let events = [ring.doorbells(), vec![inbox.bell.as_raw_fd()]].concat();
+    let events = [ring.doorbells(), vec![inbox.notifier.as_raw_fd()]].concat();
     let prepare = || match device.disk.try_activate()? {
         true => DiskQueue::new(pool, &device.engine, &events),
-        false => Err(io::Error::other("another process holds the image lock")),
+        false => Err(Code::ImageLocked.error("another process holds the image lock")),
     };
     // Requests wait on the ring until the disk is ours, so nothing is lost however long it takes.
     let mut start = None;
     let disk = loop {
-        inbox.obey(|update| ring.update(update));
+        inbox.handle_commands(|update| ring.update(update));
         let waited = (!ring.is_parked()).then(|| start.get_or_insert_with(Instant::now).elapsed());
         if let Some(waited) = waited.filter(|_| inbox.stop != Some(Stop::Disconnected)) {
             match prepare() {

@@ -112,7 +112,7 @@ impl<R: GuestRing> Processor<'_, R> {
     }
 
     /// Disposes of the held operations, for a stop. See [`Self::stop`].
-    pub(super) fn settle_held(&mut self, leave_in_record: bool) {
+    pub(super) fn resolve_held(&mut self, leave_in_record: bool) {
         let now = clock::now();
         while let Some(index) = self.held.iter().position(|held| {
             self.slots.request(held).is_some_and(|pending| self.ring.put_back(&pending.ticket))

@@ -175,7 +175,7 @@ impl<'d, R: GuestRing> Processor<'d, R> {
     /// Requests that wait for space go back to the ring if they can. The others fail, unless a
     /// `successor` may come and find them in the ring's record.
     pub fn stop(mut self, successor: bool) -> R {
-        self.settle_held(successor && self.ring.is_recorded());
+        self.resolve_held(successor && self.ring.is_recorded());
         self.ring.publish();
         self.ring.end();
         self.ring
