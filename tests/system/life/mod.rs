@@ -36,12 +36,15 @@ fn setting(name: &str) -> Option<u64> {
 }
 
 #[test]
+#[ignore = "slow: takes two minutes, and needs Ceph and the earlier releases"]
 fn a_disk_loses_nothing_in_its_whole_life() {
     require_root!();
     require_program!("qemu-img");
     require!(cfg!(debug_assertions), "a debug build, which has the named points");
     require!(crate::xen::host::fake().exists(), "the examples, which `cargo test` builds");
-    require!(released::is_built(), "the git history, to build the earlier releases");
+    // Before any life, whose steps have time limits.
+    Bed::Released.build();
+    Bed::Ceph.build();
 
     let shared = Shared { coverage: Coverage::of_the_source(), ceph: Default::default() };
     let length = Duration::from_secs(setting("LIFE_SECONDS").unwrap_or(120));

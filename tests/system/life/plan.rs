@@ -4,7 +4,6 @@ use fastrand::Rng;
 
 use crate::support::driver::Resume;
 use crate::support::released::{self, Release};
-use crate::support::servers::Ceph;
 use crate::support::{KIB, MIB};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -109,9 +108,6 @@ impl Plan {
         let mut plan = Self::any(rng);
         while !plan.is_possible() || rng.f32() >= odds(&plan) {
             plan = Self::any(rng);
-        }
-        if plan.store == Store::Rbd && !Ceph::is_built() {
-            plan.store = Store::Nbd;
         }
         plan
     }

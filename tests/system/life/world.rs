@@ -57,7 +57,7 @@ impl Drop for World<'_> {
         if std::thread::panicking() || std::env::var_os("LIFE_STORIES").is_some() {
             println!(
                 "\nThe life of seed {seed}: {plan:?}\n{story}\
-                 To run it again: LIFE_SEED={seed} LIFE_SECONDS=0 scripts/test loses_nothing_in\n"
+                 To run it again: LIFE_SEED={seed} LIFE_SECONDS=0 scripts/test --all loses_nothing_in\n"
             );
         }
     }
