@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use arbitrary::Arbitrary;
 use vblkd::ctl::copy::nbd::{Client, Source};
-use vblkd::disk::copy::{GRANULE, Run};
+use vblkd::disk::{GRANULE, Run};
 
 #[derive(Arbitrary, Debug)]
 enum Message<'m> {

@@ -163,5 +163,5 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
     converse(input, device);
     assert_eq!(open_descriptors(), before);
     assert_eq!(disk.metadata().unwrap().len(), DISK_LEN as u64);
-    assert!(device.disk.try_activate().unwrap());
+    assert!(device.owner.try_activate().unwrap());
 });

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use vblkd::base::shared_memory;
 use vblkd::disk::engine::Engine;
-use vblkd::disk::{Disk, DiskOptions, FormatKind, SecureErase};
+use vblkd::disk::{DiskOptions, FormatKind, Owner, SecureErase};
 use vblkd::queue::{Device, QueueOptions};
 use vblkd::virtio::ring::{GuestMemory, Ring};
 use virtio_queue::{Queue, QueueT};
@@ -47,7 +47,7 @@ pub fn device() -> (Arc<Device>, File) {
         ..DiskOptions::default()
     };
     let queues = QueueOptions { count: 2, seg_max: 126, ..QueueOptions::default() };
-    (Arc::new(Device::new(Disk::open(&options).unwrap(), Engine::Threads, queues)), file)
+    (Arc::new(Device::new(Owner::open(&options).unwrap(), Engine::Threads, queues)), file)
 }
 
 pub fn ring(memory: &Arc<GuestMemory>, event_index: bool) -> Ring {

@@ -5,7 +5,6 @@
 use std::fs::File;
 use std::io::{self, Write};
 use std::ops::Range;
-
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 
@@ -17,8 +16,7 @@ use super::channel::Channel;
 use super::job::{Job, Jobs, Kind, State};
 use super::protocol::reply_line;
 use crate::base::{fail, shared_memory};
-use crate::disk::copy::{BitmapFiles, CopyKind, SnapshotReader};
-use crate::disk::{Disk, FormatKind};
+use crate::disk::{BitmapFiles, CopyKind, FormatKind, Owner, SnapshotReader};
 
 /// The length of the memory that data passes through.
 pub const BUFFER_BYTES: usize = 4 << 20;
@@ -69,31 +67,9 @@ pub enum Step {
     },
 }
 
-/// What came of the step `reflink`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Reflink {
-    /// The target shares the bytes.
-    Shared,
-    /// These bytes must be read instead.
-    NotShared,
-    /// The filesystem has no reflinks between the two files.
-    Unsupported,
-}
-
-/// From the step's result in the protocol.
-impl From<Option<bool>> for Reflink {
-    fn from(result: Option<bool>) -> Self {
-        match result {
-            Some(true) => Self::Shared,
-            Some(false) => Self::NotShared,
-            None => Self::Unsupported,
-        }
-    }
-}
-
 struct Session {
     jobs: Jobs,
-    disk: Arc<Disk>,
+    owner: Arc<Owner>,
     boot: u64,
     channel: Channel,
     copy: Option<PreparedCopy>,
@@ -116,12 +92,13 @@ impl Drop for PreparedCopy {
 /// Serves a copy on a thread of its own, until `stream` closes.
 pub(super) fn start(
     jobs: &Jobs,
-    disk: &Arc<Disk>,
+    owner: &Arc<Owner>,
     stream: &UnixStream,
     boot: u64,
 ) -> io::Result<()> {
-    let (jobs, disk, channel) = (jobs.clone(), Arc::clone(disk), Channel::new(stream.try_clone()?));
-    let mut session = Session { jobs, disk, boot, channel, copy: None, target: None };
+    let (jobs, owner, channel) =
+        (jobs.clone(), Arc::clone(owner), Channel::new(stream.try_clone()?));
+    let mut session = Session { jobs, owner, boot, channel, copy: None, target: None };
     std::thread::Builder::new().name("copy".into()).spawn(move || session.serve()).map(drop)
 }
 
@@ -129,9 +106,9 @@ impl Session {
     fn serve(&mut self) -> io::Result<()> {
         self.channel.stream().set_nonblocking(false)?;
         let greeting = Greeting {
-            image_id: self.disk.image_identity().id,
-            is_tracked: self.disk.is_tracked(),
-            is_raw: self.disk.format() == FormatKind::Raw,
+            image_id: self.owner.disk().id(),
+            is_tracked: self.owner.disk().is_tracked(),
+            is_raw: self.owner.disk().format() == FormatKind::Raw,
             takes_scratch_socket: true,
         };
         let mut reply = reply_line(Ok(greeting));
@@ -151,9 +128,9 @@ impl Session {
             CopyKind::Backup => Kind::Backup,
             CopyKind::Export => Kind::Export,
         };
-        let job = self.jobs.create(job_kind, &self.disk, Some(self.channel.stream()))?;
+        let job = self.jobs.create(job_kind, self.owner.disk(), Some(self.channel.stream()))?;
         job.wait_for_turn()?;
-        let reader = SnapshotReader::prepare(&self.disk, kind, scratch, scratch_limit)?;
+        let reader = SnapshotReader::prepare(&self.owner, kind, scratch, scratch_limit)?;
         job.enter(State::Prepared)?;
         job.set_progress(0, reader.size())?;
         Ok(PreparedCopy { reader, buffer, job })
@@ -169,11 +146,11 @@ impl Session {
         };
         let result = match step {
             Step::Prepare { .. } => fail!(Protocol, "the copy is prepared already"),
-            Step::Track if self.disk.is_tracked() => Value::Null,
+            Step::Track if self.owner.disk().is_tracked() => Value::Null,
             Step::Track => {
                 let files =
                     BitmapFiles { live: self.channel.file()?, stored: self.channel.file().ok() };
-                json!(self.disk.track(files, self.boot, false)?)
+                json!(self.owner.disk().track(files, self.boot, false)?)
             }
             Step::Target => {
                 self.target = Some(self.channel.file()?);
@@ -202,7 +179,10 @@ impl Session {
             Step::Check => json!(reader.check()?),
             Step::Commit { token } => json!(reader.commit(token)?),
         };
-        job.set_progress(self.disk.copy_progress().map_or(0, |it| it.bytes), reader.size())?;
+        job.set_progress(
+            self.owner.disk().copy_progress().map_or(0, |it| it.bytes),
+            reader.size(),
+        )?;
         Ok(result)
     }
 }

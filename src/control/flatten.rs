@@ -8,26 +8,28 @@ use std::time::{Duration, Instant};
 use super::job::{Job, Jobs, Kind, State};
 use super::protocol::{Flattening, reply_line};
 use crate::base::Context;
-use crate::disk::Disk;
+use crate::disk::{self, Owner};
 
 const REPORT_INTERVAL: Duration = Duration::from_millis(100);
 
-pub(super) fn start(jobs: &Jobs, disk: &Arc<Disk>, stream: &UnixStream) -> io::Result<()> {
-    let job = jobs.create(Kind::Flatten, disk, Some(stream))?;
-    let (stream, disk) = (stream.try_clone()?, Arc::clone(disk));
+pub(super) fn start(jobs: &Jobs, owner: &Arc<Owner>, stream: &UnixStream) -> io::Result<()> {
+    let job = jobs.create(Kind::Flatten, owner.disk(), Some(stream))?;
+    let (stream, owner) = (stream.try_clone()?, Arc::clone(owner));
     let work = move || {
         stream.set_nonblocking(false)?;
-        let outcome = run(job, &disk, &stream).context(format_args!("cannot flatten {disk}"));
+        let outcome =
+            run(job, &owner, &stream).context(format_args!("cannot flatten {}", owner.disk()));
         (&stream).write_all(&reply_line(outcome))
     };
     std::thread::Builder::new().name("flatten".into()).spawn(work).map(drop)
 }
 
-fn run(job: Job, disk: &Disk, mut client: &UnixStream) -> io::Result<Flattening> {
+fn run(job: Job, owner: &Owner, mut client: &UnixStream) -> io::Result<Flattening> {
+    let disk = owner.disk();
     job.wait_for_turn()?;
     job.enter(State::Running)?;
     let mut reported: Option<Instant> = None;
-    let had_base = disk.flatten(|done| {
+    let had_base = disk::flatten(owner, |done| {
         let size = disk.size();
         job.set_progress(done, size)?;
         if reported.is_some_and(|time| time.elapsed() < REPORT_INTERVAL) {

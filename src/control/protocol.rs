@@ -9,7 +9,7 @@ use std::io;
 use serde::{Deserialize, Serialize};
 
 use crate::base::Code;
-use crate::disk::copy::CopyProgress;
+use crate::disk::CopyProgress;
 
 pub const VERSION: u32 = 1;
 /// The longest request line.

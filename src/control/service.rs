@@ -106,7 +106,7 @@ impl Service {
                 "your access is read-only; make changes as root, or as the daemon's owner"
             );
         }
-        let disk = &self.device.disk;
+        let owner = &self.device.owner;
         Ok(match command {
             Command::Status => Answer::now(self.status()),
             Command::Stats => Answer::now(self.stats()),
@@ -114,14 +114,14 @@ impl Service {
             Command::Limit(change) => Answer::now(self.limit(change)?),
             Command::Detach => Answer::now(self.detach()?),
             Command::Resize { size } => {
-                Answer::Later(resize::start(&self.jobs, disk, &self.link, size)?)
+                Answer::Later(resize::start(&self.jobs, owner, &self.link, size)?)
             }
             Command::Copy => {
-                copy::start(&self.jobs, disk, stream, self.boot)?;
+                copy::start(&self.jobs, owner, stream, self.boot)?;
                 Answer::Elsewhere
             }
             Command::Flatten => {
-                flatten::start(&self.jobs, disk, stream)?;
+                flatten::start(&self.jobs, owner, stream)?;
                 Answer::Elsewhere
             }
         })
@@ -133,11 +133,11 @@ impl Service {
 
     fn status(&self) -> protocol::Status {
         let (disk, link) = (&self.device.disk, self.link.status());
-        let state = match disk.ownership() {
+        let state = match self.device.owner.ownership() {
             Ownership::WrongImage { .. } => "wrong-disk",
             Ownership::Recovering => "recovering",
-            Ownership::Active if disk.is_full() => "no-space",
-            Ownership::Active if disk.is_stalled() => "stalled",
+            Ownership::Active if disk.health().is_full => "no-space",
+            Ownership::Active if disk.health().is_stalled => "stalled",
             Ownership::Active if self.waiting_for_space() > 0 => "no-space",
             Ownership::Active if link.running_queues > 0 => "serving",
             Ownership::Active if link.is_connected => "connected",
@@ -236,7 +236,7 @@ impl Service {
         });
         protocol::Health {
             status: self.status(),
-            truncated_at: disk.truncated_at(),
+            truncated_at: disk.health().truncated_at,
             waiting_for_space: self.waiting_for_space(),
             wear_error: wear.as_ref().and_then(|wear| Some(wear.as_ref().err()?.to_string())),
             wear: wear.and_then(Result::ok),

@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, Write};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::options::Options;
@@ -43,7 +44,7 @@ pub fn run(options: &Options, hypervisor: Connect) -> io::Result<()> {
 /// disk, or the time is up.
 pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     let is_sound = |(options, _): (Options, Vec<String>)| {
-        let is_vacant = |disk: Disk| options.incoming || disk.check_vacant().is_ok();
+        let is_vacant = |disk: Arc<Disk>| options.incoming || disk.check_vacant().is_ok();
         is_served(&options)
             || dry_run(&options, hypervisor).is_ok_and(|disk| disk.is_none_or(is_vacant))
     };
@@ -59,7 +60,7 @@ pub fn wait_until_sound(arguments: &[OsString], hypervisor: Connect) {
     }
 }
 
-fn dry_run(options: &Options, hypervisor: Connect) -> io::Result<Option<Disk>> {
+fn dry_run(options: &Options, hypervisor: Connect) -> io::Result<Option<Arc<Disk>>> {
     options.limits().applied_to(Default::default())?;
     let sandbox = Sandbox::new(options.sandbox == Switch::On, options.user.as_deref())?;
     endpoint::check_settings(options)?;

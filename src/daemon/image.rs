@@ -10,17 +10,17 @@ use super::values::Creation;
 use crate::base::new_file::NewFile;
 use crate::base::{Code, fail};
 use crate::control::registry;
-use crate::disk::{self, CreateSize, Disk, DiskOptions, NetworkOptions, Purpose, SECTOR};
+use crate::disk::{self, CreateSize, Disk, DiskOptions, NetworkOptions, Owner, Purpose, SECTOR};
 use crate::queue::Serial;
 
 /// Extensions that promise another format than raw.
 const OTHER_FORMATS: [&str; 8] = ["qcow2", "qcow", "qed", "vmdk", "vhd", "vhdx", "vpc", "vdi"];
 
 /// The disk to serve, and its image if that is new.
-pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<NewFile>)> {
+pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Arc<Owner>, Option<NewFile>)> {
     let claimant = sandbox.claimant(&options.disk())?;
     let network = network(options, sandbox, Purpose::Serve);
-    let (disk, new_file) = sandbox.or_as_user(|| {
+    let (owner, new_file) = sandbox.or_as_user(|| {
         let mut wanted =
             DiskOptions { claimant: claimant.clone(), network: network.clone(), ..options.disk() };
         let created =
@@ -29,7 +29,7 @@ pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<Ne
         wanted.is_new = created.is_some();
         Ok((open_disk(options, &wanted)?, created.and_then(|created| created.0)))
     })?;
-    let path = disk::as_file_path(disk.path());
+    let path = disk::as_file_path(owner.disk().path());
     let name = path.file_name().unwrap_or_default();
     if options.serial.is_none() && name.len() > Serial::LEN {
         let serial = String::from_utf8_lossy(&Serial::from_path(&path).0).into_owned();
@@ -37,25 +37,25 @@ pub fn open(options: &Options, sandbox: &Sandbox) -> io::Result<(Disk, Option<Ne
             "the serial is cut short to {serial:?}, which other disks may share; see --serial"
         );
     }
-    Ok((disk, new_file))
+    Ok((owner, new_file))
 }
 
 /// The disk, neither locked nor changed, or nothing if its image would be created.
-pub fn inspect(options: &Options, sandbox: &Sandbox) -> io::Result<Option<Disk>> {
+pub fn inspect(options: &Options, sandbox: &Sandbox) -> io::Result<Option<Arc<Disk>>> {
     let network = network(options, sandbox, Purpose::Check);
     let wanted = DiskOptions { purpose: Purpose::Check, network, ..options.disk() };
     sandbox.or_as_user(|| match size_to_create(options, &wanted)? {
         Some(size) => disk::rehearse_creation(&wanted, size).map(|()| None),
-        None => open_disk(options, &wanted).map(Some),
+        None => open_disk(options, &wanted).map(|owner| Some(Arc::clone(owner.disk()))),
     })
 }
 
-fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Disk> {
+fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Arc<Owner>> {
     let overridden = options.overridden_backing_file().map(|[_, last]| {
         let last = last.display();
         format!("--backing-file is given twice, and only {last} counts; see --backing-dir")
     });
-    match (Disk::open(wanted), overridden) {
+    match (Owner::open(wanted), overridden) {
         (Err(_), _) if options.incoming && disk::would_create(wanted).is_ok_and(|it| it) => fail!(
             NotFound,
             "cannot serve {}: there is no such file or image, and --incoming never makes one; a \
@@ -65,9 +65,9 @@ fn open_disk(options: &Options, wanted: &DiskOptions) -> io::Result<Disk> {
         (Err(error), Some(overridden)) => {
             Err(Code::of(&error).error(format_args!("{error} ({overridden})")))
         }
-        (Ok(disk), Some(overridden)) => {
+        (Ok(owner), Some(overridden)) => {
             log::warn!("{overridden}");
-            Ok(disk)
+            Ok(owner)
         }
         (outcome, None) => outcome,
     }

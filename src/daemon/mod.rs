@@ -30,9 +30,8 @@ use crate::base::{Context, bus_fault, fail, logger, points, size};
 use crate::control::placement::Placement;
 use crate::control::registry::{self, DaemonInfo, Entry, Registration, Sockets};
 use crate::control::{Service, server};
-use crate::disk::copy::BitmapFiles;
 use crate::disk::engine::Engine;
-use crate::disk::{Disk, Setting};
+use crate::disk::{BitmapFiles, Owner, Setting};
 use crate::queue::{Device, FrontEnd};
 use crate::virtio::vhost_user::Link;
 use crate::xen::Connect;
@@ -122,9 +121,9 @@ fn serve(
         (!options.xen).then(|| endpoint::SocketSetup::check(options, inherited)).transpose()?;
     let engine = engine::choose(options.engine, &sandbox)?;
 
-    let (disk, new_image) = image::open(options, &sandbox)?;
+    let (owner, new_image) = image::open(options, &sandbox)?;
     let mut new_files: Vec<NewFile> = new_image.into_iter().collect();
-    let device = Arc::new(Device::new(disk, engine, options.queues()));
+    let device = Arc::new(Device::new(owner, engine, options.queues()));
     device.throttle.set_limits(limits);
     let transport = match setup {
         Some(setup) => {
@@ -136,29 +135,29 @@ fn serve(
     let service = describe(options, &transport, &device, started);
     let hidden_journals = hidden_journals(options, &service);
     if !hidden_journals.is_empty() {
-        device.disk.expect_guest();
+        device.owner.expect_guest();
     }
     let control = register(options, &service, &mut new_files);
     // These entries are removed, so that one more restart ends the wait for a guest that has gone.
     hidden_journals.iter().for_each(|entry| drop(entry.prune()));
-    let bitmap_files = find_bitmap(options, &device.disk);
+    let bitmap_files = find_bitmap(options, &device.owner);
     let bus_fault = bus_fault::install()?;
     if options.map_reads == Switch::On {
         device.disk.map_reads();
     }
-    let idle_release = idle_release::IdleRelease::new(&device.disk);
+    let idle_release = idle_release::IdleRelease::new(&device.owner);
     let readiness = process::Readiness::connect();
     let uses_io_uring = matches!(device.engine, Engine::IoUring(_));
     sandbox.enter(Profile::Daemon { uses_io_uring, uses_xen: options.xen })?;
     new_files.into_iter().for_each(NewFile::keep);
     // This comes last, so that a start that fails has changed nothing.
-    if device.disk.holds_lock() {
+    if device.owner.holds_lock() {
         if let Some(files) = bitmap_files
             && let Err(error) = device.disk.track(files, service.boot, true)
         {
             warn_of_full_backup(&error);
         }
-        device.disk.recover()?;
+        device.owner.recover()?;
     }
 
     drop(starting);
@@ -172,7 +171,7 @@ fn serve(
         );
     }
     announce(&service, &transport, &sandbox);
-    if device.disk.lacks_source() && !options.queues().image_moved {
+    if device.owner.lacks_source() && !options.queues().image_moved {
         log::warn!(
             "no other daemon has {} open, so a guest that migrates here would wait; \
              check that this is the source's image, or pass --image-moved",
@@ -184,7 +183,7 @@ fn serve(
         std::thread::Builder::new().name("control".into()).spawn(move || {
             // This notices a killed predecessor's guest now, before it can exit with writes that
             // the image lacks.
-            service.device.disk.ownership();
+            service.device.owner.ownership();
             server::serve(&sockets, &service)
                 .inspect_err(|error| log::error!("the control socket has failed: {error}"))
         })?;
@@ -198,7 +197,7 @@ fn serve(
         Transport::Xen(host) => host.serve(&signals, &idle_release),
     };
     // The image is unlocked here, for a successor: at exit the kernel is slow to close io_urings.
-    let flushed = device.disk.close();
+    let flushed = device.owner.close();
     drop(registration);
     served.and(flushed)
 }
@@ -213,7 +212,8 @@ fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
     let mut entries = directory.and_then(|it| registry::scan(&it)).unwrap_or_default();
     entries.retain(|entry| {
         // 0.2.0 did not lock its journals.
-        let is_hidden = |version: &str| version == "0.2.0" || !disk.can_see_journals();
+        let is_hidden =
+            |version: &str| version == "0.2.0" || !service.device.owner.can_see_journals();
         (entry.info.image == service.image || entry.info.name == service.name)
             && entry.killed_version().is_some_and(is_hidden)
     });
@@ -221,10 +221,12 @@ fn hidden_journals(options: &Options, service: &Service) -> Vec<Entry> {
 }
 
 /// A disk that cannot go on tracking its changes is served all the same.
-fn find_bitmap(options: &Options, disk: &Disk) -> Option<BitmapFiles> {
+fn find_bitmap(options: &Options, owner: &Owner) -> Option<BitmapFiles> {
     let directory =
-        registry::directory(options.runtime_dir.as_deref()).ok().filter(|_| disk.holds_lock())?;
-    BitmapFiles::find(&directory, disk).inspect_err(warn_of_full_backup).ok()?
+        registry::directory(options.runtime_dir.as_deref()).ok().filter(|_| owner.holds_lock())?;
+    BitmapFiles::find(&directory, owner.disk().path(), owner.disk().id())
+        .inspect_err(warn_of_full_backup)
+        .ok()?
 }
 
 fn warn_of_full_backup(error: &io::Error) {
@@ -295,7 +297,7 @@ fn announce(service: &Service, transport: &Transport, sandbox: &Sandbox) {
         size::display(disk.size()),
         if disk.is_read_only() { "read-only" } else { "read-write" },
         if disk.is_direct() { "direct" } else { "cached" },
-        if disk.holds_lock() { "" } else { ", incoming" },
+        if device.owner.holds_lock() { "" } else { ", incoming" },
         service.name,
         device.engine.name(),
         device.options.count,

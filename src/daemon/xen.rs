@@ -49,7 +49,7 @@ impl Host {
         claim_name(&*hypervisor, &name)?;
         let record = Arc::new(Record::open(&directory, &name, device.disk.journal_words())?);
         if record.has_guest() {
-            device.disk.expect_guest();
+            device.owner.expect_guest();
         }
         let scsi = options.xen_scsi.clone().zip(options.scsi_address.or(Some(Default::default())));
         let link = Arc::new(Link::new(scsi.is_some())?);

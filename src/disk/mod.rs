@@ -50,6 +50,4 @@ pub use store::{
     Claimant, Health, LOCK_TIMEOUT, Launcher, Needs, NetworkOptions, Presence, Purpose, Sharing,
     SyncHistory, SyncWitness,
 };
-
-mod compat;
-pub use compat::{Disk, copy};
+pub use virtual_disk::Disk;

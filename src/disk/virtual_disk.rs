@@ -43,8 +43,7 @@ pub struct Disk {
 }
 
 impl Disk {
-    /// Opens, locks and checks an existing image.
-    pub fn open(options: &DiskOptions) -> io::Result<Self> {
+    pub(super) fn open(options: &DiskOptions) -> io::Result<Self> {
         let access = if options.read_only { Access::ReadOnly } else { Access::ReadWrite };
         let open = || {
             let store = store::open::open(&options.path, access, &options.for_store())?;

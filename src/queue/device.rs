@@ -6,8 +6,8 @@ use super::faults::FaultLog;
 use super::stats::DeviceStats;
 use super::{CachePolicy, Serial, Throttle};
 use crate::base::clock::Nanos;
-use crate::disk::Disk;
 use crate::disk::engine::Engine;
+use crate::disk::{Disk, Owner};
 
 /// The most queues that a Xen guest may use, whatever is advertised.
 pub const MAX_XEN_QUEUES: u16 = 16;
@@ -48,6 +48,8 @@ pub struct QueueOptions {
 pub struct Device {
     /// The storage.
     pub disk: Arc<Disk>,
+    /// Whether we may use it now.
+    pub owner: Arc<Owner>,
     /// What does its reads and writes.
     pub engine: Engine,
     /// The user's choices.
@@ -62,9 +64,10 @@ pub struct Device {
 
 impl Device {
     /// A device with no rate limits.
-    pub fn new(disk: Disk, engine: Engine, options: QueueOptions) -> Self {
+    pub fn new(owner: Arc<Owner>, engine: Engine, options: QueueOptions) -> Self {
         Self {
-            disk: Arc::new(disk),
+            disk: Arc::clone(owner.disk()),
+            owner,
             engine,
             throttle: Throttle::default(),
             // A Xen guest may have accepted the kernel's offer of queues before it got ours.

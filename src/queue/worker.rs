@@ -81,7 +81,7 @@ fn run<R: GuestRing>(
     logger::never_wait();
     pin(&device.options.cpus, index);
     let events = [ring.doorbells(), vec![inbox.notifier.as_raw_fd()]].concat();
-    let prepare = || match device.disk.try_activate()? {
+    let prepare = || match device.owner.try_activate()? {
         true => DiskQueue::new(pool, &device.engine, &events),
         false => Err(Code::ImageLocked.error("another process holds the image lock")),
     };

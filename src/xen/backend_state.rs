@@ -97,7 +97,7 @@ impl<R: GuestRing> BackendState<R> {
     /// Ties the disk to the record, for as long as its guest may have requests or unflushed writes.
     fn attach_guest(&mut self) -> io::Result<()> {
         let Resources { device, record, .. } = &self.resources;
-        let mut guest = Guest::new(&device.disk, device.options.image_moved);
+        let mut guest = Guest::new(&device.owner, device.options.image_moved);
         guest.adopt(record.clone(), &AtomicBool::new(false))?;
         // A guest that migrates makes new rings, so it looks like one that boots.
         guest.start_ring(true);
@@ -121,7 +121,7 @@ impl<R: GuestRing> BackendState<R> {
 
     /// Whether queues run on those rings, and the image is ours.
     pub fn is_serving(&self) -> bool {
-        self.connection.is_some() && self.resources.device.disk.holds_lock()
+        self.connection.is_some() && self.resources.device.owner.holds_lock()
     }
 
     /// Whether to call [`Self::connect`] for `device`, whose backend is in the state `ours`. Rings
@@ -198,9 +198,9 @@ impl<R: GuestRing> BackendState<R> {
             "the record of {who} is lost, or in another runtime directory, so its requests wait; \
              restart vblkd with its last --runtime-dir, or attach the device anew"
         );
-        let disk = &self.resources.device.disk;
-        if disk.journal_words() > 0 {
-            disk.expect_guest();
+        let device = &self.resources.device;
+        if device.disk.journal_words() > 0 {
+            device.owner.expect_guest();
         }
     }
 
@@ -218,7 +218,7 @@ impl<R: GuestRing> BackendState<R> {
         self.resources.show_cache_mode();
         // A guest that has loaded no driver yet can migrate too.
         if is_attached {
-            self.resources.device.disk.show(LockFlag::Idle, false);
+            self.resources.device.owner.flags.show(LockFlag::Idle, false);
         }
         let mut status = self.resources.link.state();
         status.is_connected = is_attached;

@@ -14,7 +14,7 @@ use crate::base::Context;
 use crate::base::points::point;
 use crate::ctl::host::Host;
 use crate::ctl::output::warn;
-use crate::disk::copy::CopyKind;
+use crate::disk::CopyKind;
 
 /// One disk's backup, from before its instant until it is committed.
 struct BackupJob {

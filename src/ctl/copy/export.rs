@@ -25,7 +25,7 @@ use crate::base::{Context, lock, socket};
 use crate::ctl::host::Host;
 use crate::ctl::output::print;
 use crate::ctl::progress::Progress;
-use crate::disk::copy::{CopyKind, Run};
+use crate::disk::{CopyKind, Run};
 
 /// How often the daemons are asked whether a snapshot has failed.
 const CHECK_INTERVAL: Duration = Duration::from_millis(500);

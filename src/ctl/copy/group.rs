@@ -14,7 +14,7 @@ use crate::base::text::printable;
 use crate::base::{Context, fail, size};
 use crate::ctl::host::Host;
 use crate::ctl::output::print;
-use crate::disk::copy::CopyKind;
+use crate::disk::CopyKind;
 
 /// A copy that has been completed.
 #[derive(Serialize)]

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 use super::nbd_layout::*;
 use super::session::CHUNK;
 use crate::base::fail;
-use crate::disk::copy::{GRANULE, Run};
+use crate::disk::{GRANULE, Run};
 
 const ALLOCATION: &str = "base:allocation";
 /// What has changed between the last backup and the instant.

@@ -19,13 +19,13 @@ use super::space::{GuardedFile, Space};
 use crate::base::points::point;
 use crate::base::{Context, fail, shared_memory};
 use crate::control::client;
-use crate::control::copy::{BUFFER_BYTES, Greeting, Reflink, Step};
+use crate::control::copy::{BUFFER_BYTES, Greeting, Step};
 use crate::control::protocol::{Command, Request, Status, VERSION};
 use crate::control::registry::Entry;
 use crate::ctl::connection::Connection;
 use crate::ctl::host::{Host, Target};
 use crate::ctl::output;
-use crate::disk::copy::{BitmapFiles, CopyKind, Run};
+use crate::disk::{BitmapFiles, CopyKind, Reflink, Run};
 
 /// The most that is read at once.
 pub const CHUNK: u64 = 1 << 20;
@@ -166,7 +166,7 @@ impl Session {
 
     /// Tries to make the target share `bytes`, from its offset `at` on.
     pub fn reflink(&mut self, bytes: Range<u64>, at: u64) -> io::Result<Reflink> {
-        self.connection.ask::<Option<bool>>(&Step::Reflink { bytes, at }, &[]).map(Reflink::from)
+        self.connection.ask(&Step::Reflink { bytes, at }, &[])
     }
 
     pub fn check(&mut self) -> io::Result<()> {

@@ -11,8 +11,7 @@ use super::session::Session;
 use super::transfer::{self, Layout};
 use crate::base::fail;
 use crate::ctl::host::Host;
-use crate::disk::FormatKind;
-use crate::disk::copy::CopyKind;
+use crate::disk::{CopyKind, FormatKind};
 
 pub fn snapshot(host: &Host, request: &Snapshot, json: bool) -> io::Result<()> {
     let layout = match (request.format, request.compress) {

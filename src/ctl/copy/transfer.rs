@@ -12,10 +12,8 @@ use super::options::Common;
 use super::session::{CHUNK, SLOTS, Session};
 use super::space::GuardedFile;
 use crate::base::Context;
-use crate::control::copy::Reflink;
 use crate::ctl::progress::Progress;
-use crate::disk::copy::{GRANULE, Run};
-use crate::disk::{Qcow2Writer, is_zero};
+use crate::disk::{GRANULE, Qcow2Writer, Reflink, Run, is_zero};
 
 const _: () = assert!(GRANULE == Qcow2Writer::CLUSTER);
 /// Writing back begins after so many bytes, so that the last sync has little left to do.

@@ -23,7 +23,7 @@ const LANES: [(Lane, &str, usize); 7] = [
     (Lane::Read, "pool-read", 32),
     (Lane::Write, "pool-write", 32),
     (Lane::Bulk, "pool-bulk", 4),
-    (Lane::Held, "pool-copy", 16),
+    (Lane::Held, "pool-held", 16),
     (Lane::Filter, "pool-filter", 16),
     (Lane::Allocate, "pool-allocate", 16),
     (Lane::Sync, "pool-sync", 1),
@@ -58,7 +58,7 @@ pub struct Pool(Arc<Shared>);
 
 impl Pool {
     /// A pool with no threads yet.
-    pub fn over(disk: Arc<Disk>) -> Self {
+    pub fn new(disk: Arc<Disk>) -> Self {
         let (lanes, is_closed, listeners) = Default::default();
         Self(Arc::new(Shared {
             disk,

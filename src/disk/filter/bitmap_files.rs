@@ -59,7 +59,7 @@ impl BitmapFiles {
     }
 
     /// Opens those of an image that has been backed up.
-    pub fn open_existing(runtime: &Path, image: &Path, image_id: u64) -> io::Result<Option<Self>> {
+    pub fn find(runtime: &Path, image: &Path, image_id: u64) -> io::Result<Option<Self>> {
         let [live, stored] = Self::paths(runtime, image, image_id);
         let stored = stored.exists().then(|| Self::open_one(&stored, false)).transpose()?;
         if stored.is_none() && !live.exists() {

@@ -23,8 +23,6 @@ use crate::disk::virtual_disk::Disk;
 
 /// The longest that changes are held for the instant.
 const MAX_HOLD: Duration = Duration::from_secs(3);
-/// A copy whose reader has just gone takes a moment to end.
-const VACANCY_TIMEOUT: Duration = Duration::from_secs(1);
 /// The most granules and runs in one answer.
 const STATUS_GRANULES: u64 = 1 << 18;
 const STATUS_RUNS: usize = 4096;
@@ -41,8 +39,8 @@ pub struct Run {
 }
 
 /// What has become of a request to share blocks with a copy. On the wire it is a boolean or `null`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(into = "Option<bool>")]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "Option<bool>", from = "Option<bool>")]
 pub enum Reflink {
     /// The copy has them.
     Shared,
@@ -50,6 +48,15 @@ pub enum Reflink {
     MustRead,
     /// The filesystem has no reflinks between the two files.
     Unsupported,
+}
+
+impl From<Option<bool>> for Reflink {
+    fn from(outcome: Option<bool>) -> Self {
+        outcome.map_or(
+            Self::Unsupported,
+            |is_shared| if is_shared { Self::Shared } else { Self::MustRead },
+        )
+    }
 }
 
 impl From<Reflink> for Option<bool> {
@@ -74,14 +81,13 @@ pub struct SnapshotReader {
 
 impl SnapshotReader {
     /// Reserves the disk. Nothing is held or kept yet.
-    pub fn reserve(
+    pub fn prepare(
         owner: &Arc<Owner>,
         kind: CopyKind,
         scratch: File,
         scratch_limit: u64,
     ) -> io::Result<Self> {
         let disk = Arc::clone(owner.disk());
-        clock::retry(VACANCY_TIMEOUT, || Ok(disk.copy_progress().is_none()))?;
         let _changing = owner.lock_for_copy()?;
         let size = disk.size();
         if disk.has_other_writers() {

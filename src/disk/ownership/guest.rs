@@ -51,7 +51,7 @@ pub struct Guest {
 
 impl Guest {
     /// A frontend has connected.
-    pub fn arrive(owner: &Arc<Owner>, is_vouched_for: bool) -> Self {
+    pub fn new(owner: &Arc<Owner>, is_vouched_for: bool) -> Self {
         if owner.source.is_awaited.load(Relaxed) {
             owner.source.look(&owner.flags);
         }

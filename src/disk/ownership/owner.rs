@@ -65,8 +65,13 @@ pub struct Owner {
 }
 
 impl Owner {
+    /// Opens, locks and checks an existing image.
+    pub fn open(options: &DiskOptions) -> io::Result<Arc<Self>> {
+        Ok(Self::new(Disk::open(options)?, options))
+    }
+
     /// For a `disk` that has just been opened with these `options`.
-    pub fn new(disk: Disk, options: &DiskOptions) -> Arc<Self> {
+    pub(in crate::disk) fn new(disk: Disk, options: &DiskOptions) -> Arc<Self> {
         let disk = Arc::new(disk);
         let journal = Journal::new(&disk);
         let state = match options.purpose {

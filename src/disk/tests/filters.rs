@@ -40,7 +40,7 @@ impl<'r> Backups<'r> {
 
     pub fn begin(&self) -> io::Result<Backup> {
         let scratch = tempfile::tempfile()?;
-        let mut reader = SnapshotReader::reserve(&self.rig.owner, CopyKind::Backup, scratch, SIZE)?;
+        let mut reader = SnapshotReader::prepare(&self.rig.owner, CopyKind::Backup, scratch, SIZE)?;
         reader.hold()?;
         let is_increment = reader.take(self.token)?.is_none();
         Ok(Backup { reader, is_increment })
@@ -167,7 +167,7 @@ fn a_disk_has_no_filter_before_a_snapshot_or_after_it() {
     let has_filter = || rig.disk().filters.channel().is_some();
     let scratch = tempfile::tempfile().unwrap();
     let mut reader =
-        SnapshotReader::reserve(&rig.owner, CopyKind::Snapshot, scratch, SIZE).unwrap();
+        SnapshotReader::prepare(&rig.owner, CopyKind::Snapshot, scratch, SIZE).unwrap();
     reader.hold().unwrap();
     assert!(!has_filter());
     reader.take(None).unwrap();

@@ -36,7 +36,7 @@ impl Rig {
         let options = Self::options(kind);
         let format = format::open::open(store, Access::ReadWrite, &options.for_format()).unwrap();
         let owner = Owner::new(Disk::new(format, &options).unwrap(), &options);
-        Self { pool: Pool::over(Arc::clone(owner.disk())), owner }
+        Self { pool: Pool::new(Arc::clone(owner.disk())), owner }
     }
 
     fn options(kind: FormatKind) -> DiskOptions {

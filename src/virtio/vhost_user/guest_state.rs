@@ -7,7 +7,7 @@ use std::io::{self, Read, Write};
 use std::sync::Arc;
 
 use super::device_state::{DeviceState, ENCODED_LEN};
-use crate::disk::{Disk, LockFlag};
+use crate::disk::{LockFlag, Owner};
 use crate::queue::{CacheMode, CachePolicy};
 use crate::virtio::blk::{Features, WriteCache};
 use crate::virtio::ring::InflightRegion;
@@ -19,7 +19,7 @@ use crate::virtio::ring::InflightRegion;
 pub struct GuestState {
     pub cache: Arc<WriteCache>,
     policy: CachePolicy,
-    disk: Arc<Disk>,
+    owner: Arc<Owner>,
     /// Whether a ring has run on this connection.
     has_run: bool,
     /// Whether the mode came from the guest or its stored state since the rings last stopped.
@@ -27,13 +27,13 @@ pub struct GuestState {
 }
 
 impl GuestState {
-    pub fn new(disk: &Arc<Disk>, policy: CachePolicy) -> Self {
+    pub fn new(owner: &Arc<Owner>, policy: CachePolicy) -> Self {
         let mode =
             if policy == CachePolicy::Off { CacheMode::WriteThrough } else { CacheMode::Unknown };
         Self {
             cache: Arc::new(WriteCache::new(mode)),
             policy,
-            disk: Arc::clone(disk),
+            owner: Arc::clone(owner),
             has_run: false,
             is_mode_confirmed: false,
         }
@@ -45,7 +45,7 @@ impl GuestState {
             if negotiated.has(Features::CONFIG_WCE) && !negotiated.has(Features::FLUSH) {
                 // 5.2.5.2 demands this initial value.
                 self.cache.set_mode(CacheMode::WriteThrough);
-            } else if !self.has_run && !self.disk.holds_lock() && self.source_writes_through() {
+            } else if !self.has_run && !self.owner.holds_lock() && self.source_writes_through() {
                 self.cache.set_mode(CacheMode::WriteThrough);
             } else if !self.has_run {
                 self.cache.replace_mode(CacheMode::Unknown, CacheMode::WriteBack);
@@ -64,7 +64,7 @@ impl GuestState {
 
     /// Whether the migration's source shows, by a lock flag, that the guest has turned the cache off.
     fn source_writes_through(&self) -> bool {
-        self.policy == CachePolicy::Guest && self.disk.sees(LockFlag::WriteThrough)
+        self.policy == CachePolicy::Guest && self.owner.flags.sees(LockFlag::WriteThrough)
     }
 
     /// Notes that a ring starts. One that `was_used_elsewhere` shows that the guest is older
@@ -99,7 +99,7 @@ impl GuestState {
     pub fn save(&self, channel: &File) -> io::Result<()> {
         let state = DeviceState {
             cache_mode: self.cache.mode(),
-            sync_failed: self.disk.syncs().has_failed(),
+            sync_failed: self.owner.disk().syncs().has_failed(),
         };
         nonblocking(channel)?.write_all(&state.encode())
     }
@@ -114,7 +114,7 @@ impl GuestState {
         let state = DeviceState::decode(&state)?;
         self.set_mode(state.cache_mode);
         if state.sync_failed {
-            self.disk.adopt_failed_sync();
+            self.owner.adopt_failed_sync();
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use crate::base::log_limit::log_limited;
 use crate::base::points::point;
-use crate::disk::{Disk, Guest, HandOver, LockFlag};
+use crate::disk::{Guest, HandOver, LockFlag, Owner};
 use crate::virtio::ring::{InflightRegion, Parking, UnparkOn};
 
 /// Whether the image is the one that the guest ran on.
@@ -21,7 +21,7 @@ pub enum ImageCheck {
 
 /// What a session knows of its guest's right to the disk.
 pub struct GuestOwnership {
-    disk: Arc<Disk>,
+    owner: Arc<Owner>,
     pub guest: Guest,
     pub inflight: Option<Arc<InflightRegion>>,
     parking: Option<Arc<Parking>>,
@@ -30,10 +30,10 @@ pub struct GuestOwnership {
 }
 
 impl GuestOwnership {
-    pub fn new(disk: &Arc<Disk>, image_moved: bool) -> Self {
+    pub fn new(owner: &Arc<Owner>, image_moved: bool) -> Self {
         Self {
-            disk: Arc::clone(disk),
-            guest: Guest::new(disk, image_moved),
+            owner: Arc::clone(owner),
+            guest: Guest::new(owner, image_moved),
             inflight: None,
             parking: None,
             may_have_migrated: false,
@@ -82,7 +82,7 @@ impl GuestOwnership {
         // QEMU leaves logging on from the start of a migration until the guest runs here again.
         let maybe_migrated = is_logging.then_some(UnparkOn::NewRequest);
         let is_first = !has_run && self.parking.is_none();
-        let (region, disk) = (self.inflight.clone(), Arc::clone(&self.disk));
+        let (region, disk) = (self.inflight.clone(), Arc::clone(self.owner.disk()));
         let forget = move || region.iter().for_each(|region| region.set_handed_over(None));
         match handed_over.or(maybe_migrated).filter(|_| is_first) {
             Some(unpark_on) => {
@@ -116,22 +116,22 @@ impl GuestOwnership {
 
     /// Releases the image. The next ring to be served takes it back.
     fn release(&self, hand_over: HandOver) {
-        let (disk, had_lock) = (&self.disk, self.disk.holds_lock());
-        if let Err(error) = disk.release(hand_over) {
+        let (owner, had_lock) = (&self.owner, self.owner.holds_lock());
+        if let Err(error) = owner.release(hand_over) {
             log_limited!(Error, "{error}");
         }
-        if had_lock && !disk.holds_lock() {
-            log_limited!(Info, "released {disk} for a migration or snapshot");
+        if had_lock && !owner.holds_lock() {
+            log_limited!(Info, "released {} for a migration or snapshot", owner.disk());
         }
     }
 
     /// Clears this connection's lock flags, once its rings have stopped.
     pub fn end(&mut self) {
-        let disk = &self.disk;
+        let owner = &self.owner;
         self.guest.end();
         // The guest's new daemon has seen the flag by now.
-        if !disk.holds_lock() && disk.has_other_writer() {
-            disk.show(LockFlag::WriteThrough, false);
+        if !owner.holds_lock() && owner.flags.has_other_writer() {
+            owner.flags.show(LockFlag::WriteThrough, false);
         }
     }
 }

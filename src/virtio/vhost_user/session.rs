@@ -48,8 +48,8 @@ pub struct Session {
 
 impl Session {
     pub fn new(device: Arc<Device>, link: Arc<Link>, closing: Arc<AtomicBool>) -> Self {
-        let guest = GuestState::new(&device.disk, device.options.write_cache);
-        device.disk.show(LockFlag::Successor, !device.disk.holds_lock());
+        let guest = GuestState::new(&device.owner, device.options.write_cache);
+        device.owner.flags.show(LockFlag::Successor, !device.owner.holds_lock());
         link.state().cache = Some(Arc::clone(&guest.cache));
         Self {
             pool: Arc::new(Pool::new(Arc::clone(&device.disk))),
@@ -58,7 +58,7 @@ impl Session {
             is_logging: false,
             log: None,
             table: MemoryTable::default(),
-            ownership: GuestOwnership::new(&device.disk, device.options.image_moved),
+            ownership: GuestOwnership::new(&device.owner, device.options.image_moved),
             has_stopped: false,
             transfer: None,
             device,
@@ -207,9 +207,9 @@ impl Session {
         // Kata's VMM reconnects with no record and no base. Starting at 0 would repeat old writes.
         let ledger = Ledger::resume(ring, record, vring.base.unwrap_or(used_index))?;
         let has_moved = vring.stopped_at != Some(ledger.next_available());
-        let has_history = used_index != 0 || !self.device.disk.holds_lock();
+        let has_history = used_index != 0 || !self.device.owner.holds_lock();
         self.warn_of_short_ring(index, ring_size);
-        if self.has_stopped && has_moved && used_index != 0 && self.device.disk.holds_lock() {
+        if self.has_stopped && has_moved && used_index != 0 && self.device.owner.holds_lock() {
             log_limited!(
                 Warn,
                 "queue {index} has jumped, as after loadvm, and {} is not rolled back with the guest",
@@ -229,7 +229,7 @@ impl Session {
         let parking = self.ownership.parking();
         // If the lock is free, the disk's size is right from the start. If not, the worker waits.
         if parking.is_none() {
-            let _ = self.device.disk.try_activate();
+            let _ = self.device.owner.try_activate();
         }
         let negotiated = Negotiated {
             index: index as u16,
@@ -266,7 +266,7 @@ impl Session {
         if let Some(region) = &self.ownership.inflight {
             region.set_cache_mode(mode);
         }
-        self.device.disk.show(LockFlag::WriteThrough, mode == CacheMode::WriteThrough);
+        self.device.owner.flags.show(LockFlag::WriteThrough, mode == CacheMode::WriteThrough);
     }
 
     /// Acts on the first ring to start and the last to stop. `one_stopped` says if any has.
@@ -285,7 +285,7 @@ impl Session {
             if self.is_logging {
                 self.hand_over(HandOver::Migration);
             } else {
-                self.device.disk.commit_journal();
+                self.device.owner.commit_journal();
             }
         }
     }

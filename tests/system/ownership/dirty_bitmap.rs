@@ -14,7 +14,7 @@ fn a_write_that_comes_while_the_bits_are_taken_is_in_the_next_increment() {
         armed.wait();
         driver.submit(0, &Req::write(128 * KIB, &[7; 512]));
         wait_until("the write has completed, or is held", || {
-            driver.try_reap().is_some() || !daemon.threads("pool-copy").is_empty()
+            driver.try_reap().is_some() || !daemon.threads("pool-held").is_empty()
         });
         drop(armed);
         backup.outcome();
