@@ -85,7 +85,7 @@ impl Options {
         Duration::from_secs_f64(self.seconds)
     }
 
-    /// Measures again while a hypervisor takes the CPUs away, until timeout runs out.
+    /// Measures again while a hypervisor takes the CPUs away, until the time for retakes runs out.
     fn undisturbed(&self, mut measure: impl FnMut() -> Result<Sample>) -> Result<Sample> {
         loop {
             let (start, sample) = (Instant::now(), measure()?);

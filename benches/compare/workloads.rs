@@ -83,7 +83,7 @@ impl Storage {
         matches!(self, Self::Nbd | Self::Rbd)
     }
 
-    /// What this machine lacks for it.
+    /// What this machine lacks to serve it, if anything.
     pub fn lack(self) -> Option<&'static str> {
         match self {
             Self::Loop if !rustix::process::geteuid().is_root() => Some("root"),

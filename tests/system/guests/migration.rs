@@ -71,7 +71,7 @@ fn survive_everything(site: &Site, flags: &str) {
             next.qmp("query-status", json!({}))["status"] == "paused"
         });
         assert_eq!(
-            next.pages_unlike(&guest),
+            next.differing_pages(&guest),
             [0; 0],
             "these pages changed and were not sent again"
         );

@@ -1,6 +1,6 @@
 //! The Debian package on a live host: systemd, AppArmor, libvirt, and a guest under QEMU 7.2.
 
-mod mishaps;
+mod scenarios;
 
 use std::path::Path;
 
@@ -28,7 +28,7 @@ const COUNTER: &[u8] = &[
 struct Host(Guest);
 
 impl Host {
-    /// Boots with `new.deb`, the first release as `old.deb`, and `boot.img` in root's folder.
+    /// Boots with `new.deb`, version 0.1.0 as `old.deb`, and `boot.img` in root's folder.
     fn boot(site: &Site, files: &Path) -> Self {
         let programs = Path::new(env!("CARGO_BIN_EXE_vblkd")).parent().unwrap().display();
         let mut sector = COUNTER.to_vec();
@@ -68,10 +68,10 @@ impl Host {
     fn run(&mut self, line: &str) -> String {
         let (succeeded, output) = self.attempt(line);
         if !succeeded {
-            let (_, story) = self.0.attempt(
+            let (_, diagnostics) = self.0.attempt(
                 "vblkctl list; journalctl -n 50 --no-pager -o short-monotonic; tail /var/log/libvirt/qemu/*.log",
             );
-            panic!("{line:?} failed:\n{output}\n{story}");
+            panic!("{line:?} failed:\n{output}\n{diagnostics}");
         }
         output
     }
@@ -95,7 +95,7 @@ impl Host {
 
     /// Waits until the guest has written some more.
     #[track_caller]
-    fn see_progress(&mut self) {
+    fn wait_for_progress(&mut self) {
         let count = format!("$(od -An -tu4 -j512 -N4 {IMAGE})");
         let before: u32 = self.run(&format!("echo {count}")).parse().unwrap();
         self.until(&format!("(({count} > {before} + 5))"));
@@ -108,28 +108,28 @@ impl Host {
              $(vblkctl attach my-db --for libvirt)</domain>\" >vm.xml && virsh create vm.xml",
         );
         self.run("grep -q enforce /proc/$(cat /run/libvirt/qemu/vm.pid)/attr/current");
-        self.see_progress();
+        self.wait_for_progress();
     }
 }
 
 #[test]
 #[ignore = "slow: needs a Debian host and the earlier releases"]
-fn every_mishap_costs_a_pause_at_most_and_is_seen() {
+fn failures_only_pause_the_guest_and_are_reported() {
     require_root!();
     let site = Site::new();
     let host = &mut Host::boot(&site, &Bed::Host.build());
-    mishaps::upgrade_from_the_first_release(host);
-    mishaps::late_mount(host);
+    scenarios::upgrade_from_0_1_0(host);
+    scenarios::late_mount(host);
     host.start_guest();
-    mishaps::bad_settings(host);
-    mishaps::missing_files(host);
-    mishaps::kills(host);
-    mishaps::monitoring(host);
-    mishaps::timed_backup(host);
-    mishaps::reinstall(host);
-    mishaps::migration(host);
-    mishaps::root_squash(host);
-    mishaps::network_base(host);
-    mishaps::xen_disk(host);
-    mishaps::purge(host);
+    scenarios::bad_settings(host);
+    scenarios::missing_files(host);
+    scenarios::kills(host);
+    scenarios::monitoring(host);
+    scenarios::timed_backup(host);
+    scenarios::reinstall(host);
+    scenarios::migration(host);
+    scenarios::root_squash(host);
+    scenarios::network_base(host);
+    scenarios::xen_disk(host);
+    scenarios::purge(host);
 }

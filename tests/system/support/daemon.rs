@@ -25,7 +25,7 @@ fn program(built: &str) -> Command {
 pub struct Site {
     directory: tempfile::TempDir,
     pub engine: &'static str,
-    /// Every program that runs here obeys these.
+    /// The named points at which a test can hold the programs that run here.
     pub points: Points,
 }
 
@@ -263,7 +263,7 @@ impl Daemon {
         Pid::from_raw(children.split_whitespace().find(is_it).unwrap().parse().unwrap()).unwrap()
     }
 
-    /// Kills it together with its network helper, which so gets no chance to tidy up.
+    /// Kills it together with its network helper, so that the helper cannot clean up.
     pub fn kill_with_helper(self) {
         let helper = self.network_helper();
         kill_process(helper, Signal::STOP).unwrap();

@@ -51,7 +51,7 @@ pub struct Setup {
     pub inflight: bool,
     /// The ring size to ask inflight room for, if not the real one.
     pub inflight_size: Option<u16>,
-    /// Whether the inflight region has room for a qcow2 journal, as the first release's has not.
+    /// Whether the inflight region has room for a qcow2 journal, which version 0.1.0 did not make.
     pub journal: bool,
     pub memory: u64,
     /// Memory is shared in so many equal, adjacent regions.
@@ -129,7 +129,7 @@ pub fn handshake(stream: &UnixStream) -> vhost::Result<(Frontend, u64)> {
 }
 
 /// GET_INFLIGHT_FD. The crate's own would leave the descriptor to every program that any test starts,
-/// and a daemon takes whoever holds it for the guest.
+/// and a daemon counts the guest as alive while any process holds it.
 fn get_inflight(
     mut stream: &UnixStream,
     mut shape: VhostUserInflight,
@@ -242,7 +242,7 @@ impl Driver {
             .collect()
     }
 
-    /// Turns to another backend, and tells it nothing yet.
+    /// Connects to another backend, without setting the device up.
     pub fn redial(&mut self, socket: &Path) {
         let _ = self.stream.shutdown(std::net::Shutdown::Both);
         self.stream = UnixStream::connect(socket).unwrap();

@@ -251,7 +251,7 @@ impl Guest {
     }
 
     /// The numbers of the pages in which two stopped guests differ.
-    pub fn pages_unlike(&self, other: &Self) -> Vec<usize> {
+    pub fn differing_pages(&self, other: &Self) -> Vec<usize> {
         let pairs = self.qemu.pages().zip(other.qemu.pages()).enumerate();
         pairs.filter(|(_, (ours, theirs))| ours != theirs).map(|(number, _)| number).collect()
     }

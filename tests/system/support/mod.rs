@@ -36,7 +36,7 @@ pub const MIB: u64 = 1 << 20;
 /// How long anything may take before a test calls it a hang.
 pub const TIMEOUT: Duration = Duration::from_secs(60);
 
-/// Leaves a test that cannot run here. That is said loudly, and in CI it is a failure.
+/// Returns from a test that cannot run here, and prints `SKIPPED`. In CI the test fails instead.
 macro_rules! require {
     ($condition:expr, $what:expr) => {
         if !$condition {
@@ -103,7 +103,7 @@ pub fn succeed(command: &mut Command) -> String {
     stdout
 }
 
-/// Runs a command that must fail, and returns its complaint.
+/// Runs a command that must fail, and returns its standard error.
 #[track_caller]
 pub fn complaint(command: &mut Command) -> String {
     let child = command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn();

@@ -6,6 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 #[derive(Default)]
+/// How the server answers, and a record of what it was asked.
 pub struct Manners {
     pub file: Arc<Vec<u8>>,
     /// Header lines that each reply with data has.
@@ -22,7 +23,7 @@ pub struct Manners {
     pub heads: Vec<(Instant, String)>,
     /// Where `latest` leads, each in turn, in place of `file`.
     pub mirrors: Vec<String>,
-    /// Each is sent once, in reply to a request for its first byte, and ends the connection.
+    /// Raw replies, each with an offset. Each answers one request for that offset, and closes the connection.
     pub tricks: Vec<(usize, Vec<u8>)>,
 }
 

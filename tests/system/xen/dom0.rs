@@ -8,20 +8,20 @@ use crate::support::guest::Guest;
 use crate::support::*;
 
 /// Two hosts at once starve each other's guests.
-static TURN: Mutex<()> = Mutex::new(());
+static ONE_AT_A_TIME: Mutex<()> = Mutex::new(());
 
 pub struct Dom0 {
     shell: Guest,
     /// The flags that choose the protocol.
     front_end: &'static str,
-    _turn: MutexGuard<'static, ()>,
+    _exclusive: MutexGuard<'static, ()>,
 }
 
 impl Dom0 {
     /// Boots with an NVMe drive, mounted on `/mnt`.
     pub fn boot(site: &Site, front_end: &'static str) -> Self {
-        let (files, _turn) =
-            (Bed::Xen.build(), TURN.lock().unwrap_or_else(PoisonError::into_inner));
+        let (files, _exclusive) =
+            (Bed::Xen.build(), ONE_AT_A_TIME.lock().unwrap_or_else(PoisonError::into_inner));
         site.run(&format!(
             "truncate -s 1G drive && strip -o vblkd '{}' && strip -o vblkctl '{}' \
              && '{}/scripts/build-xen' '{}' initrd vblkd=vblkd vblkctl=vblkctl",
@@ -36,11 +36,12 @@ impl Dom0 {
              -drive file=drive,format=raw,if=none,id=drive,discard=unmap -device nvme,serial=drive,drive=drive",
             files = files.display()
         );
-        let mut dom0 = Self { shell: Guest::launch(site, "dom0", 0, &flags), front_end, _turn };
+        let mut dom0 =
+            Self { shell: Guest::launch(site, "dom0", 0, &flags), front_end, _exclusive };
         dom0.shell.wait_for_shell();
         dom0.run("xen-dom0 start");
         dom0.until("[ -b /dev/nvme0n1 ]");
-        // It must not flush by itself.
+        // The long commit interval keeps ext4 from flushing by itself, since the test counts flushes.
         dom0.run("mkfs.ext4 -q /dev/nvme0n1 && mount -o commit=600 /dev/nvme0n1 /mnt");
         dom0
     }
@@ -50,8 +51,8 @@ impl Dom0 {
         println!("dom0$ {line}");
         let (succeeded, output) = self.shell.attempt(line);
         if !succeeded {
-            let story = "tail -n 20 /tmp/*.log /var/log/xen/*.log; xenstore-ls -f | grep 'vbd\\|scsi'; dmesg | tail; xl list; vblkctl stats db";
-            panic!("{line:?} failed:\n{output}\n{}", self.shell.attempt(story).1);
+            let diagnostics = "tail -n 20 /tmp/*.log /var/log/xen/*.log; xenstore-ls -f | grep 'vbd\\|scsi'; dmesg | tail; xl list; vblkctl stats db";
+            panic!("{line:?} failed:\n{output}\n{}", self.shell.attempt(diagnostics).1);
         }
         output
     }
@@ -119,7 +120,7 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
     let flushes = dom0.drive_flushes();
     dom0.in_guest("echo x | dd of=/mnt/small conv=fsync");
     assert!(dom0.drive_flushes() > flushes, "a flush reaches the host's drive");
-    // That filesystem's blocks are smaller than a page, which tries a frontend's limits.
+    // That filesystem's blocks are smaller than a page, which tests the limits that the frontend was given.
     dom0.in_guest("! dmesg | grep \"I/O error\"");
     let blocks = format!("sync; stat -c %b /mnt/{name}");
     let before: u64 = dom0.run(&blocks).parse().unwrap();
@@ -154,7 +155,7 @@ pub fn use_a_disk(dom0: &mut Dom0, name: &str, device: &str) {
     ));
 }
 
-pub fn see_nothing_left(dom0: &mut Dom0) {
+pub fn check_nothing_is_left(dom0: &mut Dom0) {
     dom0.until("[ $(xl list | wc -l) = 2 ] && vblkctl list >/tmp/list && grep -q listening /tmp/list && ! sed 1d /tmp/list | grep -v listening");
     dom0.until("! xenstore-ls -f | grep -q 'vbd/[0-9]*/\\|scsi/[0-9]'");
     dom0.run("! grep -h '^queue-\\|^pool-\\|gntdev' /proc/[0-9]*/task/*/comm /proc/[0-9]*/maps 2>/dev/null | grep . && ! grep evtchn:vblk /proc/interrupts");
@@ -185,7 +186,7 @@ pub fn tear_down(dom0: &mut Dom0, site: &Site, device: &str) {
     start_load(dom0, device);
     dom0.wait_for_writes("db");
     dom0.run("xl destroy vm");
-    see_nothing_left(dom0);
+    check_nothing_is_left(dom0);
 
     dom0.run("killall vblkd");
     dom0.until("! vblkctl list | grep -q db");

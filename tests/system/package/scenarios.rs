@@ -1,9 +1,9 @@
-//! What befalls a host, in the order that one test goes through it.
+//! The failures and maintenance of a host, in the order in which the test runs them.
 
 use super::{Host, IMAGE, SETTINGS, UNIT};
 use crate::support::*;
 
-pub fn upgrade_from_the_first_release(host: &mut Host) {
+pub fn upgrade_from_0_1_0(host: &mut Host) {
     host.run("dpkg -i old.deb && systemctl daemon-reload");
     host.run(r"printf '%s\n' 'VBLKD_BLK_FILE=/root/a.img # mine' VBLKD_CREATE=1M VBLKD_USER=nobody >/etc/vblkd/a.conf");
     host.run("systemctl enable --now vblkd@a.socket vblkd@a.service");
@@ -42,7 +42,7 @@ pub fn late_mount(host: &mut Host) {
 }
 
 /// The start has failed once, everyone can see why, and the VMM still answers.
-fn see_outage(host: &mut Host, words: &[&str]) {
+fn check_outage(host: &mut Host, words: &[&str]) {
     host.until("vblkctl list | grep -q 'my-db.* failed '");
     host.until(&format!("systemctl -q is-failed {UNIT}"));
     assert_mentions(&host.disk("my-db")["reason"].to_string(), words);
@@ -67,14 +67,14 @@ pub fn bad_settings(host: &mut Host) {
 
     // The VMM is let in first, as it is when the start is slow.
     host.run(&format!("systemctl stop {UNIT}"));
-    see_outage(host, &["VBLKD_IOPS", SETTINGS]);
+    check_outage(host, &["VBLKD_IOPS", SETTINGS]);
     host.run(&format!("sed -i s/5k0/5k/ {SETTINGS}"));
-    host.see_progress();
+    host.wait_for_progress();
     assert_eq!(host.disk("my-db")["limits"]["iops"], 5000);
 
     host.run(&format!("cp good.conf {SETTINGS} && systemctl reload {UNIT}"));
     host.until("vblkctl limit my-db | grep -q 'iops: *unlimited'");
-    host.see_progress();
+    host.wait_for_progress();
 }
 
 pub fn missing_files(host: &mut Host) {
@@ -82,9 +82,9 @@ pub fn missing_files(host: &mut Host) {
     for file in [SETTINGS, IMAGE] {
         host.run(&format!("mv {file} {file}.away"));
         host.complaint(&format!("systemctl restart {UNIT}"));
-        see_outage(host, &[file]);
+        check_outage(host, &[file]);
         host.run(&format!("mv {file}.away {file}"));
-        host.see_progress();
+        host.wait_for_progress();
     }
 }
 
@@ -92,7 +92,7 @@ pub fn kills(host: &mut Host) {
     let host = restart_under_load(
         host,
         kill_loop::kills(6),
-        |host| host.see_progress(),
+        |host| host.wait_for_progress(),
         |host, signal| {
             // systemd starts the successor.
             host.run(&format!("kill -{} $(systemctl show -P MainPID {UNIT})", signal.as_raw()));
@@ -104,7 +104,7 @@ pub fn kills(host: &mut Host) {
         host.run(&format!("systemctl restart {UNIT}"));
         host.run("timeout 200 sh -c 'while vblkctl list | grep -q listening; do :; done'");
     }
-    host.see_progress();
+    host.wait_for_progress();
 }
 
 pub fn monitoring(host: &mut Host) {
@@ -132,7 +132,7 @@ pub fn timed_backup(host: &mut Host) {
     let unit = UNIT.replace('@', "-backup@");
     host.run(&format!("systemctl start {unit}.timer && systemctl start {unit}"));
     host.run(&format!("systemctl reload {UNIT}"));
-    host.see_progress();
+    host.wait_for_progress();
     host.run(&format!("systemctl start {unit}"));
     host.until("journalctl -t vblkctl | grep -q 'my-db: /var/backups/vblkd/my.*incremental'");
 }
@@ -142,7 +142,7 @@ pub fn reinstall(host: &mut Host) {
     host.until("! pgrep vblk");
     host.complaint("test -e /run/vblkd-disks/my-db.sock");
     host.run("dpkg -i new.deb");
-    host.see_progress();
+    host.wait_for_progress();
 }
 
 /// The destination is another unit on the same host, with the source's settings.
@@ -152,7 +152,7 @@ pub fn migration(host: &mut Host) {
     assert_mentions(&host.run("vblkctl incoming there"), &["migrating"]);
     host.run("virsh save vm /root/vm.state && virsh save-image-dumpxml /root/vm.state | sed s/my-db.sock/there.sock/ >moved.xml");
     host.run("virsh restore /root/vm.state --xml moved.xml");
-    host.see_progress();
+    host.wait_for_progress();
     host.run(&format!("systemctl disable --now {UNIT}.socket"));
     host.until("! vblkctl list | grep -q my-db");
 
