@@ -33,7 +33,7 @@ const VERSION_2: Layout = Layout { version: 2, ..OVERLAY };
 /// 32 sectors to a cluster, and one to a subcluster.
 const SUBCLUSTERS: Layout = Layout { cluster_bits: 14, has_subclusters: true, ..OVERLAY };
 const SNAPSHOT: Layout = Layout { has_snapshot: true, ..PLAIN };
-const BITMAPS: Layout = Layout { bitmaps: 2, ..TINY };
+const BITMAPS: Layout = Layout { bitmaps: 2, ..PLAIN };
 
 fn run(layout: Layout, setup: &[Step], steps: &[Step], has_worked: fn(&Report, &Report) -> bool) {
     Scenario { layout, setup, steps, has_worked }.run()
@@ -147,12 +147,13 @@ fn a_flatten() {
 
 #[test]
 fn marking_and_storing_bitmaps() {
-    run(BITMAPS, &[], &[Write(3..5), Tidy, Write(9..10), Tidy], has_stored_bitmaps);
+    // The first write uses up the reserve, so the bitmaps need a new one. The second is in place.
+    run(BITMAPS, &[], &[Write(0..29), Tidy, Write(29..30), Tidy], has_stored_bitmaps);
 }
 
 #[test]
 fn storing_a_bitmap_whose_table_moves() {
-    let layout = Layout { bitmaps: 1, ..BITMAPS };
+    let layout = Layout { bitmaps: 1, ..TINY };
     run(layout, &[Grow(65 * 4096), Write(4100..4101)], &[Tidy], has_stored_bitmaps);
 }
 
