@@ -9,7 +9,7 @@ use std::sync::{Arc, LazyLock};
 use arbitrary::Arbitrary;
 use rustix::fs::MemfdFlags;
 use vblkd::disk::engine::{DiskQueue, Engine, Pool};
-use vblkd::disk::{Action, Disk, DiskOptions, FormatKind, Operation, Segment, Span};
+use vblkd::disk::{Action, DiskOptions, FormatKind, Operation, Owner, Segment, Span, resize};
 
 const OPTIONS: [&str; 4] = [
     "cluster_size=512,refcount_bits=8",
@@ -47,9 +47,10 @@ struct Input {
     requests: [(u8, u16, u8); 6],
 }
 
-fn serve(disk: Arc<Disk>, input: &Input) {
-    let _ = disk.recover();
-    let pool = Pool::new(Arc::clone(&disk));
+fn serve(owner: &Owner, input: &Input) {
+    let disk = owner.disk();
+    let _ = owner.recover();
+    let pool = Pool::new(Arc::clone(disk));
     let mut memory = vec![1; 256 * 512];
     let mut queue = DiskQueue::new(&pool, &Engine::Threads, &[]).unwrap();
     for (kind, sector, count) in input.requests {
@@ -66,12 +67,12 @@ fn serve(disk: Arc<Disk>, input: &Input) {
         queue.start(operation);
         queue.poll();
         while queue.next_completion().is_none() {
-            queue.sleep(None);
+            queue.reactor().sleep(None);
             queue.poll();
         }
     }
-    let _ = disk.resize(input.grows.map(|steps| disk.size() + u64::from(steps) * 65536));
-    let _ = disk.settle();
+    let _ = resize(owner, input.grows.map(|steps| disk.size() + u64::from(steps) * 65536));
+    let _ = owner.flush_and_tidy();
 }
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
@@ -90,7 +91,7 @@ libfuzzer_sys::fuzz_target!(|input: Input| {
         read_only: input.read_only,
         ..DiskOptions::default()
     };
-    if let Ok(disk) = Disk::open(&options) {
-        serve(Arc::new(disk), &input);
+    if let Ok(owner) = Owner::open(&options) {
+        serve(&owner, &input);
     }
 });
