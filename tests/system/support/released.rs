@@ -12,11 +12,6 @@ pub const V0_1: Release = Release("627805e");
 pub const V0_2: Release = Release("c46e0b4");
 pub const ALL: [Release; 2] = [V0_1, V0_2];
 
-/// Builds every release, unless that has been done.
-pub fn is_built() -> bool {
-    Bed::Released.build().exists()
-}
-
 impl Release {
     pub fn program(self, name: &str) -> PathBuf {
         Bed::Released.build().join(self.0).join(name)

@@ -61,10 +61,6 @@ fn run_ceph(arguments: &str) -> String {
 }
 
 impl Ceph {
-    pub fn is_built() -> bool {
-        Bed::Ceph.build().exists()
-    }
-
     pub fn start() -> Self {
         let site = Site::new();
         site.run(&run_ceph(&format!("init {}", free_port())));
