@@ -10,11 +10,13 @@ pub fn lose_a_write(site: &Site, pool: &str, image: &str, flags: &str, is_killed
     let flags = format!("--blk-file {image} {flags}");
     let (mut daemon, mut driver) = site.serve(&flags);
     driver.ok(&Req::flush());
+    // The pool fills first, since a busy host may write back at once.
+    site.run(&format!("cat /dev/zero >{pool}/filler || true"));
     driver.ok(&Req::write(16 * MIB, &noise(1, MIB)));
     // Syncing the whole filesystem leaves the file's error unreported, as the kernel's own
     // write-back does.
     let sync = if image.starts_with("/dev/") { "sync" } else { "sync -f" };
-    site.run(&format!("cat /dev/zero >{pool}/filler; {sync} {image}; rm {pool}/filler"));
+    site.run(&format!("{sync} {image}; rm {pool}/filler"));
     driver.status(&Req::write(0, &[2; 4096]));
     if is_killed {
         daemon.kill();
