@@ -116,7 +116,11 @@ thread_local! {
 /// Runs `body`. A fault that it meets in `range` sets `has_faulted`, and raises no alarm. Any thread
 /// that has read the page of zeroes finds the flag set afterwards.
 #[inline]
-pub fn excusing<T>(range: Range<usize>, has_faulted: &AtomicBool, body: impl FnOnce() -> T) -> T {
+pub fn expecting_faults<T>(
+    range: Range<usize>,
+    has_faulted: &AtomicBool,
+    body: impl FnOnce() -> T,
+) -> T {
     EXPECTED.set((range.start, range.end, has_faulted));
     compiler_fence(Ordering::SeqCst);
     let result = body();
@@ -145,7 +149,7 @@ extern "C" fn on_fault(_: libc::c_int, info: *mut libc::siginfo_t, _: *mut libc:
     let (start, end, flag) = EXPECTED.get();
     let is_expected = (start..end).contains(&address.addr());
     if is_expected {
-        // SAFETY: `excusing` still borrows the flag, or the range would be empty.
+        // SAFETY: `expecting_faults` still borrows the flag, or the range would be empty.
         unsafe { &*flag }.store(true, Ordering::SeqCst);
     }
     match ALARM.get() {

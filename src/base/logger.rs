@@ -64,7 +64,7 @@ pub fn dropped_lines() -> u64 {
 }
 
 /// Logs the error that ends the process, whatever the level, and waits briefly for all lines.
-pub fn last_words(error: Option<&std::io::Error>) {
+pub fn log_before_exit(error: Option<&std::io::Error>) {
     if let Some(error) = error {
         LOGGER.post(line(log::Level::Error, error));
     }

@@ -47,7 +47,7 @@ pub fn retry_interrupted<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Resu
 }
 
 /// Makes `call` again for as long as a signal interrupts it, or the host is short of memory.
-pub fn outlast_shortage<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
+pub fn retry_on_enomem<T>(mut call: impl FnMut() -> io::Result<T>) -> io::Result<T> {
     loop {
         match retry_interrupted(&mut call) {
             Err(error) if error.kind() == io::ErrorKind::OutOfMemory => {

@@ -40,7 +40,7 @@ impl AlignedBytes {
     /// `len` zero bytes. If memory is short, this waits until it is not.
     pub fn new(len: usize, alignment: usize) -> Self {
         let mut memory: Vec<u8> = Vec::new();
-        let _ = super::outlast_shortage(|| Ok(memory.try_reserve_exact(len + alignment)?));
+        let _ = super::retry_on_enomem(|| Ok(memory.try_reserve_exact(len + alignment)?));
         let start = memory.as_ptr().align_offset(alignment);
         memory.resize(start + len, 0);
         Self { memory, start }

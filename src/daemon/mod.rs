@@ -95,7 +95,7 @@ pub fn main(arguments: &[OsString], hypervisor: Connect) -> ExitCode {
 }
 
 fn exit_code(result: io::Result<()>, failure: ExitCode) -> ExitCode {
-    logger::last_words(result.as_ref().err());
+    logger::log_before_exit(result.as_ref().err());
     if result.is_ok() { ExitCode::SUCCESS } else { failure }
 }
 

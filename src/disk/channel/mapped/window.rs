@@ -70,7 +70,7 @@ impl Window {
     pub fn read(&self, buffers: &mut Buffers, at: usize, len: usize) -> Option<usize> {
         assert!(len > 0 && at + len <= WINDOW_BYTES);
         let range = self.start.addr()..self.start.addr() + WINDOW_BYTES;
-        let copied = bus_fault::excusing(range, &self.is_spoilt, || {
+        let copied = bus_fault::expecting_faults(range, &self.is_spoilt, || {
             // SAFETY: the bytes are mapped, and the handler makes up for a page that is gone.
             let copied = unsafe { buffers.fill_ahead(self.start.byte_add(at).cast(), len) };
             self.is_within_file(at + copied).then_some(copied)

@@ -7,7 +7,7 @@ use rustix::fs::{FallocateFlags, SeekFrom};
 
 use super::file::LocalFile;
 use super::ioctl;
-use crate::base::outlast_shortage;
+use crate::base::retry_on_enomem;
 use crate::disk::layer::{Extent, stripe_lock, whole_units};
 use crate::disk::store::Store;
 
@@ -106,7 +106,7 @@ fn in_pieces(
                 piece.end.min(piece.start + stripe_lock::left_in_stripe(piece.start) as u64);
             stripes.share(piece.start)
         });
-        let clear = || outlast_shortage(|| method(&piece));
+        let clear = || retry_on_enomem(|| method(&piece));
         if !local.slow_call(|| local.clears.clear(clear))? {
             return Ok(false);
         }

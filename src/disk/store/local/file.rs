@@ -18,7 +18,7 @@ use super::protection;
 use super::write_back::WriteBackWatch;
 use crate::base::log_limit::log_limited;
 use crate::base::zeroed::AlignedBytes;
-use crate::base::{fail, lock, outlast_shortage};
+use crate::base::{fail, lock, retry_on_enomem};
 use crate::disk::channel::{Cache, ClearLock, KernelFile};
 use crate::disk::layer::stripe_lock::{self, StripeGuard, StripeLock};
 use crate::disk::layer::{Access, Buffers, SECTOR};
@@ -295,9 +295,10 @@ impl LocalFile {
     /// Makes some progress on an aligned read.
     fn read_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
         let expected = self.length();
-        let moved = outlast_shortage(|| buffers.read_at(self.as_fd(), offset, len, 0)).map_err(
-            |error| protection::explain(&self.file, &self.properties, error, offset, Some(len)),
-        )?;
+        let moved =
+            retry_on_enomem(|| buffers.read_at(self.as_fd(), offset, len, 0)).map_err(|error| {
+                protection::explain(&self.file, &self.properties, error, offset, Some(len))
+            })?;
         let reached = offset + moved as u64;
         // `O_DIRECT` cannot go on from the middle of a block, and stops there only at the end.
         let at_end = moved == 0 || !reached.is_multiple_of(self.properties.offset_alignment);
@@ -332,7 +333,7 @@ impl LocalFile {
     }
 
     fn write_once(&self, buffers: &mut Buffers, offset: u64, len: usize) -> io::Result<usize> {
-        let error = match outlast_shortage(|| buffers.write_at(self.as_fd(), offset, len)) {
+        let error = match retry_on_enomem(|| buffers.write_at(self.as_fd(), offset, len)) {
             Ok(0) => io::ErrorKind::WriteZero.into(),
             Ok(moved) => return Ok(moved),
             Err(error) => protection::explain(&self.file, &self.properties, error, offset, None),

@@ -45,7 +45,7 @@ pub struct HelperChannel {
 
 /// Ends the daemon as a kill would. The next daemon resubmits the requests in flight.
 fn exit_for_restart(cause: &str) -> ! {
-    logger::last_words(Some(&Code::ProgramFailed.error(format_args!(
+    logger::log_before_exit(Some(&Code::ProgramFailed.error(format_args!(
         "the process that holds the network connections {cause}; start vblkd again"
     ))));
     // SAFETY: this only ends the process, as a kill would.

@@ -22,7 +22,7 @@ use super::lock::LockFiles;
 use super::process::Helper;
 use super::wire::{self, MAX_TRANSFER, Opcode, STATUS_BYTES, StatusWord, StoreInfo, UNIT};
 use crate::base::clock::{self, Nanos, SECOND};
-use crate::base::{fail, lock, outlast_shortage, shared_memory};
+use crate::base::{fail, lock, retry_on_enomem, shared_memory};
 use crate::disk::layer::stripe_lock::{self, StripeGuard, StripeLock};
 use crate::disk::layer::{Access, SECTOR};
 use crate::disk::store::{Launcher, Sharing, Store, StoreOptions, SyncHistory};
@@ -122,7 +122,7 @@ impl Remote {
         &self,
         use_it: impl FnOnce(&mut HelperChannel) -> io::Result<T>,
     ) -> io::Result<T> {
-        let mut channel = outlast_shortage(|| {
+        let mut channel = retry_on_enomem(|| {
             let idle = lock(&self.idle_channels).pop();
             idle.map_or_else(|| self.new_channel(), Ok)
         })?;
