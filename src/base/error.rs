@@ -154,9 +154,6 @@ macro_rules! fail {
     ($code:ident, $($message:tt)+) => {
         return Err($crate::base::error::Code::$code.error(format_args!($($message)+)))
     };
-    ($($message:tt)+) => {
-        return Err(std::io::Error::other(format!($($message)+)))
-    };
 }
 pub(crate) use fail;
 
