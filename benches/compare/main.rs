@@ -49,7 +49,7 @@ struct Options {
     #[arg(long, default_value_t = 0.5)]
     seconds: f64,
     /// How many seconds of each workload may go to retaking what a hypervisor disturbed
-    #[arg(long, default_value_t = 60)]
+    #[arg(long, alias = "patience", default_value_t = 60)]
     timeout: u64,
     #[arg(skip)]
     time_lost: Cell<Duration>,
