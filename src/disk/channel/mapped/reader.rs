@@ -3,9 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::mapper::Task;
+use super::mapping::{Mapping, Task};
+use super::slot::Part;
 use super::window::{self, WINDOW_BYTES};
-use super::{Mapping, Part};
 use crate::base::backoff::Backoff;
 use crate::base::clock::{self, MICROSECOND, Nanos};
 use crate::base::threads;

@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Acquire;
 use super::Qcow2;
 use super::allocate::Payload;
 use super::entry::{Change, Entry};
-use super::lookup::Source;
+use super::source::Source;
 use super::space::add_to_runs;
 use super::tables::Wait;
 use crate::base::lock;

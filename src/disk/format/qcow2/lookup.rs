@@ -9,35 +9,9 @@ use std::ops::Range;
 use super::Qcow2;
 use super::compressed::Cluster;
 use super::entry::Content;
+use super::source::Source;
 use super::tables::Wait;
 use crate::disk::layer::{Buffers, Extent, SECTOR};
-
-/// Where some bytes of the disk come from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    Zeroes,
-    /// Only what is owned may be written in place.
-    Stored {
-        store: usize,
-        offset: u64,
-        is_owned: bool,
-    },
-    Compressed(Cluster),
-}
-
-impl Source {
-    /// What would follow after `len` bytes, if the run went on.
-    #[inline]
-    fn after(self, len: u64) -> Option<Self> {
-        match self {
-            Self::Zeroes => Some(self),
-            Self::Stored { store, offset, is_owned } => {
-                Some(Self::Stored { store, offset: offset + len, is_owned })
-            }
-            Self::Compressed(_) => None,
-        }
-    }
-}
 
 /// The longest run of up to `len` bytes that `piece` finds from `offset` on.
 #[inline]

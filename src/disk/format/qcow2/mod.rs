@@ -38,6 +38,7 @@ mod references;
 mod repair;
 mod replay;
 mod slices;
+mod source;
 mod space;
 mod tables;
 #[cfg(test)]
@@ -71,7 +72,7 @@ use compressed::DecompressionCache;
 use header::{CORRUPT, DIRTY, Geometry, Header};
 use image_file::ImageFile;
 use journal::{JOURNAL_WORDS, Journal};
-use lookup::Source;
+use source::Source;
 
 use space::Space;
 use tables::{Tables, Wait};

@@ -1,16 +1,17 @@
-//! The thread that opens and closes windows. It lives only while there is such work.
+//! A disk's windows, and the thread that opens and closes them. That lives only while there is such work.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::thread;
 use std::time::{Duration, Instant};
 
+use super::slot::{Part, SLOT_LEASE, SLOTS, Slot};
 use super::window::{WINDOW_BYTES, Window};
-use super::{Mapping, Part, SLOT_LEASE, SLOTS};
 use crate::base::clock::{self, MILLISECOND, Nanos, SECOND};
 use crate::base::lock;
 use crate::base::points::point;
 use crate::base::threads::Affinity;
+use crate::disk::channel::file::KernelFile;
 
 const LINGER: Duration = Duration::from_millis(100);
 /// After a part that was not cached, as a multiple of the time that it took.
@@ -42,8 +43,11 @@ impl Tasks {
     }
 }
 
+/// A disk's windows.
 #[derive(Debug)]
-pub struct Mapper {
+pub struct Mapping {
+    files: Vec<Arc<dyn KernelFile>>,
+    slots: Box<[Slot; SLOTS]>,
     tasks: Mutex<Tasks>,
     wake: Condvar,
     /// Held from when a task is taken until it is done.
@@ -51,18 +55,32 @@ pub struct Mapper {
     cpus: Affinity,
 }
 
-impl Mapper {
-    pub fn new() -> Self {
-        let (tasks, wake, working) = Default::default();
-        Self { tasks, wake, working, cpus: Affinity::of_this_thread() }
-    }
-}
-
 impl Mapping {
+    /// Windows on `files`, unless there are none. The process must have the handler of
+    /// [`crate::base::bus_fault`].
+    pub fn new(files: Vec<Arc<dyn KernelFile>>) -> Option<Arc<Self>> {
+        (!files.is_empty()).then(|| {
+            let slots: Box<[Slot]> = (0..SLOTS).map(|_| Slot::default()).collect();
+            let slots = slots.try_into().expect("so many");
+            let (tasks, wake, working) = Default::default();
+            Arc::new(Self { files, slots, tasks, wake, working, cpus: Affinity::of_this_thread() })
+        })
+    }
+
+    pub fn index_of(&self, file: &dyn KernelFile) -> Option<u32> {
+        let is_it = |ours: &Arc<dyn KernelFile>| std::ptr::addr_eq(Arc::as_ptr(ours), file);
+        self.files.iter().position(is_it).map(|index| index as u32)
+    }
+
+    #[inline]
+    pub(super) fn slot(&self, part: Part) -> &Slot {
+        &self.slots[part.slot()]
+    }
+
     /// Passes `task` on, or drops it: whoever needs it will ask again.
     #[cold]
     pub(super) fn ask(self: &Arc<Self>, task: Task) {
-        let Ok(mut tasks) = self.mapper.tasks.try_lock() else { return };
+        let Ok(mut tasks) = self.tasks.try_lock() else { return };
         match task {
             Task::Open(_) if clock::now() < tasks.pause_ends => return,
             Task::Open(_) => {}
@@ -79,25 +97,25 @@ impl Mapping {
         if tasks.has_thread && tasks.list.len() < SLOTS {
             tasks.list.push_back(task);
             drop(tasks);
-            self.mapper.wake.notify_one();
+            self.wake.notify_one();
         }
     }
 
     /// Closes every window, since each holds a device's claim, and keeps its pages from being dropped
     /// as stale. No read may be under way.
     pub(in crate::disk) fn clear(&self) {
-        let _working = lock(&self.mapper.working);
-        lock(&self.mapper.tasks).list.clear();
+        let _working = lock(&self.working);
+        lock(&self.tasks).list.clear();
         self.slots.iter().for_each(|slot| slot.set(None));
     }
 
     fn work(&self) {
-        self.mapper.cpus.adopt();
+        self.cpus.adopt();
         while self.wait_for_task() {
             let start = Instant::now();
             if !self.do_next_task() {
                 thread::sleep((start.elapsed() * BACKOFF_FACTOR).min(LONGEST_BACKOFF));
-                lock(&self.mapper.tasks).drop_openings();
+                lock(&self.tasks).drop_openings();
             }
             // A queue may be waiting for this CPU.
             thread::yield_now();
@@ -105,7 +123,7 @@ impl Mapping {
     }
 
     fn wait_for_task(&self) -> bool {
-        let Mapper { tasks, wake, .. } = &self.mapper;
+        let Self { tasks, wake, .. } = self;
         let waited = wake.wait_timeout_while(lock(tasks), LINGER, |it| it.list.is_empty());
         let (mut tasks, _) = waited.unwrap_or_else(PoisonError::into_inner);
         tasks.has_thread = !tasks.list.is_empty();
@@ -114,8 +132,8 @@ impl Mapping {
 
     /// Returns whether all went well.
     fn do_next_task(&self) -> bool {
-        let _working = lock(&self.mapper.working);
-        let task = lock(&self.mapper.tasks).list.pop_front();
+        let _working = lock(&self.working);
+        let task = lock(&self.tasks).list.pop_front();
         match task {
             Some(Task::Open(part)) => return self.open(part),
             Some(Task::Close(part)) => self.close_stale(part),
