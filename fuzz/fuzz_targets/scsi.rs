@@ -4,7 +4,7 @@
 
 use arbitrary::Arbitrary;
 use vblkd::disk::{Action, Span, Topology};
-use vblkd::scsi::{UnitAttentions, Command, MAX_TRANSFER, Step, Unit};
+use vblkd::scsi::{Command, MAX_TRANSFER, Step, Unit, UnitAttentions};
 use vblkd::xen::PAGE;
 use vblkd::xen::vscsi::{MAX_SEGMENTS, Request, Slot};
 
@@ -52,7 +52,10 @@ fn unit(Input { flags, block_shift, blocks, .. }: &Input) -> Unit {
 
 libfuzzer_sys::fuzz_target!(|input: Input| {
     let mut spans = Vec::new();
-    if Request::of(&input.slot).buffer(&mut spans, |_, list| repeat(&input.data_out, list)).is_some() {
+    if Request::of(&input.slot)
+        .buffer(&mut spans, |_, list| repeat(&input.data_out, list))
+        .is_some()
+    {
         assert!(spans.len() <= MAX_SEGMENTS);
         assert!(spans.iter().all(|it| usize::from(it.offset) + usize::from(it.len) <= PAGE));
     }

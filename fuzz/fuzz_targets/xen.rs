@@ -18,8 +18,8 @@ use vblkd::disk::Segment;
 use vblkd::queue::{Device, FrontEnd};
 use vblkd::xen::blkif::{Abi, BlockBackend, MAX_SEGMENTS, Request, Rules, Slot};
 use vblkd::xen::{
-    Backend, EventChannel, Direction, Domain, GrantSpan, Hypervisor, Link, Mapping, NewDirectory, Nodes,
-    PAGE, Record, Resources,
+    Backend, Direction, Domain, EventChannel, GrantSpan, Hypervisor, Link, Mapping, NewDirectory,
+    Nodes, PAGE, Record, Resources,
 };
 use vblkd_fuzz::{DISK_LEN, file_of};
 use vm_memory::MmapRegion;
