@@ -146,19 +146,27 @@ impl BitmapTracker {
     /// Brings our bitmaps up to date, and marks them as such.
     pub fn store(&self, allocator: &Allocator, size: &AtomicU64) -> io::Result<()> {
         let mut ours = self.lock();
-        let Some(changes) = self.swap_changes(|_| None).or(ours.unstored.take()) else {
-            return Ok(());
-        };
-        while let Some(bitmap) = ours.bitmaps.last_mut() {
-            if let Err(error) =
-                self.store_bitmap(bitmap, &changes, allocator, size.load(Ordering::Acquire))
-            {
-                ours.unstored = Some(changes);
-                return Err(error);
-            }
-            ours.bitmaps.pop();
+        let marked = self.swap_changes(|_| None);
+        let are_marked = marked.is_some();
+        let Some(changes) = marked.or(ours.unstored.take()) else { return Ok(()) };
+        let size = size.load(Ordering::Acquire);
+        let mut bitmaps = ours.bitmaps.iter_mut();
+        let stored = bitmaps.try_for_each(|it| self.store_bitmap(it, &changes, allocator, size));
+        if stored.is_err() && are_marked {
+            // None is unmarked yet, so writes can go on without a sync, which may fail for good.
+            self.swap_changes(|_| Some(changes));
+            return stored;
         }
-        Ok(())
+        let unmark = |bitmap: &Bitmap| self.file.patch(bitmap.flags_place(), &[bitmap.flags]);
+        let result = stored.and_then(|()| {
+            while let Some(bitmap) = ours.bitmaps.last() {
+                unmark(bitmap)?;
+                ours.bitmaps.pop();
+            }
+            Ok(())
+        });
+        ours.unstored = result.is_err().then_some(changes);
+        result
     }
 
     fn store_bitmap(
@@ -198,11 +206,8 @@ impl BitmapTracker {
             allocator.free_table_later(old.clone(), 0..0);
         }
         bitmap.table = start..start + len;
-        self.file.patch_with_barriers(
-            bitmap.table_entries_place(),
-            &(table.len() as u32).to_be_bytes(),
-        )?;
-        self.file.patch(bitmap.flags_place(), &[bitmap.flags])
+        self.file
+            .patch_with_barriers(bitmap.table_entries_place(), &(table.len() as u32).to_be_bytes())
     }
 
     /// Sets `bits` in the cluster at `offset`, or in a new one if that is zero. Returns its offset.

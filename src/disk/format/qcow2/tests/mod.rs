@@ -193,3 +193,19 @@ fn a_creation_leaves_a_whole_image_or_one_that_is_refused() {
         }
     }
 }
+
+/// A failed sync fails flushes, and not writes in place. A frontend that disconnects causes the tidy.
+#[test]
+fn writes_in_place_go_on_after_a_failed_sync_and_a_tidy() {
+    for layout in [PLAIN, BITMAPS] {
+        let store = layout.build("".as_ref(), &[]);
+        let options = FormatOptions::default();
+        let disk = Qcow2::open(store.clone(), Access::ReadWrite, &options).unwrap();
+        disk.write_bytes(0, &[1; 1024]).and_then(|()| disk.flush()).unwrap();
+        store.syncs().mark_failed();
+        disk.write_bytes(0, &[2; 1024]).unwrap();
+        crate::disk::format::Metadata::tidy(&disk).unwrap_err();
+        let written = disk.write_bytes(0, &[3; 1024]);
+        assert!(written.is_ok(), "with {} bitmaps: {written:?}", layout.bitmaps);
+    }
+}
