@@ -11,7 +11,7 @@ use crate::base::{Context, fail, lock};
 use crate::disk::channel::Mapping;
 use crate::disk::filter::{
     BitmapFiles, ChangeRecord, CopyProgress, DirtyTracking, Drain, Drained, FilterStack, Inserted,
-    Invalid, Snapshot,
+    Invalid, Snapshot, granules,
 };
 use crate::disk::format::{self, Format, FormatKind};
 use crate::disk::layer::{Access, Action, Clear, Layer, Operation, Setting, Span, Topology};
@@ -235,6 +235,12 @@ impl Disk {
     /// How far the running copy has got.
     pub fn copy_progress(&self) -> Option<CopyProgress> {
         lock(&self.snapshot).as_ref().map(|snapshot| snapshot.progress())
+    }
+
+    /// Whether the running copy needs the old data of any of `spans`.
+    pub(super) fn snapshot_needs(&self, spans: &[Span]) -> bool {
+        let needs = |it: &Arc<Snapshot>| spans.iter().any(|span| it.needs(granules(span.range())));
+        lock(&self.snapshot).as_ref().is_some_and(needs)
     }
 
     /// Fails the running copy, if there is one.

@@ -104,7 +104,10 @@ impl<'d> DiskQueue<'d> {
             point("write.admitted");
         }
         if !matches!(operation.action, Action::Read | Action::Write) {
-            return self.reactor.retry_blocking(operation);
+            // A clear that must first keep old data would hold up those that need not.
+            let must_keep = operation.is_change() && self.disk.snapshot_needs(&operation.spans);
+            let lane = if must_keep { Lane::Filter } else { Lane::of(&operation) };
+            return self.reactor.block(lane, operation);
         }
         // After the admission, so that a change passes each filter that a drain has put in.
         if self.filters_generation != self.disk.filters.generation() {

@@ -129,12 +129,17 @@ impl Drain {
         self.ended.notify_all();
     }
 
-    /// Holds new changes for at most `timeout`, and waits for those in flight.
-    pub fn drain(self: &Arc<Self>, timeout: Duration) -> io::Result<Drained> {
+    /// Gets ready for [`Self::drain`]. This takes milliseconds the first time.
+    pub fn prepare(&self) -> io::Result<()> {
         if self.has_membarrier {
-            // This takes milliseconds the first time, so it comes before anything is held.
             membarrier(MembarrierCommand::RegisterPrivateExpedited).context("membarrier")?;
         }
+        Ok(())
+    }
+
+    /// Holds new changes for at most `timeout`, and waits for those in flight.
+    pub fn drain(self: &Arc<Self>, timeout: Duration) -> io::Result<Drained> {
+        self.prepare()?;
         let (deadline, mut state) = (Instant::now() + timeout, lock(&self.state));
         if state.hold != Hold::None {
             fail!(Busy, "the guest's writes are being held already");

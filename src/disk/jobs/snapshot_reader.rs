@@ -75,6 +75,8 @@ pub struct SnapshotReader {
     filter: Option<Inserted>,
     changed: DirtyBitmap,
     is_increment: bool,
+    /// Whether changes have been tracked from the instant on.
+    is_tracked: bool,
     /// Of the instant, in seconds since 1970.
     time: u64,
 }
@@ -88,6 +90,8 @@ impl SnapshotReader {
         scratch_limit: u64,
     ) -> io::Result<Self> {
         let disk = Arc::clone(owner.disk());
+        // Before the other disks of a group are held.
+        disk.changes.prepare()?;
         let _changing = owner.lock_for_copy()?;
         let size = disk.size();
         if disk.has_other_writers() {
@@ -108,6 +112,7 @@ impl SnapshotReader {
             filter: None,
             changed: DirtyBitmap::new(size, GRANULE.ilog2()),
             is_increment: false,
+            is_tracked: false,
             time: 0,
         })
     }
@@ -151,6 +156,7 @@ impl SnapshotReader {
             Some(record) if kind == CopyKind::Export => record.why_not_incremental(record.token()),
             Some(record) => record.why_not_incremental(after),
         };
+        self.is_tracked = record.is_some();
         self.is_increment = kind == CopyKind::Backup && why_not_incremental.is_none();
         if let Some(planes) = record.map(|record| record.planes()) {
             if why_not_incremental.is_none() && kind != CopyKind::Snapshot {
@@ -289,7 +295,7 @@ impl SnapshotReader {
         // A crash could take an unflushed write from the disk, and every increment would keep it.
         self.disk.flush()?;
         point("backup.flushed");
-        if let Some(record) = self.disk.record() {
+        if let Some(record) = self.disk.record().filter(|_| self.is_tracked) {
             record.commit(token, self.time);
         }
         Ok(())

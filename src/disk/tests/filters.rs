@@ -230,3 +230,50 @@ fn any_number_of_operations_with_one_number_share_a_queue() {
     writes.iter().for_each(|_| queue.finish().unwrap());
     assert!(queue.contents() == written(&writes));
 }
+
+#[test]
+fn tracking_that_begins_after_the_instant_is_no_base_for_an_increment() {
+    let rig = Rig::create(MemoryStore::holding(&[]), FormatKind::Raw);
+    let begin = |after| {
+        let scratch = tempfile::tempfile().unwrap();
+        let mut reader =
+            SnapshotReader::prepare(&rig.owner, CopyKind::Backup, scratch, SIZE).unwrap();
+        reader.hold().unwrap();
+        let is_increment = reader.take(after).unwrap().is_none();
+        (reader, is_increment)
+    };
+    let (first, _) = begin(None);
+    rig.queue().write(0..512, 2);
+    let files = BitmapFiles { live: tempfile::tempfile().unwrap(), stored: None };
+    let _ = rig.disk().track(files, 1, false).and_then(|()| first.commit(7));
+    drop(first);
+    let (second, is_increment) = begin(Some(7));
+    let runs = second.block_status(0..SIZE).unwrap().0;
+    assert!(!is_increment || !runs.is_empty(), "the increment lacks a write");
+}
+
+#[test]
+fn zeroing_that_waits_for_a_copy_does_not_hold_up_zeroing_that_need_not() {
+    let store = MemoryStore::holding(&[]);
+    let rig = Rig::create(store.clone(), FormatKind::Raw);
+    let (mut waiting, mut free) = (rig.queue(), rig.queue());
+    waiting.write(0..SIZE, 1);
+    let scratch = tempfile::tempfile().unwrap();
+    let mut reader =
+        SnapshotReader::prepare(&rig.owner, CopyKind::Snapshot, scratch, SIZE).unwrap();
+    reader.hold().and_then(|()| reader.take(None)).unwrap();
+    reader.read(0, &mut vec![0; GRANULE as usize]).unwrap();
+    store.inject(0, Fault::Stall);
+    let has_ended = std::thread::scope(|scope| {
+        scope.spawn(|| reader.read(GRANULE, &mut vec![0; GRANULE as usize]));
+        store.wait_for_stall();
+        (0..4).for_each(|_| waiting.start(Action::Zero, GRANULE..GRANULE + 512, 0));
+        free.start(Action::Zero, 0..512, 0);
+        free.queue.reactor().sleep(Some(Duration::from_secs(2)));
+        free.queue.poll();
+        let has_ended = free.queue.next_completion().is_some();
+        store.resume();
+        has_ended
+    });
+    assert!(has_ended, "a granule that the copy has read already could not be zeroed");
+}
