@@ -1,6 +1,6 @@
 //! A direct-access device after SPC-4 and SBC-3. It knows of no transport, and does no I/O.
 //!
-//! [`decode`] checks a command and makes it a [`Task`], which then asks for one [`Step`] of the
+//! `decode` checks a command and makes it a [`Task`], which then asks for one [`Step`] of the
 //! disk after another.
 
 mod blocks;
