@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::{FORMATS, Queue, Rig, SIZE, written};
-use crate::base::{Code, random_word};
+use crate::base::{Code, clock, random_word};
 use crate::disk::engine::{Engine, LocalRings};
 use crate::disk::filter::{BitmapFiles, CopyKind, GRANULE};
 use crate::disk::format::FormatKind;
@@ -269,11 +269,12 @@ fn zeroing_that_waits_for_a_copy_does_not_hold_up_zeroing_that_need_not() {
         store.wait_for_stall();
         (0..4).for_each(|_| waiting.start(Action::Zero, GRANULE..GRANULE + 512, 0));
         free.start(Action::Zero, 0..512, 0);
-        free.queue.reactor().sleep(Some(Duration::from_secs(2)));
-        free.queue.poll();
-        let has_ended = free.queue.next_completion().is_some();
+        let has_ended = clock::retry(LONG, || {
+            free.queue.poll();
+            Ok(free.queue.next_completion().is_some())
+        });
         store.resume();
         has_ended
     });
-    assert!(has_ended, "a granule that the copy has read already could not be zeroed");
+    assert!(has_ended.unwrap(), "a granule that the copy has read already could not be zeroed");
 }
